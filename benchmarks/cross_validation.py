@@ -22,7 +22,7 @@ from dtmgrid.kernels.laplace import fill_laplace
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.fitting import Fitter, Lessons, Plan
 from dtmgrid.learn.surveys import cloud_examples, read_returns
-from dtmgrid.study.scores import LabelTally
+from dtmgrid.study.scoring.scores import LabelTally
 
 SQUARE = 32
 """Cells along the side of the squares that are dealt to the folds."""

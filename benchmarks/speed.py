@@ -15,7 +15,7 @@ from measure import ENGINES, Cost, FailedError, extraction, measure, warm_up
 from mirror import enlarged, is_cloud, size_of
 
 import dtmgrid
-from dtmgrid.io.layers import values_on
+from dtmgrid.io.rasters.layers import values_on
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import dtmgrid
-from dtmgrid.preview import hillshade
+from dtmgrid.api.preview import hillshade
 
 DOCS = Path(__file__).resolve().parent
 TINTS = LinearSegmentedColormap.from_list("heights", ["#7fae8e", "#cfd8a0", "#f0d9a8", "#e0a582", "#f5ece6"])

@@ -4,19 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dtmgrid.classification import classify_points
+    from dtmgrid.api.classify_points import classify_points
+    from dtmgrid.api.extract import extract
+    from dtmgrid.api.fill_voids import fill_voids
+    from dtmgrid.api.rasterize import rasterize
     from dtmgrid.engines.base import Engine, Estimate, Scene
     from dtmgrid.engines.crf import CRF
     from dtmgrid.engines.mrf import MRF
     from dtmgrid.errors import DtmgridError, DtmgridWarning
-    from dtmgrid.extraction import extract
-    from dtmgrid.filling import fill_voids
-    from dtmgrid.io.geotiff import write
-    from dtmgrid.io.raster import open_dsm
+    from dtmgrid.io.rasters.dsm import open_dsm
+    from dtmgrid.io.rasters.geotiff import write
     from dtmgrid.learn.training import train
-    from dtmgrid.rasterization import rasterize
-    from dtmgrid.study.comparison import compare
-    from dtmgrid.study.evaluation import evaluate
+    from dtmgrid.study.compare import compare
+    from dtmgrid.study.scoring.evaluate import evaluate
 
 __version__ = "0.1.0"
 
@@ -48,15 +48,15 @@ _HOMES = {
     "Engine": "engines.base",
     "Estimate": "engines.base",
     "Scene": "engines.base",
-    "classify_points": "classification",
-    "compare": "study.comparison",
-    "evaluate": "study.evaluation",
-    "extract": "extraction",
-    "fill_voids": "filling",
-    "open_dsm": "io.raster",
-    "rasterize": "rasterization",
+    "classify_points": "api.classify_points",
+    "compare": "study.compare",
+    "evaluate": "study.scoring.evaluate",
+    "extract": "api.extract",
+    "fill_voids": "api.fill_voids",
+    "open_dsm": "io.rasters.dsm",
+    "rasterize": "api.rasterize",
     "train": "learn.training",
-    "write": "io.geotiff",
+    "write": "io.rasters.geotiff",
 }
 
 

@@ -16,7 +16,7 @@ from affine import Affine
 
 import dtmgrid
 from dtmgrid.engines.registry import ENGINES
-from dtmgrid.io.georeference import on_grid
+from dtmgrid.io.rasters.georeference import on_grid
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 import dtmgrid
 from dtmgrid.errors import InputError
-from dtmgrid.io.georeference import on_grid
+from dtmgrid.io.rasters.georeference import on_grid
 from dtmgrid.kernels.laplace import fill_laplace
 from dtmgrid.tiling.fill import fill
 from dtmgrid.tiling.footprint import find_outside

@@ -109,8 +109,8 @@ def _announcing_scenes() -> Iterator[None]:
 
 
 def _summary(table: "pd.DataFrame") -> str:
-    from dtmgrid.study.scores import MEASURES
-    from dtmgrid.study.table import means
+    from dtmgrid.study.scoring.scores import MEASURES
+    from dtmgrid.study.trials.table import means
 
     mean = means(table)
     columns = [["Scenes", *map(str, mean["scenes"])]]

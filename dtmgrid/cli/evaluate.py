@@ -11,7 +11,7 @@ from dtmgrid.cli import options
 from dtmgrid.cli.running import running
 
 if TYPE_CHECKING:
-    from dtmgrid.study.scores import Scores
+    from dtmgrid.study.scoring.scores import Scores
 
 _UNIT = click.Choice(["m", "ft", "us-ft"], case_sensitive=False)
 
@@ -41,7 +41,7 @@ def evaluate(result: str, reference: str, as_json: bool, **settings: Any) -> Non
 
 
 def _table(scores: "Scores") -> str:
-    from dtmgrid.study.scores import HEIGHT_MEASURES, LABEL_MEASURES
+    from dtmgrid.study.scoring.scores import HEIGHT_MEASURES, LABEL_MEASURES
 
     parts = (
         ("Labels", LABEL_MEASURES, scores.labels_scored, scores.labels_unscored, "two DTMs need --dsm"),

@@ -135,7 +135,7 @@ class _Extraction:
         files.require_suffix([self.preview], "a picture", ".png")
         outputs = [*self._geotiffs.values(), self.preview]
         if self.classified:
-            from dtmgrid.classification import check_classified
+            from dtmgrid.api.classify_points import check_classified
 
             outputs += check_classified(self._clouds, self.classified, self.overwrite)
         check_outputs(outputs, [*read, self.model], self.overwrite)
@@ -148,9 +148,9 @@ class _Extraction:
 
     def _write(self, result: "xr.Dataset") -> str:
         """Write every output, or none. Returns the kind of source."""
-        from dtmgrid.io.geotiff import write_all
+        from dtmgrid.api.preview import save_preview, thumbnails
         from dtmgrid.io.outputs import together
-        from dtmgrid.preview import save_preview, thumbnails
+        from dtmgrid.io.rasters.geotiff import write_all
 
         source = result["source"].variable
         rasters = {path: result[name].assign_coords(source=source) for name, path in self._geotiffs.items()}

@@ -8,9 +8,9 @@ import xarray as xr
 
 from dtmgrid.cli.messages import was_noted
 from dtmgrid.io.clouds import is_cloud, list_files
-from dtmgrid.io.creation import check_options
-from dtmgrid.io.frame import Frame
-from dtmgrid.io.gdal import files_of
+from dtmgrid.io.rasters.creation import check_options
+from dtmgrid.io.rasters.frame import Frame
+from dtmgrid.io.rasters.gdal import files_of
 from dtmgrid.io.units import UNIT_NAMES
 
 

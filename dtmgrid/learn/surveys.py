@@ -11,10 +11,10 @@ from dtmgrid.engines.levels import working_factor
 from dtmgrid.errors import InputError
 from dtmgrid.io import units
 from dtmgrid.io.clouds import open_cloud
-from dtmgrid.io.frame import Frame
-from dtmgrid.io.layers import values_on
 from dtmgrid.io.outputs import PathLike
-from dtmgrid.io.raster import open_dsm
+from dtmgrid.io.rasters.dsm import open_dsm
+from dtmgrid.io.rasters.frame import Frame
+from dtmgrid.io.rasters.layers import values_on
 from dtmgrid.kernels.compiled import Grid, Mask
 from dtmgrid.kernels.neighbours import gradient, magnitude
 from dtmgrid.learn.examples import Example, Returns

@@ -7,11 +7,11 @@ import pytest
 import xarray as xr
 
 from dtmgrid import DtmgridWarning, rasterize
+from dtmgrid.api.rasterize import colours_on
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.clouds.las import LasFile
-from dtmgrid.io.frame import Frame
+from dtmgrid.io.rasters.frame import Frame
 from dtmgrid.kernels.density import cell_for_density, point_density
-from dtmgrid.rasterization import colours_on
 
 
 def grid(cloud, **settings):

@@ -9,7 +9,7 @@ from affine import Affine
 from scipy.ndimage import gaussian_filter
 
 import dtmgrid
-from dtmgrid.io.layers import values_on
+from dtmgrid.io.rasters.layers import values_on
 
 pytestmark = pytest.mark.filterwarnings("ignore::dtmgrid.DtmgridWarning", "ignore::PendingDeprecationWarning")
 

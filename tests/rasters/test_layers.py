@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pyproj import Transformer
 
 from dtmgrid import DtmgridWarning, open_dsm
+from dtmgrid.api.preview import hillshade
 from dtmgrid.errors import InputError
-from dtmgrid.io.layers import image_on, mask_on, values_on
-from dtmgrid.preview import hillshade
+from dtmgrid.io.rasters.layers import image_on, mask_on, values_on
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 

@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dtmgrid import open_dsm, write
 from dtmgrid.errors import OutputError, ParameterError
-from dtmgrid.io.georeference import on_grid
-from dtmgrid.io.geotiff import write_all
 from dtmgrid.io.outputs import check_outputs, staged, together
+from dtmgrid.io.rasters.georeference import on_grid
+from dtmgrid.io.rasters.geotiff import write_all
 from dtmgrid.io.streaming import stream
 
 TRANSFORM = Affine(0.3, 0, 767400.1234567891, 0, -0.3, 6280824.9)

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 import dtmgrid
 from dtmgrid.cli import main
 from dtmgrid.kernels.distance import distance_to_surface
-from dtmgrid.study import scores as scoring
+from dtmgrid.study.scoring import scores as scoring
 
 # Six ground points and four objects.
 TRUTH = [(n + 0.5, 0.5, 100 if n < 6 else 105, 2 if n < 6 else 6) for n in range(10)]

@@ -8,7 +8,7 @@ from affine import Affine
 
 from dtmgrid.io.clouds.buckets import Box, Buckets
 from dtmgrid.io.clouds.table import Columns
-from dtmgrid.io.georeference import is_rotated, locate
+from dtmgrid.io.rasters.georeference import is_rotated, locate
 from dtmgrid.tiling.tiles import Window
 
 _PORTION_POINTS = 500_000

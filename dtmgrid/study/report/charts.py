@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from dtmgrid.study.report.markup import Markup, image
-from dtmgrid.study.runs import Run
-from dtmgrid.study.scores import MEASURES
-from dtmgrid.study.trial import Outcome
+from dtmgrid.study.scoring.scores import MEASURES
+from dtmgrid.study.trials.runs import Run
+from dtmgrid.study.trials.trial import Outcome
 
 PALETTE = ("#0f8b8d", "#e8833a", "#7b4fb8", "#c9367a", "#5a9e2f", "#2f6fd0", "#a8730a", "#6b7280")
 Colours = Mapping[str, str]

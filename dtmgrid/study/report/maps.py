@@ -9,10 +9,10 @@ from matplotlib.colors import LinearSegmentedColormap, to_rgb
 from matplotlib.image import imsave
 from scipy import ndimage
 
-from dtmgrid.preview import hillshade
+from dtmgrid.api.preview import hillshade
 from dtmgrid.study.report.markup import Markup, image, tag
-from dtmgrid.study.spots import GROUND, OBJECT
-from dtmgrid.study.trial import Outcome
+from dtmgrid.study.scoring.spots import GROUND, OBJECT
+from dtmgrid.study.trials.trial import Outcome
 
 _BLUE, _RED = "#1f6fc4", "#dc3d2e"
 _DIVERGING = ("#0b3d7a", "#5b9fd9", "#f7f6f2", "#ee8a62", "#9c1616")

@@ -11,10 +11,10 @@ from dtmgrid import __version__
 from dtmgrid.study.report import charts
 from dtmgrid.study.report.maps import Maps, closed
 from dtmgrid.study.report.markup import Markup, tag
-from dtmgrid.study.runs import Run
-from dtmgrid.study.scores import MEASURES, Measure
-from dtmgrid.study.table import means
-from dtmgrid.study.trial import Outcome, Trial
+from dtmgrid.study.scoring.scores import MEASURES, Measure
+from dtmgrid.study.trials.runs import Run
+from dtmgrid.study.trials.table import means
+from dtmgrid.study.trials.trial import Outcome, Trial
 
 _COLUMNS = MEASURES | {
     "unscored": Measure("Not scored", "%", 1),

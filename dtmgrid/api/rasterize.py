@@ -14,8 +14,8 @@ from affine import Affine
 from dask.base import tokenize
 from pyproj import CRS
 
+from dtmgrid.api.fill_voids import fill_voids
 from dtmgrid.errors import InputError, ParameterError
-from dtmgrid.filling import fill_voids
 from dtmgrid.io import units
 from dtmgrid.io.clouds import CloudSource, open_cloud
 from dtmgrid.io.clouds.buckets import Box, Buckets
@@ -23,8 +23,8 @@ from dtmgrid.io.clouds.cloud import describe
 from dtmgrid.io.clouds.coverage import Scale, bounds_without_strays, density_of, middle
 from dtmgrid.io.clouds.files import open_files
 from dtmgrid.io.clouds.gridded import GriddedPoints
-from dtmgrid.io.georeference import on_grid, transform_of
-from dtmgrid.io.raster import CHUNK_SIZE, checked_chunk_size
+from dtmgrid.io.rasters.dsm import CHUNK_SIZE, checked_chunk_size
+from dtmgrid.io.rasters.georeference import on_grid, transform_of
 from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.density import cell_for_density
 from dtmgrid.kernels.percentile import cell_index, percentile_grid

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from dtmgrid.io.frame import Frame
-from dtmgrid.io.georeference import crs_of, locate, transform_of
+from dtmgrid.api.preview import rise
+from dtmgrid.io.rasters.frame import Frame
+from dtmgrid.io.rasters.georeference import crs_of, locate, transform_of
 from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.distance import distance_to_surface
-from dtmgrid.preview import rise
-from dtmgrid.study.spots import UNKNOWN, Labels, Spots
+from dtmgrid.study.scoring.spots import UNKNOWN, Labels, Spots
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Tiling, Window
 

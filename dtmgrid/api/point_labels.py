@@ -14,8 +14,8 @@ from dtmgrid.engines.points import label_by_distance
 from dtmgrid.io.clouds.buckets import Buckets
 from dtmgrid.io.clouds.gridded import GriddedPoints
 from dtmgrid.io.clouds.table import Columns
-from dtmgrid.io.frame import Frame
-from dtmgrid.io.georeference import transform_of
+from dtmgrid.io.rasters.frame import Frame
+from dtmgrid.io.rasters.georeference import transform_of
 from dtmgrid.kernels.percentile import cell_index
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scratch import Scratch

@@ -13,19 +13,19 @@ import numpy as np
 import pandas as pd
 from affine import Affine
 
+from dtmgrid.api.extract import extract
 from dtmgrid.engines.base import Engine, Preset, Source
 from dtmgrid.engines.registry import ENGINES
 from dtmgrid.errors import DtmgridWarning, OutputError, ParameterError
-from dtmgrid.extraction import extract
-from dtmgrid.io.georeference import on_grid
 from dtmgrid.io.outputs import PathLike, check_outputs, staged, together
+from dtmgrid.io.rasters.georeference import on_grid
 from dtmgrid.io.units import height_unit, parse_crs
-from dtmgrid.study.cases import Case, Item, find_cases
 from dtmgrid.study.report import Report
-from dtmgrid.study.runs import Run, distinct, plan_runs
-from dtmgrid.study.scores import Tally
-from dtmgrid.study.table import as_table, pooled, row_of, save_csv
-from dtmgrid.study.trial import Outcome, Reading, Trial, failures_noted
+from dtmgrid.study.scoring.scores import Tally
+from dtmgrid.study.trials.cases import Case, Item, find_cases
+from dtmgrid.study.trials.runs import Run, distinct, plan_runs
+from dtmgrid.study.trials.table import as_table, pooled, row_of, save_csv
+from dtmgrid.study.trials.trial import Outcome, Reading, Trial, failures_noted
 
 log = logging.getLogger("dtmgrid")
 

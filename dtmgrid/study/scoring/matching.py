@@ -8,13 +8,13 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from dtmgrid.classification import classify_points
-from dtmgrid.io.frame import Frame
+from dtmgrid.api.classify_points import classify_points
+from dtmgrid.io.rasters.frame import Frame
 from dtmgrid.io.units import METRES_PER_UNIT
-from dtmgrid.study.labelled import LabelledCloud, PointLookup
-from dtmgrid.study.scores import HeightTally
-from dtmgrid.study.spots import UNKNOWN, Labels, Spots, share_coordinates
-from dtmgrid.study.surface import TOLERANCE, Surface
+from dtmgrid.study.scoring.labelled import LabelledCloud, PointLookup
+from dtmgrid.study.scoring.scores import HeightTally
+from dtmgrid.study.scoring.spots import UNKNOWN, Labels, Spots, share_coordinates
+from dtmgrid.study.scoring.surface import TOLERANCE, Surface
 
 Terrain = Surface | LabelledCloud
 Verdict = tuple[Spots, Labels, Labels]

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from dtmgrid.study.scores import MEASURES, Tally
-from dtmgrid.study.trial import Outcome
+from dtmgrid.study.scoring.scores import MEASURES, Tally
+from dtmgrid.study.trials.trial import Outcome
 
 SETTING = "setting_"
 """Starts the name of a setting's column, so that the CRF's bias is not taken for the measure."""

@@ -10,12 +10,12 @@ import xarray as xr
 from affine import Affine
 
 from dtmgrid.errors import DtmgridWarning, InputError
-from dtmgrid.io.gdal import open_raster
-from dtmgrid.io.georeference import crs_of, on_grid, transform_of
 from dtmgrid.io.outputs import PathLike
-from dtmgrid.io.resampling import Warp, resample
+from dtmgrid.io.rasters.gdal import open_raster
+from dtmgrid.io.rasters.georeference import crs_of, on_grid, transform_of
+from dtmgrid.io.rasters.resampling import Warp, resample
+from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, spread
 from dtmgrid.io.units import parse_crs
-from dtmgrid.io.windows import CHUNK_SIZE, Bands, spread
 from dtmgrid.kernels.compiled import Grid
 
 Layer = xr.DataArray | PathLike

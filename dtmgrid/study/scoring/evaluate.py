@@ -12,11 +12,11 @@ import xarray as xr
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.io.clouds import is_cloud, open_cloud
 from dtmgrid.io.outputs import PathLike
-from dtmgrid.io.raster import as_dsm, open_dsm
-from dtmgrid.study.labelled import LabelledCloud
-from dtmgrid.study.matching import Candidate, Terrain
-from dtmgrid.study.scores import Scores, Tally
-from dtmgrid.study.surface import TOLERANCE, Surface
+from dtmgrid.io.rasters.dsm import as_dsm, open_dsm
+from dtmgrid.study.scoring.labelled import LabelledCloud
+from dtmgrid.study.scoring.matching import Candidate, Terrain
+from dtmgrid.study.scoring.scores import Scores, Tally
+from dtmgrid.study.scoring.surface import TOLERANCE, Surface
 
 Data = PathLike | list[PathLike] | xr.DataArray
 

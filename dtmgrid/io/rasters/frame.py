@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dtmgrid.errors import InputError
-from dtmgrid.io.georeference import crs_of, locate, transform_of
+from dtmgrid.io.rasters.georeference import crs_of, locate, transform_of
 from dtmgrid.io.units import METRES_PER_UNIT, ground_scale, height_unit
 
 Array = TypeVar("Array", np.ndarray, da.Array)

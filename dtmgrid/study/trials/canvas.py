@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.tri import LinearTriInterpolator, Triangulation
 
-from dtmgrid.io.frame import Frame
-from dtmgrid.io.georeference import crs_of, locate, transform_of
-from dtmgrid.study.matching import Terrain
-from dtmgrid.study.spots import UNKNOWN, Labels, Spots
-from dtmgrid.study.surface import Surface
+from dtmgrid.io.rasters.frame import Frame
+from dtmgrid.io.rasters.georeference import crs_of, locate, transform_of
+from dtmgrid.study.scoring.matching import Terrain
+from dtmgrid.study.scoring.spots import UNKNOWN, Labels, Spots
+from dtmgrid.study.scoring.surface import Surface
 
 _MOST_CELLS = 512
 

@@ -12,15 +12,15 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from dtmgrid.api.rasterize import colours_on, rasterize
 from dtmgrid.engines.base import Engine, Preset, Source
 from dtmgrid.engines.registry import make_engine, settings_of
 from dtmgrid.errors import ParameterError
 from dtmgrid.io.clouds import is_cloud
-from dtmgrid.io.frame import Frame
-from dtmgrid.io.layers import image_on, mask_on
 from dtmgrid.io.outputs import PathLike
-from dtmgrid.io.raster import as_dsm, checked_chunk_size
-from dtmgrid.rasterization import colours_on, rasterize
+from dtmgrid.io.rasters.dsm import as_dsm, checked_chunk_size
+from dtmgrid.io.rasters.frame import Frame
+from dtmgrid.io.rasters.layers import image_on, mask_on
 from dtmgrid.tiling.carrying import onto_native
 from dtmgrid.tiling.detection import settle_source
 from dtmgrid.tiling.fill import fill

@@ -12,7 +12,7 @@ import xarray as xr
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.io.clouds import is_cloud, list_files
 from dtmgrid.io.outputs import PathLike
-from dtmgrid.study.runs import distinct
+from dtmgrid.study.trials.runs import distinct
 
 Item = PathLike | xr.DataArray
 

@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from pyproj import CRS
 
+from dtmgrid.api.point_labels import ground_by_batch
 from dtmgrid.errors import InputError, OutputError, ParameterError
 from dtmgrid.io.clouds import CloudSource, list_files
 from dtmgrid.io.clouds.batch import CloudFile
@@ -19,10 +20,9 @@ from dtmgrid.io.clouds.files import LAS_SUFFIXES, open_files
 from dtmgrid.io.clouds.las import LasFile
 from dtmgrid.io.clouds.progress import report
 from dtmgrid.io.clouds.writing import can_merge, write_classified
-from dtmgrid.io.georeference import crs_of
 from dtmgrid.io.outputs import PathLike, check_outputs, together
+from dtmgrid.io.rasters.georeference import crs_of
 from dtmgrid.io.units import METRES_PER_UNIT, height_unit, vertical_unit
-from dtmgrid.point_labels import ground_by_batch
 
 
 def classify_points(

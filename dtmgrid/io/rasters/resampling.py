@@ -12,7 +12,7 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from pyproj import CRS, Transformer
 
-from dtmgrid.io.georeference import locate
+from dtmgrid.io.rasters.georeference import locate
 from dtmgrid.kernels.blocks import block_mean
 from dtmgrid.kernels.compiled import Grid
 

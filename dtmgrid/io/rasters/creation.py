@@ -12,7 +12,7 @@ from affine import Affine
 from rasterio.io import MemoryFile
 
 from dtmgrid.errors import ParameterError
-from dtmgrid.io.gdal import GDAL_ERRORS, reason
+from dtmgrid.io.rasters.gdal import GDAL_ERRORS, reason
 
 Options = Mapping[str, object]
 

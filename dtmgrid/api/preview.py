@@ -5,8 +5,8 @@ import math
 import numpy as np
 import xarray as xr
 
-from dtmgrid.io.frame import Frame
 from dtmgrid.io.outputs import PathLike, staged
+from dtmgrid.io.rasters.frame import Frame
 from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.neighbours import grow_into_voids
 

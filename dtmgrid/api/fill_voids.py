@@ -5,9 +5,9 @@ import math
 import numpy as np
 import xarray as xr
 
-from dtmgrid.io.frame import Frame
 from dtmgrid.io.outputs import PathLike
-from dtmgrid.io.raster import as_dsm
+from dtmgrid.io.rasters.dsm import as_dsm
+from dtmgrid.io.rasters.frame import Frame
 from dtmgrid.tiling.fill import fill
 from dtmgrid.tiling.footprint import find_outside
 from dtmgrid.tiling.stages import Stages

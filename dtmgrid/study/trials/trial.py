@@ -11,21 +11,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dtmgrid.api.extract import extract
+from dtmgrid.api.rasterize import rasterize
 from dtmgrid.engines.base import Engine
 from dtmgrid.errors import DtmgridError, InputError, OutputError
-from dtmgrid.extraction import extract
 from dtmgrid.io.clouds import is_cloud
-from dtmgrid.io.geotiff import write_all
-from dtmgrid.rasterization import rasterize
-from dtmgrid.study.canvas import Canvas
-from dtmgrid.study.cases import Case
-from dtmgrid.study.evaluation import check_alignment, open_heights, open_reference, open_surface, open_terrain
-from dtmgrid.study.labelled import LabelledCloud
-from dtmgrid.study.matching import Candidate, Terrain
-from dtmgrid.study.runs import Run
-from dtmgrid.study.scores import Tally
-from dtmgrid.study.spots import UNKNOWN, Labels
-from dtmgrid.study.surface import TOLERANCE, Surface
+from dtmgrid.io.rasters.geotiff import write_all
+from dtmgrid.study.scoring.evaluate import check_alignment, open_heights, open_reference, open_surface, open_terrain
+from dtmgrid.study.scoring.labelled import LabelledCloud
+from dtmgrid.study.scoring.matching import Candidate, Terrain
+from dtmgrid.study.scoring.scores import Tally
+from dtmgrid.study.scoring.spots import UNKNOWN, Labels
+from dtmgrid.study.scoring.surface import TOLERANCE, Surface
+from dtmgrid.study.trials.canvas import Canvas
+from dtmgrid.study.trials.cases import Case
+from dtmgrid.study.trials.runs import Run
 
 log = logging.getLogger("dtmgrid")
 

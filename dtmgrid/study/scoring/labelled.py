@@ -11,7 +11,7 @@ from dtmgrid.errors import DtmgridWarning
 from dtmgrid.io.clouds import Cloud
 from dtmgrid.io.clouds.batch import GROUND
 from dtmgrid.io.units import METRES_PER_UNIT, ground_scale
-from dtmgrid.study.spots import OBJECT, UNKNOWN, Labels, Spots
+from dtmgrid.study.scoring.spots import OBJECT, UNKNOWN, Labels, Spots
 
 _WATER_CLASS = 9
 """Some surveys count it as terrain and others don't, so it is neither right nor wrong as ground."""

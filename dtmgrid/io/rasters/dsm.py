@@ -16,11 +16,11 @@ from rasterio.io import DatasetReader
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.io import units
-from dtmgrid.io.gdal import open_raster
-from dtmgrid.io.georeference import bounds_of, crs_of, on_grid, transform_of
 from dtmgrid.io.outputs import PathLike
-from dtmgrid.io.voids import Decoder, zero_looks_void
-from dtmgrid.io.windows import CHUNK_SIZE, Bands, spread
+from dtmgrid.io.rasters.gdal import open_raster
+from dtmgrid.io.rasters.georeference import bounds_of, crs_of, on_grid, transform_of
+from dtmgrid.io.rasters.voids import Decoder, zero_looks_void
+from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, spread
 from dtmgrid.kernels.compiled import Grid
 
 _HIGHEST = 40_000

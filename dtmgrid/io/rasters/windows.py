@@ -21,7 +21,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.io import DatasetReader
 
 from dtmgrid.errors import InputError
-from dtmgrid.io.gdal import GDAL_CACHE_BYTES, GDAL_ERRORS, bytes_per_cell, reason
+from dtmgrid.io.rasters.gdal import GDAL_CACHE_BYTES, GDAL_ERRORS, bytes_per_cell, reason
 from dtmgrid.kernels.compiled import Grid
 from dtmgrid.tiling.scratch import Scratch
 

@@ -17,10 +17,10 @@ from dask.system import CPU_COUNT
 
 from dtmgrid import __version__
 from dtmgrid.errors import OutputError, ParameterError
-from dtmgrid.io.creation import Options, check_options, creation_options
-from dtmgrid.io.gdal import GDAL_CACHE_BYTES, GDAL_ERRORS, reason, ungeoreferenced_allowed
-from dtmgrid.io.georeference import transform_of
 from dtmgrid.io.outputs import PathLike, check_outputs, draft_beside, staged
+from dtmgrid.io.rasters.creation import Options, check_options, creation_options
+from dtmgrid.io.rasters.gdal import GDAL_CACHE_BYTES, GDAL_ERRORS, reason, ungeoreferenced_allowed
+from dtmgrid.io.rasters.georeference import transform_of
 from dtmgrid.io.streaming import stream
 
 _DRAFT_OPTIONS = {"COMPRESS": "ZSTD", "ZSTD_LEVEL": 1}

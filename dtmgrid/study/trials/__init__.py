@@ -1,0 +1,1 @@
+"""Many scenes through many runs."""
