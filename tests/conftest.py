@@ -2,6 +2,8 @@ from pathlib import Path
 
 import pytest
 
+pytest_plugins = ["tests.fixtures.clouds", "tests.fixtures.rasters"]
+
 ROOT = Path(__file__).resolve().parent.parent
 
 

@@ -14,7 +14,7 @@ from dtmgrid import CRF, DtmgridError, Scene
 from dtmgrid.engines.crf.model import SHIPPED, load_model
 from dtmgrid.engines.levels import run_whole
 
-VERSION_1 = Path(__file__).with_name("version-1.model")
+VERSION_1 = Path(__file__).parents[2] / "crf" / "version-1.model"
 
 
 def saved(model, path):
