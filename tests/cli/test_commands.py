@@ -12,7 +12,7 @@ from click.testing import CliRunner
 from matplotlib.image import imread
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dtmgrid import preview
+from dtmgrid.api import preview
 from dtmgrid.cli import main
 from dtmgrid.cli.messages import speaking
 from dtmgrid.cli.running import running
