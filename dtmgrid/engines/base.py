@@ -58,6 +58,8 @@ class Estimate:
     """That the cell is not ground."""
     changes: tuple[float, ...] = ()
     """The share of labels that each iteration changed."""
+    uncertainty: Grid | None = None
+    """Metres that 90% of the terrain's errors stay within. None, or NaN in a cell, leaves it to the shared rule."""
 
 
 @dataclass(frozen=True)
