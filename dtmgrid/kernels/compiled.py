@@ -1,11 +1,13 @@
 """The one way that loops are compiled, and the array types they take."""
 
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from dtmgrid.kernels.cache import KernelCache
 
 Grid = NDArray[np.float32]
 Mask = NDArray[np.bool_]
@@ -13,7 +15,12 @@ Bytes = NDArray[np.uint8]
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
+# No kernel is called through a C pointer, and that wrapper takes time to compile.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
 
 def kernel(function: Function) -> Function:
-    """Compile on first use and cache on disk. Kernels release the GIL and leave threading to dask."""
-    return cast(Function, numba.njit(nogil=True, cache=True, error_model="numpy")(function))
+    """Compile on first use and keep on disk. Kernels release the GIL and leave threading to dask."""
+    compiled = numba.njit(**_OPTIONS)(function)
+    compiled._cache = KernelCache(function, _OPTIONS)
+    return cast(Function, compiled)
