@@ -12,6 +12,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from dtmgrid.api.dataset import as_dataset, lazy_grids
 from dtmgrid.api.rasterize import colours_on, rasterize
 from dtmgrid.engines.base import Engine, Preset, Source
 from dtmgrid.engines.registry import make_engine, settings_of
@@ -26,10 +27,9 @@ from dtmgrid.tiling.detection import settle_source
 from dtmgrid.tiling.fill import fill
 from dtmgrid.tiling.footprint import find_outside
 from dtmgrid.tiling.labelling import CHUNK_SIZE, ITERATIONS, label, pooled_changes
-from dtmgrid.tiling.products import OUTSIDE, Products
+from dtmgrid.tiling.products import Products
 from dtmgrid.tiling.scenes import Result, StoredScene
 from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Tiling
 from dtmgrid.tiling.working import WorkingGrid, onto_working
 
 log = logging.getLogger("dtmgrid")
@@ -92,7 +92,7 @@ def extract(
     products = Products(onto_native(stages, grid, filled, native, outside), native.height, outside, frame.z_scale)
 
     settings = _settings(engine) | {"source": source, "working_cell": grid.cell}
-    result = _as_dataset(stages, products, dsm, frame, settings)
+    result = as_dataset(lazy_grids(stages, products.readers(), dsm), dsm, settings)
     result["source"] = (), found
     result["changes"] = "iteration", stages.small("changes", partial(pooled_changes, estimate), (ITERATIONS,), "f4")
     result.encoding["engine"] = engine
@@ -132,25 +132,3 @@ def _settings(engine: Engine) -> dict[str, Any]:
         elif value is not None:
             settings[name] = value if isinstance(value, Real) and not isinstance(value, bool) else str(value)
     return settings
-
-
-def _as_dataset(
-    stages: Stages, products: Products, dsm: xr.DataArray, frame: Frame, settings: dict[str, Any]
-) -> xr.Dataset:
-    heights = {"units": dsm.attrs["units"], "_FillValue": np.nan}
-    classes = {"_FillValue": int(OUTSIDE), "flag_values": "1 2 3", "flag_meanings": "ground object filled_void"}
-    outputs = {
-        "dtm": (products.dtm, np.float32, heights),
-        "ndsm": (products.ndsm, np.float32, heights),
-        "ground": (products.result.ground.read, bool, {}),
-        "mask": (products.mask, np.uint8, classes),
-        "probability": (products.result.probability.read, np.float32, {"_FillValue": np.nan}),
-    }
-    shared = settings | {key: dsm.attrs[key] for key in ("AREA_OR_POINT", "percentile") if key in dsm.attrs}
-    tiling = Tiling.of_chunks(*frame.north_up(da.empty(dsm.shape, chunks=TILE)).chunks)
-    encoding = {"grid_mapping": dsm.rio.grid_mapping}
-    variables = {
-        name: xr.Variable(dsm.dims, frame.restore(stages.grid(name, read, tiling, dtype)), shared | attrs, encoding)
-        for name, (read, dtype, attrs) in outputs.items()
-    }
-    return xr.Dataset(variables, dsm.coords, settings)

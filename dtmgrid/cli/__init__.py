@@ -2,7 +2,6 @@
 
 import click
 
-from dtmgrid import __version__
 from dtmgrid.cli.compare import compare
 from dtmgrid.cli.evaluate import evaluate
 from dtmgrid.cli.extract import extract
@@ -10,6 +9,7 @@ from dtmgrid.cli.fill import fill
 from dtmgrid.cli.program import Program
 from dtmgrid.cli.rasterize import rasterize
 from dtmgrid.cli.train import train
+from dtmgrid.version import __version__
 
 
 @click.group("dtmgrid", cls=Program, commands=[extract, rasterize, fill, evaluate, compare, train])

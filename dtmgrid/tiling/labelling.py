@@ -67,7 +67,7 @@ def _aligned(cells: int) -> int:
 def _survey(stages: Stages, engine: Surveyor, scene: StoredScene) -> Layer:
     tiling = Tiling.regular(scene.height.tiling.whole.shape, TILE)
     tiles = tiling.coarser(OVERVIEW_FACTOR, OVERVIEW_FACTOR)
-    overview = scene.derived("overview", tiles, scene.cell * OVERVIEW_FACTOR, "offset", "spread")
+    overview = scene.derived("overview", tiles, scene.cell * OVERVIEW_FACTOR, "offset", "spread", "texture")
     stages.each("overview", partial(_reduce_tile, scene, tiling, overview), tiling)
     guide = Layer(stages.scratch, "guide", Tiling(*map(_survey_cuts, tiles.whole.shape)), 0.0)
     stages.each("survey", partial(_survey_tile, engine, overview, guide), guide.tiling)

@@ -1,5 +1,6 @@
 """The outputs of an extraction, read window by window, north up and in the input's unit of height."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,10 @@ class Products:
     height: Layer
     outside: Layer
     z_scale: float
+
+    def readers(self) -> dict[str, Callable[[Window], np.ndarray]]:
+        labels = {"ground": self.result.ground.read, "mask": self.mask, "probability": self.result.probability.read}
+        return {"dtm": self.dtm, "ndsm": self.ndsm, **labels}
 
     def dtm(self, window: Window) -> Grid:
         return self._in_input_unit(self.result.terrain.read(window))

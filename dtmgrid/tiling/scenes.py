@@ -37,7 +37,8 @@ class StoredScene:
 
     def read(self, window: Window, source: Source | None = None) -> Scene:
         """With the source that was found for the whole input, unless another is given."""
-        arrays: dict[str, Any] = {field: layer.find(window) for field, layer in self.layers.items()}
+        found = {field: layer.find(window) for field, layer in self.layers.items()}
+        arrays: dict[str, Any] = {field: values for field, values in found.items() if values is not None}
         source = source or stored_source(self.height.scratch)
         return Scene(cell=self.cell, source=source, from_points=self.from_points, **arrays)
 

@@ -1,0 +1,17 @@
+from .api.classify_points import classify_points as classify_points
+from .api.extract import extract as extract
+from .api.fill_voids import fill_voids as fill_voids
+from .api.rasterize import rasterize as rasterize
+from .engines.base import Engine as Engine
+from .engines.base import Estimate as Estimate
+from .engines.base import Scene as Scene
+from .engines.crf import CRF as CRF
+from .engines.mrf import MRF as MRF
+from .errors import DtmgridError as DtmgridError
+from .errors import DtmgridWarning as DtmgridWarning
+from .io.rasters.dsm import open_dsm as open_dsm
+from .io.rasters.geotiff import write as write
+from .learn.training import train as train
+from .study.compare import compare as compare
+from .study.scoring.evaluate import evaluate as evaluate
+from .version import __version__ as __version__
