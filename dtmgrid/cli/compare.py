@@ -12,6 +12,7 @@ import dtmgrid
 from dtmgrid.cli import options
 from dtmgrid.cli.messages import NOTICE, log, say
 from dtmgrid.cli.running import running
+from dtmgrid.engines.catalogue import ENGINES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,7 +56,7 @@ def _several(name: str, plural: str, *choices: str, help: str) -> options.Decora
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=options.PATH)
 @click.argument("folder", metavar="OUTDIR", type=options.PATH)
 @click.option("--reference", type=options.PATH, metavar="F", help="A DTM or classified cloud, or a folder of them.")
-@_several("--engine", "engines", "crf", "mrf", help="An engine to run; repeatable.  [default: both]")
+@_several("--engine", "engines", *ENGINES, help="An engine to run; repeatable.  [default: both]")
 @_several("--preset", "presets", "default", "paper", help="A preset to run; repeatable.  [default: default]")
 @click.option("--sweep", multiple=True, metavar="NAME=V,V...", callback=_sweeps, help="Run with each of these values.")
 @click.option(

@@ -72,14 +72,13 @@ georeferencing = stacked(
     ),
 )
 nodata = click.option("--nodata", type=float, metavar="V", help="Rasters: one more stored value that marks voids.")
-gridding = stacked(
-    click.option(
-        "--resolution", type=POSITIVE, metavar="M", help="Clouds: cell size in metres.  [default: by density]"
-    ),
-    click.option(
-        "--percentile", type=Number(0, 100), metavar="P", help="Clouds: which height stands for a cell.  [default: 5]"
-    ),
+resolution = click.option(
+    "--resolution", type=POSITIVE, metavar="M", help="Clouds: cell size in metres.  [default: by density]"
 )
+percentile = click.option(
+    "--percentile", type=Number(0, 100), metavar="P", help="Clouds: which height stands for a cell.  [default: 5]"
+)
+gridding = stacked(resolution, percentile)
 chunk_size = click.option("--chunk-size", type=click.IntRange(min=1), metavar="CELLS", help="The side of a chunk.")
 workers = click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Cores to use.  [default: all]")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
@@ -97,7 +96,11 @@ def given(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
 def refuse(reason: str, **values: Any) -> None:
     """Make it misuse to have set any of these options."""
     for name in given(**values):
-        raise click.UsageError(f"--{name.replace('_', '-')} {reason}.")
+        raise click.UsageError(f"{flag(name)} {reason}.")

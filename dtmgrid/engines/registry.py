@@ -5,17 +5,15 @@ from importlib import import_module
 from typing import Any
 
 from dtmgrid.engines.base import Engine
+from dtmgrid.engines.catalogue import ENGINES
 from dtmgrid.errors import ParameterError
-
-# Each is imported when it is asked for, so that a run loads only its own libraries.
-ENGINES = {"crf": ("dtmgrid.engines.crf", "CRF"), "mrf": ("dtmgrid.engines.mrf", "MRF")}
 
 
 def make_engine(engine: str | Engine, **settings: Any) -> Engine:
     """The named engine, or a copy of the given one, with these settings. Those that are None are left as they are."""
     if isinstance(engine, str) and engine.lower() in ENGINES:
-        module, name = ENGINES[engine.lower()]
-        engine = getattr(import_module(module), name)()
+        listing = ENGINES[engine.lower()]
+        engine = getattr(import_module(listing.module), listing.class_name)()
     if isinstance(engine, type):
         raise ParameterError(f"the engine {engine.__name__} is a class; pass an instance, {engine.__name__}()")
     if not isinstance(engine, Engine):

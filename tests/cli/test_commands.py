@@ -1,3 +1,4 @@
+import re
 import signal
 import subprocess
 import sys
@@ -185,3 +186,13 @@ def test_help_imports_nothing_heavy():
     assert "--ground-mask" in done.stdout
     assert "click" in imported
     assert not imported & {"numpy", "rich", "dask", "rasterio"}
+
+
+def test_help_lists_each_option_once_under_its_subject():
+    shown = CliRunner().invoke(main, ["extract", "--help"]).stdout
+    sections = {section.partition(":")[0]: section for section in shown.split("\n\n")}
+    assert "--radius" in sections["With --engine mrf"]
+    assert "--ndsm" in sections["More outputs"]
+    listed = re.findall(r"^  (?:-\w, )?(--[\w-]+)", shown, re.MULTILINE)
+    declared = [name for param in main.commands["extract"].params for name in param.opts if name.startswith("--")]
+    assert sorted(listed) == sorted([*declared, "--help"])

@@ -1,0 +1,69 @@
+"""The options of `dtmgrid extract`. A line here is all that a new argument or output of the library needs."""
+
+import click
+
+from dtmgrid.cli import options
+from dtmgrid.cli.options import INPUT, PATH, Number
+from dtmgrid.cli.routing import Kind, Route, To, option
+from dtmgrid.engines.catalogue import ENGINES, Setting
+
+
+def _geotiff(name: str, help: str, only: Kind | None = None) -> Route:
+    return option(To.GEOTIFF, name, type=PATH, metavar="F.tif", help=help, only=only)
+
+
+def _file(name: str, metavar: str, help: str) -> Route:
+    return option(To.EXTRACT, name, type=INPUT, metavar=metavar, help=help)
+
+
+def _choice(to: To, name: str, *choices: str, help: str) -> Route:
+    kind = click.Choice(choices, case_sensitive=False)
+    return option(to, name, type=kind, default=choices[0], show_default=True, help=help)
+
+
+def _setting(setting: Setting) -> Route:
+    kind = PATH if setting.is_file else Number(setting.above, setting.at_most, min_open=True)
+    return option(To.ENGINE, options.flag(setting.name), type=kind, metavar=setting.metavar, help=setting.help)
+
+
+_ENGINE_HELP = f"Use {', or '.join(listing.summary for listing in ENGINES.values())}."
+
+SUBJECTS: dict[str, list[Route]] = {
+    "More outputs": [
+        _geotiff("--ndsm", "Heights above the terrain."),
+        _geotiff("--mask", "Labels: 1 ground, 2 object, 3 filled void."),
+        _geotiff("--probability", "CRF: the probability of an object."),
+        option(To.COMMAND, "--preview", type=PATH, metavar="F.png", help="A picture of the result."),
+    ],
+    "The input": [
+        Route(To.READING, options.georeferencing),
+        Route(To.READING, options.nodata, only="rasters"),
+        _choice(To.EXTRACT, "--source", "auto", "lidar", "stereo", help="How the surface was measured."),
+    ],
+    "The output's grid": [
+        Route(To.READING, options.resolution, only="clouds"),
+    ],
+    "Point clouds": [
+        Route(To.READING, options.percentile, only="clouds"),
+        option(
+            To.COMMAND,
+            "--classified",
+            type=PATH,
+            metavar="F.laz",
+            help="Also write the points, ground as class 2.",
+            only="clouds",
+        ),
+    ],
+    "What you already know": [
+        _file("--ground-mask", "F.tif", "Non-zero where the surface is known to be ground."),
+        _file("--object-mask", "F.tif", "Non-zero where it is known not to be."),
+        _file("--image", "ORTHO.tif", "MRF: an orthoimage, or the cloud for its own colours."),
+    ],
+    "The engine": [
+        _choice(To.COMMAND, "--engine", *ENGINES, help=_ENGINE_HELP),
+        _choice(To.ENGINE, "--preset", "default", "paper", help="Our version of the method, or the published one."),
+    ],
+    **{f"With --engine {name}": [*map(_setting, one.settings)] for name, one in ENGINES.items() if one.settings},
+    "Writing": [Route(To.COMMAND, options.writing)],
+    "Running": [Route(To.EXTRACT, options.chunk_size), Route(To.COMMAND, options.workers, options.scheduler)],
+}
