@@ -50,7 +50,7 @@ class KernelCache(NullCache):
                 return CompileResult._rebuild(target_context, *parts)
         return None
 
-    def save_overload(self, sig: Any, cres: CompileResult) -> None:
+    def save_overload(self, sig: Any, cres: Any) -> None:
         if cres.library.has_dynamic_globals:  # addresses, which hold for this process alone
             return
         name, content = self._file_name(sig, cres.target_context), dumps(cres._reduce())
@@ -60,7 +60,7 @@ class KernelCache(NullCache):
 
     def _file_name(self, sig: Any, context: Any) -> str:
         machine = sys.implementation.cache_tag, numba.__version__, np.__version__, context.codegen().magic_tuple()
-        options = self._options, numba.config.BOUNDSCHECK, str(numba.config.OPT)
+        options = self._options, *(str(vars(numba.config)[name]) for name in ("BOUNDSCHECK", "OPT"))
         key = repr((machine, options, str(sig), list(_ingredients(self._function, set()))))
         return f"{self._function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.nbc"
 

@@ -15,7 +15,7 @@ from affine import Affine
 
 from dtmgrid.api.extract import extract
 from dtmgrid.engines.base import Engine, Preset, Source
-from dtmgrid.engines.registry import ENGINES
+from dtmgrid.engines.catalogue import ENGINES
 from dtmgrid.errors import DtmgridWarning, OutputError, ParameterError
 from dtmgrid.io.outputs import PathLike, check_outputs, staged, together
 from dtmgrid.io.rasters.georeference import on_grid
