@@ -1,7 +1,7 @@
 """Tell lidar from stereo by the surface's texture.
 
-Lidar has sheer walls, and its smoothest ground is smooth to a few centimetres. Image matching smears walls over
-several cells, and leaves ripples even on a car park.
+Image matching smears walls over several cells, and leaves ripples even on a car park. Steep or rough land can pass for
+either sign, so stereo needs both, and every doubt falls to lidar, whose heights are taken as they are.
 """
 
 import numpy as np
@@ -10,32 +10,48 @@ from dtmgrid.engines.base import Scene, Source
 from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.neighbours import blur, gradient, grow_into_voids
 
-_WALL = 1.5  # Metres between neighbours.
-_QUITE_SHEER, _SHEER, _SMEARED = 0.9, 0.85, 0.6
-_NOISY, _VERY_NOISY = 0.05, 0.15  # Metres.
-_RIPPLED = 2.5
+_COARSEST_RASTER, _COARSEST_CLOUD = 3.5, 1.5
+"""Metres. Wider cells hold a whole smeared wall, and a cloud that needs wider ones is too sparse for image matching."""
+
+_WALL = 1.5
+"""Metres by which a wall's steepest step exceeds the slope on both sides. Lower ones are mostly noise."""
+
+_SMEARED, _SHEER = 0.6, 0.87
+"""The share of a wall's rise in one step: lidar seldom has less than the first, or stereo more than the second."""
+
+_NOISY, _VERY_NOISY = 0.05, 0.15
+"""Metres of roughness on the smoothest tenth of the land. Lidar passes the first on grass, and the second on trees."""
+
+_MOST_NOISE = 0.7
+"""Metres of roughness over four steps. If even the smoothest land has more, it is canopy or relief, not noise."""
+
+_BLURRED = 2.3
+"""How many times rougher stereo is over two steps than over one. White noise has 1, and most terrain under 2."""
+
+_FEWEST_CELLS, _FEWEST_WALLS = 100, 30
 
 
 def detect_source(windows: list[Scene]) -> Source:
-    """The kind of source, from windows of the input's own grid. Too little evidence means lidar."""
-    if not windows:
+    """The kind of source, from windows of the input's own grid."""
+    if not windows or windows[0].cell > (_COARSEST_CLOUD if windows[0].from_points else _COARSEST_RASTER):
         return "lidar"
-    metre, from_points = max(1, round(1 / windows[0].cell)), windows[0].from_points
+    step = max(1, round(1 / windows[0].cell))
     heights = [_at_centres(window) for window in windows]
-    near, far = (np.concatenate([_roughness(height, lag) for height in heights]) for lag in (metre, 2 * metre))
-    if len(far) < 100:
+    roughness = [np.concatenate([_roughness(height, lag * step) for height in heights]) for lag in (1, 2, 4)]
+    if min(map(len, roughness)) < _FEWEST_CELLS:
         return "lidar"
-    noise, longer_noise = np.quantile(near, 0.1), np.quantile(far, 0.1)
-    walls = np.concatenate([_sheerness(turned, metre) for height in heights for turned in (height, height.T)])
-    if len(walls) < 30:
-        return "stereo" if noise > _NOISY and not from_points else "lidar"
-    sheerness = np.median(walls)
-    if noise > _VERY_NOISY and sheerness < _QUITE_SHEER:
-        return "stereo"
-    if from_points:  # Lidar over a quarry has soft walls too, so a cloud needs the noise to show.
-        return "stereo" if noise > _NOISY and sheerness < _SMEARED else "lidar"
-    rippled = noise > _NOISY or longer_noise > _RIPPLED * noise
-    return "stereo" if sheerness < _SMEARED or (sheerness < _SHEER and rippled) else "lidar"
+    noise, over_two, over_four = (np.quantile(values, 0.1) for values in roughness)
+    blurred = over_two > _BLURRED * noise
+    rippled = noise > _NOISY and (blurred or over_four < _MOST_NOISE)
+
+    walls = np.concatenate([_sheerness(turned, step) for height in heights for turned in (height, height.T)])
+    if len(walls) < _FEWEST_WALLS:
+        matched = rippled and not windows[0].from_points
+    elif windows[0].from_points:  # Lidar over a quarry has soft walls too, so a cloud needs more noise to show.
+        matched = rippled and np.median(walls) < (_SHEER if noise > _VERY_NOISY else _SMEARED)
+    else:
+        matched = (rippled or blurred) and np.median(walls) < _SHEER
+    return "stereo" if matched else "lidar"
 
 
 def _at_centres(window: Scene) -> Grid:
@@ -62,9 +78,10 @@ def _roughness(height: Grid, lag: int) -> Grid:
 def _sheerness(height: Grid, lag: int) -> Grid:
     """For each wall across a row, the share of the rise over five steps of `lag` cells that its steepest step takes."""
     steps = np.diff(height[::2, ::lag], axis=1)
-    if steps.shape[1] < 5:
+    if steps.shape[1] < 9:
         return np.empty(0, np.float32)
-    five = np.stack([steps[:, start : steps.shape[1] - 4 + start] for start in range(5)])
-    steepest = np.abs(five[2])
-    walls = (steepest > _WALL) & (steepest >= np.abs(five).max(axis=0))
+    nine = np.stack([steps[:, start : steps.shape[1] - 8 + start] for start in range(9)])
+    five, steepest = nine[2:7], np.abs(nine[4])
+    hillside = np.maximum(np.sign(nine[4]) * nine[[0, 8]], 0).max(axis=0)
+    walls = (steepest - hillside > _WALL) & (steepest >= np.abs(five).max(axis=0))
     return steepest[walls] / np.maximum(np.abs(five.sum(axis=0)[walls]), steepest[walls])

@@ -1,0 +1,43 @@
+"""Telling lidar from stereo, above all where land and trees mimic stereo's defects."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from dtmgrid.engines.base import Scene
+from dtmgrid.engines.source import detect_source
+
+Y, X = np.indices((200, 200))
+
+
+def grain(seed, length):
+    noise = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=X.shape), length)
+    return noise / noise.std()
+
+
+TOWN = 0.03 * X + 7 * ((X % 40 < 14) & (Y % 32 < 10))
+RIDGES = 0.9 * X - 25 * abs(grain(1, 25)) + 0.2 * grain(2, 4)
+CANOPY = 0.8 * X + 3 * grain(3, 2) + grain(4, 0)
+
+
+def source_of(height, cell=1.0, **fields):
+    return detect_source([Scene(height.astype("f4"), cell, **fields)])
+
+
+@pytest.mark.parametrize("surface", [TOWN, RIDGES, CANOPY], ids=["town", "ridges", "canopy"])
+def test_each_kind_of_land_is_told_in_both_sources(surface):
+    assert source_of(surface + 0.03 * grain(0, 0)) == "lidar"
+    assert source_of(ndimage.gaussian_filter(surface, 1.2) + 0.4 * grain(0, 1.2)) == "stereo"
+
+
+def test_sparse_noisy_points_on_steep_land_are_lidar():
+    height = np.where(grain(5, 0) > 0.3, np.nan, RIDGES + 0.15 * grain(0, 0))
+    assert source_of(height, 2.0, from_points=True) == "lidar"
+
+
+def test_mountains_on_coarse_cells_are_taken_as_they_are():
+    assert source_of(120 * grain(1, 20) + 12 * grain(2, 3), 30.0) == "lidar"
+
+
+def test_too_little_evidence_means_lidar():
+    assert detect_source([]) == source_of(grain(0, 1.2)[:9, :9]) == "lidar"
