@@ -22,6 +22,7 @@ from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.dsm import as_dsm, checked_chunk_size
 from dtmgrid.io.rasters.frame import Frame
 from dtmgrid.io.rasters.layers import image_on, mask_on
+from dtmgrid.tiling.bound import Bound, doubtful_share
 from dtmgrid.tiling.carrying import onto_native
 from dtmgrid.tiling.detection import settle_source
 from dtmgrid.tiling.fill import fill
@@ -66,10 +67,12 @@ def extract(
 
         - `dtm`: the terrain; NaN outside the data's footprint.
         - `ndsm`: the surface's height above the terrain; NaN in voids.
+        - `uncertainty`: a bound that 90% of the terrain's errors stay within. It is worked out only if it is used.
         - `ground`: True where the surface is ground.
         - `mask`: 0 outside the footprint, 1 ground, 2 object, 3 filled void.
         - `probability`: that a cell is not ground; NaN in voids.
         - `source`: "lidar" or "stereo".
+        - `doubtful`: the share of the terrain whose bound exceeds 2 m; of a large grid, from a sample.
         - `changes`: the share of labels that each iteration changed; NaN after the last.
     """
     engine = make_engine(engine, preset=preset)
@@ -89,11 +92,14 @@ def extract(
     working, working_outside = onto_working(stages, grid, native, outside)
     estimate = label(stages, engine, working, chunk_size)
     filled = Result(fill(stages, estimate.terrain, working_outside), estimate.ground, estimate.probability)
-    products = Products(onto_native(stages, grid, filled, native, outside), native.height, outside, frame.z_scale)
+    carried = onto_native(stages, grid, filled, native, outside)
+    bound = Bound(grid, working, filled, estimate.uncertainty, outside)
+    products = Products(carried, bound, native.height, outside, frame.z_scale)
 
     settings = _settings(engine) | {"source": source, "working_cell": grid.cell}
     result = as_dataset(lazy_grids(stages, products.readers(), dsm), dsm, settings)
     result["source"] = (), found
+    result["doubtful"] = (), stages.small("doubtful", partial(doubtful_share, bound, outside, grid), (), "f4")
     result["changes"] = "iteration", stages.small("changes", partial(pooled_changes, estimate), (ITERATIONS,), "f4")
     result.encoding["engine"] = engine
     return result

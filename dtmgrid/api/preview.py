@@ -1,4 +1,4 @@
-"""Hillshades, and the picture of a result: surface, labels and terrain side by side."""
+"""Hillshades, and the picture of a result: surface, labels, terrain and error bound."""
 
 import math
 
@@ -7,12 +7,15 @@ import xarray as xr
 
 from dtmgrid.io.outputs import PathLike, staged
 from dtmgrid.io.rasters.frame import Frame
+from dtmgrid.io.units import UNIT_NAMES
 from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.neighbours import grow_into_voids
 
 _PANEL_CELLS = 1000
 """Larger results are decimated to at most this many cells a side."""
-_PANEL_INCHES, _DOTS_PER_INCH = 6, 130
+_PANEL_INCHES, _DOTS_PER_INCH = 5, 130
+_BOUND_STEPS = {"m": (0.1, 0.2, 0.5, 1, 2, 5, 10), "feet": (0.3, 0.6, 1.5, 3, 6, 15, 30)}
+"""Fixed, so that a colour means the same in every preview."""
 _LABELS = {1: ("ground", "#d9c9a3"), 2: ("object", "#d1495b"), 3: ("filled void", "#3d85c6")}
 
 
@@ -29,17 +32,17 @@ def hillshade(heights: np.ndarray, cell_down: float, cell_across: float | None =
 def thumbnails(result: xr.Dataset) -> list[xr.DataArray]:
     """The lazy, decimated grids that `save_preview` needs."""
     step = _step(result)
-    return [result[name].reset_coords(drop=True)[::step, ::step] for name in ("dtm", "ndsm", "mask")]
+    return [result[name].reset_coords(drop=True)[::step, ::step] for name in ("dtm", "ndsm", "mask", "uncertainty")]
 
 
 def save_preview(result: xr.Dataset, grids: list[xr.DataArray], path: PathLike) -> None:
     """Write a PNG of the `thumbnails` of a result."""
-    from matplotlib.colors import to_rgb
+    from matplotlib.colors import BoundaryNorm, to_rgb
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
 
     frame, step = Frame.of(result["dtm"]), _step(result)
-    terrain, above, labels = (frame.north_up(grid.to_numpy()) for grid in grids)
+    terrain, above, labels, bound = (frame.north_up(grid.to_numpy()) for grid in grids)
     cells = (frame.cell_down * step / frame.z_scale, frame.cell_across * step / frame.z_scale)
     # Half of a cloud's cells can be empty, which would speckle the picture white.
     lifted = np.where(labels > 0, grow_into_voids(np.ascontiguousarray(above, np.float32)), np.nan)
@@ -50,13 +53,25 @@ def save_preview(result: xr.Dataset, grids: list[xr.DataArray], path: PathLike) 
 
     aspect = cells[0] / cells[1]
     tallness = float(np.clip(aspect * terrain.shape[0] / terrain.shape[1], 0.1, 2))
-    figure = Figure((3 * _PANEL_INCHES, _PANEL_INCHES * tallness + 0.8), _DOTS_PER_INCH, layout="constrained")
-    for axes, (title, picture) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+    size = (4 * _PANEL_INCHES, _PANEL_INCHES * tallness + 1.2)
+    figure = Figure(size, _DOTS_PER_INCH, layout="constrained")
+    surface_axes, label_axes, terrain_axes, bound_axes = figure.subplots(1, 4)
+    for axes, (title, picture) in zip((surface_axes, label_axes, terrain_axes), panels.items(), strict=True):
         axes.imshow(picture, cmap="gray", vmin=0, vmax=1, aspect=aspect)
         axes.set_title(title, fontsize=14)
         axes.set_axis_off()
     legend = [Patch(color=colour, label=name) for name, colour in _LABELS.values()]
-    figure.legend(handles=legend, loc="outside lower center", ncols=len(legend), frameon=False, fontsize=12)
+    label_axes.legend(
+        handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=len(legend), frameon=False, fontsize=12
+    )
+
+    unit = result["uncertainty"].attrs["units"]
+    norm = BoundaryNorm(_BOUND_STEPS["m" if unit == "m" else "feet"], 256, extend="both")
+    shown = bound_axes.imshow(bound, cmap="YlOrRd", norm=norm, aspect=aspect, interpolation="nearest")
+    bound_axes.set_title(f"90% error bound ({UNIT_NAMES[unit]})", fontsize=14)
+    bound_axes.set_axis_off()
+    scale = bound_axes.inset_axes((0.05, -0.05 / tallness, 0.9, 0.03 / tallness))
+    figure.colorbar(shown, cax=scale, orientation="horizontal", format="%g").ax.tick_params(labelsize=12)
     with staged(path) as (temporary,):
         figure.savefig(temporary, format="png")
 

@@ -46,7 +46,7 @@ class _Extraction:
 
     def run(self) -> None:
         self._refuse_inapplicable()
-        from dtmgrid.cli import files
+        from dtmgrid.cli import files, trust
         from dtmgrid.engines.registry import make_engine
 
         clouds = files.are_clouds(self.inputs)
@@ -56,7 +56,9 @@ class _Extraction:
             dsm = self._open(clouds)
             result = dtmgrid.extract(dsm, engine, **self.given.to(To.EXTRACT))
             say(f"{engine.name.upper()} engine, {self.values['preset']} preset, on {files.describe(dsm)}.")
-            source = self._write(result)
+            small = [result["source"], result["doubtful"], trust.label_counts(result)]
+            source, doubtful, counts = (one.to_numpy() for one in self._write(result, small))
+        trust.report(result, counts, float(doubtful), clouds, "uncertainty" in self.geotiffs)
         outputs = filter(None, [*self.geotiffs.values(), self.values["classified"], self.values["preview"]])
         how = "detected" if self.values["source"] == "auto" else "given"
         say(f"Source {how} as {source}. Wrote {', '.join(map(str, outputs))}.")
@@ -98,8 +100,8 @@ class _Extraction:
             return dtmgrid.rasterize(self._input, fill=False, **reading)
         return dtmgrid.open_dsm(self.inputs[0], **reading)
 
-    def _write(self, result: "xr.Dataset") -> str:
-        """Write every output, or none. Returns the kind of source."""
+    def _write(self, result: "xr.Dataset", small: "list[xr.DataArray]") -> "list[xr.DataArray]":
+        """Write every output, or none, and compute the `small` arrays in the same pass."""
         from dtmgrid.api.preview import save_preview, thumbnails
         from dtmgrid.io.outputs import together
         from dtmgrid.io.rasters.geotiff import write_all
@@ -107,14 +109,14 @@ class _Extraction:
         preview, classified, overwrite = (self.values[name] for name in ("preview", "classified", "overwrite"))
         source = result["source"].variable
         rasters = {path: result[name].assign_coords(source=source) for name, path in self.geotiffs.items()}
-        small = [result["source"], *(thumbnails(result) if preview else ())]
+        also = [*small, *(thumbnails(result) if preview else ())]
         with together():
-            found, *grids = write_all(
-                rasters, overwrite=overwrite, cog=self.values["cog"], options=self.values["co"], also=small
+            computed = write_all(
+                rasters, overwrite=overwrite, cog=self.values["cog"], options=self.values["co"], also=also
             )
             if preview:
-                save_preview(result, grids, preview)
+                save_preview(result, computed[len(small) :], preview)
             if classified:
                 labelling = self.given.to(To.CLASSIFY)
                 dtmgrid.classify_points(self._input, result, classified, overwrite=overwrite, **labelling)
-        return str(found.item())
+        return computed[: len(small)]

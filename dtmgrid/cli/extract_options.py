@@ -31,6 +31,7 @@ _ENGINE_HELP = f"Use {', or '.join(listing.summary for listing in ENGINES.values
 SUBJECTS: dict[str, list[Route]] = {
     "More outputs": [
         _geotiff("--ndsm", "Heights above the terrain."),
+        _geotiff("--uncertainty", "A bound that 90% of the terrain's errors stay within."),
         _geotiff("--mask", "Labels: 1 ground, 2 object, 3 filled void."),
         _geotiff("--probability", "CRF: the probability of an object."),
         option(To.COMMAND, "--preview", type=PATH, metavar="F.png", help="A picture of the result."),

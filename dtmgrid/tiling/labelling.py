@@ -114,13 +114,23 @@ def _label_chunk(
     probability = np.asarray(~ground if estimate.probability is None else estimate.probability, np.float32)
     terrain, ground, probability = constrained(scene, np.asarray(estimate.terrain, np.float32), ground, probability)
     stored.write(index, terrain[core], ground[core], probability[core])
+    if estimate.uncertainty is not None:
+        overruled = (ground != np.asarray(estimate.ground, bool)) & ~np.isnan(scene.height)
+        stored.uncertainty.write(index, np.where(overruled, np.nan, estimate.uncertainty)[core].astype(np.float32))
     stored.ground.scratch.save(f"changes.{index}", np.array([cells, *estimate.changes[:ITERATIONS]], float))
 
 
 def _check(engine: Engine, estimate: object, window: Window) -> None:
     """An engine may be the user's own."""
-    if isinstance(estimate, Estimate):
-        arrays = [estimate.ground, estimate.terrain, *([] if estimate.probability is None else [estimate.probability])]
-        if all(np.shape(values) == window.shape for values in arrays) and not np.isinf(estimate.terrain).any():
-            return
-    raise ParameterError(f"the engine {engine.name} must return an Estimate of the scene's shape, without infinities")
+    if not (isinstance(estimate, Estimate) and _fits(estimate, window)):
+        raise ParameterError(
+            f"the engine {engine.name} must return an Estimate of the scene's shape, without infinities"
+        )
+    if estimate.uncertainty is not None and np.any(np.less(estimate.uncertainty, 0) | np.isinf(estimate.uncertainty)):
+        raise ParameterError(f"the engine {engine.name} gave a negative or infinite uncertainty; give metres, or NaN")
+
+
+def _fits(estimate: Estimate, window: Window) -> bool:
+    optional = [values for values in (estimate.probability, estimate.uncertainty) if values is not None]
+    shapes = {np.shape(values) for values in (estimate.ground, estimate.terrain, *optional)}
+    return shapes == {window.shape} and not np.isinf(estimate.terrain).any()

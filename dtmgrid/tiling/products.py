@@ -7,7 +7,7 @@ import numpy as np
 
 from dtmgrid.kernels.compiled import Bytes, Grid
 from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scenes import Result
+from dtmgrid.tiling.scenes import Result, Surface
 from dtmgrid.tiling.tiles import Window
 
 OUTSIDE, GROUND, OBJECT, FILLED = np.arange(4, dtype=np.uint8)
@@ -16,19 +16,23 @@ OUTSIDE, GROUND, OBJECT, FILLED = np.arange(4, dtype=np.uint8)
 @dataclass(frozen=True)
 class Products:
     result: Result
+    bound: Surface
     height: Layer
     outside: Layer
     z_scale: float
 
     def readers(self) -> dict[str, Callable[[Window], np.ndarray]]:
         labels = {"ground": self.result.ground.read, "mask": self.mask, "probability": self.result.probability.read}
-        return {"dtm": self.dtm, "ndsm": self.ndsm, **labels}
+        return {"dtm": self.dtm, "ndsm": self.ndsm, "uncertainty": self.uncertainty, **labels}
 
     def dtm(self, window: Window) -> Grid:
         return self._in_input_unit(self.result.terrain.read(window))
 
     def ndsm(self, window: Window) -> Grid:
         return self._in_input_unit(self.height.read(window) - self.result.terrain.read(window))
+
+    def uncertainty(self, window: Window) -> Grid:
+        return self._in_input_unit(self.bound.read(window))
 
     def mask(self, window: Window) -> Bytes:
         measured = np.where(self.result.ground.read(window), GROUND, OBJECT)

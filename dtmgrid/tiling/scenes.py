@@ -56,6 +56,8 @@ class StoredEstimate:
     terrain: Layer
     ground: Layer
     probability: Layer
+    uncertainty: Layer
+    """Written only where the engine has a bound of its own."""
 
     @classmethod
     def named(cls, scratch: Scratch, name: str, tiling: Tiling) -> Self:
@@ -63,6 +65,7 @@ class StoredEstimate:
             Layer(scratch, f"{name}-terrain", tiling),
             Layer(scratch, f"{name}-ground", tiling, False),
             Layer(scratch, f"{name}-probability", tiling),
+            Layer(scratch, f"{name}-uncertainty", tiling),
         )
 
     def write(self, index: Index, terrain: Grid, ground: np.ndarray, probability: Grid) -> None:

@@ -17,6 +17,7 @@ from dtmgrid.api import preview
 from dtmgrid.cli import main
 from dtmgrid.cli.messages import speaking
 from dtmgrid.cli.running import running
+from dtmgrid.engines import uncertainty
 
 ROOF, VOID = np.s_[20:30, 20:32], np.s_[45:50, 10:15]
 EXTRACT = "extract --engine mrf"
@@ -196,3 +197,24 @@ def test_help_lists_each_option_once_under_its_subject():
     listed = re.findall(r"^  (?:-\w, )?(--[\w-]+)", shown, re.MULTILINE)
     declared = [name for param in main.commands["extract"].params for name in param.opts if name.startswith("--")]
     assert sorted(listed) == sorted([*declared, "--help"])
+
+
+def test_the_summary_tells_what_was_seen():
+    said = run(f"{EXTRACT} dsm.tif dtm.tif --uncertainty bound.tif")
+    assert "96% seen, 4% inferred (3% under objects, 1% across voids)" in said
+    assert "Warning" not in said
+    assert "not removed" not in said
+    assert read("bound.tif")[25, 26] > read("bound.tif")[5, 5] > 0
+
+
+def test_much_doubt_gets_one_warning_with_the_cure(monkeypatch):
+    monkeypatch.setattr(uncertainty, "error_bound", lambda scene, terrain, ground: np.full_like(terrain, 5))
+    (warning,) = run(f"{EXTRACT} dsm.tif dtm.tif -q").splitlines()
+    assert "100% of the terrain is doubtful" in warning
+    assert "--ground-points" in warning
+
+
+def test_coarse_cells_get_a_notice_of_what_stays():
+    with rasterio.open("dsm.tif", "r+") as file:
+        file.transform = rasterio.Affine(30, 0, 500_000, 0, -30, 4_500_000)
+    assert "not removed" in run(f"{EXTRACT} dsm.tif dtm.tif")
