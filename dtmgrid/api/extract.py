@@ -17,7 +17,7 @@ from dtmgrid.api.rasterize import colours_on, rasterize
 from dtmgrid.engines.base import Engine, Preset, Source
 from dtmgrid.engines.registry import make_engine, settings_of
 from dtmgrid.errors import ParameterError
-from dtmgrid.io.clouds import is_cloud
+from dtmgrid.io.clouds import CloudSource, is_cloud
 from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.dsm import as_dsm, checked_chunk_size
 from dtmgrid.io.rasters.frame import Frame
@@ -28,8 +28,9 @@ from dtmgrid.tiling.detection import settle_source
 from dtmgrid.tiling.fill import fill
 from dtmgrid.tiling.footprint import find_outside
 from dtmgrid.tiling.labelling import CHUNK_SIZE, ITERATIONS, label, pooled_changes
+from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.products import Products
-from dtmgrid.tiling.scenes import Result, StoredScene
+from dtmgrid.tiling.scenes import Result, StoredScene, Surface
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.working import WorkingGrid, onto_working
 
@@ -47,6 +48,8 @@ def extract(
     image: Raster | list[PathLike] | None = None,
     ground_mask: Raster | None = None,
     object_mask: Raster | None = None,
+    ground_points: CloudSource | None = None,
+    ground_points_crs: Any = None,
     chunk_size: int | None = None,
 ) -> xr.Dataset:
     """Find the bare earth under a surface. The engine runs once, when the first output is computed.
@@ -59,6 +62,9 @@ def extract(
         image: An orthoimage on any grid, or a cloud with colours, whose edges guide the MRF.
         ground_mask: Non-zero where the surface is known to be ground, on any grid.
         object_mask: Non-zero where it is known not to be. It wins where the two overlap.
+        ground_points: Known heights of the terrain, which it is corrected to honour: a cloud (its class 2, if it has
+            classes), a text table, vector points, or an array with rows of x, y, z. They are read at once.
+        ground_points_crs: Their CRS, where they state none or a wrong one. Without any, they share the input's.
         chunk_size: The side of the chunks that the engine labels, in working cells, which are the input's
             or, if those are finer, about a metre wide. By default 512.
 
@@ -79,6 +85,8 @@ def extract(
     chunk_size = CHUNK_SIZE if chunk_size is None else checked_chunk_size(chunk_size)
     if source not in ("auto", *get_args(Source)):
         raise ParameterError(f"there is no source {source!r}; choose auto, lidar or stereo")
+    if ground_points is None and ground_points_crs is not None:
+        raise ParameterError("a CRS was given for ground points, but no points; give --ground-points too")
     dsm = as_dsm(rasterize(dsm, fill=False) if _names_cloud(dsm) else dsm)  # type: ignore[arg-type]
     frame, stages = Frame.of(dsm), Stages()
     grid = WorkingGrid.for_cells(frame.cell_down, frame.cell_across)
@@ -93,7 +101,9 @@ def extract(
     estimate = label(stages, engine, working, chunk_size)
     filled = Result(fill(stages, estimate.terrain, working_outside), estimate.ground, estimate.probability)
     carried = onto_native(stages, grid, filled, native, outside)
-    bound = Bound(grid, working, filled, estimate.uncertainty, outside)
+    bound: Surface = Bound(grid, working, filled, estimate.uncertainty, outside)
+    if ground_points is not None:
+        carried, bound = _honouring(ground_points, ground_points_crs, dsm, stages, carried, bound, native.height)
     products = Products(carried, bound, native.height, outside, frame.z_scale)
 
     settings = _settings(engine) | {"source": source, "working_cell": grid.cell}
@@ -127,6 +137,17 @@ def _arrays(
 def _store(stages: Stages, frame: Frame, arrays: dict[str, Any], from_points: bool) -> StoredScene:
     layers = {name: stages.store(name, frame.north_up(array)) for name, array in arrays.items()}
     return StoredScene(layers, math.sqrt(frame.cell_down * frame.cell_across), from_points)
+
+
+def _honouring(
+    points: CloudSource, crs: Any, dsm: xr.DataArray, stages: Stages, result: Result, bound: Surface, height: Layer
+) -> tuple[Result, Surface]:
+    # Imported here, since scipy.spatial would slow the start of every run.
+    from dtmgrid.io.ground_points import points_on
+    from dtmgrid.tiling.ground_points import honour
+
+    frame = Frame.of(dsm)
+    return honour(stages, points_on(dsm, points, crs), result, bound, height, (frame.cell_down, frame.cell_across))
 
 
 def _settings(engine: Engine) -> dict[str, Any]:

@@ -56,6 +56,8 @@ SUBJECTS: dict[str, list[Route]] = {
         ),
     ],
     "What you already know": [
+        _file("--ground-points", "F", "Known terrain heights: a cloud, a table or vector points."),
+        option(To.EXTRACT, "--ground-points-crs", metavar="CRS", help="Their CRS, if they lack one."),
         _file("--ground-mask", "F.tif", "Non-zero where the surface is known to be ground."),
         _file("--object-mask", "F.tif", "Non-zero where it is known not to be."),
         _file("--image", "ORTHO.tif", "MRF: an orthoimage, or the cloud for its own colours."),

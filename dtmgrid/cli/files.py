@@ -12,6 +12,7 @@ from dtmgrid.io.rasters.creation import check_options
 from dtmgrid.io.rasters.frame import Frame
 from dtmgrid.io.rasters.gdal import files_of
 from dtmgrid.io.units import UNIT_NAMES
+from dtmgrid.io.vectors import is_vector, vector_files
 
 
 def are_clouds(inputs: Sequence[str]) -> bool:
@@ -29,7 +30,10 @@ def files_read(paths: Iterable[str | None]) -> list[Path]:
     """Every file behind these inputs: a folder's tiles, and a mosaic's."""
     files: list[Path] = []
     for path in filter(None, paths):
-        files += list_files(path) if is_cloud(path) else map(Path, files_of(path))
+        if is_vector(path):
+            files += vector_files(path)
+        else:
+            files += list_files(path) if is_cloud(path) else map(Path, files_of(path))
     return files
 
 

@@ -5,20 +5,19 @@ problem over the whole grid spreads the disagreements along the seams, and the t
 held to their neighbours' heights at the window's rim.
 """
 
-import warnings
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
-from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.errors import InputError
 from dtmgrid.kernels.compiled import Grid, Mask
 from dtmgrid.kernels.laplace import fill_laplace, void_network
 from dtmgrid.tiling.interpolation import interpolate
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.seams import SIDES, CoarseProblem, jumps_between, seam_heights
-from dtmgrid.tiling.stages import Stages
+from dtmgrid.tiling.stages import Stages, warn
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
 _ROUNDS = 8  # Hard cases take three. The graph is fixed in advance, and rounds that aren't needed do nothing.
@@ -122,8 +121,7 @@ class Fill:
     def finish(self) -> None:
         self._save(self._rounds(_ROUNDS), "rounds")
         if self._has("plan", _ROUNDS) and (self._rounds(_ROUNDS) == _ROUNDS).any():
-            message = "the fill of a very large void had not quite settled: check it for faint straight seams"
-            warnings.warn(message, DtmgridWarning, stacklevel=1)
+            warn("the fill of a very large void had not quite settled: check it for faint straight seams")
 
     def _unsettled(self, voids: np.ndarray, rim: Mask, index: Index, number: int) -> np.ndarray:
         """The labels of the voids that reach from the rim into the core, where they jump or need correcting."""

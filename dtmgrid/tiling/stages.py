@@ -6,6 +6,7 @@ mark when it is done, so that a second compute, or a cluster that lost a worker,
 
 import ctypes
 import sys
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import DTypeLike
 
+from dtmgrid.errors import DtmgridWarning
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scratch import Scratch
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
@@ -83,6 +85,16 @@ class Stages:
 
     def _label(self, name: str) -> str:
         return f"{name}-{len(self._tasks)}{self.scratch.token}"
+
+
+def warn(message: str) -> None:
+    """Warn from within a task. On a cluster, the warning reaches the clients."""
+    try:
+        sys.modules["distributed"].get_worker()
+    except (KeyError, ValueError):
+        warnings.warn(message, DtmgridWarning, stacklevel=2)
+    else:
+        sys.modules["distributed"].warn(message, DtmgridWarning)
 
 
 def _in_tiles(array: Any) -> da.Array:

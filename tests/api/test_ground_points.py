@@ -1,0 +1,184 @@
+import json
+from dataclasses import dataclass
+
+import laspy
+import numpy as np
+import pytest
+from affine import Affine
+from click.testing import CliRunner
+from numpy.testing import assert_allclose, assert_array_equal
+from pyproj import CRS, Transformer
+
+import dtmgrid
+from dtmgrid.cli import main
+from dtmgrid.io.rasters.georeference import on_grid
+
+WEST, NORTH, SIDE = 500_000, 4_500_000, 320
+WOOD, OPEN = np.s_[40:280, 40:280], np.s_[:, :30]
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """Ground is what lies below 60 m. It knows that it can't see under the rest."""
+
+    name = "threshold"
+
+    def halo(self, cell):
+        return 0
+
+    def run(self, scene):
+        ground = scene.height < 60
+        terrain = np.where(ground, scene.height, np.nan)
+        return dtmgrid.Estimate(ground, terrain, uncertainty=np.where(ground, 0.1, 6))
+
+
+def truth(down, right):
+    """A plain at 50 m, with a knoll of 10 m that the wood hides."""
+    return 50 + 10 * np.cos(np.minimum(np.hypot(down - 160, right - 160) / 120, 1) * np.pi / 2) ** 2
+
+
+def grid(values, cell=1, unit="m"):
+    return on_grid(values.astype(np.float32), Affine(cell, 0, WEST, 0, -cell, NORTH), CRS(32631), units=unit)
+
+
+TERRAIN = truth(*np.mgrid[:SIDE, :SIDE] + 0.5)
+SURFACE = TERRAIN.copy()
+SURFACE[WOOD] = 80
+
+
+def survey(count=120, noise=0.0):
+    rng = np.random.default_rng(1)
+    down, right = rng.uniform(0, SIDE, (2, count))
+    return np.column_stack([WEST + right, NORTH - down, truth(down, right) + rng.normal(0, noise, count)])
+
+
+def extracted(points, dsm=None, **options):
+    return dtmgrid.extract(
+        grid(SURFACE) if dsm is None else dsm, Threshold(), ground_points=points, **options
+    ).compute()
+
+
+def cells_of(points):
+    return (NORTH - points[:, 1]).astype(int), (points[:, 0] - WEST).astype(int)
+
+
+def rmse(result):
+    return float(np.sqrt(np.mean((result.dtm - TERRAIN)[WOOD] ** 2)))
+
+
+def test_points_raise_a_hidden_knoll_and_leave_open_ground_alone():
+    result, at = extracted(points := survey()), cells_of(survey())
+    assert rmse(result) < 0.3 < 3 < rmse(extracted(None))
+    assert_allclose(result.dtm.values[at], points[:, 2], atol=0.3)
+    assert_allclose(result.dtm[OPEN], 50, atol=0.05)
+    assert_allclose(result.ndsm, SURFACE - result.dtm, atol=1e-4)
+    assert np.mean(abs(result.dtm - TERRAIN) <= result.uncertainty) > 0.9
+
+
+def test_a_lone_point_raises_a_dome_and_narrows_the_bound_near_it():
+    result = extracted(np.array([[WEST + 160.5, NORTH - 160.5, 60]]))
+    assert_allclose(result.dtm[160, 160], 60, atol=0.1)
+    assert_allclose(result.dtm[155:166, 155:166], 60, atol=0.3)
+    assert result.uncertainty[160, 160] < result.uncertainty[50, 50] / 2
+
+
+def test_wrong_points_leave_no_dent():
+    points = survey()
+    wrong = [(160, 150, -20), (100, 210, 12), (220, 120, 60), (150, 10, -6), (250, 15, 8)]
+    blunders = [(WEST + right, NORTH - down, truth(down, right) + error) for down, right, error in wrong]
+    assert_allclose(extracted(np.vstack([points, blunders])).dtm, extracted(points).dtm, atol=0.3)
+
+
+def test_noisy_points_do_not_roughen_open_ground():
+    result = extracted(survey(400, noise=1))
+    assert rmse(result) < 0.7
+    assert_allclose(result.dtm[OPEN], 50, atol=0.2)
+
+
+def test_points_that_agree_overrule_a_confident_engine():
+    surface = np.full((SIDE, SIDE), 50.0)
+    surface[100:220, 100:220] = 58
+    points = survey(200) * (1, 1, 0) + (0, 0, 50)
+    result = extracted(points, grid(surface))
+    assert abs(result.dtm[120:200, 120:200] - 50).mean() < 1
+    assert (result.mask[130:190, 130:190] == 2).all()
+
+
+@pytest.mark.parametrize("offset", [-31.4, 0.8, 47.25])
+def test_another_datum_is_reported_and_taken_out(offset):
+    with pytest.warns(dtmgrid.DtmgridWarning, match=f"{abs(offset):.2f} m {'above' if offset > 0 else 'below'}"):
+        result = extracted(survey() + np.array([0, 0, offset]))
+    assert_allclose(result.dtm, extracted(survey()).dtm, atol=0.15)
+
+
+def test_dense_points_give_their_own_detail():
+    down, right = np.random.default_rng(0).uniform(0, SIDE, (2, 150_000))
+    ditch = 1.5 * np.exp(-(((right - 150.5) / 2.5) ** 2)) * (abs(down - 160) < 100)
+    result = extracted(np.column_stack([WEST + right, NORTH - down, truth(down, right) - ditch]))
+    assert_allclose((TERRAIN - result.dtm)[80:240, 150].mean(), 1.5, atol=0.25)
+    assert result.uncertainty[WOOD].median() < 1
+
+
+def test_tiles_leave_no_seam():
+    wide = np.full((SIDE, 1024 + SIDE), 50.0)
+    wide[:, 864 : 864 + SIDE] = SURFACE
+    moved = extracted(survey() + np.array([864, 0, 0]), grid(wide))
+    assert_allclose(moved.dtm[:, 864 : 864 + SIDE], extracted(survey()).dtm, atol=0.01)
+
+
+def test_orientation_and_unit_change_nothing():
+    feet = grid(SURFACE / 0.3048, unit="ft")[::-1, ::-1]
+    result = extracted(survey() / (1, 1, 0.3048), feet)
+    assert_allclose(result.dtm[::-1, ::-1] * 0.3048, extracted(survey()).dtm, atol=0.02)
+
+
+def test_coarse_cells_honour_points_too():
+    result = extracted(survey(), grid(SURFACE[5::10, 5::10], cell=10))
+    assert abs(result.dtm - TERRAIN[5::10, 5::10])[4:28, 4:28].mean() < 0.3
+
+
+def in_degrees(points):
+    return np.column_stack([*Transformer.from_crs(32631, 4326, always_xy=True).transform(*points.T[:2]), points[:, 2]])
+
+
+def test_every_kind_of_file_gives_the_same_terrain(tmp_path):
+    points = survey()
+    np.savetxt(tmp_path / "marks.csv", points, "%.3f", ",", header="x,y,z", comments="")
+    np.savetxt(tmp_path / "icesat.csv", in_degrees(points), "%.9f", ",", header="lon,lat,h", comments="")
+    features = [
+        {"type": "Feature", "properties": {"elevation": z}, "geometry": {"type": "Point", "coordinates": [x, y]}}
+        for x, y, z in in_degrees(points).tolist()
+    ]
+    (tmp_path / "marks.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    las = laspy.create(point_format=6)
+    las.header.offsets, las.header.scales = [WEST, NORTH, 0], [0.001] * 3
+    las.header.add_crs(CRS(32631))
+    las.x, las.y, las.z = np.vstack([points, points - (0, 0, 3), points - (0, 0, 4)]).T
+    las.classification = np.repeat([2, 1, 5], len(points))
+    las.write(tmp_path / "older.laz")
+    right = extracted(points).dtm
+    for name, crs in [("marks.csv", None), ("icesat.csv", 4326), ("marks.geojson", None), ("older.laz", None)]:
+        assert_allclose(extracted(tmp_path / name, ground_points_crs=crs).dtm, right, atol=0.03, err_msg=name)
+    with pytest.warns(dtmgrid.DtmgridWarning, match="longitude and latitude"):
+        assert_allclose(extracted(tmp_path / "icesat.csv").dtm, right, atol=0.03)
+
+
+def test_points_that_miss_the_scene_or_its_data_are_refused():
+    with pytest.raises(dtmgrid.DtmgridError, match="none of the 120 ground points"):
+        extracted(survey() + np.array([1000, 0, 0]))
+    with pytest.raises(dtmgrid.DtmgridError, match="where the input has no data"):
+        extracted(np.array([[WEST + 300, NORTH - 10, 50]]), grid(np.where(np.arange(SIDE) < 200, SURFACE, np.nan)))
+
+
+def test_points_above_the_surface_change_nothing_and_are_reported():
+    with pytest.warns(dtmgrid.DtmgridWarning, match="100% of the ground points were left out"):
+        result = extracted(np.array([[WEST + 160, NORTH - 160, 120]]))
+    assert_array_equal(result.dtm, extracted(None).dtm)
+
+
+def test_the_command_takes_a_table(tmp_path):
+    dtmgrid.write(grid(SURFACE), tmp_path / "dsm.tif")
+    np.savetxt(tmp_path / "marks.txt", survey())
+    line = f"extract {tmp_path}/dsm.tif {tmp_path}/dtm.tif --engine mrf --ground-points {tmp_path}/marks.txt"
+    assert CliRunner().invoke(main, line.split()).exit_code == 0
+    assert abs(dtmgrid.open_dsm(tmp_path / "dtm.tif") - TERRAIN)[WOOD].mean() < 0.5
