@@ -17,7 +17,17 @@ from dtmgrid.engines.catalogue import ENGINES
 if TYPE_CHECKING:
     import pandas as pd
 
-_SHOWN = ("type_i", "type_ii", "total_error", "kappa", "rmse", "mean_distance")
+_SHOWN = (
+    "type_i",
+    "type_ii",
+    "total_error",
+    "kappa",
+    "rmse",
+    "rmse_open",
+    "rmse_covered",
+    "mean_distance",
+    "within_bound",
+)
 
 
 def _sweeps(ctx: click.Context, param: click.Parameter, entries: tuple[str, ...]) -> dict[str, list[Any]]:
@@ -89,7 +99,7 @@ def compare(
     """
     with running(workers, scheduler), _announcing_scenes():
         table = dtmgrid.compare(inputs, folder, **options.given(engines=engines or None), **settings)
-    click.echo(_summary(table))
+    click.echo("\n".join([_summary(table), *_differences(table)]))
     say(f"Wrote {folder / 'report.html'}, {folder / 'results.csv'} and the DTMs.")
     if failed := table["failure"].count():
         raise click.ClickException(f"{failed} of {len(table)} results failed; the report tells why, and has the rest")
@@ -124,3 +134,17 @@ def _summary(table: "pd.DataFrame") -> str:
         "  ".join([name.ljust(max(map(len, names))), *(column[row].rjust(len(column[0])) for column in columns)])
         for row, name in enumerate(names)
     )
+
+
+def _differences(table: "pd.DataFrame") -> list[str]:
+    """Of each run from the first. The report has every pair."""
+    from dtmgrid.study.trials.differences import HEADLINES, in_words
+
+    rows = [
+        in_words(row)
+        for row in table.attrs["differences"]
+        if row["measure"] in HEADLINES and row["against"] == table["run"].iloc[0]
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return ["", "Mean differences, with paired 95% intervals:", *lines] if lines else []

@@ -14,13 +14,16 @@ if TYPE_CHECKING:
     from dtmgrid.study.scoring.scores import Scores
 
 _UNIT = click.Choice(["m", "ft", "us-ft"], case_sensitive=False)
+_OPTIONAL = ("rmse_open", "rmse_covered", "within_bound")
+"""Shown only where an option made them possible."""
 
 
 @click.command(short_help="Score any tool's result against a reference.")
 @click.argument("result", type=options.INPUT)
 @click.argument("reference", type=options.INPUT)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
-@click.option("--dsm", type=options.INPUT, metavar="F.tif", help="The surface model, to give two DTMs label errors.")
+@click.option("--dsm", type=options.INPUT, metavar="F.tif", help="The surface model, to score labels and split errors.")
+@click.option("--uncertainty", type=options.INPUT, metavar="F.tif", help="The DTM's bound, to count errors within it.")
 @click.option(
     "--tolerance", type=options.Number(min=0), metavar="M", help="How near a level DTM ground lies.  [default: 0.5]"
 )
@@ -54,5 +57,7 @@ def _table(scores: "Scores") -> str:
             continue
         lines.append(f"{title}: {scored:,} scored, {unscored:,} not scored ({unscored / (scored + unscored):.1%})")
         for name, measure in measures.items():
+            if name in _OPTIONAL and getattr(scores, name) is None:
+                continue
             lines.append(f"  {measure.title:<16}{measure.format(getattr(scores, name)):>9} {measure.unit}".rstrip())
     return "\n".join(lines)

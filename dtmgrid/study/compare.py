@@ -23,6 +23,7 @@ from dtmgrid.io.units import height_unit, parse_crs
 from dtmgrid.study.report import Report
 from dtmgrid.study.scoring.scores import Tally
 from dtmgrid.study.trials.cases import Case, Item, find_cases
+from dtmgrid.study.trials.differences import differences
 from dtmgrid.study.trials.runs import Run, distinct, plan_runs
 from dtmgrid.study.trials.table import as_table, pooled, row_of, save_csv
 from dtmgrid.study.trials.trial import Outcome, Reading, Trial, failures_noted
@@ -67,7 +68,14 @@ def compare(
     Returns:
         A row for each scene and run, with the measures of `evaluate`, the time, the iterations and the settings.
         A run that fails gives a warning, and its row tells why in `failure`. `attrs["pooled"]` holds each run's
-        measures over all scenes as one.
+        measures over all scenes as one. With several scenes, `attrs["differences"]` lists the mean difference in each
+        measure between each two runs, with a paired, seeded 95% interval from `low` to `high`.
+
+    Example:
+        >>> import dtmgrid
+        >>> table = dtmgrid.compare("sample_data/dsm.tif", reference="sample_data/terrain.tif")
+        >>> table["run"].tolist()
+        ['crf', 'mrf']
     """
     if source not in ("auto", *get_args(Source)):
         raise ParameterError(f"there is no source {source!r}; choose auto, lidar or stereo")
@@ -103,6 +111,7 @@ class _Study:
             rows += self._run_case(case)
         table, pools = as_table(rows), pooled(self._pools)
         table.attrs["pooled"] = pools.to_dict("index")
+        table.attrs["differences"] = differences(table)
         if self._folder:
             with staged(self._folder / TABLE, self._folder / REPORT) as (csv, html):
                 save_csv(table, csv)

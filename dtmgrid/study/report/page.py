@@ -7,14 +7,15 @@ from itertools import cycle
 import numpy as np
 import pandas as pd
 
-from dtmgrid import __version__
 from dtmgrid.study.report import charts
 from dtmgrid.study.report.maps import Maps, closed
 from dtmgrid.study.report.markup import Markup, tag
 from dtmgrid.study.scoring.scores import MEASURES, Measure
+from dtmgrid.study.trials.differences import HEADLINES, in_words
 from dtmgrid.study.trials.runs import Run
 from dtmgrid.study.trials.table import means
 from dtmgrid.study.trials.trial import Outcome, Trial
+from dtmgrid.version import __version__
 
 _COLUMNS = MEASURES | {
     "unscored": Measure("Not scored", "%", 1),
@@ -25,8 +26,14 @@ _COLUMNS = MEASURES | {
 _DEFINITIONS = (
     "Type I error is the share of true ground labelled as object, and type II the share of true objects labelled as "
     "ground. Height errors are the result minus the reference. Mean distance is to the nearest point of the result's "
-    "surface. Not scored is the larger of the shares of labels and of heights that one side lacks. Time is the "
-    "engine's, without gridding points or writing. The best figure of a column is bold."
+    "surface. Covered is where the scene stands over 1.5 m above the reference. Within bound is the share of errors "
+    "within the run's own uncertainty, which aims at 90%. Not scored is the larger of the shares of labels and of "
+    "heights that one side lacks. Time is the engine's, without gridding points or writing. The best figure of a "
+    "column is bold."
+)
+_PAIRED = (
+    "Runs are compared scene by scene, and the interval comes from resampling the scenes. Where it includes 0, other "
+    "scenes of this kind could well turn the order around."
 )
 
 
@@ -77,11 +84,17 @@ class Report:
         if failed := table["failure"].count():
             text = f"{failed} of {len(table)} results failed and are left out: see each scene for the cause."
             parts.insert(0, tag("p", text, class_="failure"))
+        if rows := [in_words(row) for row in table.attrs["differences"] if row["measure"] in HEADLINES]:
+            cells = [
+                tag("tr", tag("th", pair, scope="row"), [tag("td", text) for text in rest]) for pair, *rest in rows
+            ]
+            parts += [tag("h3", "Mean differences, with 95% intervals"), tag("table", cells, class_="words")]
+            parts.append(tag("p", _PAIRED, class_="note"))
         for setting in dict.fromkeys(name for run in self._runs for name in run.swept):
             shown = [name for name in ("type_i", "type_ii", "total_error", "rmse") if name in measures]
             if chart := charts.sweep(mean, self._runs, setting, shown):
                 parts += [tag("h3", f"As {setting} varies"), chart]
-        if len(self._scenes) > 1 and (headline := [name for name in ("total_error", "rmse") if name in measures]):
+        if len(self._scenes) > 1 and (headline := [name for name in HEADLINES if name in measures]):
             parts += [tag("h3", "By scene"), charts.by_scene(table, headline, self._colours)]
         return _section("summary", "Summary", "" if measures else "no reference, so no errors", parts)
 
@@ -126,7 +139,7 @@ def _cell(figures: pd.DataFrame, run: str, name: str) -> Markup:
     if name not in figures:
         return tag("td")
     values = figures[name].astype(float)
-    badness = -values if name == "kappa" else values.abs()
+    badness = -values if name == "kappa" else (values - (90 if name == "within_bound" else 0)).abs()
     best = name in MEASURES and badness[run] == badness.min() < badness.max()
     return tag("td", _COLUMNS[name].format(values[run]), class_="best" if best else None)
 

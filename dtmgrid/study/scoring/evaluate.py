@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,7 @@ def evaluate(
     reference: Data,
     *,
     dsm: PathLike | xr.DataArray | None = None,
+    uncertainty: PathLike | xr.DataArray | None = None,
     tolerance: float = TOLERANCE,
     crs: Any = None,
     z_unit: str | None = None,
@@ -40,15 +42,23 @@ def evaluate(
     Args:
         result: A DTM, as a path or a DataArray; a cloud whose ground is class 2; or the Dataset that `extract` returns.
         reference: A DTM, or a cloud with LAS classes or ISPRS labels.
-        dsm: The surface under which a DTM was found. With it, two DTMs get label errors too.
+        dsm: The surface under which a DTM was found. With it, two DTMs get label errors too, and the RMSE is split
+            into open ground and what lies under objects.
+        uncertainty: A DTM's error bound, to count the errors within it. The Dataset from `extract` brings its own.
         tolerance: Where a DTM has to label points, ground is within so many metres of it, plus 1.25 times its slope.
-        crs, z_unit: Replace what the files of `result` and `dsm` state, as in `open_dsm`.
+        crs, z_unit: Replace what the files of `result`, `dsm` and `uncertainty` state, as in `open_dsm`.
         reference_crs, reference_z_unit: The same for `reference`.
 
     Returns:
-        A dataclass of `type_i`, `type_ii` and `total_error` in percent; `kappa`; `rmse`, `mae`, `bias`, `nmad`, `p95`
-        and `mean_distance` in metres; and the counts `labels_scored`, `labels_unscored`, `heights_scored` and
-        `heights_unscored`. Measures that these inputs can't give are None.
+        A dataclass of `type_i`, `type_ii`, `total_error` and `within_bound` in percent; `kappa`; `rmse`, `rmse_open`,
+        `rmse_covered`, `mae`, `bias`, `nmad`, `p95` and `mean_distance` in metres; and the counts `labels_scored`,
+        `labels_unscored`, `heights_scored` and `heights_unscored`. Measures that these inputs can't give are None.
+
+    Example:
+        >>> import dtmgrid
+        >>> result = dtmgrid.extract("sample_data/dsm.tif", "mrf")
+        >>> dtmgrid.evaluate(result, "sample_data/terrain.tif").rmse < 1
+        True
     """
     if not (isinstance(tolerance, Real) and 0 <= tolerance < math.inf):
         raise ParameterError(f"the tolerance is {tolerance!r}: give metres from 0 up, such as {TOLERANCE}")
@@ -56,11 +66,18 @@ def evaluate(
     candidate = _open_candidate(result, dsm, tolerance, crs, z_unit)
     if dsm is not None and not (isinstance(candidate.terrain, Surface) and isinstance(truth, Surface)):
         raise ParameterError("a DSM applies only when both sides are rasters; leave it out")
+    if uncertainty is not None:
+        if not isinstance(candidate.terrain, Surface):
+            raise ParameterError("an uncertainty applies only to a DTM, not to a cloud; leave it out")
+        candidate = replace(candidate, bound=open_surface(uncertainty, crs, z_unit))
     tally = Tally(heights=candidate.height_errors(truth))
     for _, said, true in candidate.verdicts(truth):
         tally.labels.add(said, true)
     check_alignment(tally, candidate.terrain, truth)
-    return tally.scores()
+    scores = tally.scores()
+    if candidate.bound is not None and scores.heights_scored and scores.within_bound is None:
+        raise InputError(f"{candidate.bound.name} covers none of the scored heights; give the result's own uncertainty")
+    return scores
 
 
 def open_terrain(data: Data, crs: Any = None, z_unit: str | None = None) -> Terrain:

@@ -31,10 +31,13 @@ class Candidate:
     extraction: xr.Dataset | None = None
     """What `extract` returned, if the result has an engine's own labels."""
     tolerance: float = TOLERANCE
+    bound: Surface | None = None
+    """What the DTM's errors are claimed to stay within."""
 
     @classmethod
     def of_extraction(cls, result: xr.Dataset, tolerance: float = TOLERANCE) -> Self:
-        return cls(Surface(result.dtm, "the result"), extraction=result, tolerance=tolerance)
+        bound = Surface(result["uncertainty"], "the uncertainty") if "uncertainty" in result else None
+        return cls(Surface(result.dtm, "the result"), extraction=result, tolerance=tolerance, bound=bound)
 
     def height_errors(self, reference: Terrain) -> HeightTally:
         """At the reference's cells or ground points; or at the result's ground points, if it is the cloud."""
@@ -48,6 +51,10 @@ class Candidate:
         for spots in sampled.terrain_spots():
             above, distance = surface.offsets(spots)
             tally.add(sign * above, distance, spots.area)
+            if isinstance(self._measurements, Surface):
+                tally.add_cover(above, self._measurements.heights_at(spots) - spots.z)
+            if self.bound is not None:
+                tally.add_bound(above, self.bound.heights_at(spots))
         return tally
 
     def verdicts(self, reference: Terrain) -> Iterator[Verdict]:

@@ -8,6 +8,8 @@ from dtmgrid.study.scoring.spots import UNKNOWN, Labels
 
 _MOST_KEPT = 2**22
 """Beyond so many errors, the NMAD and the 95th percentile come from a random sample of them."""
+_COVER = 1.5
+"""Metres. A surface that stands higher above the reference is an object; less may be a stereo surface's noise."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,12 @@ class Scores:
     heights_scored: int = 0
     heights_unscored: int = 0
     """Ground points or cells at which the other side has no height."""
+    rmse_open: float | None = None
+    """Where the DSM shows the reference's ground."""
+    rmse_covered: float | None = None
+    """Where it shows an object."""
+    within_bound: float | None = None
+    """Percent of the errors that stay within the result's own uncertainty, which aims at 90."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +74,9 @@ HEIGHT_MEASURES = {
     "nmad": Measure("NMAD", "m", 3),
     "p95": Measure("95th percentile", "m", 3),
     "mean_distance": Measure("Mean distance", "m", 3),
+    "rmse_open": Measure("RMSE, open", "m", 3),
+    "rmse_covered": Measure("RMSE, covered", "m", 3),
+    "within_bound": Measure("Within bound", "%", 1),
 }
 MEASURES = LABEL_MEASURES | HEIGHT_MEASURES
 
@@ -110,6 +121,17 @@ class HeightTally:
     sample: np.ndarray = field(default_factory=lambda: np.empty(0, np.float32))
     """Each error is in it with the probability `rate`."""
     rate: float = 1.0
+    parts: np.ndarray = field(default_factory=lambda: np.zeros((3, 2)))
+    """A sum and a count each: of squared errors in the open, of those under cover, and of errors within their bound."""
+
+    def add_cover(self, error: np.ndarray, cover: np.ndarray) -> None:
+        """`cover` is the surface's height above the reference. NaN, in a void, is neither open nor covered."""
+        for part, chosen in enumerate((cover <= _COVER, cover > _COVER)):
+            squares = error[chosen & ~np.isnan(error)] ** 2
+            self.parts[part] += squares.sum(), len(squares)
+
+    def add_bound(self, error: np.ndarray, bound: np.ndarray) -> None:
+        self.parts[2] += np.count_nonzero(np.abs(error) <= bound), np.count_nonzero(~np.isnan(error + bound))
 
     def add(self, error: np.ndarray, distance: np.ndarray, area: np.ndarray | None = None) -> None:
         scored = ~np.isnan(error)
@@ -121,6 +143,7 @@ class HeightTally:
     def merge(self, other: "HeightTally") -> None:
         self.scored, self.unscored = self.scored + other.scored, self.unscored + other.unscored
         self.sums += other.sums
+        self.parts += other.parts
         rate = min(self.rate, other.rate)
         while rate * self.scored > _MOST_KEPT:
             rate /= 2
@@ -131,6 +154,7 @@ class HeightTally:
         if not self.scored:
             return {}
         bias, mae, mean_square = (self.sums[:3] / self.scored).tolist()
+        in_open, covered, within = (_ratio(*part) for part in self.parts.tolist())
         return {
             "rmse": mean_square**0.5,
             "mae": mae,
@@ -138,6 +162,9 @@ class HeightTally:
             "nmad": 1.4826 * float(np.median(np.abs(self.sample - np.median(self.sample)))),
             "p95": float(np.percentile(np.abs(self.sample), 95)),
             "mean_distance": float(self.sums[3] / self.sums[4]),
+            "rmse_open": in_open and in_open**0.5,
+            "rmse_covered": covered and covered**0.5,
+            "within_bound": within and 100 * within,
         }
 
     def _thinned(self, rate: float, rng: np.random.Generator) -> np.ndarray:

@@ -1,0 +1,50 @@
+"""Whether one run beats another or was lucky: paired intervals over the scenes."""
+
+from collections.abc import Mapping
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from dtmgrid.study.scoring.scores import MEASURES
+
+HEADLINES = ("total_error", "rmse")
+"""The measures whose differences are shown. All are returned."""
+
+_RESAMPLES = 10_000
+_KEYS = ("run", "against", "measure", "scenes", "difference", "low", "high")
+
+
+def differences(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """For each measure and pair of runs, the mean of `run` minus `against`, and its 95% interval.
+
+    Only the scenes on which both were scored count, and there must be two.
+    """
+    runs, rows = table["run"].unique(), []
+    for measure in MEASURES:
+        by_run = table.pivot(index="scene", columns="run", values=measure)
+        for against, run in combinations(runs, 2):
+            paired = (by_run[run] - by_run[against]).dropna().to_numpy()
+            if len(paired) > 1:
+                rows.append((run, against, measure, len(paired), float(paired.mean()), *interval(paired)))
+    return [dict(zip(_KEYS, row, strict=True)) for row in rows]
+
+
+def interval(values: np.ndarray) -> tuple[float, float]:
+    """Of the mean, by a seeded bootstrap. That is too narrow for few values, so it is widened as Student's t is."""
+    count, mean = len(values), values.mean()
+    means = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES) @ values / count
+    widening = stdtrit(count - 1, 0.975) / 1.96 * np.sqrt(count / (count - 1))
+    low, high = mean + widening * (np.quantile(means, [0.025, 0.975]) - mean)
+    return float(low), float(high)
+
+
+def in_words(row: Mapping[str, Any]) -> tuple[str, str, str, str]:
+    """A row of `differences` for one of the `HEADLINES`: the pair, the measure, the figures and the verdict."""
+    measure = MEASURES[row["measure"]]
+    mean, low, high = (f"{row[name]:+z.{measure.decimals}f}" for name in ("difference", "low", "high"))
+    winner = row["run"] if row["high"] < 0 else row["against"] if row["low"] > 0 else None
+    verdict = f"{winner} is better" if winner else "may be chance"
+    return f"{row['run']} - {row['against']}", measure.heading, f"{mean} ({low} to {high})", verdict
