@@ -1,34 +1,41 @@
 """Computing dask arrays block by block into the calling thread, on any scheduler.
 
-Workers never touch an output file, so they need no lock, and one that dies can't damage it.
+Workers never touch an output file, so they need no lock, and one that dies can't damage it. Blocks arrive in a fixed
+order, so a file's bytes don't depend on who was quickest. Workers stay at most two batches ahead of the receiver.
 """
 
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
+import dask.config
 import numpy as np
 from dask.array.core import slices_from_chunks
 from dask.base import get_scheduler
 from dask.callbacks import Callback
-from dask.core import flatten
+from dask.core import flatten, get_dependencies, reverse_dict
 from dask.highlevelgraph import HighLevelGraph
+from dask.system import CPU_COUNT
 
 from dtmgrid.errors import DtmgridError
 
 Receiver = Callable[[tuple[slice, ...], np.ndarray], None]
 """Takes the place of a block in its array, and its values."""
+Key = Any
+
+_LEAST_BATCH = 4
+"""Blocks. Otherwise there is one for each thread."""
+_WIDELY_SHARED = 16
+"""A result that more tasks use is no block of data on its way to a receiver, but a file or a barrier."""
 
 
 def stream(jobs: Sequence[tuple[da.Array, Receiver]]) -> None:
     """Compute the arrays in one pass, handing each block to its array's receiver and then letting go of it."""
-    waiting: dict[Any, list] = {}
-    for array, receive in jobs:
-        for key, place in zip(flatten(array.__dask_keys__()), slices_from_chunks(array.chunks), strict=True):
-            waiting.setdefault(key, []).append((receive, place))
+    waiting = _in_step(jobs)
 
-    def deliver(key: Any, block: np.ndarray) -> None:
+    def deliver(key: Key, block: np.ndarray) -> None:
         for receive, place in waiting.pop(key, ()):
             receive(place, np.asarray(block))
 
@@ -37,33 +44,100 @@ def stream(jobs: Sequence[tuple[da.Array, Receiver]]) -> None:
     get = get_scheduler(cls=da.Array)
     client = getattr(get, "__self__", None)
     if "distributed" in sys.modules and isinstance(client, sys.modules["distributed"].Client):
-        _on_cluster(client, graph, list(waiting), deliver)
+        _on_cluster(client, _Plan.of(graph, list(waiting), sum(client.nthreads().values())), deliver)
     else:
-        _locally(get, graph, list(waiting), deliver)
+        _locally(get, _Plan.of(graph, list(waiting), dask.config.get("num_workers", None) or CPU_COUNT), deliver)
     if waiting:
         raise DtmgridError("this dask scheduler doesn't report its results; use threads, processes or distributed")
 
 
-def _locally(get: Any, graph: dict, keys: list, deliver: Callable[..., None]) -> None:
-    # A scheduler keeps what it is asked for until the end. So ask for a receipt, and take the block in passing.
-    receipts = {("receipt", index): (_discard, key) for index, key in enumerate(keys)}
+def _in_step(jobs: Sequence[tuple[da.Array, Receiver]]) -> dict[Key, list]:
+    """Each block's receivers and places, in an order that takes all arrays along together. Scalars come first."""
+    blocks = []
+    for array, receive in jobs:
+        keyed = zip(flatten(array.__dask_keys__()), slices_from_chunks(array.chunks), strict=True)
+        for number, (key, place) in enumerate(keyed, 1):
+            blocks.append((number / array.npartitions if array.ndim else 0, key, receive, place))
+    waiting: dict[Key, list] = {}
+    for _, key, receive, place in sorted(blocks, key=lambda block: block[0]):
+        waiting.setdefault(key, []).append((receive, place))
+    return waiting
 
-    def before_task(task: Any, _graph: object, state: dict) -> None:
-        if task in receipts:
-            key = keys[task[1]]
+
+@dataclass(frozen=True)
+class _Plan:
+    """A graph, cut into the batches of its outputs."""
+
+    graph: dict[Key, Any]
+    dependencies: dict[Key, set[Key]]
+    batches: list[list[Key]]
+    batch_of: dict[Key, int]
+    """Of every task."""
+    sources: set[Key]
+    """The tasks that bring data into memory. They wait for their batch; the others follow their inputs at once."""
+
+    @classmethod
+    def of(cls, graph: dict[Key, Any], keys: list[Key], threads: int) -> "_Plan":
+        size = max(threads, _LEAST_BATCH)
+        batches = [keys[start : start + size] for start in range(0, len(keys), size)]
+        dependencies = {key: set(get_dependencies(graph, key)) for key in graph}
+        shared = {key for key, users in reverse_dict(dependencies).items() if len(users) > _WIDELY_SHARED}
+        sources = {key for key in graph if dependencies[key] <= shared}
+        batch_of: dict[Key, int] = {}
+        for number, batch in enumerate(batches):
+            stack = list(batch)
+            while stack:
+                if unplaced := [key for key in dependencies[stack[-1]] if key not in batch_of]:
+                    stack += unplaced
+                elif (key := stack.pop()) not in batch_of:
+                    batch_of[key] = number if key in sources else max(map(batch_of.__getitem__, dependencies[key]))
+        return cls(graph, dependencies, batches, batch_of, sources)
+
+
+def _locally(get: Any, plan: _Plan, deliver: Callable[..., None]) -> None:
+    # A scheduler keeps what it is asked for until the end. So ask for a receipt, and take the blocks in passing.
+    graph = {key: plan.graph[key] for key in plan.batch_of}
+    receipts = [("receipt", number) for number in range(len(plan.batches))]
+    for number, batch in enumerate(plan.batches):
+        graph[receipts[number]] = (_first, None, batch, receipts[number - 1] if number else None)
+    for key in plan.sources & plan.batch_of.keys():
+        if plan.batch_of[key] >= 2:
+            graph[key] = (_first, graph[key], receipts[plan.batch_of[key] - 2])
+    due = dict(zip(receipts, plan.batches, strict=True))
+
+    def before_task(task: Key, _graph: object, state: dict) -> None:
+        for key in due.get(task, ()):
             deliver(key, state["cache"][key])
 
     callbacks = [*Callback.active, (None, None, before_task, None, None)]
-    get(graph | receipts, list(receipts), callbacks=callbacks, optimize_graph=False)
+    get(graph, receipts[-1:], callbacks=callbacks, optimize_graph=False)
 
 
-def _on_cluster(client: Any, graph: dict, keys: list, deliver: Callable[..., None]) -> None:
-    from distributed import as_completed
+def _on_cluster(client: Any, plan: _Plan, deliver: Callable[..., None]) -> None:
+    """A cluster computes whatever it is sent, so it is sent one batch for each that has been received."""
+    tasks: list[dict[Key, Any]] = [{} for _ in plan.batches]
+    held_until = {key: number for number, batch in enumerate(plan.batches) for key in batch}
+    for key, number in plan.batch_of.items():
+        tasks[number][key] = plan.graph[key]
+        for needed in plan.dependencies[key]:
+            if plan.batch_of[needed] < number:
+                held_until[needed] = max(number, held_until.get(needed, 0))
+    held: dict[Key, Any] = {}
 
-    arrivals = as_completed(client.get(graph, keys, sync=False), loop=client.loop)
-    for future in arrivals:
-        deliver(future.key, future.result())
+    def send(batch: dict[Key, Any]) -> None:
+        earlier = {needed: held[needed] for key in batch for needed in plan.dependencies[key] if needed not in batch}
+        if wanted := [key for key in batch if key in held_until]:
+            held.update(zip(wanted, client.get(batch | earlier, wanted, sync=False), strict=True))
+
+    send(tasks[0])
+    for number, keys in enumerate(plan.batches):
+        if number + 1 < len(tasks):
+            send(tasks[number + 1])
+        for key in keys:
+            deliver(key, held[key].result())
+        for key in [key for key in held if held_until[key] <= number]:
+            del held[key]
 
 
-def _discard(block: object) -> None:
-    pass
+def _first(value: object, *_awaited: object) -> object:
+    return value

@@ -33,7 +33,8 @@ def cache_folders() -> list[Path]:
     """Kernels are read from any of these, and written to the first that allows it."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen) / "dtmgrid"]
-    return [Path(__file__).parent / "__pycache__", Path(user_cache_dir("dtmgrid", appauthor=False))]
+    users = Path(user_cache_dir("dtmgrid", appauthor=False))  # without a home, this starts with a literal "~"
+    return [Path(__file__).parent / "__pycache__", *([users] if users.is_absolute() else [])]
 
 
 class KernelCache(NullCache):
@@ -55,14 +56,19 @@ class KernelCache(NullCache):
             return
         name, content = self._file_name(sig, cres.target_context), dumps(cres._reduce())
         if not any(_write(folder / name, content) for folder in cache_folders()):
-            message = "kernels can't be kept, so every run compiles them; set NUMBA_CACHE_DIR to a writable folder"
-            warnings.warn(message, DtmgridWarning, stacklevel=1)
+            _warn_once()
 
     def _file_name(self, sig: Any, context: Any) -> str:
         machine = sys.implementation.cache_tag, numba.__version__, np.__version__, context.codegen().magic_tuple()
         options = self._options, *(str(vars(numba.config)[name]) for name in ("BOUNDSCHECK", "OPT"))
         key = repr((machine, options, str(sig), list(_ingredients(self._function, set()))))
         return f"{self._function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.nbc"
+
+
+@functools.cache
+def _warn_once() -> None:
+    message = "kernels can't be kept, so every run compiles them; set NUMBA_CACHE_DIR to a writable folder"
+    warnings.warn(message, DtmgridWarning, stacklevel=1)
 
 
 def _ingredients(function: Any, seen: set[Any]) -> Iterator[object]:

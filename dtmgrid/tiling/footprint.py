@@ -45,7 +45,7 @@ class _Search:
         scratch, halo = self.wide.scratch, 2 * self.reach + self.margin
         measured = ~np.isnan(self.height.read(self.wide.tiling.window(index).grown(halo)))
         if measured.any():
-            scratch.save("holds-data", np.array(True))
+            scratch.save(f"holds-data.{index}", np.array(True))
         wide = _any_within(~_any_within(measured, self.reach + self.margin), self.reach)
         if wide.any():
             self.wide.write(index, wide)
@@ -56,7 +56,7 @@ class _Search:
 
     def join(self) -> None:
         scratch, tiling = self.wide.scratch, self.wide.tiling
-        if not scratch.has("holds-data"):
+        if not any(scratch.has(f"holds-data.{index}") for index in tiling.indices()):
             raise InputError("the DSM holds no heights: every cell is nodata; check it and its nodata value")
         tiles = [index for index in tiling.indices() if scratch.has(f"void-areas.{index}")]
         areas = [scratch.load(f"void-areas.{index}") for index in tiles]

@@ -24,7 +24,8 @@ _PREFIX = f"dtmgrid-scratch-{socket.gethostname()}-"
 _OWNER = "owner"
 
 # Folders whose result was dropped while a cluster may still be computing it, as after `result = result.persist()`.
-_lingering: list["_Claim"] = []
+_lingering: list["_Folder"] = []
+_claims: "weakref.WeakValueDictionary[tuple[Path, int], _Claim]" = weakref.WeakValueDictionary()
 
 
 class Scratch:
@@ -36,14 +37,14 @@ class Scratch:
 
     def __init__(self) -> None:
         parent = os.environ.get("DTMGRID_SCRATCH") or dask.config.get("temporary-directory", None)
-        claim = _Claim(Path(parent or tempfile.gettempdir()).absolute())
-        self._path = claim.path
-        weakref.finalize(self, _drop, claim)
+        folder = _Folder(Path(parent or tempfile.gettempdir()).absolute())
+        self._path = folder.path
+        weakref.finalize(self, _drop, folder)
 
     @property
     def token(self) -> str:
         """Unique to this folder, for the names of dask keys."""
-        return self._path.name.removeprefix(_PREFIX)
+        return self._path.name
 
     @property
     def path(self) -> Path:
@@ -93,34 +94,47 @@ class Scratch:
         return self.token
 
 
-class _Claim:
-    """Owns a folder, and holds a lock in it that tells other runs that it isn't abandoned."""
+class _Folder:
+    """Owns a folder within its process's claim."""
 
     def __init__(self, parent: Path) -> None:
         if not _cluster_is_busy():
             _lingering.clear()
-        self.path = parent / f"{_PREFIX}{uuid.uuid4().hex}"
         try:
-            self.path.mkdir(mode=0o700, parents=True)
-            lock = os.open(self.path / "claiming", os.O_CREAT | os.O_RDWR, 0o600)
+            claim = _claims.get((parent, os.getpid()))
+            if claim is None or not claim.path.is_dir():
+                claim = _claims[parent, os.getpid()] = _Claim(parent)
+            self._claim, self.path = claim, claim.path / uuid.uuid4().hex
+            self.path.mkdir()
         except OSError as error:
             raise OutputError(
                 f"can't make a scratch folder in {parent} ({error.strerror}); set DTMGRID_SCRATCH to another place"
             ) from error
-        weakref.finalize(self, _release, self.path, lock, os.getpid())
+        weakref.finalize(self, _release, self.path, os.getpid())
+
+
+class _Claim:
+    """A process's folder of scratch folders. One lock in it, and so one open file, tells that they aren't abandoned."""
+
+    def __init__(self, parent: Path) -> None:
+        self.path = parent / f"{_PREFIX}{uuid.uuid4().hex}"
+        self.path.mkdir(mode=0o700, parents=True)
+        lock = os.open(self.path / "claiming", os.O_CREAT | os.O_RDWR, 0o600)
+        weakref.finalize(self, _release, self.path, os.getpid(), lock)
         if _try_lock(lock):
             (self.path / "claiming").rename(self.path / _OWNER)
             _sweep(parent, self.path)
 
 
-def _drop(claim: _Claim) -> None:
+def _drop(folder: _Folder) -> None:
     if _cluster_is_busy():
-        _lingering.append(claim)
+        _lingering.append(folder)
 
 
-def _release(path: Path, lock: int, owner: int) -> None:
+def _release(path: Path, owner: int, lock: int | None = None) -> None:
     if os.getpid() == owner:
-        os.close(lock)
+        if lock is not None:
+            os.close(lock)
         shutil.rmtree(path, ignore_errors=True)
 
 

@@ -43,8 +43,14 @@ def test_killed_runs_are_swept_and_live_ones_are_not(tmp_path):
     live = Scratch()
     assert run(f"os.kill(os.getpid(), {int(signal.SIGKILL)})").returncode == -signal.SIGKILL
     assert len(list(tmp_path.iterdir())) == 2
-    new = Scratch()
-    assert set(tmp_path.iterdir()) == {live.path, new.path}
+    run("pass")
+    assert list(tmp_path.iterdir()) == [live.path.parent]
+
+
+def test_a_dropped_folder_goes_while_others_live():
+    kept, dropped = Scratch(), Scratch().path
+    assert kept.path.is_dir()
+    assert not dropped.exists()
 
 
 def test_a_failed_write_leaves_nothing():

@@ -17,6 +17,7 @@ from dask.system import CPU_COUNT
 
 from dtmgrid import __version__
 from dtmgrid.errors import OutputError, ParameterError
+from dtmgrid.forking import is_forked
 from dtmgrid.io.outputs import PathLike, check_outputs, draft_beside, staged
 from dtmgrid.io.rasters.creation import Options, check_options, creation_options
 from dtmgrid.io.rasters.gdal import GDAL_CACHE_BYTES, GDAL_ERRORS, reason, ungeoreferenced_allowed
@@ -68,7 +69,7 @@ def write_all(
 
 def _gdal_settings() -> rasterio.Env:
     """A bounded cache, no sidecar files, and compression on as many threads as dask may use."""
-    threads = dask.config.get("num_workers", None) or CPU_COUNT
+    threads = 1 if is_forked() else dask.config.get("num_workers", None) or CPU_COUNT
     return rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES, GDAL_PAM_ENABLED=False, GDAL_NUM_THREADS=min(threads, 8))
 
 
