@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from dtmgrid.io.rasters.frame import Frame
-from dtmgrid.tiling.products import OUTSIDE
+from dtmgrid.tiling.products import FILLED, GROUND, LABEL_MEANINGS, OBJECT, OUTSIDE
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Tiling, Window
 
@@ -19,23 +19,28 @@ from dtmgrid.tiling.tiles import TILE, Tiling, Window
 class Variable:
     """What a result's grid holds."""
 
+    long_name: str
     dtype: DTypeLike
     attrs: dict[str, Any] = field(default_factory=dict)
     is_height: bool = False
     """Whether it is in the input's unit of height."""
 
 
-_HEIGHT = Variable(np.float32, {"_FillValue": np.nan}, is_height=True)
-_CLASSES = {"_FillValue": int(OUTSIDE), "flag_values": "1 2 3", "flag_meanings": "ground object filled_void"}
+def _height(long_name: str) -> Variable:
+    return Variable(long_name, np.float32, {"_FillValue": np.nan}, is_height=True)
+
+
+_LABELS = np.array([GROUND, OBJECT, FILLED])
+_CLASSES = {"_FillValue": OUTSIDE, "flag_values": _LABELS, "flag_meanings": LABEL_MEANINGS}
 
 VARIABLES = {
-    "dtm": _HEIGHT,
-    "dsm": _HEIGHT,
-    "ndsm": _HEIGHT,
-    "uncertainty": _HEIGHT,
-    "ground": Variable(bool),
-    "mask": Variable(np.uint8, _CLASSES),
-    "probability": Variable(np.float32, {"_FillValue": np.nan}),
+    "dtm": _height("height of the terrain"),
+    "dsm": _height("height of the top surface"),
+    "ndsm": _height("height above the terrain"),
+    "uncertainty": _height("bound on 90% of the terrain's errors"),
+    "ground": Variable("whether the surface is ground", bool),
+    "mask": Variable("label", np.uint8, _CLASSES),
+    "probability": Variable("probability of an object", np.float32, {"_FillValue": np.nan}),
 }
 
 
@@ -57,5 +62,6 @@ def as_dataset(grids: Mapping[str, da.Array], dsm: xr.DataArray, settings: dict[
     variables = {}
     for name, values in grids.items():
         units = {"units": dsm.attrs["units"]} if VARIABLES[name].is_height else {}
-        variables[name] = xr.Variable(dsm.dims, values, shared | units | VARIABLES[name].attrs, encoding)
-    return xr.Dataset(variables, dsm.coords, settings)
+        attrs = shared | units | VARIABLES[name].attrs | {"long_name": VARIABLES[name].long_name}
+        variables[name] = xr.Variable(dsm.dims, values, attrs, encoding)
+    return xr.Dataset(variables, dsm.coords, settings | {"Conventions": "CF-1.8"})

@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+from collections.abc import Sequence
 from functools import partial
 from numbers import Real
 from pathlib import Path
@@ -13,13 +14,15 @@ import numpy as np
 import xarray as xr
 
 from dtmgrid.api.dataset import as_dataset, lazy_grids
-from dtmgrid.api.rasterize import colours_on, rasterize
+from dtmgrid.api.rasterize import colours_on
+from dtmgrid.api.scope import Scope
 from dtmgrid.engines.base import Engine, Preset, Source
 from dtmgrid.engines.registry import make_engine, settings_of
 from dtmgrid.errors import ParameterError
-from dtmgrid.io.clouds import CloudSource, is_cloud
+from dtmgrid.io.clouds import CloudSource
+from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.outputs import PathLike
-from dtmgrid.io.rasters.dsm import as_dsm, checked_chunk_size
+from dtmgrid.io.rasters.dsm import checked_chunk_size
 from dtmgrid.io.rasters.frame import Frame
 from dtmgrid.io.rasters.layers import image_on, mask_on
 from dtmgrid.tiling.bound import Bound, doubtful_share
@@ -50,26 +53,32 @@ def extract(
     object_mask: Raster | None = None,
     ground_points: CloudSource | None = None,
     ground_points_crs: Any = None,
+    bounds: Sequence[float] | None = None,
+    like: Raster | None = None,
+    resolution: float | None = None,
     chunk_size: int | None = None,
 ) -> xr.Dataset:
     """Find the bare earth under a surface. The engine runs once, when the first output is computed.
 
     Args:
-        dsm: Heights as a DataArray, or the path of a raster, a point cloud or a folder of clouds.
+        dsm: Heights as a DataArray, or the paths of rasters or of point clouds, or of a folder of either.
         engine: "crf", "mrf", or an engine with its settings, such as `MRF(radius=35)`.
         preset: "default", or "paper" for the method as published.
         source: "lidar", "stereo", or "auto" to detect it once for the whole input.
         image: An orthoimage on any grid, or a cloud with colours, whose edges guide the MRF.
-        ground_mask: Non-zero where the surface is known to be ground, on any grid.
+        ground_mask: Non-zero where the surface is known to be ground: a raster on any grid, or vectors.
         object_mask: Non-zero where it is known not to be. It wins where the two overlap.
         ground_points: Known heights of the terrain, which it is corrected to honour: a cloud (its class 2, if it has
             classes), a text table, vector points, or an array with rows of x, y, z. They are read at once.
         ground_points_crs: Their CRS, where they state none or a wrong one. Without any, they share the input's.
+        bounds: West, south, east and north of the result, in the input's CRS. Only they and a margin are read.
+        like: A raster whose grid the result takes, in place of `bounds` and `resolution`.
+        resolution: The side of the result's cells, in metres on the ground.
         chunk_size: The side of the chunks that the engine labels, in working cells, which are the input's
             or, if those are finer, about a metre wide. By default 512.
 
     Returns:
-        A lazy Dataset on the input's grid and in its unit of height, with the settings in its attributes:
+        A lazy Dataset on the input's grid or the one asked for, in its unit of height, with the settings as attributes:
 
         - `dtm`: the terrain; NaN outside the data's footprint.
         - `ndsm`: the surface's height above the terrain; NaN in voids.
@@ -87,13 +96,14 @@ def extract(
         raise ParameterError(f"there is no source {source!r}; choose auto, lidar or stereo")
     if ground_points is None and ground_points_crs is not None:
         raise ParameterError("a CRS was given for ground points, but no points; give --ground-points too")
-    dsm = as_dsm(rasterize(dsm, fill=False) if _names_cloud(dsm) else dsm)  # type: ignore[arg-type]
+    scope = Scope.of(dsm, engine, bounds, like, resolution)
+    dsm = scope.dsm
     frame, stages = Frame.of(dsm), Stages()
     grid = WorkingGrid.for_cells(frame.cell_down, frame.cell_across)
     if not grid.is_native:
         log.info("Labelling on a working grid of %g m", grid.cell)
 
-    native = _store(stages, frame, _arrays(dsm, frame, image, ground_mask, object_mask), "measured" in dsm.coords)
+    native = _store(stages, frame, _arrays(scope, frame, image, ground_mask, object_mask), "measured" in dsm.coords)
     outside = find_outside(stages, native.height, native.cell, native.from_points)
     settle_source(stages, native, None if source == "auto" else source)
     found = stages.small("source", partial(stages.scratch.load, "source"), (), "U6")
@@ -112,26 +122,23 @@ def extract(
     result["doubtful"] = (), stages.small("doubtful", partial(doubtful_share, bound, outside, grid), (), "f4")
     result["changes"] = "iteration", stages.small("changes", partial(pooled_changes, estimate), (ITERATIONS,), "f4")
     result.encoding["engine"] = engine
-    return result
-
-
-def _names_cloud(given: object) -> bool:
-    return isinstance(given, list | tuple) or (isinstance(given, str | os.PathLike) and is_cloud(given))
+    return scope.deliver(result)
 
 
 def _arrays(
-    dsm: xr.DataArray, frame: Frame, image: Any, ground_mask: Raster | None, object_mask: Raster | None
+    scope: Scope, frame: Frame, image: Any, ground_mask: Raster | None, object_mask: Raster | None
 ) -> dict[str, Any]:
     """The lazy fields of a `Scene`, still in the input's orientation."""
+    dsm = scope.dsm
     arrays = {"height": dsm.data if frame.z_scale == 1 else dsm.data * np.float32(frame.z_scale)}
     if "measured" in dsm.coords:
         arrays["height"] = da.where(dsm["measured"].data, arrays["height"], np.float32(np.nan))
     if "offset_down" in dsm.coords and "offset_right" in dsm.coords:
         arrays["offset"] = da.stack([dsm["offset_down"].data, dsm["offset_right"].data])
     if image is not None:
-        arrays["image"] = (colours_on if _names_cloud(image) else image_on)(image, dsm).data
+        arrays["image"] = (colours_on(image, dsm) if names_clouds(image) else image_on(image, dsm, scope.whole)).data
     masks = {"known_ground": ground_mask, "known_object": object_mask}
-    return arrays | {name: mask_on(mask, dsm).data for name, mask in masks.items() if mask is not None}
+    return arrays | {name: mask_on(mask, dsm, scope.whole).data for name, mask in masks.items() if mask is not None}
 
 
 def _store(stages: Stages, frame: Frame, arrays: dict[str, Any], from_points: bool) -> StoredScene:

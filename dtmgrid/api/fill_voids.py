@@ -5,27 +5,34 @@ import math
 import numpy as np
 import xarray as xr
 
-from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.dsm import as_dsm
 from dtmgrid.io.rasters.frame import Frame
+from dtmgrid.io.rasters.layout import Layout
+from dtmgrid.io.rasters.listing import RasterSource
 from dtmgrid.tiling.fill import fill
 from dtmgrid.tiling.footprint import find_outside
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import Tiling
 
 
-def fill_voids(dsm: xr.DataArray | PathLike) -> xr.DataArray:
+def fill_voids(dsm: xr.DataArray | RasterSource) -> xr.DataArray:
     """Fill voids with the solution of Laplace's equation, to within a centimetre.
 
     Args:
-        dsm: Heights, as a DataArray or the path of a raster.
+        dsm: Heights, as a DataArray or the path of a raster, of its tiles or of their folder.
 
     Returns:
         The same grid, lazily. Measured cells keep their values, and cells outside the data's footprint stay NaN.
+
+    Example:
+        >>> import dtmgrid
+        >>> dsm = dtmgrid.open_dsm("sample_data/stereo_dsm.tif")
+        >>> bool(dtmgrid.fill_voids(dsm).count() > dsm.count())
+        True
     """
-    dsm = as_dsm(dsm)
+    layout, dsm = Layout.of(dsm), as_dsm(dsm)
     frame, stages = Frame.of(dsm), Stages()
     height = stages.store("height", dsm.data)
     outside = find_outside(stages, height, math.sqrt(frame.cell_down * frame.cell_across), "measured" in dsm.coords)
     filled = stages.grid("filled", fill(stages, height, outside).read, Tiling.of_chunks(*dsm.data.chunks), np.float32)
-    return dsm.copy(data=filled, deep=False)
+    return layout.array(dsm.copy(data=filled, deep=False))

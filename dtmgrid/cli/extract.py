@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 def extract(inputs: tuple[str, ...], dtm: Path, **values: Any) -> None:
     """Make a bare-earth terrain model (DTM).
 
-    INPUT is one raster surface model, or LAS, LAZ, PLY or text clouds, or a folder of them.
-    The DTM has a raster's own grid, CRS and units.
+    INPUT is a raster surface model or its tiles, or LAS, LAZ, PLY or text clouds, or a folder of either.
+    The DTM has the input's CRS and units and, unless you ask for another, a raster's own grid.
     """
     given = Given(click.get_current_context())
     _Extraction(inputs, {"dtm": dtm, **given.to(To.GEOTIFF)}, given, values).run()
@@ -53,7 +53,7 @@ class _Extraction:
         self._check_files(clouds)
         engine = make_engine(self.values["engine"], **self.given.to(To.ENGINE))
         with running(self.values["workers"], self.values["scheduler"]):
-            dsm = self._open(clouds)
+            dsm = self._open(clouds, engine)
             result = dtmgrid.extract(dsm, engine, **self.given.to(To.EXTRACT))
             say(f"{engine.name.upper()} engine, {self.values['preset']} preset, on {files.describe(dsm)}.")
             small = [result["source"], result["doubtful"], trust.label_counts(result)]
@@ -85,6 +85,7 @@ class _Extraction:
             refuse("applies only to a raster, not to point clouds", **self.given.only_for("rasters"))
         else:
             refuse("applies only to point clouds", **self.given.only_for("clouds"))
+        files.refuse_forgotten_output(self.inputs, self.geotiffs["dtm"])
         files.check_geotiffs(self.geotiffs.values(), self.values["cog"], self.values["co"])
         files.require_suffix([self.values["preview"]], "a picture", ".png")
         outputs = [*self.geotiffs.values(), self.values["preview"]]
@@ -94,11 +95,15 @@ class _Extraction:
             outputs += check_classified(self._input, classified, self.values["overwrite"])
         check_outputs(outputs, read, self.values["overwrite"])
 
-    def _open(self, clouds: bool) -> "xr.DataArray":
+    def _open(self, clouds: bool, engine: "dtmgrid.Engine") -> "xr.DataArray":
+        from dtmgrid.api.scope import grid_points
+        from dtmgrid.io.rasters.area import GridRequest
+
         reading = self.given.to(To.READING)
+        request = GridRequest.of(*(self.values[name] for name in ("bounds", "like", "resolution")))
         if clouds:
-            return dtmgrid.rasterize(self._input, fill=False, **reading)
-        return dtmgrid.open_dsm(self.inputs[0], **reading)
+            return grid_points(self._input, engine, request, **reading)
+        return dtmgrid.open_dsm(self._input, **reading)
 
     def _write(self, result: "xr.Dataset", small: "list[xr.DataArray]") -> "list[xr.DataArray]":
         """Write every output, or none, and compute the `small` arrays in the same pass."""

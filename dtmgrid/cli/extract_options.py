@@ -42,7 +42,7 @@ SUBJECTS: dict[str, list[Route]] = {
         _choice(To.EXTRACT, "--source", "auto", "lidar", "stereo", help="How the surface was measured."),
     ],
     "The output's grid": [
-        Route(To.READING, options.resolution, only="clouds"),
+        Route(To.EXTRACT, options.bounds, options.like, options.resolution),
     ],
     "Point clouds": [
         Route(To.READING, options.percentile, only="clouds"),
@@ -58,8 +58,8 @@ SUBJECTS: dict[str, list[Route]] = {
     "What you already know": [
         _file("--ground-points", "F", "Known terrain heights: a cloud, a table or vector points."),
         option(To.EXTRACT, "--ground-points-crs", metavar="CRS", help="Their CRS, if they lack one."),
-        _file("--ground-mask", "F.tif", "Non-zero where the surface is known to be ground."),
-        _file("--object-mask", "F.tif", "Non-zero where it is known not to be."),
+        _file("--ground-mask", "F", "A raster or vectors that mark known ground."),
+        _file("--object-mask", "F", "The same for known objects."),
         _file("--image", "ORTHO.tif", "MRF: an orthoimage, or the cloud for its own colours."),
     ],
     "The engine": [

@@ -1,29 +1,30 @@
 """The files that a command line names: which kind the inputs are, and whether the outputs may be written."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import click
 import xarray as xr
 
 from dtmgrid.cli.messages import was_noted
-from dtmgrid.io.clouds import is_cloud, list_files
+from dtmgrid.errors import InputError, ParameterError
+from dtmgrid.io.clouds import list_files
+from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.rasters.creation import check_options
 from dtmgrid.io.rasters.frame import Frame
-from dtmgrid.io.rasters.gdal import files_of
+from dtmgrid.io.rasters.gdal import files_of, is_ours, open_raster
+from dtmgrid.io.rasters.listing import list_rasters
 from dtmgrid.io.units import UNIT_NAMES
 from dtmgrid.io.vectors import is_vector, vector_files
 
 
 def are_clouds(inputs: Sequence[str]) -> bool:
-    """Whether the inputs are point clouds rather than one raster."""
-    rasters = [path for path in inputs if not is_cloud(path)]
-    if rasters and len(inputs) > 1:
-        files_of(rasters[0])  # a missing or damaged file is the likelier mistake
-        raise click.UsageError(
-            f"{rasters[0]} is a raster among several inputs: give point clouds, or one raster (gdalbuildvrt mosaics)."
-        )
-    return not rasters
+    """Whether the inputs are point clouds rather than rasters."""
+    try:
+        return names_clouds(inputs)
+    except ParameterError as error:
+        raise click.UsageError(f"{error}.") from None
 
 
 def files_read(paths: Iterable[str | None]) -> list[Path]:
@@ -32,9 +33,19 @@ def files_read(paths: Iterable[str | None]) -> list[Path]:
     for path in filter(None, paths):
         if is_vector(path):
             files += vector_files(path)
+        elif names_clouds(path):
+            files += list_files(path)
         else:
-            files += list_files(path) if is_cloud(path) else map(Path, files_of(path))
+            files += [Path(file) for tile in list_rasters(path) for file in files_of(tile)]
     return files
+
+
+def refuse_forgotten_output(inputs: Sequence[str], output: Path) -> None:
+    """After `tiles/*.tif` with no output, --overwrite would replace the last tile."""
+    if len(inputs) > 1 and output.is_file() and output.parent == Path(inputs[-1]).parent:
+        with suppress(InputError), open_raster(output) as file:
+            if not is_ours(file):
+                raise click.UsageError(f"{output} looks like one more tile: name the output after the tiles.")
 
 
 def require_suffix(paths: Iterable[Path | None], kind: str, *suffixes: str) -> None:

@@ -12,7 +12,7 @@ from dtmgrid.cli.running import running
 
 
 @click.command(short_help="Fill the voids of a raster.")
-@click.argument("source", metavar="INPUT.tif", type=options.INPUT)
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=options.INPUT)
 @click.argument("output", metavar="OUTPUT.tif", type=options.PATH)
 @options.georeferencing
 @options.nodata
@@ -20,7 +20,7 @@ from dtmgrid.cli.running import running
 @options.writing
 @options.verbosity
 def fill(
-    source: str,
+    inputs: tuple[str, ...],
     output: Path,
     workers: int | None,
     scheduler: str | None,
@@ -31,17 +31,19 @@ def fill(
 ) -> None:
     """Fill a raster's interior voids with the smoothest surface that meets their edges.
 
+    INPUT is a raster, its tiles, or a folder of them.
     Measured cells keep their heights, and what lies outside the data's footprint stays nodata.
     """
     from dtmgrid.cli import files
     from dtmgrid.io.outputs import check_outputs
 
-    if files.are_clouds([source]):
-        raise click.UsageError(f"{source} is not a raster: for point clouds, use 'dtmgrid rasterize'.")
+    if files.are_clouds(inputs):
+        raise click.UsageError(f"{inputs[0]} is not a raster: for point clouds, use 'dtmgrid rasterize'.")
+    files.refuse_forgotten_output(inputs, output)
     files.check_geotiffs([output], cog, co)
-    check_outputs([output], files.files_read([source]), overwrite)
+    check_outputs([output], files.files_read(inputs), overwrite)
     with running(workers, scheduler):
-        dsm = dtmgrid.open_dsm(source, **reading)
+        dsm = dtmgrid.open_dsm(inputs, **reading)
         say(f"Filling {files.describe(dsm)}.")
         dtmgrid.write(dtmgrid.fill_voids(dsm), output, overwrite=overwrite, cog=cog, options=co)
     say(f"Wrote {output}.")

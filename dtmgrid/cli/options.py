@@ -72,8 +72,10 @@ georeferencing = stacked(
     ),
 )
 nodata = click.option("--nodata", type=float, metavar="V", help="Rasters: one more stored value that marks voids.")
+bounds = click.option("--bounds", type=Number(), nargs=4, metavar="W S E N", help="Only this area, in the input's CRS.")
+like = click.option("--like", type=INPUT, metavar="F.tif", help="Exactly this raster's grid.")
 resolution = click.option(
-    "--resolution", type=POSITIVE, metavar="M", help="Clouds: cell size in metres.  [default: by density]"
+    "--resolution", type=POSITIVE, metavar="M", help="Cell size in metres.  [default: a raster's own, or by density]"
 )
 percentile = click.option(
     "--percentile", type=Number(0, 100), metavar="P", help="Clouds: which height stands for a cell.  [default: 5]"

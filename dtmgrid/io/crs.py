@@ -46,7 +46,7 @@ def height_datum(crs: CRS | None) -> str | None:
     vertical = crs.sub_crs_list[-1]
     datum = (vertical.source_crs or vertical).datum
     name = "".join(filter(str.isalnum, datum.name.lower())) if datum else "unknown"
-    return None if name.startswith("unknown") else name
+    return None if name.startswith(("unknown", "unnamed")) and "geoid" not in name else name
 
 
 def with_heights_of(plane: CRS | None, source: CRS | None) -> CRS | None:

@@ -4,7 +4,6 @@ import glob
 import os
 import platform
 import secrets
-import tempfile
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -12,11 +11,9 @@ from contextvars import ContextVar
 from pathlib import Path
 
 from dtmgrid.errors import OutputError
+from dtmgrid.io.sidecars import sidecars_of
 
 PathLike = str | os.PathLike[str]
-
-# GDAL would apply an old file's statistics, overviews and mask to the new one.
-_SIDECARS = (".aux.xml", ".ovr", ".msk")
 
 _finished: ContextVar[dict[Path, Path] | None] = ContextVar("finished", default=None)
 """Within `together`, the temporary files that wait for their final names."""
@@ -65,8 +62,8 @@ def staged(*paths: PathLike) -> Iterator[list[Path]]:
 
     The temporary names end in ".partial", so that what a kill leaves behind can't pass for a result.
     """
-    finals = [Path(path).resolve() for path in paths]
-    temporaries = [_temporary_for(path) for path in finals]
+    finals = [Path(path).absolute() for path in paths]
+    temporaries = [_temporary_for(path.resolve()) for path in finals]
     with together():
         try:
             yield temporaries
@@ -110,7 +107,9 @@ def _check_writable(path: Path, overwrite: bool) -> None:
     folder = Path(os.path.realpath(path)).parent
     if not folder.is_dir():
         raise OutputError(f"cannot write {path}: there is no folder {path.parent}; create it first")
-    tempfile.TemporaryFile(dir=folder).close()
+    trial = _temporary_for(folder / path.name)  # on Windows, tempfile would retry a denied folder 2³¹ times
+    trial.touch(exist_ok=False)
+    trial.unlink()
 
 
 def _temporary_for(path: Path) -> Path:
@@ -145,12 +144,14 @@ def _flush(path: Path) -> None:
 def _publish(finished: dict[Path, Path]) -> None:
     for temporary, final in finished.items():
         try:
-            temporary.replace(final)
+            temporary.replace(final.resolve())
         except OSError as error:
             raise OutputError(
                 f"cannot replace {final}: {error.strerror}; close any program that has it open"
             ) from error
-        _remove(final.with_name(final.name + suffix) for suffix in _SIDECARS)
+    written = {final.resolve() for final in finished.values()}
+    for name in {*finished.values(), *written}:  # a link has sidecars of its own
+        _remove(sidecar for sidecar in sidecars_of(name) if sidecar.resolve() not in written)
 
 
 def _remove(paths: Iterable[Path]) -> None:

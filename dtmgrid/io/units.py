@@ -2,29 +2,42 @@
 
 import logging
 import math
+import re
+import unicodedata
 import warnings
+from functools import cache
 from typing import Any
 
 from pyproj import CRS, Transformer
+from pyproj.database import get_units_map
 from pyproj.exceptions import ProjError
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
+from dtmgrid.io.crs import horizontal
 
 log = logging.getLogger("dtmgrid")
 
 METRES_PER_UNIT = {"m": 1.0, "ft": 0.3048, "us-ft": 1200 / 3937}
 UNIT_NAMES = {"m": "metres", "ft": "feet", "us-ft": "US survey feet"}
 
+# Besides the names in PROJ's database, and the plurals of all.
 _SPELLINGS = {
-    "m": ("m", "metre", "metres", "meter", "meters"),
-    "ft": ("ft", "foot", "feet", "internationalfoot", "internationalfeet"),
-    "us-ft": ("usft", "ftus", "footus", "usfoot", "usfeet", "ussurveyfoot", "ussurveyfeet"),
+    1.0: "m meter metre metro metri mtr masl mamsl maod mod mnap mahd mnn mnhn mngf msnm mslm mum moh",
+    0.3048: "ft foot feet internationalfoot internationalfeet intlfoot intlfeet intlft intft ift ftintl footintl",
+    1200 / 3937: "usft ftus footus feetus usfoot usfeet ussurveyfoot ussurveyfeet ussurveyft surveyfoot surveyfeet sft",
+    0.1: "dm decimeter decimetre",
+    0.01: "cm centimeter centimetre",
+    0.001: "mm millimeter millimetre",
+    1000.0: "km kilometer kilometre",
+    0.0254: "inch inches",
 }
+_SAYS_NOTHING = ("", "unknown", "none", "unspecified", "undefined", "na", "dn", "elevation", "height", "z", "value")
 # Projections made for surveying, whose scale is true wherever they are meant to be used.
 _TRUE_TO_SCALE = ("Transverse Mercator", "Lambert Conic", "Oblique", "Krovak", "Cassini")
 _NEGLIGIBLE_DISTORTION = 0.01
 # No survey has points closer than 5 mm, and 0.005 degrees is over 500 m.
 _FINEST_SPACING = 0.005
+_SMALLEST_PLANET, _EARTH = 200e3, (6350e3, 6400e3)  # radii in metres
 
 
 def parse_crs(crs: Any) -> CRS | None:
@@ -42,8 +55,37 @@ def parse_crs(crs: Any) -> CRS | None:
 
 def unit_named(name: object) -> str | None:
     """The height unit that a file means by this spelling, if it is one of ours."""
-    letters = "".join(filter(str.isalpha, str(name))).lower()
-    return next((unit for unit, spellings in _SPELLINGS.items() if letters in spellings), None)
+    metres = length_named(name)
+    return None if metres is None else unit_of_length(metres)
+
+
+def length_named(name: object) -> float | None:
+    """Metres in a unit of any usual spelling, which a datum may follow, as in "feet (NAVD88)"."""
+    text = unicodedata.normalize("NFKD", str(name)).encode("ascii", "ignore").decode().lower()
+    if re.search(r"/|\^|-1|\bm[23]\b", text):  # a speed, an area or a volume
+        return None
+    words = re.findall(r"[a-z]+", text)
+    for count in range(len(words), 0, -1):
+        spelling = "".join(words[:count])
+        if metres := _lengths().get(spelling) or _lengths().get(spelling.removesuffix("s")):
+            return metres
+    return None
+
+
+def stated_length(name: str, unit: object) -> float | None:
+    """Metres in the height unit that the file `name` states, if any. One that is no length is refused."""
+    if "".join(filter(str.isalpha, str(unit))).lower() in _SAYS_NOTHING:
+        return None
+    if not (metres := length_named(unit)):
+        raise InputError(f"{name} has values in {unit!r}, which is no known length; if they are heights, give --z-unit")
+    return metres
+
+
+@cache
+def _lengths() -> dict[str, float]:
+    known = get_units_map(category="linear").values()
+    registered = {"".join(filter(str.isalpha, unit.name)).lower(): unit.conv_factor for unit in known}
+    return registered | {spelling: metres for metres, listed in _SPELLINGS.items() for spelling in listed.split()}
 
 
 def unit_of_length(metres: float) -> str | None:
@@ -60,12 +102,17 @@ def vertical_unit(crs: CRS | None) -> str | None:
 
 def height_unit(crs: CRS | None, override: str | None = None) -> str:
     """The unit of heights: `override`, else the one the CRS states, else that of positions, which is reported."""
+    vertical = crs.axis_info[2] if crs and len(crs.axis_info) > 2 else None
+    if vertical and vertical.direction == "down":
+        raise InputError("the CRS measures depths, not heights; negate the values, and give a CRS for those with --crs")
     if override is not None:
         if not (unit := unit_named(override)):
             raise ParameterError(f"{override!r} is not a height unit; choose from {', '.join(METRES_PER_UNIT)}")
         return unit
     if unit := vertical_unit(crs):
         return unit
+    if vertical:
+        raise InputError(f"the CRS has heights in {vertical.unit_name}; convert them to metres, and give --z-unit m")
     unit = unit_of_length(crs.axis_info[0].unit_conversion_factor) if crs and not crs.is_geographic else None
     if unit in (None, "m"):
         log.info("no height unit is stated: assuming metres", extra={"assumed_unit": "m"})
@@ -88,11 +135,17 @@ def assume_metres(name: str, bounds: tuple[float, float, float, float], spacing:
     warnings.warn(f"{name} has no CRS: assuming positions in metres; if not, give --crs", DtmgridWarning, stacklevel=2)
 
 
+def planet_radius(crs: CRS | None) -> float | None:
+    """The equatorial radius in metres of a body other than the Earth, if it dwarfs any relief."""
+    radius = crs.ellipsoid.semi_major_metre if crs and crs.ellipsoid else 0
+    return radius if radius > _SMALLEST_PLANET and not _EARTH[0] < radius < _EARTH[1] else None
+
+
 def ground_scale(crs: CRS | None, x: float, y: float) -> tuple[float, float]:
     """Metres on the ground per unit of x and per unit of y, around the point (x, y)."""
     if crs is None:
         return 1.0, 1.0
-    plane = _horizontal(crs)
+    plane = horizontal(crs)
     unit = plane.axis_info[0].unit_conversion_factor  # in metres, or in radians
     if plane.is_geographic:
         return _angular_scale(plane, unit, x, y)
@@ -104,12 +157,6 @@ def ground_scale(crs: CRS | None, x: float, y: float) -> tuple[float, float]:
     if not distortion > _NEGLIGIBLE_DISTORTION:  # or NaN, outside the projection's domain
         return unit, unit
     return along_x, along_y
-
-
-def _horizontal(crs: CRS) -> CRS:
-    if crs.is_bound and crs.source_crs:
-        return _horizontal(crs.source_crs)
-    return _horizontal(crs.sub_crs_list[0]) if crs.is_compound else crs
 
 
 def _angular_scale(crs: CRS, radians_per_unit: float, x: float, y: float) -> tuple[float, float]:

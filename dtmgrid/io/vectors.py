@@ -118,6 +118,37 @@ class VectorFile:
             yield shapes[present], [values[present] for values in fields]
 
 
+@dataclass(frozen=True)
+class VectorFrame:
+    """The geometries of a GeoDataFrame or a GeoSeries, read as a file's are."""
+
+    shapes: np.ndarray
+    crs: CRS | None
+    bounds: Bounds | None
+    name: str = "the geometries"
+
+    @classmethod
+    def of(cls, frame: Any) -> Self:
+        shapes = np.array([shape for shape in frame.geometry if shape is not None and not shape.is_empty], object)
+        return cls(shapes, parse_crs(frame.crs), tuple(frame.total_bounds) if len(shapes) else None)
+
+    def geometries(self, within: Bounds | None = None) -> Iterator[np.ndarray]:
+        import shapely
+
+        shapes = self.shapes[shapely.STRtree(self.shapes).query(shapely.box(*within))] if within else self.shapes
+        yield shapely.force_2d(shapes)
+
+
+Features = VectorFile | VectorFrame
+
+
+def features_in(source: Any) -> Features | None:
+    """Those of a vector file, a GeoDataFrame or a GeoSeries; None for anything else."""
+    if is_vector(source):
+        return VectorFile.open(source)
+    return VectorFrame.of(source) if hasattr(source, "total_bounds") and hasattr(source, "crs") else None
+
+
 def _layers(path: str) -> list[str]:
     with _reading(path) as pyogrio:
         return [name for name, kind in pyogrio.list_layers(path) if kind]

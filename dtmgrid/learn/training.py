@@ -15,8 +15,10 @@ from dtmgrid.engines.crf.relief import kind_of
 from dtmgrid.engines.levels import run_whole
 from dtmgrid.engines.source import detect_source
 from dtmgrid.errors import InputError, ParameterError
-from dtmgrid.io.clouds import is_cloud, list_files
+from dtmgrid.io.clouds import list_files
+from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.outputs import PathLike, check_outputs, staged
+from dtmgrid.io.rasters.gdal import is_virtual
 from dtmgrid.kernels.density import cell_for_density, point_density
 from dtmgrid.kernels.laplace import fill_laplace
 from dtmgrid.learn.examples import Example
@@ -85,9 +87,9 @@ def _inputs(labelled: PathLike | Sequence[PathLike | tuple[PathLike, PathLike]])
     """A cloud stands alone; rasters go in pairs."""
     given = [labelled] if isinstance(labelled, str | os.PathLike) else labelled
     paths = [path for entry in given for path in (entry if isinstance(entry, tuple | list) else [entry])]
-    clouds, rasters = [p for p in paths if is_cloud(p)], [p for p in paths if not is_cloud(p)]
+    clouds, rasters = [p for p in paths if names_clouds(p)], [p for p in paths if not names_clouds(p)]
     for path in rasters:
-        if not Path(path).exists():
+        if not (is_virtual(path) or Path(path).exists()):
             raise InputError(f"{path}: no such file; check the path")
     if not paths or (clouds and rasters) or len(rasters) % 2:
         raise ParameterError("give classified clouds, or else rasters in pairs: each DSM followed by its DTM")

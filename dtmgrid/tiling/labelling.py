@@ -35,6 +35,11 @@ def label(stages: Stages, engine: Engine, scene: StoredScene, chunk_size: int) -
     return estimate
 
 
+def reach(engine: Engine, cell: float) -> int:
+    """How many working cells away the surface can bear on a cell's label."""
+    return _aligned(engine.halo(cell)) + _SURVEY_HALO * (OVERVIEW_FACTOR if isinstance(engine, Surveyor) else 1)
+
+
 def pooled_changes(estimate: StoredEstimate) -> Grid:
     """The share of all measured cells whose label each iteration changed; NaN after the last."""
     scratch, changed, cells, longest = estimate.ground.scratch, np.zeros(ITERATIONS), 0, 0

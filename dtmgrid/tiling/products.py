@@ -11,6 +11,7 @@ from dtmgrid.tiling.scenes import Result, Surface
 from dtmgrid.tiling.tiles import Window
 
 OUTSIDE, GROUND, OBJECT, FILLED = np.arange(4, dtype=np.uint8)
+LABEL_MEANINGS = "ground object filled_void"
 
 
 @dataclass(frozen=True)

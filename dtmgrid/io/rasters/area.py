@@ -7,83 +7,20 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Self
 
-import numpy as np
 import xarray as xr
 from affine import Affine
 from pyproj import CRS
 
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io import units
-from dtmgrid.io.crs import Bounds, bounds_in, near_longitude, same_plane, with_heights_of
+from dtmgrid.io.crs import Bounds, bounds_in, same_plane, with_heights_of
 from dtmgrid.io.outputs import PathLike
-from dtmgrid.io.rasters.gdal import MAX_CELLS, MAX_SIDE, open_raster
-from dtmgrid.io.rasters.georeference import bounds_of, crs_of, locate, transform_of
-from dtmgrid.tiling.tiles import Shape, Window
+from dtmgrid.io.rasters.arrays import one_array
+from dtmgrid.io.rasters.dimensions import grids_in
+from dtmgrid.io.rasters.gdal import MAX_CELLS, MAX_SIDE
+from dtmgrid.io.rasters.grid import GeoGrid, whole_cells
 
 FINEST_RESOLUTION = 0.001
-_SLACK = 1e-3
-"""A border within this many cells of a grid line lies on it."""
-
-
-@dataclass(frozen=True)
-class GeoGrid:
-    """Cells on a map."""
-
-    transform: Affine
-    shape: Shape
-    crs: CRS | None
-
-    @classmethod
-    def of(cls, raster: xr.DataArray | PathLike) -> Self:
-        if isinstance(raster, xr.DataArray):
-            return cls(transform_of(raster), (raster.shape[-2], raster.shape[-1]), crs_of(raster))
-        with open_raster(raster) as file:
-            return cls(file.transform, file.shape, units.parse_crs(file.crs or None))
-
-    @property
-    def whole(self) -> Window:
-        return Window(0, 0, *self.shape)
-
-    @property
-    def bounds(self) -> Bounds:
-        return bounds_of(self.transform, self.shape)
-
-    @property
-    def centre(self) -> tuple[float, float]:
-        return locate(self.transform, self.shape[1] / 2, self.shape[0] / 2)
-
-    @property
-    def cell(self) -> tuple[float, float]:
-        """Metres on the ground from one row to the next, and from one column to the next."""
-        (per_x, per_y), (a, b, _, d, e, _) = units.ground_scale(self.crs, *self.centre), self.transform[:6]
-        return math.hypot(b * per_x, e * per_y), math.hypot(a * per_x, d * per_y)
-
-    def part(self, window: Window) -> "GeoGrid":
-        """These cells, which may lie beyond the grid's borders."""
-        (a, b, _, d, e, _), (x, y) = self.transform[:6], locate(self.transform, window.left, window.top)
-        return GeoGrid(Affine(a, b, x, d, e, y), window.shape, self.crs)
-
-    def window_over(self, bounds: Bounds) -> Window:
-        """The cells that an area touches, on the grid or beyond it."""
-        west, south, east, north = bounds
-        shift = near_longitude((west + east) / 2, self.centre[0], self.crs) - (west + east) / 2
-        col, row = locate(~self.transform, np.array([west, east] * 2) + shift, np.array([south, south, north, north]))
-        top, left = math.floor(row.min() + _SLACK), math.floor(col.min() + _SLACK)
-        return Window(top, left, top + _cells(row.max() - top), left + _cells(col.max() - left))
-
-    def window_of(self, other: "GeoGrid") -> Window | None:
-        """Where the other grid lies, if its cells are among this one's or continue them."""
-        if not same_plane(self.crs, other.crs):
-            return None
-        rows, cols = other.shape
-        x, y = locate(other.transform, np.array([0, cols, 0]), np.array([0, 0, rows]))
-        col, row = locate(~self.transform, x + (near_longitude(x[0], self.centre[0], self.crs) - x[0]), y)
-        top, left = round(row[0]), round(col[0])
-        misfit = np.array([row - top - [0, 0, rows], col - left - [0, cols, 0]])
-        return Window(top, left, top + rows, left + cols) if abs(misfit).max() <= _SLACK else None
-
-    def meets(self, window: Window) -> bool:
-        return min(window.overlap(self.whole).shape) > 0
 
 
 @dataclass(frozen=True)
@@ -182,13 +119,9 @@ def cell_steps(cell: float, scale: tuple[float, float], crs: CRS | None) -> tupl
     return float(f"{across:.3g}"), float(f"{down:.3g}")
 
 
-def _cells(span: float) -> int:
-    return max(1, math.ceil(span - _SLACK))
-
-
 def _from_corner(area: Bounds, across: float, down: float, crs: CRS | None) -> GeoGrid:
     west, south, east, north = area
-    shape = _cells((north - south) / down), _cells((east - west) / across)
+    shape = whole_cells((north - south) / down), whole_cells((east - west) / across)
     return GeoGrid(Affine(across, 0, west, 0, -down, north), shape, crs)
 
 
@@ -200,7 +133,7 @@ def _scaled(grid: GeoGrid, across: float, down: float) -> GeoGrid:
         transform = Affine(math.copysign(across, a), 0, c, 0, math.copysign(down, e), f)
     else:
         transform = Affine(a / wide, b / tall, c, d / wide, e / tall, f)
-    return GeoGrid(transform, (_cells(grid.shape[0] * tall), _cells(grid.shape[1] * wide)), grid.crs)
+    return GeoGrid(transform, (whole_cells(grid.shape[0] * tall), whole_cells(grid.shape[1] * wide)), grid.crs)
 
 
 def _within_limits(grid: GeoGrid) -> GeoGrid:
@@ -228,9 +161,11 @@ def _disordered(bounds: Bounds) -> ParameterError:
 
 
 def _template(like: object) -> GeoGrid:
-    if not isinstance(like, xr.DataArray | str | os.PathLike):
+    if isinstance(like, xr.Dataset):
+        like = like[[name for name in like.data_vars if like[name].ndim < 2] + grids_in(like)[:1]]
+    if not isinstance(like, xr.DataArray | xr.Dataset | str | os.PathLike):
         raise ParameterError(f"like is the path of a raster or an xarray.DataArray, not {type(like).__name__}")
-    grid = GeoGrid.of(like)
+    grid = GeoGrid.of(like if isinstance(like, str | os.PathLike) else one_array(like, "the grid given as like"))
     if grid.transform.is_identity:
         raise InputError("the raster given as --like has no georeferencing; give one that has")
     return grid

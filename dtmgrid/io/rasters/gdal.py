@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -43,30 +44,61 @@ def ungeoreferenced_allowed() -> warnings.catch_warnings:
 def open_raster(path: PathLike) -> Iterator[DatasetReader]:
     """Open a raster to look at its header, refusing one that is missing, unreadable or absurd."""
     try:
-        with ungeoreferenced_allowed():
+        # Unless asked, GDAL hides the vertical datum of GeoTIFF 1.0.
+        with ungeoreferenced_allowed(), rasterio.Env(GTIFF_REPORT_COMPD_CS=True):
             file = rasterio.open(os.fspath(path))
     except GDAL_ERRORS as error:
-        raise InputError(_why_unreadable(Path(path), error)) from error
+        raise InputError(_why_unreadable(os.fspath(path), error)) from error
     with file:
         _check_header(file)
         yield file
 
 
+def is_virtual(path: PathLike) -> bool:
+    """Whether only GDAL can tell what this names: a URL, a member of an archive, or a subdataset."""
+    name = os.fspath(path)
+    return bool(re.match(r"[/\\]vsi\w+[/\\?]|[A-Za-z][\w+]+:", name)) and not os.path.lexists(name)
+
+
 def files_of(path: PathLike) -> list[str]:
     """Every file that a raster is read from: a mosaic's tiles too."""
     with open_raster(path) as file:
-        return file.files
+        return files_behind(file)
+
+
+def files_behind(file: DatasetReader) -> list[str]:
+    """Like `files_of`. GDAL itself stops at a mosaic within a mosaic."""
+    files = dict.fromkeys(file.files)
+    pending = list(files)[1:]
+    while pending:
+        if (name := pending.pop()).lower().endswith(".vrt"):
+            with open_raster(name) as inner:
+                pending += [name for name in inner.files if name not in files]
+                files |= dict.fromkeys(inner.files)
+    return list(files)
+
+
+def is_ours(file: DatasetReader) -> bool:
+    """Whether dtmgrid wrote it."""
+    return file.tags().get("TIFFTAG_SOFTWARE", "").startswith("dtmgrid")
 
 
 def bytes_per_cell(file: DatasetReader) -> int:
     return sum(np.dtype(dtype).itemsize for dtype in file.dtypes)
 
 
-def _why_unreadable(path: Path, error: BaseException) -> str:
+def _why_unreadable(name: str, error: BaseException) -> str:
+    if is_virtual(name):
+        if re.search("does not exist|No such file|404", reason(error)):
+            return f"{name} does not exist; check the path"
+        return f"{name} is not a raster that GDAL can open, or is damaged ({reason(error)}); check the file"
+    path = Path(name)
     if not path.exists():
         return f"{path} does not exist; check the path"
     if path.is_dir():
-        return f"{path} is a folder with no point clouds; name one raster, or mosaic its tiles with gdalbuildvrt"
+        return (
+            f"{path} is a folder with no rasters or point clouds to read here; name a file, or the folder of the tiles"
+        )
     if not os.access(path, os.R_OK):
         return f"{path} may not be read; check its permissions"
     if path.stat().st_size == 0:

@@ -1,6 +1,8 @@
 """Where a DataArray's cells lie: its affine transform and CRS, read and written exactly."""
 
 import math
+from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import rioxarray  # noqa: F401  (registers the .rio accessor)
@@ -9,44 +11,85 @@ from affine import Affine
 from pyproj import CRS
 
 from dtmgrid.errors import InputError
+from dtmgrid.io.rasters.control_points import fitted_transform
+from dtmgrid.io.rasters.dimensions import grid_dims
 from dtmgrid.io.units import parse_crs
 
 _IRREGULAR = 0.25
 """Coordinates further than this many cells from an even spacing are not a grid's."""
+_EXACT = 1e-4
+"""Coordinates within this many cells of a stored transform's are the same, but for rounding."""
+_MAPPING_ATTRS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}
+_KILOMETRES = ("km", "kilometer", "kilometers", "kilometre", "kilometres")
 
 
-def on_grid(values: object, transform: Affine, crs: CRS | None, **attrs: object) -> xr.DataArray:
-    """Wrap a (y, x) or (band, y, x) array. A rotated grid has no x and y coordinates, only its transform."""
+def on_grid(values: object, transform: Affine, crs: Any, **attrs: object) -> xr.DataArray:
+    """Wrap a (y, x) or (band, y, x) array."""
     data = xr.DataArray(values, dims=("band", "y", "x")[-np.ndim(values) :], attrs=attrs)  # type: ignore[arg-type]
-    if not is_rotated(transform):
-        data = data.assign_coords(
-            y=transform.f + transform.e * (np.arange(data.sizes["y"]) + 0.5),
-            x=transform.c + transform.a * (np.arange(data.sizes["x"]) + 0.5),
-        )
     data.name = None
+    rows, cols = np.arange(data.sizes["y"]), np.arange(data.sizes["x"])
+    if is_rotated(transform):
+        # As in odc-geo, y and x then count cells, so that a crop or a stride still shows.
+        counted = {"units": "pixel", "GeoTransform": _as_text(transform)}
+        data = data.assign_coords(y=("y", rows + 0.5, counted), x=("x", cols + 0.5, counted))
+    else:
+        x, y = locate(transform, 0.5, 0.5)  # rounded as rioxarray rounds, so that its arrays align with ours
+        data = data.assign_coords(y=rows * transform.e + y, x=cols * transform.a + x)
+    return georeferenced(data, transform, parse_crs(crs))
+
+
+def georeferenced(data: xr.DataArray, transform: Affine, crs: CRS | None) -> xr.DataArray:
+    """A grid with the dimensions y and x, with its place on the map stated as CF and rioxarray expect."""
+    mapping = str(grid_mapping_of(data) or "spatial_ref")
+    counted_on = _counted_on(data, "y", "x")
+    data = data.drop_vars(mapping, errors="ignore").copy(deep=False)
+    data.attrs.pop("grid_mapping", None)
+    for dim, attrs in _axis_attrs(crs).items():
+        if dim in data.coords:
+            axis = data[dim].variable.copy(deep=False)
+            own = {"units": "pixel", "GeoTransform": _as_text(counted_on)} if counted_on else axis.attrs
+            axis.attrs = {"axis": dim.upper()} | ({} if counted_on else attrs) | own
+            axis.encoding["_FillValue"] = None
+            data = data.assign_coords({dim: axis})
     if crs is not None:
-        data.rio.write_crs(crs, inplace=True)
-    return data.rio.write_transform(transform, inplace=True)
+        data.rio.write_crs(crs, mapping, inplace=True)
+    return data.rio.write_transform(transform, mapping, inplace=True)
 
 
 def is_rotated(transform: Affine) -> bool:
     return bool(transform.b or transform.d)
 
 
+def grid_mapping_of(data: xr.DataArray) -> Hashable | None:
+    """The coordinate that holds the CRS. Arithmetic drops the note of which it is."""
+    if (named := data.rio.grid_mapping) in data.coords:
+        return named
+    scalars = (name for name, coord in data.coords.items() if coord.ndim == 0 and _MAPPING_ATTRS & set(coord.attrs))
+    return next(scalars, None)
+
+
 def crs_of(data: xr.DataArray) -> CRS | None:
-    return parse_crs(data.rio.crs or None)
+    if not data.rio.crs and (mapping := grid_mapping_of(data)):
+        data = data.copy(deep=False).rio.write_grid_mapping(str(mapping), inplace=True)
+    on_axes = (coord.attrs["crs"] for coord in data.coords.values() if "crs" in coord.attrs)  # as odc-geo may have it
+    return parse_crs(data.rio.crs or next(on_axes, None))
 
 
 def transform_of(data: xr.DataArray) -> Affine:
-    """The transform of the last two dimensions: the stored one, to the bit, unless the coordinates have left it."""
-    stored = _stored_transform(data)
-    rows, cols = data.dims[-2:]
-    if stored is not None and is_rotated(stored):
-        return _from_cell_centres(data, stored)
-    if rows not in data.coords or cols not in data.coords:
+    """From columns and rows to x and y: the stored transform, to the bit, unless the coordinates have left it."""
+    stored, (rows, cols) = _stored_transform(data), grid_dims(data)
+    if whole := _counted_on(data, rows, cols):
+        (across, left), (down, top) = _axis(data[cols], (1, 0)), _axis(data[rows], (1, 0))
+        x, y = locate(whole, left, top)
+        return Affine(whole.a * across, whole.b * down, x, whole.d * across, whole.e * down, y)
+    if stored and is_rotated(stored) and "xc" in data.coords and "yc" in data.coords:
+        return _from_cell_centres(data["xc"].transpose(rows, cols), data["yc"].transpose(rows, cols), stored)
+    if rows not in data.coords or cols not in data.coords or (stored and is_rotated(stored)):
         return stored or Affine.identity()
     a, c = _axis(data[cols], (stored.a, stored.c) if stored else None)
     e, f = _axis(data[rows], (stored.e, stored.f) if stored else None)
+    if data[cols].attrs.get("units") in _KILOMETRES and _is_in_metres(crs_of(data)):
+        a, c, e, f = (1000 * value for value in (a, c, e, f))
     return Affine(a, 0, c, 0, e, f)
 
 
@@ -63,35 +106,87 @@ def bounds_of(transform: Affine, shape: tuple[int, ...]) -> tuple[float, float, 
     return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
 
+def _axis_attrs(crs: CRS | None) -> dict[str, dict[str, str]]:
+    if crs is None:
+        return {"x": {}, "y": {}}
+    if crs.is_geographic:
+        return {
+            "x": {"standard_name": "longitude", "units": "degrees_east"},
+            "y": {"standard_name": "latitude", "units": "degrees_north"},
+        }
+    metres = crs.axis_info[0].unit_conversion_factor
+    unit = "m" if metres == 1 else f"{metres!r} m"
+    return {dim: {"standard_name": f"projection_{dim}_coordinate", "units": unit} for dim in "xy"}
+
+
+def _is_in_metres(crs: CRS | None) -> bool:
+    return crs is None or crs.axis_info[0].unit_conversion_factor == 1
+
+
+def _as_text(transform: Affine) -> str:
+    return " ".join(str(float(value)) for value in transform.to_gdal())
+
+
+def _from_text(text: Any) -> Affine:
+    return Affine.from_gdal(*map(float, text.split() if isinstance(text, str) else text))
+
+
+def _mapping_attrs(data: xr.DataArray) -> dict[Any, Any]:
+    mapping = grid_mapping_of(data)
+    return {} if mapping is None else data[mapping].attrs
+
+
 def _stored_transform(data: xr.DataArray) -> Affine | None:
-    mapping = data.coords.get(data.rio.grid_mapping)
-    text = None if mapping is None else mapping.attrs.get("GeoTransform")
-    return Affine.from_gdal(*map(float, text.split())) if text else None
+    attrs = _mapping_attrs(data)
+    stored = _from_text(attrs["GeoTransform"]) if "GeoTransform" in attrs else None
+    if "gcps" in attrs and (stored is None or stored.is_identity):
+        return fitted_transform(str(data.name or "the array"), data.rio.get_gcps())
+    return stored
+
+
+def _counted_on(data: xr.DataArray, rows: Hashable, cols: Hashable) -> Affine | None:
+    """Where the coordinates count cells rather than map units, the transform of the grid that they count on."""
+    if rows not in data.coords or cols not in data.coords:
+        return None
+    axis = data[cols]
+    if "GeoTransform" in axis.attrs:
+        return _from_text(axis.attrs["GeoTransform"])
+    if "gcps" in _mapping_attrs(data):
+        return fitted_transform(str(data.name or "the array"), data.rio.get_gcps())
+    if axis.encoding.get("_transform") is not None:
+        return Affine(*axis.encoding["_transform"][:6])
+    return _stored_transform(data) if axis.attrs.get("units") == "pixel" else None
 
 
 def _axis(coordinate: xr.DataArray, stored: tuple[float, float] | None) -> tuple[float, float]:
     """The step and the outer edge of evenly spaced cell centres."""
+    if coordinate.dtype.kind not in "iuf":
+        raise InputError(f"the {coordinate.name} coordinates are {coordinate.dtype}; give the positions of the cells")
     centres = coordinate.to_numpy().astype(np.float64)
     index = np.arange(len(centres)) + 0.5
-    if stored and np.allclose(stored[1] + stored[0] * index, centres, rtol=0, atol=1e-4 * abs(stored[0])):
-        return stored
-    step = stored[0] if stored else 1.0
+    step = stored[0] if stored else float(coordinate.attrs.get("resolution", 1))
     if len(centres) > 1:
         step = float(centres[-1] - centres[0]) / (len(centres) - 1)
-    if stored and math.isclose(abs(step), abs(stored[0]), rel_tol=1e-6):
-        step = math.copysign(stored[0], step)
+    rounding = float(np.spacing(np.float32(abs(centres).max()))) if coordinate.dtype == np.float32 else 0
+    if stored and stored[0] and math.isfinite(step):
+        # A crop, a stride or a flip of the stored grid keeps its centres.
+        stride, first = round(step / stored[0]), round((centres[0] - stored[1]) / stored[0] - 0.5)
+        exact = stored[0] * stride, stored[1] + stored[0] * (first + (1 - stride) / 2)
+        if stride and abs(exact[1] + exact[0] * index - centres).max() <= max(_EXACT * abs(stored[0]), rounding):
+            return exact
+        if math.isclose(abs(step), abs(stored[0]), rel_tol=1e-6):
+            step = math.copysign(stored[0], step)
     edge = float(centres[0]) - step / 2
     if not np.abs(edge + step * index - centres).max() < _IRREGULAR * abs(step):
-        raise InputError(f"the {coordinate.name} coordinates are not evenly spaced; resample to a regular grid first")
+        cause = "too coarse as float32" if rounding > _IRREGULAR * abs(step) else "not evenly spaced"
+        raise InputError(f"the {coordinate.name} coordinates are {cause}; give those of a regular grid, or resample")
     return step, edge
 
 
-def _from_cell_centres(data: xr.DataArray, stored: Affine) -> Affine:
-    """rioxarray gives a rotated grid the coordinates xc and yc, which show whether it has been cropped."""
-    if "xc" not in data.coords or "yc" not in data.coords:
-        return stored
-    x, y = locate(stored, 0.5, 0.5)
-    east, north = float(data["xc"][0, 0]) - x, float(data["yc"][0, 0]) - y
-    if math.hypot(east, north) < 1e-4 * math.hypot(stored.a, stored.d):
-        return stored
-    return Affine(stored.a, stored.b, stored.c + east, stored.d, stored.e, stored.f + north)
+def _from_cell_centres(x: xr.DataArray, y: xr.DataArray, stored: Affine) -> Affine:
+    """rioxarray gives a rotated grid the coordinates xc and yc, which show how it has been cropped."""
+    col, row = locate(~stored, x[:2, :2].to_numpy(), y[:2, :2].to_numpy())
+    across, down = round(col[0, -1] - col[0, 0]) or 1, round(row[-1, 0] - row[0, 0]) or 1
+    left, top = round(col[0, 0] - across / 2, 4), round(row[0, 0] - down / 2, 4)
+    east, north = locate(stored, float(left), float(top))
+    return Affine(stored.a * across, stored.b * down, east, stored.d * across, stored.e * down, north)

@@ -1,8 +1,7 @@
 """Lazy resampling from one grid to another, with a result that doesn't depend on the chunks."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 
 import dask.array as da
 import numpy as np
@@ -10,9 +9,11 @@ from affine import Affine
 from dask.array.core import slices_from_chunks
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
-from pyproj import CRS, Transformer
+from pyproj import CRS
 
+from dtmgrid.io.crs import full_turn, near_longitude, same_plane, transformer
 from dtmgrid.io.rasters.georeference import locate
+from dtmgrid.io.rasters.grid import GeoGrid
 from dtmgrid.kernels.blocks import block_mean
 from dtmgrid.kernels.compiled import Grid
 
@@ -28,12 +29,26 @@ class Warp:
     source: Affine
     projection: tuple[CRS, CRS] | None = None
     """The target's CRS and the source's, if they differ."""
+    meridian: tuple[float, CRS] | None = None
+    """The middle of a source in degrees, whose longitudes may be a whole turn from the target's, and its CRS."""
+
+    @classmethod
+    def between(cls, target: GeoGrid, source: GeoGrid) -> Self:
+        differ = target.crs and source.crs and not same_plane(target.crs, source.crs)
+        return cls(
+            target.transform,
+            source.transform,
+            (target.crs, source.crs) if differ and target.crs and source.crs else None,
+            (source.centre[0], source.crs) if source.crs and full_turn(source.crs) else None,
+        )
 
     def at(self, row: np.ndarray, col: np.ndarray) -> np.ndarray:
         """Source rows and columns of target rows and columns, all counted from the grids' corners."""
         x, y = locate(self.target, *np.broadcast_arrays(col, row))
         if self.projection:
-            x, y = _transformer(*self.projection).transform(x, y)
+            x, y = transformer(*self.projection).transform(x, y)
+        if self.meridian:
+            x = near_longitude(x, *self.meridian)
         with np.errstate(invalid="ignore"):  # what can't be projected goes far outside the source
             return np.nan_to_num(np.stack(locate(~self.source, x, y)[::-1]), nan=-1e12, posinf=-1e12, neginf=-1e12)
 
@@ -69,8 +84,12 @@ class Warp:
 def resample(source: da.Array, warp: Warp, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
     """A (band, y, x) array on the target grid: averaged where it is finer, then bilinear. NaN where it has no value."""
     down, across = warp.density(tuple(map(sum, chunks)))
+    # Blocks begin at the target's corner, so that a cell of so many whole source cells is exactly their mean.
+    top, left = (-np.round(warp.at(np.zeros(1), np.zeros(1))[:, 0]) % (down, across)).astype(int).tolist()
+    if top or left:
+        source = da.pad(source, ((0, 0), (top, 0), (left, 0)), constant_values=np.nan)
     source = _averaged(source.rechunk({0: -1}), down, across)
-    a, b, c, d, e, f = warp.source[:6]
+    (a, b, _, d, e, _), (c, f) = warp.source[:6], locate(warp.source, -left, -top)
     warp = replace(warp, source=Affine(a * across, b * down, c, d * across, e * down, f))
 
     name = f"resample-{tokenize(source, warp, chunks)}"
@@ -86,11 +105,6 @@ def resample(source: da.Array, warp: Warp, chunks: tuple[tuple[int, ...], ...]) 
             graph[(name, 0, *index)] = (_nothing, len(source), rows, cols)
     layers = HighLevelGraph.from_collections(name, graph, dependencies=[source])  # type: ignore[list-item]
     return da.Array(layers, name, (source.chunks[0], *chunks), meta=source._meta)
-
-
-@lru_cache(maxsize=8)
-def _transformer(target: CRS, source: CRS) -> Transformer:
-    return Transformer.from_crs(target.to_2d(), source.to_2d(), always_xy=True)
 
 
 def _averaged(source: da.Array, down: int, across: int) -> da.Array:
@@ -116,7 +130,11 @@ def _nothing(bands: int, rows: slice, cols: slice) -> Grid:
 
 
 def _resample_block(blocks: list[list[Grid]], corner: list[int], warp: Warp, rows: slice, cols: slice) -> Grid:
-    source = np.block(blocks)
+    return interpolated(np.block(blocks), corner, warp, rows, cols)
+
+
+def interpolated(source: Grid, corner: list[int], warp: Warp, rows: slice, cols: slice) -> Grid:
+    """A window of the target, from the (band, y, x) part of the source that begins at `corner`."""
     row, col = warp.centres(rows, cols)
     row, col = row - corner[0], col - corner[1]
     outside = (row < 0) | (row >= source.shape[1]) | (col < 0) | (col >= source.shape[2])

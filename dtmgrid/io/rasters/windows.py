@@ -1,35 +1,34 @@
 """Reading any GDAL raster by windows: in parallel, in bounded memory, from any process."""
 
-import errno
 import itertools
 import math
-import os
-import shutil
+import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
 import dask.array as da
 import numpy as np
 import rasterio
-import rasterio.shutil
 from dask.array.core import normalize_chunks, slices_from_chunks
 from dask.base import tokenize
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.io import DatasetReader
 
 from dtmgrid.errors import InputError
-from dtmgrid.io.rasters.gdal import GDAL_CACHE_BYTES, GDAL_ERRORS, bytes_per_cell, reason
+from dtmgrid.io.rasters.gdal import GDAL_CACHE_BYTES, GDAL_ERRORS, bytes_per_cell, files_behind, reason
 from dtmgrid.kernels.compiled import Grid
 from dtmgrid.tiling.scratch import Scratch
+
+Decode = Callable[[np.ma.MaskedArray], Grid]
 
 CHUNK_SIZE = 1024
 
 _SEQUENTIAL_DRIVERS = ("AAIGrid", "GRASSASCIIGrid", "GSAG", "XYZ", "PNG", "JPEG")
 _MAX_REREADS = 4
-_COPY = "tiled.tif"
 _SLAB_BYTES = 32 * 2**20
 _SAMPLE_SPANS, _SAMPLE_SIDE = 4, 256
 
@@ -48,7 +47,7 @@ class Bands:
     bytes_per_cell: int
     sequential: bool
     """Whether a row can be found only by decoding all those before it."""
-    modified: int | None
+    version: str
     """Tells dask that a rewritten file is another array."""
 
     @classmethod
@@ -66,7 +65,7 @@ class Bands:
             block=file.block_shapes[0],
             bytes_per_cell=bytes_per_cell(file),
             sequential=file.driver in _SEQUENTIAL_DRIVERS,
-            modified=Path(file.name).stat().st_mtime_ns if on_disk else None,
+            version=_version(files_behind(file)),
         )
 
     def read(self, rows: slice, cols: slice) -> np.ma.MaskedArray:
@@ -89,37 +88,17 @@ class Bands:
                     values = self._read_from(file, rows, cols)
                 yield values
 
-    def lazy(self, decode: Callable[[np.ma.MaskedArray], Grid], chunk_size: int) -> da.Array:
+    def lazy(self, decode: Decode, chunk_size: int) -> da.Array:
         """A (band, y, x) dask array of what `decode` makes of each window."""
-        chunks = normalize_chunks((-1, chunk_size, chunk_size), self.shape)
-        graph: dict[Any, Any] = {}
-        source: Bands | str = self
-        if self._is_slow_by_windows(chunk_size):
-            scratch = Scratch()
-            source = f"retile-{scratch.token}"
-            graph[source] = (self._retiled, scratch)
-        name = f"read-{tokenize(source, decode, chunk_size)}"
-        keys = itertools.product([name], *(range(len(sizes)) for sizes in chunks))
-        for key, (_, rows, cols) in zip(keys, slices_from_chunks(chunks), strict=True):
-            graph[key] = (_read, source, decode, rows, cols)
-        return da.Array(graph, name, chunks, meta=np.empty((0, 0, 0), np.float32))
+        reads = Reads(chunk_size)
+        return reads.array(self.shape, (self, decode), partial(reads.task, self, decode))
 
-    def _is_slow_by_windows(self, chunk_size: int) -> bool:
+    def is_slow_by_windows(self, chunk_size: int) -> bool:
         """Whether reading each chunk by itself would decode the file many times over."""
         _, rows, cols = self.shape
         if self.sequential:
             return rows * cols > CHUNK_SIZE**2
         return math.prod(max(1, side / max(chunk_size, CHUNK_SIZE)) for side in self.block) > _MAX_REREADS
-
-    def _retiled(self, scratch: Scratch) -> Self:
-        """The same bands in a tiled copy of the file, which is made once."""
-        if not scratch.has(_COPY):
-            settings = rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES, GDAL_TIFF_INTERNAL_MASK=True)
-            with scratch.writing(_COPY) as copy, settings, self._opened() as file:
-                if shutil.disk_usage(scratch.path).free < file.width * file.height * self.bytes_per_cell:
-                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-                rasterio.shutil.copy(file, copy, driver="GTiff", TILED="YES", BIGTIFF="YES")
-        return replace(self, path=str(scratch.path / _COPY), block=(256, 256), sequential=False)
 
     @contextmanager
     def _opened(self) -> Iterator[DatasetReader]:
@@ -139,6 +118,67 @@ class Bands:
         return values
 
 
+class Reads:
+    """The dask tasks that read windows of files.
+
+    A file that is slow by windows is decoded once into scratch space, in stripes, and only those that are needed.
+    """
+
+    def __init__(self, chunk_size: int) -> None:
+        self._chunk_size = chunk_size
+        self._stripes: dict[Any, Any] = {}
+
+    def task(self, bands: Bands, decode: Decode, rows: slice, cols: slice) -> tuple:
+        if not bands.is_slow_by_windows(self._chunk_size):
+            return (partial(_read, bands, decode, rows, cols),)
+        height = bands.shape[1] if bands.sequential else math.ceil(CHUNK_SIZE / bands.block[0]) * bands.block[0]
+        name, keys = f"stripe-{tokenize(bands.path, self._scratch)}", []
+        for top in range(rows.start - rows.start % height, rows.stop, height):
+            stripe = _Stripe(self._scratch, f"{name}.{top}", slice(top, min(top + height, bands.shape[1])))
+            self._stripes[name, top] = (partial(stripe.store, bands, decode),)
+            keys.append((name, top))
+        return partial(_from_stripes, rows, cols), keys
+
+    def array(self, shape: tuple[int, int, int], content: object, task: Callable[[slice, slice], tuple]) -> da.Array:
+        """The (band, y, x) array whose chunks these tasks make. `content` tells it from other arrays."""
+        chunks = normalize_chunks((-1, self._chunk_size, self._chunk_size), shape)
+        tasks = [task(rows, cols) for _, rows, cols in slices_from_chunks(chunks)]
+        name = f"read-{tokenize(content, self._chunk_size, self._scratch if self._stripes else None)}"
+        keys = itertools.product([name], *(range(len(sizes)) for sizes in chunks))
+        graph = self._stripes | dict(zip(keys, tasks, strict=True))
+        return da.Array(graph, name, chunks, meta=np.empty((0, 0, 0), np.float32))
+
+    @cached_property
+    def _scratch(self) -> Scratch:
+        return Scratch()
+
+
+@dataclass(frozen=True)
+class _Stripe:
+    """Whole rows of a raster, decoded, in a .npy file of (y, band, x)."""
+
+    scratch: Scratch
+    name: str
+    rows: slice
+
+    def store(self, bands: Bands, decode: Decode) -> Self:
+        if self.scratch.has(self.name):
+            return self
+        (count, _, cols), top, bottom = bands.shape, self.rows.start, self.rows.stop
+        step = max(1, _SLAB_BYTES // (4 * count * cols))
+        slabs = ((slice(row, min(row + step, bottom)), slice(0, cols)) for row in range(top, bottom, step))
+        header = {"descr": np.dtype(np.float32).str, "fortran_order": False, "shape": (bottom - top, count, cols)}
+        with self.scratch.writing(self.name) as path, path.open("wb") as file:
+            np.lib.format.write_array_header_1_0(file, header)
+            for stored in bands.scan(slabs):
+                file.write(decode(stored).swapaxes(0, 1).tobytes())
+        return self
+
+    def read(self, rows: slice, cols: slice) -> Grid:
+        within = slice(max(rows.start - self.rows.start, 0), rows.stop - self.rows.start)
+        return np.array(self.scratch.view(self.name)[within, :, cols].swapaxes(0, 1), order="C")
+
+
 def spread(cells: int) -> list[slice]:
     """Spans that sample an axis from end to end; all of a short one."""
     if cells <= _SAMPLE_SPANS * _SAMPLE_SIDE:
@@ -147,5 +187,20 @@ def spread(cells: int) -> list[slice]:
     return [slice(start, start + _SAMPLE_SIDE) for start in starts]
 
 
-def _read(bands: Bands, decode: Callable[[np.ma.MaskedArray], Grid], rows: slice, cols: slice) -> Grid:
+def _read(bands: Bands, decode: Decode, rows: slice, cols: slice) -> Grid:
     return decode(bands.read(rows, cols))
+
+
+def _from_stripes(rows: slice, cols: slice, stripes: list[_Stripe]) -> Grid:
+    return np.concatenate([stripe.read(rows, cols) for stripe in stripes], axis=1)
+
+
+def _version(files: list[str]) -> str:
+    """What the file system can't vouch for, such as a URL, counts as new each time that it is opened."""
+    try:
+        states = [
+            (status.st_mtime_ns, status.st_ctime_ns, status.st_size) for status in map(Path.stat, map(Path, files))
+        ]
+    except OSError:
+        states = []
+    return tokenize(states) if states else uuid.uuid4().hex

@@ -11,8 +11,10 @@ from typing import Any
 import xarray as xr
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
-from dtmgrid.io.clouds import is_cloud, open_cloud
+from dtmgrid.io.clouds import open_cloud
+from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.outputs import PathLike
+from dtmgrid.io.rasters.dimensions import in_yx
 from dtmgrid.io.rasters.dsm import as_dsm, open_dsm
 from dtmgrid.study.scoring.labelled import LabelledCloud
 from dtmgrid.study.scoring.matching import Candidate, Terrain
@@ -81,7 +83,7 @@ def evaluate(
 
 
 def open_terrain(data: Data, crs: Any = None, z_unit: str | None = None) -> Terrain:
-    if isinstance(data, list | tuple) or is_cloud(data):
+    if names_clouds(data):
         return LabelledCloud(open_cloud(data, crs=crs, z_unit=z_unit))
     return open_surface(data, crs, z_unit)
 
@@ -93,14 +95,14 @@ def open_reference(data: Data, crs: Any = None, z_unit: str | None = None) -> Te
     return reference
 
 
-def open_surface(data: PathLike | xr.DataArray, crs: Any = None, z_unit: str | None = None) -> Surface:
+def open_surface(data: Data, crs: Any = None, z_unit: str | None = None) -> Surface:
     heights = open_heights(data, crs=crs, z_unit=z_unit)
     return Surface(heights, Path(heights.encoding.get("source", str(heights.name or "the array"))).name)
 
 
-def open_heights(data: PathLike | xr.DataArray, **reading: Any) -> xr.DataArray:
+def open_heights(data: Data, **reading: Any) -> xr.DataArray:
     """A raster. The reading options are for files: a DataArray carries its own CRS and unit."""
-    return open_dsm(data, **reading) if isinstance(data, str | os.PathLike) else as_dsm(data)
+    return open_dsm(data, **reading) if isinstance(data, str | os.PathLike | list | tuple) else as_dsm(data)
 
 
 def check_alignment(tally: Tally, result: Terrain, reference: Terrain) -> None:
@@ -122,7 +124,7 @@ def _open_candidate(
     if isinstance(result, xr.Dataset):
         if not {"dtm", "ndsm", "ground"} <= set(result) or dsm is not None:
             raise ParameterError("give the whole Dataset that extract returns, with no dsm; or else its dtm alone")
-        return Candidate.of_extraction(result, tolerance)
+        return Candidate.of_extraction(in_yx(result), tolerance)
     terrain = open_terrain(result, crs, z_unit)
     if isinstance(terrain, LabelledCloud) and not terrain.has_ground():
         _warn(f"{terrain.name} has no ground points (class 2): is it classified?")

@@ -12,6 +12,7 @@ import xarray as xr
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.io.clouds import is_cloud, list_files
 from dtmgrid.io.outputs import PathLike
+from dtmgrid.io.rasters.gdal import is_virtual
 from dtmgrid.study.trials.runs import distinct
 
 Item = PathLike | xr.DataArray
@@ -63,12 +64,12 @@ def find_cases(inputs: Sequence[Item], reference: Item | None, others: Mapping[s
 def _require(item: object) -> None:
     if not isinstance(item, str | os.PathLike | xr.DataArray):
         raise ParameterError(f"scenes, references and DTMs are paths or DataArrays, not {type(item).__name__}")
-    if not isinstance(item, xr.DataArray) and not Path(item).exists():
+    if not isinstance(item, xr.DataArray) and not (is_virtual(item) or Path(item).exists()):
         raise InputError(f"{item} does not exist; check the path")
 
 
 def _scenes_in(item: Item) -> list[Item]:
-    if isinstance(item, xr.DataArray):
+    if isinstance(item, xr.DataArray) or is_virtual(item):  # a Path would spoil GDAL's own names
         return [item]
     if not Path(item).is_dir():
         return [Path(item)]

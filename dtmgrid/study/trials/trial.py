@@ -16,6 +16,7 @@ from dtmgrid.api.rasterize import rasterize
 from dtmgrid.engines.base import Engine
 from dtmgrid.errors import DtmgridError, InputError, OutputError
 from dtmgrid.io.clouds import is_cloud
+from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.rasters.geotiff import write_all
 from dtmgrid.study.scoring.evaluate import check_alignment, open_heights, open_reference, open_surface, open_terrain
 from dtmgrid.study.scoring.labelled import LabelledCloud
@@ -83,7 +84,7 @@ class Trial:
 
     def _open_scene(self) -> xr.DataArray:
         data, reading = self._case.data, self._reading
-        if isinstance(data, Path) and is_cloud(data):
+        if not isinstance(data, xr.DataArray) and names_clouds(data):
             return rasterize(data, resolution=reading.resolution, fill=False, crs=reading.crs, z_unit=reading.z_unit)
         return open_heights(data, crs=reading.crs, nodata=reading.nodata, z_unit=reading.z_unit)
 

@@ -251,6 +251,7 @@ def test_bad_files_are_refused_in_one_line(save, heights, tmp_path):
     whole = save(np.tile(heights, (5, 5)), compress="deflate").read_bytes()
     (tmp_path / "cut.tif").write_bytes(whole[: len(whole) // 2])
     (tmp_path / "empty.tif").touch()
+    (tmp_path / "folder").mkdir()
     (tmp_path / "words.tif").write_text("not a raster")
     (tmp_path / "short.asc").write_text("ncols 9000\nnrows 9000\nxllcorner 0\nyllcorner 0\ncellsize 1\n1 2 3\n")
     grey = heights.astype(np.uint8)
@@ -260,7 +261,7 @@ def test_bad_files_are_refused_in_one_line(save, heights, tmp_path):
         tmp_path / "words.tif": "not a raster",
         tmp_path / "cut.tif": "damaged",
         tmp_path / "short.asc": "truncated",
-        tmp_path: "is a folder",
+        tmp_path / "folder": "is a folder",
         save(np.full_like(heights, -1), "void.tif", nodata=-1): "every cell is nodata",
         save(np.stack([grey] * 3), "photo.tif"): "picture",
         save(grey, "grey.png", driver="PNG"): "picture",

@@ -1,0 +1,76 @@
+"""The part of an input that an extraction reads, and the grid on which its result is handed back."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import xarray as xr
+
+from dtmgrid.api.rasterize import rasterize
+from dtmgrid.engines.base import ALIGNMENT, OVERVIEW_FACTOR, Engine
+from dtmgrid.io.crs import same_plane
+from dtmgrid.io.inputs import names_clouds
+from dtmgrid.io.rasters.area import GridRequest
+from dtmgrid.io.rasters.dimensions import in_yx
+from dtmgrid.io.rasters.dsm import as_dsm
+from dtmgrid.io.rasters.grid import GeoGrid
+from dtmgrid.io.rasters.layout import Layout
+from dtmgrid.io.rasters.regridding import cropped, onto
+from dtmgrid.tiling.labelling import reach
+from dtmgrid.tiling.tiles import Window
+from dtmgrid.tiling.working import WorkingGrid
+
+
+@dataclass(frozen=True)
+class Scope:
+    dsm: xr.DataArray
+    """The area, with the margin that the engine needs."""
+    whole: GeoGrid
+    target: GeoGrid
+    model: object
+    """The array whose dimensions the result takes, if any."""
+    like: Any
+
+    @classmethod
+    def of(cls, given: Any, engine: Engine, bounds: Any, like: Any, resolution: float | None) -> Self:
+        request = GridRequest.of(bounds, like, resolution)
+        dsm = as_dsm(grid_points(given, engine, request) if names_clouds(given) else given)
+        whole = GeoGrid.of(dsm)
+        if "measured" in dsm.coords and not request.has_area and _has_cells_of(whole, resolution):
+            request = GridRequest()
+        target = request.for_output(whole)
+        if request.has_area:
+            dsm = cropped(dsm, _window_to_read(whole, request, engine))
+        model = given if same_plane(whole.crs, target.crs) else None
+        return cls(dsm, whole, target, like if isinstance(like, xr.DataArray | xr.Dataset) else model, like)
+
+    def deliver(self, result: xr.Dataset) -> xr.Dataset:
+        """From the grid of `dsm` to the one that was asked for."""
+        moved = onto(result, self.target)
+        if moved is not result:
+            moved.encoding = result.encoding | {"uncropped": result}
+        if hasattr(self.like, "indexes"):  # to the bit, since xarray aligns by equality
+            axes = {axis: values for axis, values in in_yx(self.like).indexes.items() if axis in ("y", "x")}
+            moved = moved.assign_coords({axis: moved[axis].variable.copy(data=axes[axis]) for axis in axes})
+        return Layout.of(self.model).dataset(moved)
+
+
+def grid_points(cloud: Any, engine: Engine, request: GridRequest, **reading: Any) -> xr.DataArray:
+    """A cloud's surface for `extract`: the area that is asked for, and the margin that the engine needs."""
+    return rasterize(cloud, fill=False, resolution=request.resolution, **reading)
+
+
+def _has_cells_of(grid: GeoGrid, resolution: float | None) -> bool:
+    """In degrees, a cloud's cells are rounded."""
+    return resolution is None or all(math.isclose(side, resolution, rel_tol=0.01) for side in grid.cell)
+
+
+def _window_to_read(whole: GeoGrid, request: GridRequest, engine: Engine) -> Window:
+    """It begins where the whole input's pyramids would, so that the area comes out as it does in the whole."""
+    area = request.area_in(whole.crs)
+    assert area is not None
+    inner = whole.window_over(area).overlap(whole.whole)
+    working = WorkingGrid.for_cells(*whole.part(inner).cell)
+    margin = replace(request, margin=reach(engine, working.cell) * working.cell).area_in(whole.crs) or area
+    blocks = [ALIGNMENT * OVERVIEW_FACTOR * joined for joined in working.joined]
+    return whole.window_over(margin).coarser(*blocks).finer(*blocks)

@@ -1,0 +1,225 @@
+"""Raster tiles as one lazy grid. A chunk opens only the tiles that it touches, one at a time."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import dask.array as da
+import numpy as np
+from affine import Affine
+from pyproj import CRS
+
+from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.io import units
+from dtmgrid.io.crs import full_turn, height_datum, same_plane
+from dtmgrid.io.rasters.gdal import MAX_CELLS, MAX_SIDE
+from dtmgrid.io.rasters.georeference import is_rotated, locate
+from dtmgrid.io.rasters.grid import GeoGrid
+from dtmgrid.io.rasters.heights import HeightFile
+from dtmgrid.io.rasters.resampling import Warp, interpolated
+from dtmgrid.io.rasters.windows import Reads
+from dtmgrid.kernels.compiled import Grid
+from dtmgrid.tiling.tiles import Window
+
+_SLACK = 0.01
+"""A tile within this many cells of the grid is on it. Text formats round their corners."""
+_DISAGREEMENT = 10
+"""In height units. Where tiles overlap, a larger median difference is no error of measurement."""
+
+
+@dataclass(frozen=True)
+class _Place:
+    """Where a tile lies in the mosaic."""
+
+    name: str
+    window: Window
+    warp: Warp | None
+    """For a tile whose cells aren't the mosaic's own."""
+
+
+@dataclass(frozen=True)
+class Mosaic:
+    files: Sequence[HeightFile]
+    places: Sequence[_Place]
+    grid: GeoGrid
+    unit: str | None
+
+    @classmethod
+    def of(cls, files: Sequence[HeightFile]) -> Self:
+        """Tiles that differ in CRS, cell size or unit of height are refused."""
+        if len(files) == 1:
+            return cls(files, [], files[0].grid, files[0].unit)
+        crs = _shared_crs(files)
+        _check_cells(files)
+        grids = _side_by_side([file.grid for file in files], crs)
+        whole = replace(_around(grids), crs=crs)
+        if math.prod(whole.shape) > MAX_CELLS or max(whole.shape) > MAX_SIDE:
+            raise InputError(
+                f"the tiles span {whole.shape[1]:,} × {whole.shape[0]:,} cells, beyond the limit of {MAX_CELLS:,} "
+                f"({MAX_SIDE:,} a side); run distant parts on their own"
+            )
+        places = [_place(file.name, grid, whole) for file, grid in zip(files, grids, strict=True)]
+        if shifted := [place.name for place in places if place.warp]:
+            _warn(f"the cells of {_some(shifted)} don't line up with the other tiles': interpolating them to one grid")
+        return cls(files, places, whole, _shared_unit(files, crs))
+
+    def lazy(self, chunk_size: int) -> da.Array:
+        """(y, x) heights, with NaN between the tiles."""
+        if len(self.files) == 1:
+            return self.files[0].bands.lazy(self.files[0].decoder, chunk_size)[0]
+        reads, extents = Reads(chunk_size), np.array([place.window for place in self.places])
+
+        def task(rows: slice, cols: slice) -> tuple:
+            chunk = Window(rows.start, cols.start, rows.stop, cols.stop)
+            touching = ((extents[:, :2] < chunk[2:]) & (extents[:, 2:] > chunk[:2])).all(axis=1)
+            parts, tasks = [], []
+            for index in np.flatnonzero(touching).tolist():
+                file, place = self.files[index], self.places[index]
+                if needed := _needed(place, chunk, file.grid.shape):
+                    parts.append((place, [needed[0].start, needed[1].start]))
+                    tasks.append(reads.task(file.bands, file.decoder, *needed))
+            return partial(_joined, chunk, parts), tasks
+
+        content = repr([(file.bands, file.decoder) for file in self.files])
+        return reads.array((1, *self.grid.shape), content, task)[0]
+
+
+def _shared_crs(files: Sequence[HeightFile]) -> CRS | None:
+    """Of the tiles' spellings, the one that says most about heights."""
+    stated = {file.grid.crs.srs: (file.grid.crs, file.name) for file in files if file.grid.crs}.values()
+    if not stated:
+        return None
+    crs, name = max(stated, key=lambda entry: (bool(height_datum(entry[0])), len(entry[0].axis_info)))
+    for other, other_name in stated:
+        if not same_plane(crs, other) or height_datum(other) not in (None, height_datum(crs)):
+            raise InputError(f"{other_name} is in {other.name} and {name} in {crs.name}; bring the tiles to one CRS")
+    if silent := [file.name for file in files if not file.grid.crs]:
+        _warn(f"there is no CRS in {_some(silent)}: assuming that of the other tiles, {crs.name}")
+    return crs
+
+
+def _shared_unit(files: Sequence[HeightFile], crs: CRS | None) -> str | None:
+    stated = {file.unit or units.vertical_unit(file.grid.crs): file.name for file in files}
+    if set(stated) == {None}:
+        return None
+    if None in stated:  # such a tile is read as it would be alone
+        stated.setdefault(units.height_unit(crs.to_2d() if crs else None), stated.pop(None))
+    if len(stated) > 1:
+        listed = " and ".join(f"{name} in {units.UNIT_NAMES[str(unit)]}" for unit, name in stated.items())
+        raise InputError(
+            f"the tiles' heights differ in unit: {listed}; convert them, or give --z-unit if that is wrong"
+        )
+    return next(iter(stated))
+
+
+def _check_cells(files: Sequence[HeightFile]) -> None:
+    first = files[0]
+    for file in files:
+        if file.grid.transform.is_identity:
+            raise InputError(f"{file.name} has no georeferencing, so it can't be placed among the other tiles")
+        ours, theirs = _sides(first.grid.transform), _sides(file.grid.transform)
+        if abs(theirs / ours - 1).max() * max(file.grid.shape) > _SLACK:
+            sizes = [" × ".join(f"{side:.9g}" for side in sides) for sides in (theirs, ours)]
+            raise InputError(
+                f"{file.name} has cells of {sizes[0]} and {first.name} of {sizes[1]}; resample the tiles to one size"
+            )
+
+
+def _sides(transform: Affine) -> np.ndarray:
+    return np.hypot((transform.a, transform.b), (transform.d, transform.e))
+
+
+def _side_by_side(grids: list[GeoGrid], crs: CRS | None) -> list[GeoGrid]:
+    """Tiles in degrees either side of the antimeridian become neighbours, with longitudes beyond 180°."""
+    if not (turn := full_turn(crs)):
+        return grids
+    middles = np.sort([grid.centre[0] for grid in grids])
+    gaps = np.diff(middles)
+    if gaps.max() <= turn / 2:
+        return grids
+    moved = []
+    for grid in grids:
+        a, b, c, d, e, f = grid.transform[:6]
+        shift = turn * (grid.centre[0] <= middles[gaps.argmax()])
+        moved.append(replace(grid, transform=Affine(a, b, c + shift, d, e, f)))
+    return moved
+
+
+def _around(grids: list[GeoGrid]) -> GeoGrid:
+    """The cells of the north-western tile, continued over all the others."""
+    base = min(grids, key=lambda grid: (-grid.bounds[3], grid.bounds[0]))
+    extents = np.array([_extent(grid, base) for grid in grids])
+    whole = base.part(Window(*extents[:, :2].min(axis=0).tolist(), *extents[:, 2:].max(axis=0).tolist()))
+    if is_rotated(whole.transform):
+        return whole
+    # A corner that a tile states is exact, where one counted from another tile is rounded.
+    a, _, c, _, e, f = whole.transform[:6]
+    c = next((grid.transform.c for grid in grids if abs(grid.transform.c - c) < 1e-6 * abs(a)), c)
+    f = next((grid.transform.f for grid in grids if abs(grid.transform.f - f) < 1e-6 * abs(e)), f)
+    return replace(whole, transform=Affine(a, 0, c, 0, e, f))
+
+
+def _corners(grid: GeoGrid, within: GeoGrid) -> np.ndarray:
+    """The rows and the columns at which a tile's corners lie."""
+    rows, cols = grid.shape
+    x, y = locate(grid.transform, np.array([0, cols, 0, cols]), np.array([0, 0, rows, rows]))
+    return np.array(locate(~within.transform, x, y))[::-1]
+
+
+def _extent(grid: GeoGrid, within: GeoGrid) -> Window:
+    """The cells whose centres a tile covers."""
+    corners = _corners(grid, within)
+    return Window(*np.ceil(np.r_[corners.min(axis=1), corners.max(axis=1)] - 0.5).astype(int).tolist())
+
+
+def _place(name: str, grid: GeoGrid, whole: GeoGrid) -> _Place:
+    window = top, left, bottom, right = _extent(grid, whole)
+    misfit = abs(_corners(grid, whole) - [[top, top, bottom, bottom], [left, right, left, right]]).max()
+    return _Place(name, window, None if misfit <= 2 * _SLACK else Warp(whole.transform, grid.transform))
+
+
+def _needed(place: _Place, chunk: Window, shape: tuple[int, int]) -> tuple[slice, slice] | None:
+    """The tile's rows and columns under a chunk."""
+    part = place.window.overlap(chunk)
+    return place.warp.reach(*_spans(part), shape) if place.warp else part.within(place.window)
+
+
+def _spans(window: Window) -> tuple[slice, slice]:
+    return slice(window.top, window.bottom), slice(window.left, window.right)
+
+
+def _joined(chunk: Window, parts: list[tuple[_Place, list[int]]], blocks: list[Grid]) -> Grid:
+    """Where tiles overlap, each fades out towards its edge. So there is no step, and their order doesn't matter."""
+    heights, weights = np.zeros(chunk.shape), np.zeros(chunk.shape)
+    for (place, corner), block in zip(parts, blocks, strict=True):
+        part = place.window.overlap(chunk)
+        values = (interpolated(block, corner, place.warp, *_spans(part)) if place.warp else block)[0]
+        if part == chunk and len(parts) == 1:
+            return values[None]
+        total, weight = heights[part.within(chunk)], weights[part.within(chunk)]
+        measured = ~np.isnan(values)
+        shared = measured & (weight > 0)
+        if shared.any() and np.median(abs(total[shared] / weight[shared] - values[shared])) > _DISAGREEMENT:
+            _warn(f"{place.name} is far from the heights of a tile that it overlaps: check that it is part of the DSM")
+        depth = np.where(measured, _depth(place.window, part), 0)
+        total += np.where(measured, values, 0) * depth
+        weight += depth
+    with np.errstate(invalid="ignore"):
+        return (heights / weights).astype(np.float32)[None]
+
+
+def _depth(tile: Window, part: Window) -> np.ndarray:
+    """The product of each cell's distances to the tile's nearer edges."""
+    rows, cols = np.arange(part.top, part.bottom) + 0.5, np.arange(part.left, part.right) + 0.5
+    return np.outer(np.minimum(rows - tile.top, tile.bottom - rows), np.minimum(cols - tile.left, tile.right - cols))
+
+
+def _some(names: list[str]) -> str:
+    return names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1:,} more"
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DtmgridWarning, stacklevel=4)

@@ -1,0 +1,29 @@
+"""The files that other programs keep beside a raster or a cloud, and would apply to its successor."""
+
+from contextlib import suppress
+from pathlib import Path
+
+# Statistics, a CRS, overviews, masks and attribute tables, which are named after the whole file name.
+_ADDED = (".aux.xml", ".aux", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".msk.aux.xml", ".vat.dbf", ".vat.cpg")
+# World files and spatial indexes, which replace the suffix. So each may belong to a file with any of these.
+_TIFF = (".tif", ".tiff")
+_REPLACING = {".tfw": _TIFF, ".tifw": (".tif",), ".tiffw": (".tiff",), ".lax": (".las", ".laz")}
+_ERDAS_START, _ERDAS_HEAD = b"EHFA_HEADER_TAG", 2**20
+
+
+def sidecars_of(path: Path) -> list[Path]:
+    """Those that may exist, in either case, and can belong to no other file."""
+    names = [path.with_name(path.name + spelling) for added in _ADDED for spelling in (added, added.upper())]
+    own = path.suffix.lower()
+    for suffix, owners in _REPLACING.items():
+        if own in owners and not any(path.with_suffix(other).exists() for other in owners if other != own):
+            names += [path.with_suffix(suffix), path.with_suffix(suffix.upper())]
+    return names + [name for name in map(path.with_suffix, (".aux", ".AUX", ".rrd")) if _is_pyramid_of(path, name)]
+
+
+def _is_pyramid_of(raster: Path, candidate: Path) -> bool:
+    """Erdas pyramids name the raster that they were made from."""
+    with suppress(OSError, UnicodeError), candidate.open("rb") as file:
+        head = file.read(_ERDAS_HEAD)
+        return head.startswith(_ERDAS_START) and b"\0" + raster.name.encode() + b"\0" in head
+    return False
