@@ -35,6 +35,7 @@ from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.products import Products
 from dtmgrid.tiling.scenes import Result, StoredScene, Surface
 from dtmgrid.tiling.stages import Stages
+from dtmgrid.tiling.water import Water
 from dtmgrid.tiling.working import WorkingGrid, onto_working
 
 log = logging.getLogger("dtmgrid")
@@ -51,6 +52,7 @@ def extract(
     image: Raster | list[PathLike] | None = None,
     ground_mask: Raster | None = None,
     object_mask: Raster | None = None,
+    water_mask: Raster | None = None,
     ground_points: CloudSource | None = None,
     ground_points_crs: Any = None,
     bounds: Sequence[float] | None = None,
@@ -68,6 +70,7 @@ def extract(
         image: An orthoimage on any grid, or a cloud with colours, whose edges guide the MRF.
         ground_mask: Non-zero where the surface is known to be ground: a raster on any grid, or vectors.
         object_mask: Non-zero where it is known not to be. It wins where the two overlap.
+        water_mask: Non-zero on water, whose heights are discarded. Lakes come out level, and rivers fall.
         ground_points: Known heights of the terrain, which it is corrected to honour: a cloud (its class 2, if it has
             classes), a text table, vector points, or an array with rows of x, y, z. They are read at once.
         ground_points_crs: Their CRS, where they state none or a wrong one. Without any, they share the input's.
@@ -78,7 +81,7 @@ def extract(
             or, if those are finer, about a metre wide. By default 512.
 
     Returns:
-        A lazy Dataset on the input's grid or the one asked for, in its unit of height, with the settings as attributes:
+        A lazy Dataset in the input's unit of height, on its grid or the one asked for, with the settings in `attrs`:
 
         - `dtm`: the terrain; NaN outside the data's footprint.
         - `ndsm`: the surface's height above the terrain; NaN in voids.
@@ -104,7 +107,11 @@ def extract(
         log.info("Labelling on a working grid of %g m", grid.cell)
 
     native = _store(stages, frame, _arrays(scope, frame, image, ground_mask, object_mask), "measured" in dsm.coords)
-    outside = find_outside(stages, native.height, native.cell, native.from_points)
+    water = None
+    if water_mask is not None:
+        wet = stages.store("water", frame.north_up(mask_on(water_mask, dsm, scope.whole).data))
+        water, native = Water.discard(stages, native, wet, (frame.cell_down, frame.cell_across))
+    outside = find_outside(stages, water.cover if water else native.height, native.cell, native.from_points)
     settle_source(stages, native, None if source == "auto" else source)
     found = stages.small("source", partial(stages.scratch.load, "source"), (), "U6")
     working, working_outside = onto_working(stages, grid, native, outside)
@@ -114,6 +121,8 @@ def extract(
     bound: Surface = Bound(grid, working, filled, estimate.uncertainty, outside)
     if ground_points is not None:
         carried, bound = _honouring(ground_points, ground_points_crs, dsm, stages, carried, bound, native.height)
+    if water:
+        carried, bound, outside = water.level(stages, carried, bound, outside)
     products = Products(carried, bound, native.height, outside, frame.z_scale)
 
     settings = _settings(engine) | {"source": source, "working_cell": grid.cell}

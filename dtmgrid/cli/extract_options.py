@@ -60,6 +60,7 @@ SUBJECTS: dict[str, list[Route]] = {
         option(To.EXTRACT, "--ground-points-crs", metavar="CRS", help="Their CRS, if they lack one."),
         _file("--ground-mask", "F", "A raster or vectors that mark known ground."),
         _file("--object-mask", "F", "The same for known objects."),
+        _file("--water-mask", "F", "The same for water: lakes come out level."),
         _file("--image", "ORTHO.tif", "MRF: an orthoimage, or the cloud for its own colours."),
     ],
     "The engine": [
