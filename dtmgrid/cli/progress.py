@@ -1,5 +1,6 @@
 """One progress bar on a terminal, for dask's tasks and for the passes over a cloud."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -40,5 +41,23 @@ class _Bar:
         self.show("Working", 0, None)
 
     def count_task(self, _key: object, _result: object, _graph: object, state: dict[str, Any], _worker: object) -> None:
-        done = len(state["finished"])
-        self.show("Computing", done, done + sum(len(state[name]) for name in ("ready", "waiting", "running")))
+        self.show("Computing", *_counts(state))
+
+
+def progress_lines() -> Callback:
+    """For a program that runs this one: a line on stderr for each percent of each pass over the data."""
+    said = None
+
+    def count_task(_key: object, _result: object, _graph: object, state: dict[str, Any], _worker: object) -> None:
+        nonlocal said
+        done, total = _counts(state)
+        if said != (said := 100 * done // total):
+            print(f"Progress: {said}%", file=sys.stderr, flush=True)
+
+    return Callback(posttask=count_task)
+
+
+def _counts(state: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scheduler's tasks are done, and how many there are."""
+    done = len(state["finished"])
+    return done, done + sum(len(state[name]) for name in ("ready", "waiting", "running"))

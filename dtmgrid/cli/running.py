@@ -27,7 +27,11 @@ def running(workers: int | None = None, scheduler: str | None = None) -> Iterato
     with ExitStack() as stack:
         stack.enter_context(_cluster(str(scheduler)) if on_cluster else _local(workers, scheduler))
         stack.enter_context(_compilation_notice())
-        if sys.stderr.isatty() and not is_quiet():
+        if os.environ.get("DTMGRID_PROGRESS"):
+            from dtmgrid.cli.progress import progress_lines
+
+            stack.enter_context(progress_lines())
+        elif sys.stderr.isatty() and not is_quiet():
             from dtmgrid.cli.progress import progress_bar
 
             stack.enter_context(progress_bar())
