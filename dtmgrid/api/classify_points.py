@@ -1,8 +1,8 @@
 """From a terrain model back to the points: which of them are ground."""
 
-import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,65 +10,131 @@ import xarray as xr
 from numpy.typing import NDArray
 from pyproj import CRS
 
-from dtmgrid.api.point_labels import ground_by_batch
+from dtmgrid.api.point_edits import Edits, Terrain
+from dtmgrid.api.point_labels import label_points
+from dtmgrid.engines.classes import Classes
 from dtmgrid.errors import InputError, OutputError, ParameterError
 from dtmgrid.io.clouds import CloudSource, list_files
-from dtmgrid.io.clouds.batch import CloudFile
+from dtmgrid.io.clouds.addresses import CloudPath
+from dtmgrid.io.clouds.batch import CloudFile, Georeference
+from dtmgrid.io.clouds.box import Box
 from dtmgrid.io.clouds.buckets import Buckets
 from dtmgrid.io.clouds.cloud import same_crs
-from dtmgrid.io.clouds.files import LAS_SUFFIXES, open_files
+from dtmgrid.io.clouds.files import LAS_SUFFIXES, is_folder, open_files
+from dtmgrid.io.clouds.headers import obstacle_to_merging
 from dtmgrid.io.clouds.las import LasFile
-from dtmgrid.io.clouds.progress import report
-from dtmgrid.io.clouds.writing import can_merge, write_classified
+from dtmgrid.io.clouds.survey import selection_of
+from dtmgrid.io.clouds.writing import Target, waveforms_beside, write_clouds
+from dtmgrid.io.crs import bounds_in
 from dtmgrid.io.outputs import PathLike, check_outputs, together
-from dtmgrid.io.rasters.georeference import crs_of
-from dtmgrid.io.units import METRES_PER_UNIT, height_unit, vertical_unit
+from dtmgrid.io.rasters.dimensions import in_yx
+from dtmgrid.io.rasters.frame import Frame
+from dtmgrid.io.rasters.grid import GeoGrid
+from dtmgrid.io.units import METRES_PER_UNIT, height_unit, unit_of_length, vertical_unit
+from dtmgrid.io.vertical import with_height_unit
 
 
 def classify_points(
-    cloud: CloudSource, result: xr.Dataset, output: PathLike | None = None, *, overwrite: bool = False
+    cloud: CloudSource,
+    result: xr.Dataset,
+    output: PathLike | None = None,
+    *,
+    keep_classes: bool = False,
+    height_above_ground: bool = False,
+    overwrite: bool = False,
 ) -> NDArray[np.bool_] | None:
     """Tell which points of a cloud are ground, by a terrain model.
 
-    Only last returns that are neither withheld nor noise can be ground.
+    Only last returns that are neither withheld nor noise can be ground. For a result made with `use_classes`, ground
+    is the producer's, and no class changes.
 
     Args:
         cloud: What `rasterize` takes, in the coordinates of `result`.
-        result: What `extract` returned.
-        output: A .las or .laz file, or a folder that gets a file for each tile. Every point is written in its order
-            with its attributes. Ground gets class 2, other points of classes 0-2 get 1, and the rest keep theirs.
+        result: What `extract` returned. If that was given an area, only the points in it are written.
+        output: A .las or .laz file, or a folder that gets a file for each tile. The points are written in their order
+            with their attributes. Ground gets class 2, other points of classes 0-2 get 1, and the rest keep theirs.
+        keep_classes: Whether ground of a class above 2, such as water or road, keeps it.
+        height_above_ground: Whether to add the dimension `HeightAboveGround`, in the cloud's unit of height.
         overwrite: Whether existing files may be replaced.
 
     Returns:
         Without `output`, whether each point is ground, in the order of the files. Otherwise None.
+
+    Example:
+        >>> import dtmgrid
+        >>> result = dtmgrid.extract("sample_data/cloud.laz", "mrf")
+        >>> ground = dtmgrid.classify_points("sample_data/cloud.laz", result)
+        >>> bool(0.2 < ground.mean() < 0.9)
+        True
     """
     if not isinstance(result, xr.Dataset) or not {"dtm", "ndsm", "ground"} <= set(result):
         raise ParameterError("classify_points takes the whole Dataset that extract returns, with dtm, ndsm and ground")
-    files = open_files(cloud)
-    paths = [] if output is None else check_classified(cloud, output, overwrite)
-    z_scale, crs = _metres_per_height_unit(files[0], result), _crs_in_common(files[0], result)
-    buckets = Buckets.of(files)
-    labels = ground_by_batch(buckets, result, z_scale)
+    if output is None and (keep_classes or height_above_ground):
+        raise ParameterError("keep_classes and height_above_ground change the points that are written; give an output")
+    asked = result if "uncropped" in result.encoding else None
+    result = in_yx(result.encoding.get("uncropped", result))
+    grid = GeoGrid.of(result.dtm)
+    files = open_files(cloud, grid.crs)
+    paths = [] if output is None else _checked_outputs(cloud, files, Path(output), overwrite)
+    _check_crs(files, result, grid.crs)
+    z_unit = _height_unit(files, result, grid.crs)
+    selection = selection_of(Box(*grid.bounds), grid.crs)
+    if output is None or asked is None:
+        selection = replace(selection, area=None)
+    buckets = Buckets.of(files, selection)
+    labels, layer = label_points(buckets, result, METRES_PER_UNIT[z_unit])
     if output is None:
-        return np.concatenate(list(labels))
+        return np.concatenate([labels.of(file, start, size) for file, start, size, _ in buckets.batches.tolist()])
 
-    groups = [files] if len(paths) == 1 else [[file] for file in files]
-    labels = _reporting(labels, sum(buckets.batch_sizes))
+    terrain = Terrain(layer, grid.transform, Frame.of(result.dtm).z_scale / METRES_PER_UNIT[z_unit])
+    edits = Edits(
+        labels=None if isinstance(result.encoding.get("engine"), Classes) else labels,
+        keep_classes=keep_classes,
+        terrain=terrain if height_above_ground else None,
+        selection=replace(selection, area=None if asked is None else _area_of(asked, grid.crs)),
+    )
+    groups = [range(len(files))] if len(paths) == 1 else [range(n, n + 1) for n in range(len(files))]
+    targets = [
+        Target(path, group, _georeference_to_write(files[group[0]], result, grid.crs, z_unit))
+        for path, group in zip(paths, groups, strict=True)
+    ]
     with _folder(paths[0].parent), together():
-        for group, path in zip(groups, paths, strict=True):
-            write_classified(group, path, labels, _crs_to_write(group[0], crs), buckets.bounds)
+        write_clouds(files, buckets, targets, edits)
     return None
 
 
 def check_classified(cloud: CloudSource, output: PathLike, overwrite: bool = False) -> list[Path]:
     """The files that `classify_points` would write, after checking that it can and may."""
-    output, inputs = Path(output), [] if isinstance(cloud, np.ndarray) else list_files(cloud)
-    if output.suffix.lower() in LAS_SUFFIXES and not output.is_dir():
-        if len(inputs) > 1 and not can_merge(open_files(inputs)):
-            raise OutputError(f"{output} can't hold tiles of different formats; name a folder, for a file for each")
+    inputs = [] if isinstance(cloud, np.ndarray) else list_files(cloud)
+    if len(inputs) > 1 and _is_one_file(Path(output)):
+        _check_merging(open_files(inputs), Path(output))
+    return _checked_paths(cloud, inputs, Path(output), overwrite)
+
+
+def _checked_outputs(cloud: CloudSource, files: Sequence[CloudFile], output: Path, overwrite: bool) -> list[Path]:
+    if _is_one_file(output):
+        _check_merging(files, output)
+    paths = _checked_paths(cloud, [] if isinstance(cloud, np.ndarray) else [f.path for f in files], output, overwrite)
+    waveforms = {path.with_suffix(".wdp"): waveforms_beside(file) for path, file in zip(paths, files, strict=False)}
+    if paths[0].parent.is_dir():
+        check_outputs([copy for copy, own in waveforms.items() if own], waveforms.values(), overwrite)
+    return paths
+
+
+def _is_one_file(output: Path) -> bool:
+    return output.suffix.lower() in LAS_SUFFIXES and not output.is_dir()
+
+
+def _check_merging(files: Sequence[CloudFile], output: Path) -> None:
+    if obstacle := obstacle_to_merging(files):
+        raise OutputError(f"{output} can't hold {obstacle}; name a folder, for a file for each")
+
+
+def _checked_paths(cloud: CloudSource, inputs: Sequence[CloudPath], output: Path, overwrite: bool) -> list[Path]:
+    if _is_one_file(output):
         check_outputs([output], inputs, overwrite)
         return [output]
-    from_tiles = len(inputs) > 1 or (isinstance(cloud, str | os.PathLike) and Path(cloud).is_dir())
+    from_tiles = len(inputs) > 1 or is_folder(cloud)
     if not inputs or output.is_file() or (output.suffix and not from_tiles and not output.is_dir()):
         raise ParameterError(f"classified points go to a .las or .laz file, or a folder of tiles, not to {output}")
     paths = [output / _classified_name(path) for path in inputs]
@@ -77,7 +143,7 @@ def check_classified(cloud: CloudSource, output: PathLike, overwrite: bool = Fal
     return paths
 
 
-def _classified_name(path: Path) -> str:
+def _classified_name(path: CloudPath) -> str:
     """A tile keeps its name, but for an ending that would no longer be true."""
     stem = path.stem[:-5] if path.stem.lower().endswith(".copc") else path.stem
     return stem + (path.suffix if path.suffix.lower() in LAS_SUFFIXES else ".laz")
@@ -105,32 +171,37 @@ def _is_rasterized(result: xr.Dataset) -> bool:
     return "offset_down" in result.coords
 
 
-def _metres_per_height_unit(file: CloudFile, result: xr.Dataset) -> float:
+def _area_of(result: xr.Dataset, crs: CRS | None) -> Box:
+    grid = GeoGrid.of(in_yx(result).dtm)
+    return Box(*bounds_in(grid.bounds, grid.crs, crs))
+
+
+def _height_unit(files: Sequence[CloudFile], result: xr.Dataset, crs: CRS | None) -> str:
     unit = result.dtm.attrs.get("units")
     if not _is_rasterized(result):
-        stated = file.georeference()
-        unit = stated.z_unit or vertical_unit(stated.crs) or unit
-    return METRES_PER_UNIT[height_unit(crs_of(result.dtm), unit)]
+        unit = next(filter(None, (_stated_unit(file.georeference()) for file in files)), unit)
+    return height_unit(crs, unit)
 
 
-def _crs_in_common(file: CloudFile, result: xr.Dataset) -> CRS | None:
-    crs, own = crs_of(result.dtm), file.georeference().crs
-    if crs and own and not _is_rasterized(result) and not same_crs(own, crs):
-        raise InputError(f"{file.path} is in {own.name} and the terrain in {crs.name}; reproject one to the other")
-    return crs
+def _stated_unit(reference: Georeference) -> str | None:
+    return reference.z_unit or vertical_unit(reference.crs)
 
 
-def _crs_to_write(file: CloudFile, crs: CRS | None) -> CRS | None:
-    """None where the file's own records of its CRS will do."""
-    own = file.georeference().crs
-    if isinstance(file, LasFile) and (crs is None or (own is not None and same_crs(own, crs))):
+def _check_crs(files: Sequence[CloudFile], result: xr.Dataset, crs: CRS | None) -> None:
+    for file in files if crs and not _is_rasterized(result) else ():
+        if crs and (own := file.georeference().crs) and not own.is_engineering and not same_crs(own, crs):
+            raise InputError(f"{file.path} is in {own.name} and the terrain in {crs.name}; reproject one to the other")
+
+
+def _georeference_to_write(file: CloudFile, result: xr.Dataset, crs: CRS | None, z_unit: str) -> Georeference | None:
+    """None where the file's own records are right, and say no less than is known."""
+    own = file.georeference()
+    if crs is None or (own.crs and not own.crs.is_engineering and not _is_rasterized(result)):
+        crs = own.crs
+    across = unit_of_length(crs.axis_info[0].unit_conversion_factor) if crs and not crs.is_geographic else None
+    assumed = across or "m"
+    same = crs is None or (own.crs and same_crs(own.crs, crs) and len(own.crs.axis_info) >= len(crs.axis_info))
+    if isinstance(file, LasFile) and same and (_stated_unit(own) or assumed) == z_unit:
         return None
-    return crs or own
-
-
-def _reporting(labels: Iterator[np.ndarray], total: int) -> Iterator[np.ndarray]:
-    done = 0
-    for ground in labels:
-        done += len(ground)
-        report("Writing points", done, total)
-        yield ground
+    needs_saying = _stated_unit(own) == z_unit != "m" or z_unit != assumed
+    return Georeference(crs and with_height_unit(crs, z_unit), z_unit if needs_saying else None)

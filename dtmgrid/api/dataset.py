@@ -37,6 +37,7 @@ VARIABLES = {
     "dtm": _height("height of the terrain"),
     "dsm": _height("height of the top surface"),
     "ndsm": _height("height above the terrain"),
+    "gridded": _height("height of the point that stands for the cell"),
     "uncertainty": _height("bound on 90% of the terrain's errors"),
     "ground": Variable("whether the surface is ground", bool),
     "mask": Variable("label", np.uint8, _CLASSES),

@@ -13,10 +13,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from dtmgrid.api.cloud_layers import colours_on, with_classified_ground, with_top_surface
 from dtmgrid.api.dataset import as_dataset, lazy_grids
-from dtmgrid.api.rasterize import colours_on
 from dtmgrid.api.scope import Scope
 from dtmgrid.engines.base import Engine, Preset, Source
+from dtmgrid.engines.classes import Classes
 from dtmgrid.engines.registry import make_engine, settings_of
 from dtmgrid.errors import ParameterError
 from dtmgrid.io.clouds import CloudSource
@@ -55,6 +56,7 @@ def extract(
     water_mask: Raster | None = None,
     ground_points: CloudSource | None = None,
     ground_points_crs: Any = None,
+    use_classes: bool = False,
     bounds: Sequence[float] | None = None,
     like: Raster | None = None,
     resolution: float | None = None,
@@ -74,6 +76,7 @@ def extract(
         ground_points: Known heights of the terrain, which it is corrected to honour: a cloud (its class 2, if it has
             classes), a text table, vector points, or an array with rows of x, y, z. They are read at once.
         ground_points_crs: Their CRS, where they state none or a wrong one. Without any, they share the input's.
+        use_classes: Whether to take a cloud's own ground (classes 2 and 8) and water (9), in place of an engine's.
         bounds: West, south, east and north of the result, in the input's CRS. Only they and a margin are read.
         like: A raster whose grid the result takes, in place of `bounds` and `resolution`.
         resolution: The side of the result's cells, in metres on the ground.
@@ -85,6 +88,8 @@ def extract(
 
         - `dtm`: the terrain; NaN outside the data's footprint.
         - `ndsm`: the surface's height above the terrain; NaN in voids.
+        - `dsm`, of a cloud: its top surface, without birds and noise. That is the surface of `ndsm`.
+        - `gridded`, of a cloud: the low points that stand for its cells, which the labels are about.
         - `uncertainty`: a bound that 90% of the terrain's errors stay within. It is worked out only if it is used.
         - `ground`: True where the surface is ground.
         - `mask`: 0 outside the footprint, 1 ground, 2 object, 3 filled void.
@@ -93,7 +98,7 @@ def extract(
         - `doubtful`: the share of the terrain whose bound exceeds 2 m; of a large grid, from a sample.
         - `changes`: the share of labels that each iteration changed; NaN after the last.
     """
-    engine = make_engine(engine, preset=preset)
+    engine = Classes() if use_classes else make_engine(engine, preset=preset)
     chunk_size = CHUNK_SIZE if chunk_size is None else checked_chunk_size(chunk_size)
     if source not in ("auto", *get_args(Source)):
         raise ParameterError(f"there is no source {source!r}; choose auto, lidar or stereo")
@@ -106,7 +111,9 @@ def extract(
     if not grid.is_native:
         log.info("Labelling on a working grid of %g m", grid.cell)
 
-    native = _store(stages, frame, _arrays(scope, frame, image, ground_mask, object_mask), "measured" in dsm.coords)
+    arrays = _arrays(scope, frame, image, ground_mask, object_mask)
+    arrays = with_classified_ground(arrays, dsm) if use_classes else arrays
+    native = _store(stages, frame, arrays, "measured" in dsm.coords)
     water = None
     if water_mask is not None:
         wet = stages.store("water", frame.north_up(mask_on(water_mask, dsm, scope.whole).data))
@@ -126,7 +133,7 @@ def extract(
     products = Products(carried, bound, native.height, outside, frame.z_scale)
 
     settings = _settings(engine) | {"source": source, "working_cell": grid.cell}
-    result = as_dataset(lazy_grids(stages, products.readers(), dsm), dsm, settings)
+    result = as_dataset(with_top_surface(lazy_grids(stages, products.readers(), dsm), dsm), dsm, settings)
     result["source"] = (), found
     result["doubtful"] = (), stages.small("doubtful", partial(doubtful_share, bound, outside, grid), (), "f4")
     result["changes"] = "iteration", stages.small("changes", partial(pooled_changes, estimate), (ITERATIONS,), "f4")

@@ -1,7 +1,7 @@
 """Labelling a cloud's points tile by tile, and handing the labels back in the order of the points."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,8 +10,10 @@ import xarray as xr
 from scipy import ndimage
 
 from dtmgrid.engines.base import POINT_HALO, Estimate, PointLabeller, Points, Scene, Source
+from dtmgrid.engines.classes import Classes
 from dtmgrid.engines.points import label_by_distance
 from dtmgrid.io.clouds.buckets import Buckets
+from dtmgrid.io.clouds.decoding import Kind, batch_name
 from dtmgrid.io.clouds.gridded import GriddedPoints
 from dtmgrid.io.clouds.table import Columns
 from dtmgrid.io.rasters.frame import Frame
@@ -24,46 +26,72 @@ from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
 Rule = Callable[[Points, Scene, Estimate], np.ndarray]
 
-_LAYERS = ("dtm", "ndsm", "ground", "probability", "offset_down", "offset_right")
+_LAYERS = ("dtm", "ground", "probability", "offset_down", "offset_right")
 
 
-def ground_by_batch(buckets: Buckets, result: xr.Dataset, z_scale: float) -> Iterator[np.ndarray]:
-    """Whether each point is ground, a batch of the cloud at a time. `z_scale` turns its heights into metres."""
+@dataclass(frozen=True)
+class Labels:
+    """Which points are ground: their positions in their batches, left in the scratch folder by each tile."""
+
+    scratch: Scratch
+
+    def of(self, file: int, start: int, size: int) -> np.ndarray:
+        ground = np.zeros(size, bool)
+        for path in self.scratch.path.glob(f"{self._folder(file, start)}/*"):
+            ground[np.load(path)] = True
+        return ground
+
+    def add(self, file: int, start: int, part: Window, positions: np.ndarray) -> None:
+        (self.scratch.path / self._folder(file, start)).mkdir(exist_ok=True)
+        self.scratch.save(f"{self._folder(file, start)}/{part.top}.{part.left}", positions)
+
+    @staticmethod
+    def _folder(file: int, start: int) -> str:
+        return f"ground-{batch_name(file, start)}"
+
+
+def label_points(buckets: Buckets, result: xr.Dataset, z_scale: float) -> tuple[Labels, Layer]:
+    """Run the engine's rule on every tile. Also returns the terrain. `z_scale` turns points' heights into metres."""
     engine, stages = result.encoding.get("engine"), Stages()
+    surface = result["gridded"] if "gridded" in result else result["dtm"] + result["ndsm"]
+    arrays = {name: result[name].data for name in _LAYERS if name in result} | {"height": surface.data}
+    tiling = Tiling.regular(result.dtm.shape, TILE)
     labeller = _Labeller(
         rule=engine.label_points if isinstance(engine, PointLabeller) else label_by_distance,
+        kind=Kind.TERRAIN if isinstance(engine, Classes) else Kind.LAST,
         source="stereo" if "source" in result and result["source"].to_numpy() == "stereo" else "lidar",
-        layers={name: stages.store(name, result[name].data) for name in _LAYERS if name in result},
+        layers={name: stages.store(name, array) for name, array in arrays.items()},
         frame=Frame.of(result.dtm),
-        tiling=Tiling.regular(result.dtm.shape, TILE),
-        points=GriddedPoints(buckets, transform_of(result.dtm)),
+        tiling=tiling,
+        points=GriddedPoints(buckets, transform_of(result.dtm), tiling.whole),
         z_scale=z_scale,
-        scratch=stages.scratch,
+        labels=Labels(stages.scratch),
     )
-    stages.each("label-points", labeller.label_tile, labeller.tiling)
+    stages.each("label-points", labeller.label_tile, tiling)
     stages.small("labelled", partial(np.zeros, 1), (1,), float).compute()
-    return (_gather(stages.scratch, batch, size) for batch, size in enumerate(buckets.batch_sizes))
+    return labeller.labels, labeller.layers["dtm"]
 
 
 @dataclass(frozen=True)
 class _Labeller:
     rule: Rule
+    kind: Kind
+    """Of the points that may be ground."""
     source: Source
     layers: dict[str, Layer]
     frame: Frame
     tiling: Tiling
     points: GriddedPoints
     z_scale: float
-    scratch: Scratch
+    labels: Labels
 
     def label_tile(self, index: Index) -> None:
-        """Leave the positions of the tile's ground points in a folder for each batch that they came from."""
-        for part, found in self.points.portions(self.tiling.window(index), "z", "batch", "position"):
+        for part, found in self.points.portions(self.tiling.window(index), self.kind, "batch", "position"):
             ground = self._label(part, found)
             batches, positions = found["batch"][ground], found["position"][ground]
             for batch in np.unique(batches):
-                (self.scratch.path / f"batch-{batch}").mkdir(exist_ok=True)
-                self.scratch.save(f"batch-{batch}/{part.top}.{part.left}", positions[batches == batch])
+                file, start, *_ = self.points.buckets.batches[batch].tolist()
+                self.labels.add(file, start, part, positions[batches == batch])
 
     def _label(self, part: Window, found: Columns) -> np.ndarray:
         window = part.grown(POINT_HALO).overlap(self.tiling.whole)
@@ -89,7 +117,7 @@ class _Labeller:
         grids = {name: np.ascontiguousarray(self.frame.north_up(grid)) for name, grid in grids.items()}
         z_scale, from_points = np.float32(self.frame.z_scale), "offset_down" in grids
         scene = Scene(
-            height=(grids["dtm"] + grids["ndsm"]) * z_scale,
+            height=grids["height"] * z_scale,
             cell=math.sqrt(self.frame.cell_down * self.frame.cell_across),
             source=self.source,
             from_points=from_points,
@@ -104,10 +132,3 @@ def _extended(terrain: np.ndarray) -> np.ndarray:
     if not outside.any():
         return terrain
     return terrain[tuple(ndimage.distance_transform_edt(outside, return_distances=False, return_indices=True))]
-
-
-def _gather(scratch: Scratch, batch: int, size: int) -> np.ndarray:
-    ground = np.zeros(size, bool)
-    for path in scratch.path.glob(f"batch-{batch}/*"):
-        ground[np.load(path)] = True
-    return ground

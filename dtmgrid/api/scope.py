@@ -6,8 +6,9 @@ from typing import Any, Self
 
 import xarray as xr
 
-from dtmgrid.api.rasterize import rasterize
+from dtmgrid.api.rasterize import rasterize_on
 from dtmgrid.engines.base import ALIGNMENT, OVERVIEW_FACTOR, Engine
+from dtmgrid.engines.levels import WORKING_CELL
 from dtmgrid.io.crs import same_plane
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.rasters.area import GridRequest
@@ -57,7 +58,8 @@ class Scope:
 
 def grid_points(cloud: Any, engine: Engine, request: GridRequest, **reading: Any) -> xr.DataArray:
     """A cloud's surface for `extract`: the area that is asked for, and the margin that the engine needs."""
-    return rasterize(cloud, fill=False, resolution=request.resolution, **reading)
+    cell = max(WORKING_CELL, request.resolution or 0, *(request.like.cell if request.like else ()))
+    return rasterize_on(cloud, replace(request, margin=reach(engine, cell) * cell), **reading)
 
 
 def _has_cells_of(grid: GeoGrid, resolution: float | None) -> bool:

@@ -16,6 +16,10 @@ def _file(name: str, metavar: str, help: str) -> Route:
     return option(To.EXTRACT, name, type=INPUT, metavar=metavar, help=help)
 
 
+def _cloud_flag(to: To, name: str, help: str) -> Route:
+    return option(to, name, is_flag=True, help=help, only="clouds")
+
+
 def _choice(to: To, name: str, *choices: str, help: str) -> Route:
     kind = click.Choice(choices, case_sensitive=False)
     return option(to, name, type=kind, default=choices[0], show_default=True, help=help)
@@ -31,6 +35,7 @@ _ENGINE_HELP = f"Use {', or '.join(listing.summary for listing in ENGINES.values
 SUBJECTS: dict[str, list[Route]] = {
     "More outputs": [
         _geotiff("--ndsm", "Heights above the terrain."),
+        _geotiff("--dsm", "Clouds: the top surface, without birds and noise.", only="clouds"),
         _geotiff("--uncertainty", "A bound that 90% of the terrain's errors stay within."),
         _geotiff("--mask", "Labels: 1 ground, 2 object, 3 filled void."),
         _geotiff("--probability", "CRF: the probability of an object."),
@@ -54,6 +59,9 @@ SUBJECTS: dict[str, list[Route]] = {
             help="Also write the points, ground as class 2.",
             only="clouds",
         ),
+        _cloud_flag(To.CLASSIFY, "--keep-classes", "With --classified: relabel only classes 0-2."),
+        _cloud_flag(To.CLASSIFY, "--height-above-ground", "With --classified: add HeightAboveGround."),
+        _cloud_flag(To.EXTRACT, "--use-classes", "Take the cloud's own ground and water, with no engine."),
     ],
     "What you already know": [
         _file("--ground-points", "F", "Known terrain heights: a cloud, a table or vector points."),

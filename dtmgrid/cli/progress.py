@@ -1,4 +1,4 @@
-"""One progress bar on a terminal, for dask's tasks and for the passes over a cloud."""
+"""One progress bar on a terminal, for dask's tasks."""
 
 import sys
 from collections.abc import Iterator
@@ -9,8 +9,6 @@ from dask.callbacks import Callback
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from dtmgrid.io.clouds.progress import reporting
-
 
 @contextmanager
 def progress_bar() -> Iterator[None]:
@@ -20,7 +18,7 @@ def progress_bar() -> Iterator[None]:
         *columns, console=Console(stderr=True, soft_wrap=True), transient=True, redirect_stdout=False
     ) as progress:
         bar = _Bar(progress)
-        with Callback(posttask=bar.count_task, finish=bar.idle), reporting(bar.show):
+        with Callback(posttask=bar.count_task, finish=bar.idle):
             yield
 
 

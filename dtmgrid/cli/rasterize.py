@@ -15,6 +15,13 @@ from dtmgrid.cli.running import running
 @click.argument("clouds", metavar="CLOUD...", nargs=-1, required=True, type=options.INPUT)
 @click.argument("output", metavar="DSM.tif", type=options.PATH)
 @options.gridding
+@click.option(
+    "--returns",
+    type=click.Choice(["last", "first", "all"], case_sensitive=False),
+    help="Which of a pulse's returns count.  [default: last; all above --percentile 50]",
+)
+@options.bounds
+@options.like
 @click.option("--no-fill", is_flag=True, help="Leave cells without a point as nodata.")
 @options.georeferencing
 @options.parallelism
@@ -35,7 +42,7 @@ def rasterize(
     from dtmgrid.cli import files
     from dtmgrid.io.outputs import check_outputs
 
-    read = files.files_read(clouds)
+    read = files.files_read([*clouds, reading["like"]])
     if not files.are_clouds(clouds):
         raise click.UsageError(f"{clouds[0]} is a raster already: give point clouds.")
     files.check_geotiffs([output], cog, co)

@@ -25,8 +25,8 @@ def names_clouds(source: object) -> bool:
 
 
 def _is_cloud(path: PathLike) -> bool:
-    if is_virtual(path) and Path(os.fspath(path).partition("?")[0]).suffix.lower() not in _NEVER_NOTES:
-        return False
+    if is_virtual(path):
+        return is_cloud(path)
     if not (is_cloud(path) and Path(path).is_dir() and (rasters := rasters_in(Path(path)))):
         return is_cloud(path)
     # Text beside raster tiles is an index or a note, and a raster beside text clouds is their product: the smaller.

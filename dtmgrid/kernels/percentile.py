@@ -23,9 +23,7 @@ def percentile_grid(
     cell = cell_index(row, col, *shape)
     cells = shape[0] * shape[1]
 
-    ends = np.zeros(cells + 1, np.int64)
-    grouped = np.empty_like(height)
-    _group(cell, height, ends, grouped)
+    grouped, ends = group_heights(cell, height, cells)
     chosen = np.full(cells, np.nan, np.float32)
     _select_each(grouped, ends, percentile / 100, chosen)
     offset = np.ones((2, cells), np.float32)  # further than any point of the cell
@@ -41,6 +39,22 @@ def cell_index(row: Coordinates, col: Coordinates, rows: int, cols: int) -> NDAr
     return cell
 
 
+def group_heights(cell: np.ndarray, height: Grid, cells: int) -> tuple[Grid, NDArray[np.int64]]:
+    """The heights in the order of their cells, and where each cell's end. Those outside the grid come last."""
+    grouped, ends = np.empty_like(height), np.zeros(cells + 1, np.int64)
+    _group(cell, height, ends, grouped)
+    return grouped, ends
+
+
+def group_points(
+    cell: np.ndarray, row: Coordinates, col: Coordinates, height: Grid, cells: int
+) -> tuple[Grid, NDArray[np.int64]]:
+    """Like `group_heights`, with each point as its offsets down and right from the cell's centre, and its height."""
+    grouped, ends = np.empty((len(cell), 3), np.float32), np.zeros(cells + 1, np.int64)
+    _group_with_offsets(cell, row, col, height, ends, grouped)
+    return grouped, ends
+
+
 @kernel
 def _index(row: Coordinates, col: Coordinates, rows: int, cols: int, cell: np.ndarray) -> None:
     for i in range(len(row)):
@@ -49,15 +63,32 @@ def _index(row: Coordinates, col: Coordinates, rows: int, cols: int, cell: np.nd
 
 
 @kernel
-def _group(cell: np.ndarray, height: Grid, ends: np.ndarray, grouped: Grid) -> None:
-    """A counting sort by cell, which leaves in `ends` where each cell's heights end."""
+def _find_starts(cell: np.ndarray, ends: np.ndarray) -> None:
+    """The first half of a counting sort. Placing the points then moves each cell's start to its end."""
     for i in range(len(cell)):
         ends[cell[i]] += 1
     total = 0
     for c in range(len(ends)):
         ends[c], total = total, total + ends[c]
+
+
+@kernel
+def _group(cell: np.ndarray, height: Grid, ends: np.ndarray, grouped: Grid) -> None:
+    _find_starts(cell, ends)
     for i in range(len(cell)):
         grouped[ends[cell[i]]] = height[i]
+        ends[cell[i]] += 1
+
+
+@kernel
+def _group_with_offsets(
+    cell: np.ndarray, row: Coordinates, col: Coordinates, height: Grid, ends: np.ndarray, grouped: Grid
+) -> None:
+    _find_starts(cell, ends)
+    for i in range(len(cell)):
+        at = ends[cell[i]]
+        grouped[at, 0], grouped[at, 1] = row[i] - int(row[i]) - 0.5, col[i] - int(col[i]) - 0.5
+        grouped[at, 2] = height[i]
         ends[cell[i]] += 1
 
 
@@ -100,3 +131,19 @@ def _locate(
         closer = (down[c] * down[c] + right[c] * right[c]) - (d * d + r * r)
         if closer > 0 or (closer == 0 and (d < down[c] or (d == down[c] and r < right[c]))):
             down[c], right[c] = d, r
+
+
+@kernel
+def sort_few(values: Grid) -> None:
+    """Shell's sort in place: quick for a few dozen values, and quick to compile."""
+    gap, count = 1, len(values)
+    while gap < count // 9:
+        gap = 3 * gap + 1
+    while gap:
+        for i in range(gap, count):
+            value, at = values[i], i
+            while at >= gap and values[at - gap] > value:
+                values[at] = values[at - gap]
+                at -= gap
+            values[at] = value
+        gap //= 3

@@ -149,14 +149,14 @@ def test_tiles_give_a_file_each_or_one_for_all(site, write_las, tmp_path):
 
 
 def test_points_are_decoded_once_to_label_and_once_to_write(site, write_las, tmp_path, monkeypatch):
-    passes, records = [], LasFile.records
-    monkeypatch.setattr(LasFile, "records", lambda *args: passes.append(1) or records(*args))
+    decoded, records = [], LasFile.records
+    monkeypatch.setattr(LasFile, "records", lambda file, *args: decoded.extend(range(*args[0])) or records(file, *args))
     path = write_las(site[0])
     result = extract(path, Below())
     classify_points(path, result)
-    assert len(passes) == 1
+    assert len(decoded) == len(site[0])
     classify_points(path, result, tmp_path / "out.las")
-    assert len(passes) == 2
+    assert len(decoded) == 2 * len(site[0])
 
 
 def test_a_raster_result_in_another_orientation_and_unit(site, write_las):

@@ -7,9 +7,11 @@ import pytest
 import xarray as xr
 
 from dtmgrid import DtmgridWarning, rasterize
-from dtmgrid.api.rasterize import colours_on
+from dtmgrid.api.cloud_layers import colours_on
+from dtmgrid.api.rasterize import rasterize_on
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.clouds.las import LasFile
+from dtmgrid.io.rasters.area import GridRequest
 from dtmgrid.io.rasters.frame import Frame
 from dtmgrid.kernels.density import cell_for_density, point_density
 
@@ -59,8 +61,8 @@ def test_duplicates_and_wrong_header_bounds_change_nothing(scatter, write_las):
 
 def test_the_grid_is_snapped_and_holds_points_on_its_borders():
     dsm = grid(np.array([[1003.0, 2001.0, 5.0], [1008.0, 2004.0, 6.0]]), resolution=2)
-    assert dsm.rio.bounds() == (1002, 2000, 1010, 2004)
-    assert (dsm[1, 0], dsm[0, 3], dsm.count()) == (5, 6, 2)
+    assert dsm.rio.bounds() == (1002, 2000, 1008, 2004)
+    assert (dsm[1, 0], dsm[0, 2], dsm.count()) == (5, 6, 2)
 
 
 def test_noise_withheld_points_and_early_returns_are_left_out(write_las):
@@ -173,7 +175,7 @@ def test_senseless_settings_are_refused(scatter, setting):
 def test_colours_are_gridded_without_decoding_again(scatter, write_las, monkeypatch):
     points = scatter()
     path = write_las(points, point_format=7, red=np.where(points[:, 0] < 500_030, 60_000, 0), green=30_000)
-    dsm = rasterize(path, resolution=10, fill=False)
+    dsm = rasterize_on(path, GridRequest(resolution=10), colours=True)
     monkeypatch.delattr(LasFile, "records")
     image = colours_on(path, dsm).values
     assert (image[:, 0, 0].tolist(), image[:, 0, -1].tolist()) == ([1, 0.5, 0], [0, 0.5, 0])

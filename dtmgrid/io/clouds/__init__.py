@@ -3,6 +3,5 @@
 from dtmgrid.io.clouds.batch import Batch
 from dtmgrid.io.clouds.cloud import Cloud, open_cloud
 from dtmgrid.io.clouds.files import CloudSource, is_cloud, list_files
-from dtmgrid.io.clouds.progress import reporting
 
-__all__ = ["Batch", "Cloud", "CloudSource", "is_cloud", "list_files", "open_cloud", "reporting"]
+__all__ = ["Batch", "Cloud", "CloudSource", "is_cloud", "list_files", "open_cloud"]

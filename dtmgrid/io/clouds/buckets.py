@@ -1,82 +1,76 @@
-"""A cloud's usable points, decoded once and kept in a scratch folder where any region can be read quickly.
-
-Each batch is cut into buckets by its own extent, so nothing depends on a header's bounds or on the cell size.
-"""
+"""A cloud's points, decoded once by dask tasks and kept in a scratch folder where any region can be read quickly."""
 
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Self
-from weakref import WeakValueDictionary
+from functools import cached_property, partial
+from typing import Any, Self
+from weakref import WeakSet
 
 import numpy as np
 
 from dtmgrid.errors import DtmgridWarning, InputError
-from dtmgrid.io.clouds.batch import Batch, CloudFile
+from dtmgrid.io.clouds.batch import CloudFile, Piece
+from dtmgrid.io.clouds.box import Box
 from dtmgrid.io.clouds.cloud import describe
-from dtmgrid.io.clouds.progress import report
-from dtmgrid.io.clouds.table import ArrayFile, Columns
-from dtmgrid.kernels.density import position_hash
+from dtmgrid.io.clouds.decoding import FEWEST_LAST, Decoded, Kind, batch_name, decode, pooled
+from dtmgrid.io.clouds.selection import Selection
+from dtmgrid.io.clouds.table import Columns
+from dtmgrid.io.clouds.tasks import run_all
+from dtmgrid.kernels.buckets import gather
 from dtmgrid.tiling.scratch import Scratch
 
-_BUCKETS_A_SIDE = 16
-_SAMPLE_POINTS = 1024
-# Every pulse has a last return. A file with fewer than this share of them has senseless return numbers.
-_FEWEST_LAST = 0.05
+_BATCH = np.dtype([("file", "i4"), ("start", "i8"), ("size", "i4"), ("has_returns", "?")])
+_BUCKET = np.dtype([("batch", "i4"), ("span", "i4", 2), *((side, "f8") for side in Box._fields)])
+_COLUMNS = {"x": np.float64, "y": np.float64, "z": np.float32, "position": np.int32}
+_EVERYWHERE = Box(-np.inf, -np.inf, np.inf, np.inf)
 
-_BUCKET = np.dtype(
-    [("batch", "i4"), ("start", "i4"), ("stop", "i4"), ("west", "f8"), ("south", "f8"), ("east", "f8"), ("north", "f8")]
-)
-_SAMPLE = np.dtype([("hash", "u8"), ("x", "f8"), ("y", "f8")])
-
-_in_use: "WeakValueDictionary[tuple, Buckets]" = WeakValueDictionary()
-
-
-class Box(NamedTuple):
-    """A region, edges included."""
-
-    west: float
-    south: float
-    east: float
-    north: float
-
-    def grown(self, across: float, up: float) -> "Box":
-        return Box(self.west - across, self.south - up, self.east + across, self.north + up)
-
-    def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return (x >= self.west) & (x <= self.east) & (y >= self.south) & (y <= self.north)
+_in_use: "WeakSet[Buckets]" = WeakSet()
 
 
 class Buckets:
-    """Columns x, y, z, `position` (in its batch) and `colour`, and an index of where each bucket lies."""
+    """The points that are neither withheld nor noise, with an index of where each bucket of them lies.
+
+    Whatever grows with the cloud is kept in the scratch folder, so that the tasks that carry this stay small.
+    """
 
     @classmethod
-    def of(cls, files: Sequence[CloudFile]) -> "Buckets":
+    def of(cls, files: Sequence[CloudFile], selection: Selection) -> "Buckets":
         """Decode the files, unless a lazy result that is still in use has done so."""
-        if isinstance(files[0], ArrayFile):
-            return cls(files)
-        states = [(str(file.path.resolve()), file.path.stat()) for file in files]
-        key = tuple((path, state.st_size, state.st_mtime_ns, state.st_ctime_ns) for path, state in states)
-        buckets = _in_use[key] = _in_use.get(key) or cls(files)
+        identities = [file.identity() for file in files]
+        for buckets in [] if None in identities else list(_in_use):
+            if buckets._identities == identities and buckets._serves(selection):
+                return buckets
+        buckets = cls(files, selection)
+        buckets._identities = identities
+        _in_use.add(buckets)
         return buckets
 
-    def __init__(self, files: Sequence[CloudFile]) -> None:
-        self.scratch = Scratch()
-        self.batch_sizes: list[int] = []
-        """Of all points, usable or not."""
-        self.sample = np.empty(0, _SAMPLE)
-        """Usable points drawn at random, and the same ones in whatever order the points come."""
-        self.brightest = 0
-        self._indexes: list[np.ndarray] = []
-        self._coloured = all(file.coloured for file in files)
-        counts = [file.count for file in files if file.count is not None]
-        self._expected = sum(counts) if len(counts) == len(files) else None
-        for file in files:
-            self._add_file(file)
-        if not self._indexes:
-            cause = "only withheld points and noise" if any(self.batch_sizes) else "no points"
+    def __init__(self, files: Sequence[CloudFile], selection: Selection) -> None:
+        self.scratch, self.selection = Scratch(), selection
+        self._files, self._identities = files, list[Any]()  # held, so that a downloaded file stays
+        self.pieces: list[tuple[int, Piece]] = [
+            (number, piece) for number, file in enumerate(files) for piece in file.pieces(selection)
+        ]
+        """What was decoded, with the number of its file."""
+        jobs = [partial(decode, files[n].part(piece), n, piece, selection, self.scratch) for n, piece in self.pieces]
+        by_file: list[list[Decoded]] = [[] for _ in files]
+        for (number, _), reports in zip(self.pieces, run_all("decode-points", jobs), strict=True):
+            by_file[number] += reports
+        self.counts = dict.fromkeys(Kind, 0)
+        batches = [row for number, reports in enumerate(by_file) for row in self._tally(number, reports)]
+        decoded = [report for reports in by_file for report in reports]
+        if not self.counts[Kind.ALL] and selection.area is None:
+            cause = "only withheld points and noise" if any(report.size for report in decoded) else "no points"
             raise InputError(f"{describe(files)} holds {cause}: give a cloud with measured points")
-        self.index = np.concatenate(self._indexes)
-        self._indexes.clear()
+        self.brightest = max((report.brightest for report in decoded), default=0)
+        self.scratch.save("batches", np.array(batches, _BATCH))
+        self.scratch.save("extents", np.array([report.extent for report in decoded]))
+        self.scratch.save("index", np.concatenate([np.empty(0, _BUCKET), *map(_index, range(len(decoded)), decoded)]))
+        if decoded:
+            self.scratch.save("sample", pooled([report.sample for report in decoded]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in ("scratch", "selection", "counts", "brightest")}
 
     def __dask_tokenize__(self) -> str:
         return self.scratch.token
@@ -84,103 +78,101 @@ class Buckets:
     def __deepcopy__(self, memo: object) -> Self:
         return self
 
-    @property
-    def count(self) -> int:
-        return int((self.index["stop"] - self.index["start"]).sum())
+    @cached_property
+    def batches(self) -> np.ndarray:
+        """Each one's `file`, its `start` among that file's points, and its `size`, counting the points not kept."""
+        return self.scratch.load("batches")
+
+    @cached_property
+    def index(self) -> np.ndarray:
+        return self.scratch.load("index")
+
+    @cached_property
+    def sample(self) -> np.ndarray:
+        """The x, y and z of last returns drawn at random."""
+        return self.scratch.load("sample")
 
     @property
     def bounds(self) -> Box:
         west, south, east, north = (self.index[side] for side in Box._fields)
         return Box(float(west.min()), float(south.min()), float(east.max()), float(north.max()))
 
-    def estimate(self, box: Box) -> float:
-        """About how many points the box holds."""
-        buckets = self.touching(box)
-        points = (buckets["stop"] - buckets["start"]).astype(np.float64)
-        for low, high in (("west", "east"), ("south", "north")):
-            shared = np.minimum(buckets[high], getattr(box, high)) - np.maximum(buckets[low], getattr(box, low))
-            span = buckets[high] - buckets[low]
-            points *= np.divide(shared, span, out=np.ones_like(span), where=span > 0)
-        return float(points.sum())
+    def extent_of(self, file: int) -> np.ndarray:
+        """The least and the greatest x, y and z in a file, noise included."""
+        extents = self.scratch.load("extents").reshape(-1, 2, 3)[self.batches["file"] == file]
+        return np.array([extents[:, 0].min(axis=0, initial=np.inf), extents[:, 1].max(axis=0, initial=-np.inf)])
 
-    def touching(self, box: Box) -> np.ndarray:
-        west, south, east, north = (self.index[side] for side in Box._fields)
-        return self.index[(east >= box.west) & (west <= box.east) & (north >= box.south) & (south <= box.north)]
+    def touching(self, box: Box, among: np.ndarray | None = None) -> np.ndarray:
+        """Rows of the index."""
+        rows = self.index if among is None else among
+        return rows[box.meets(*(rows[side] for side in Box._fields))]
 
-    def read(self, box: Box, *names: str) -> Columns:
-        """x, y and the named columns of the points in the box. The column `batch` numbers each point's batch."""
-        pieces = []
-        for piece in self.pieces(self.touching(box), *names):
-            inside = box.holds(piece["x"], piece["y"])
-            pieces.append(piece if inside.all() else {name: values[inside] for name, values in piece.items()})
-        return {name: np.concatenate([piece[name] for piece in pieces] or [[]]) for name in ("x", "y", *names)}
+    def read(self, box: Box, kind: Kind, *names: str, among: np.ndarray | None = None) -> Columns:
+        """x, y and z of the points in the box, and any of `batch`, `position` (in the batch) and `colour`."""
+        rows = self.touching(box, among)
+        room = int(np.diff(rows["span"]).sum())
+        columns: Columns = {name: np.empty(room, dtype) for name, dtype in _COLUMNS.items()}
+        extras: dict[str, list[np.ndarray]] = {name: [] for name in names if name not in columns}
+        done = 0
+        for members in _by_batch(rows):
+            batch = int(members["batch"][0])
+            file, start, _, has_returns = self.batches[batch].tolist()
+            name, wanted = batch_name(file, start), kind if has_returns or kind is Kind.TERRAIN else Kind.ALL
+            points, spans = np.asarray(self.scratch.view(name)), np.ascontiguousarray(members["span"])
+            free = (values[done:] for values in columns.values())
+            count = gather(points, spans, np.array(box, np.float64), wanted.value, *free)
+            if "batch" in extras:
+                extras["batch"].append(np.full(count, batch, np.int32))
+            if "colour" in extras:
+                extras["colour"].append(self.scratch.view(f"{name}.colour")[columns["position"][done : done + count]])
+            done += count
+        found = {name: values[:done] for name, values in columns.items() if name != "position" or name in names}
+        return found | {name: np.concatenate(parts or [np.empty(0)]) for name, parts in extras.items()}
 
-    def pieces(self, buckets: np.ndarray, *names: str) -> Iterator[Columns]:
-        """The points of these rows of the index, one batch's at a time."""
-        for batch in np.unique(buckets["batch"]):
-            spans = buckets[buckets["batch"] == batch][["start", "stop"]].tolist()
-            piece = {}
-            for name in {"x", "y", *names} - {"batch"}:
-                stored = np.asarray(self.scratch.view(f"{batch}.{name}"))
-                piece[name] = np.concatenate([stored[start:stop] for start, stop in spans])
-            if "batch" in names:
-                piece["batch"] = np.full(len(piece["x"]), batch)
-            yield piece
+    def contents(self, rows: np.ndarray) -> Iterator[Columns]:
+        """All the points of these rows of the index, one batch's at a time."""
+        return (self.read(_EVERYWHERE, Kind.ALL, among=members) for members in _by_batch(rows))
 
-    def _add_file(self, file: CloudFile) -> None:
-        batches, indexes, valid, last = len(self.batch_sizes), len(self._indexes), 0, 0
-        for batch in file.batches():
-            usable = batch.usable
-            self._add(batch, usable)
-            valid, last = valid + int(np.count_nonzero(batch.valid)), last + int(np.count_nonzero(usable))
-        if last < _FEWEST_LAST * valid:
+    def _tally(self, number: int, reports: list[Decoded]) -> list[tuple]:
+        """Count a file's points, and return its rows of `batches`."""
+        file = self._files[number]
+        file.warn_of_withheld(sum(report.withheld for report in reports))
+        counts = {kind: sum(report.counts[kind] for report in reports) for kind in Kind}
+        if not (has_returns := counts[Kind.LAST] >= FEWEST_LAST * counts[Kind.ALL]):
             message = f"{file.path} has next to no last returns: ignoring its return numbers"
             warnings.warn(message, DtmgridWarning, stacklevel=2)
-            del self.batch_sizes[batches:], self._indexes[indexes:]
-            for batch in file.batches():
-                self._add(batch, batch.valid)
+            counts[Kind.LAST] = counts[Kind.FIRST] = counts[Kind.ALL]
+        self.counts = {kind: self.counts[kind] + counts[kind] for kind in Kind}
+        return [(number, report.start, report.size, has_returns) for report in reports]
 
-    def _add(self, batch: Batch, chosen: np.ndarray) -> None:
-        if chosen.any():
-            self._save(len(self.batch_sizes), batch, np.flatnonzero(chosen))
-        self.batch_sizes.append(len(batch))
-        report("Reading points", sum(self.batch_sizes), self._expected)
-
-    def _save(self, number: int, batch: Batch, position: np.ndarray) -> None:
-        bucket = (_strips(batch.y, position) * _BUCKETS_A_SIDE + _strips(batch.x, position))[position]
-        order = np.argsort(bucket, kind="stable")
-        position = position[order]
-        x, y = batch.x[position], batch.y[position]
-        columns = {"x": x, "y": y, "z": batch.z[position].astype(np.float32), "position": position.astype(np.int32)}
-        if self._coloured and batch.colour is not None:
-            columns["colour"] = batch.colour.take(position, axis=0)
-            self.brightest = max(self.brightest, int(columns["colour"].max()))
-        for name, values in columns.items():
-            self.scratch.save(f"{number}.{name}", values)
-        self._indexes.append(_index(number, bucket[order], x, y))
-        self._draw(x, y)
-
-    def _draw(self, x: np.ndarray, y: np.ndarray) -> None:
-        """Keep the positions whose hashes are the lowest so far."""
-        hashes = position_hash(x, y)
-        full = len(self.sample) == _SAMPLE_POINTS
-        low = np.flatnonzero(hashes <= (self.sample["hash"][-1] if full else hashes.max()))
-        low = low[np.unique(hashes[low], return_index=True)[1][:_SAMPLE_POINTS]]
-        drawn = np.rec.fromarrays([hashes[low], x[low], y[low]], dtype=_SAMPLE)
-        self.sample = np.unique(np.concatenate([self.sample, drawn]))[:_SAMPLE_POINTS]
+    def _serves(self, wanted: Selection) -> bool:
+        own = self.selection
+        covers = own.area is None or (wanted.area is not None and wanted.area.overlap(own.area) == wanted.area)
+        if not covers or wanted.colours > own.colours or not self.counts[Kind.ALL]:
+            return False
+        if wanted.meridian is None:
+            return own.meridian is None
+        ends = np.array(self.bounds[::2])
+        return np.array_equal(wanted.unwrapped(ends), ends)
 
 
-def _strips(values: np.ndarray, position: np.ndarray) -> np.ndarray:
-    """Number equal strips across the bulk of the chosen values. Strays fall in the outer ones."""
-    low, high = np.percentile(values[position[:: len(position) // 1000 + 1]], [1, 99])
-    strip = (values - low) * (_BUCKETS_A_SIDE / ((high - low) or 1))
-    with np.errstate(invalid="ignore"):  # points that lack a coordinate are never chosen
-        return strip.clip(0, _BUCKETS_A_SIDE - 1, out=strip).astype(np.uint8)
+def points_in(box: Box, rows: np.ndarray) -> float:
+    """About how many of the points of these rows of the index the box holds."""
+    points = np.diff(rows["span"])[:, 0].astype(np.float64)
+    for low, high in (("west", "east"), ("south", "north")):
+        shared = np.minimum(rows[high], getattr(box, high)) - np.maximum(rows[low], getattr(box, low))
+        span = rows[high] - rows[low]
+        points *= np.divide(shared, span, out=np.ones_like(span), where=span > 0)
+    return float(points.sum())
 
 
-def _index(batch: int, bucket: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The rows of the index for points that are sorted by bucket."""
-    start = np.concatenate([[0], np.flatnonzero(bucket[1:] != bucket[:-1]) + 1])
-    bounds = [extreme.reduceat(values, start) for extreme in (np.minimum, np.maximum) for values in (x, y)]
-    rows = [np.full(len(start), batch), start, np.append(start[1:], len(x)), *bounds]
-    return np.asarray(np.rec.fromarrays(rows, dtype=_BUCKET), _BUCKET)
+def _index(batch: int, report: Decoded) -> np.ndarray:
+    rows = np.empty(len(report.ends), _BUCKET)
+    rows["batch"], rows["span"][:, 0], rows["span"][:, 1] = batch, np.append(0, report.ends)[:-1], report.ends
+    for side, values in zip(Box._fields, report.bounds.T, strict=True):
+        rows[side] = values
+    return rows
+
+
+def _by_batch(rows: np.ndarray) -> list[np.ndarray]:
+    return np.split(rows, np.flatnonzero(np.diff(rows["batch"])) + 1) if len(rows) else []

@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from pyproj import CRS, Transformer
@@ -12,8 +11,11 @@ from pyproj.exceptions import ProjError
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.io import units
+from dtmgrid.io.clouds.addresses import CloudPath
 from dtmgrid.io.clouds.batch import Batch, CloudFile, Georeference
 from dtmgrid.io.clouds.files import CloudSource, open_files
+from dtmgrid.io.clouds.selection import Selection
+from dtmgrid.io.vertical import with_height_unit
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,12 @@ class Cloud:
     def batches(self) -> Iterator[Batch]:
         """Every point, in the order of the files and in their coordinates and units."""
         for file in self.files:
-            yield from file.batches()
+            withheld = 0
+            for piece in file.pieces(Selection()):
+                for batch in file.part(piece).batches(piece):
+                    withheld += int(batch.withheld.sum())
+                    yield batch
+            file.warn_of_withheld(withheld)
 
 
 def open_cloud(paths: CloudSource, *, crs: Any = None, z_unit: str | None = None) -> Cloud:
@@ -38,9 +45,12 @@ def open_cloud(paths: CloudSource, *, crs: Any = None, z_unit: str | None = None
     given, files = units.parse_crs(crs), open_files(paths)
     stated = {file.path: file.georeference() for file in files}
     shared = given or _shared_crs(stated)
+    if doubts := [doubt for file in files if (doubt := file.settle_axes(shared))]:
+        warnings.warn(doubts[0], DtmgridWarning, stacklevel=2)
     if z_unit is None:
         z_unit = units.vertical_unit(given) or _shared_unit(stated)
-    return Cloud(files, shared, units.height_unit(shared, z_unit))
+    z_unit = units.height_unit(shared, z_unit)
+    return Cloud(files, shared and with_height_unit(shared, z_unit), z_unit)
 
 
 def describe(files: Sequence[CloudFile]) -> str:
@@ -68,7 +78,7 @@ def _height_datum(crs: CRS) -> str:
     return "".join(filter(str.isalnum, datum.name.lower())) if datum else ""
 
 
-def _shared_crs(stated: dict[Path, Georeference]) -> CRS | None:
+def _shared_crs(stated: dict[CloudPath, Georeference]) -> CRS | None:
     known = {path: reference.crs for path, reference in stated.items() if reference.crs is not None}
     if not known:
         return None
@@ -88,9 +98,13 @@ def _shared_crs(stated: dict[Path, Georeference]) -> CRS | None:
         raise InputError(f"{first}: {error}") from None
 
 
-def _shared_unit(stated: dict[Path, Georeference]) -> str | None:
+def _shared_unit(stated: dict[CloudPath, Georeference]) -> str | None:
     users = {reference.z_unit or units.vertical_unit(reference.crs): path for path, reference in stated.items()}
     found = [unit for unit in users if unit is not None]
+    for unit in set(found) - set(units.METRES_PER_UNIT):
+        raise InputError(
+            f"{users[unit]} has heights in {unit}; convert them to metres, or give --z-unit if it is wrong"
+        )
     if len(found) > 1:
         each = " and ".join(f"{users[unit]} has {units.UNIT_NAMES[unit]}" for unit in found)
         raise InputError(f"the tiles' height units disagree: {each}; convert them, or give --z-unit if one is wrong")

@@ -5,7 +5,9 @@ import warnings
 import numpy as np
 
 from dtmgrid.errors import DtmgridWarning
-from dtmgrid.io.clouds.buckets import Box, Buckets
+from dtmgrid.io.clouds.box import Box
+from dtmgrid.io.clouds.buckets import Buckets
+from dtmgrid.io.clouds.decoding import Kind
 from dtmgrid.kernels.density import point_density
 
 Scale = tuple[float, float]
@@ -25,20 +27,20 @@ def middle(buckets: Buckets) -> tuple[float, float]:
 
 
 def bounds_without_strays(buckets: Buckets, scale: Scale, name: str) -> Box:
-    """The bounds of the usable points, but for a few far from all the rest, which are reported."""
+    """The bounds of the points, but for a few far from all the rest, which are reported."""
     near, index = _surroundings(buckets, scale), buckets.index
     within = near.holds(index["west"], index["south"]) & near.holds(index["east"], index["north"])
     if within.all():
         return buckets.bounds
     corners = [np.column_stack([index[x], index[y]])[within] for x, y in (("west", "south"), ("east", "north"))]
     strays, example = 0, (0.0, 0.0)
-    for piece in buckets.pieces(index[~within]):
+    for piece in buckets.contents(index[~within]):
         points, kept = np.column_stack([piece["x"], piece["y"]]), near.holds(piece["x"], piece["y"])
         if kept.any():
             corners.append(np.stack([points[kept].min(axis=0), points[kept].max(axis=0)]))
         if not kept.all():
             strays, example = strays + int((~kept).sum()), points[~kept][0]
-        if strays > min(MOST_STRAYS, _MOST_STRAY_SHARE * buckets.count):
+        if strays > min(MOST_STRAYS, _MOST_STRAY_SHARE * buckets.counts[Kind.ALL]):
             return buckets.bounds
     if strays:
         where = f"({example[0]:.9g}, {example[1]:.9g})"
@@ -49,8 +51,8 @@ def bounds_without_strays(buckets: Buckets, scale: Scale, name: str) -> Box:
 
 
 def density_of(buckets: Buckets, bounds: Box, scale: Scale) -> float:
-    """Usable points per square metre that they occupy. A large cloud is measured in windows around random points."""
-    if buckets.count <= _MEASURED_WHOLE:
+    """Last returns per square metre that they occupy. A large cloud is measured in windows around random points."""
+    if buckets.counts[Kind.LAST] <= _MEASURED_WHOLE:
         return _density_in(buckets, bounds, scale)
     sample = buckets.sample[bounds.holds(buckets.sample["x"], buckets.sample["y"])]
     densities = np.array([_density_in(buckets, _probe(buckets, at, scale), scale) for at in sample[:_PROBES]])
@@ -71,11 +73,11 @@ def _probe(buckets: Buckets, at: np.void, scale: Scale) -> Box:
     """A square of about `_PROBE_POINTS` points, judging by the sample's points around it."""
     sample = buckets.sample
     distances = np.maximum(np.abs(sample["x"] - at["x"]) * scale[0], np.abs(sample["y"] - at["y"]) * scale[1])
-    points_within = _NEIGHBOUR * buckets.count / len(sample)
+    points_within = _NEIGHBOUR * buckets.counts[Kind.LAST] / len(sample)
     reach = np.sort(distances)[: _NEIGHBOUR + 1][-1] * np.sqrt(_PROBE_POINTS / points_within)
     return Box(at["x"], at["y"], at["x"], at["y"]).grown(reach / scale[0], reach / scale[1])
 
 
 def _density_in(buckets: Buckets, box: Box, scale: Scale) -> float:
-    points = buckets.read(box)
+    points = buckets.read(box, Kind.LAST)
     return point_density(points["x"] * scale[0], points["y"] * scale[1])

@@ -5,10 +5,10 @@ import csv
 import re
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from statistics import mode
 
 from dtmgrid.errors import InputError
+from dtmgrid.io.clouds.addresses import CloudPath
 
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -79,7 +79,7 @@ def is_remark(line: str) -> bool:
     return bool(_COMMENT.match(line)) or not _LETTER_OR_DIGIT.search(line)
 
 
-def detect_encoding(path: Path) -> str:
+def detect_encoding(path: CloudPath) -> str:
     with path.open("rb") as stream:
         head = stream.read(65536)
     for mark, encoding in _BOMS.items():
@@ -95,7 +95,7 @@ def detect_encoding(path: Path) -> str:
     return "utf-8"
 
 
-def detect_dialect(lines: list[str], path: Path) -> Dialect:
+def detect_dialect(lines: list[str], path: CloudPath) -> Dialect:
     """The dialect that reads the most like rows of three numbers or more, and then leaves the fewest words."""
     rows = [line for line in lines if not is_remark(line)]
 

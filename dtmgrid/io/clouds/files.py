@@ -1,12 +1,17 @@
 """Which files are clouds, and which reader each one gets."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from pyproj import CRS
 
-from dtmgrid.errors import InputError, ParameterError
+from dtmgrid.errors import DtmgridError, InputError, ParameterError
+from dtmgrid.io.clouds.addresses import Address, CloudPath
+from dtmgrid.io.clouds.archives import Member
 from dtmgrid.io.clouds.batch import CloudFile
 from dtmgrid.io.clouds.las import LasFile
 from dtmgrid.io.clouds.ply import PlyFile
@@ -15,7 +20,7 @@ from dtmgrid.io.clouds.text import TextFile
 from dtmgrid.io.outputs import PathLike
 
 CloudSource = PathLike | Iterable[PathLike] | np.ndarray
-"""A file, a folder of tiles, several of either, or rows of x, y, z."""
+"""A file or URL, a folder of tiles, several of either, or rows of x, y, z."""
 
 LAS_SUFFIXES = (".las", ".laz")
 _BINARY_SUFFIXES = (*LAS_SUFFIXES, ".ply")
@@ -23,72 +28,125 @@ _TEXT_SUFFIXES = (".txt", ".xyz", ".csv", ".tsv", ".pts", ".xyzi", ".xyzrgb")
 _LAS_STARTS, _PLY_STARTS = (b"LASF",), (b"ply\n", b"ply\r", b"ply ")
 _ASCII_GRID_STARTS = (b"ncols", b"nrows", b"north:", b"xllc", b"dsaa")
 _PROSE = ("readme", "licen", "copying")
+_HEAD_BYTES = 64
 
 
 def is_cloud(path: object) -> bool:
     """Whether this names a cloud or a folder of them, rather than a raster."""
     if not isinstance(path, str | os.PathLike):
         return False
-    path = Path(path)
-    if path.is_dir():
-        return bool(_tiles_in(path))
-    suffix, head = path.suffix.lower(), _head(path)
-    if suffix in _BINARY_SUFFIXES or head.startswith(_LAS_STARTS + _PLY_STARTS):
+    if _is_only_for_gdal(path):
+        return Path(path).suffix.lower() in _BINARY_SUFFIXES
+    located = _located(path)
+    if (files := _files_in(located)) is not None:
+        return bool(_tiles_among(files))
+    suffix = located.suffix.lower()
+    if suffix in _BINARY_SUFFIXES:
+        return True
+    if isinstance(located, Address) and suffix not in ("", ".asc", *_TEXT_SUFFIXES):
+        return False  # a look would cost a request
+    if (head := _head(located)).startswith(_LAS_STARTS + _PLY_STARTS):
         return True
     # ".asc" is the name of ASCII grids and of many programs' text clouds.
     is_text = suffix in _TEXT_SUFFIXES or (suffix == ".asc" and bool(head))
     return is_text and not head.lower().lstrip(b"\xef\xbb\xbf \t\r\n").startswith(_ASCII_GRID_STARTS)
 
 
-def list_files(source: PathLike | Iterable[PathLike]) -> list[Path]:
-    """The files named, with each folder's tiles in the order of their names. A file named twice counts once."""
+def list_files(source: PathLike | Iterable[PathLike]) -> list[Any]:
+    """The files named, with each folder's tiles in the order of their names. A file named twice counts once.
+
+    Each is a `Path`, or an `Address` that stands in for one.
+    """
     names = list(source) if isinstance(source, Iterable) and not isinstance(source, str) else [source]
     if not names or not all(isinstance(name, str | os.PathLike) for name in names):
         raise ParameterError("a cloud is a path, a list of paths, a folder or a numpy array with rows of x, y, z")
-    files: dict[Path, Path] = {}
-    for path in (Path(name) for name in names):
-        tiles = _tiles_in(path) if path.is_dir() else [path]
+    found: dict[CloudPath, CloudPath] = {}
+    for name in names:
+        if _is_only_for_gdal(name):
+            raise InputError(f"a cloud can't be read from {name}: give its http(s) URL, or download it first")
+        files = _files_in(path := _located(name))
+        tiles = [path] if files is None else _tiles_among(files)
         if not tiles:
             raise InputError(f"{path} holds no LAS, LAZ, PLY or text clouds: name the folder that the tiles are in")
-        files |= {tile.resolve(): tile for tile in tiles}
-    return list(files.values())
+        found |= {tile.resolve(): tile for tile in tiles}
+    return list(found.values())
 
 
-def open_files(source: CloudSource) -> list[CloudFile]:
-    return [ArrayFile(source)] if isinstance(source, np.ndarray) else [_open(path) for path in list_files(source)]
+def is_folder(path: object) -> bool:
+    return isinstance(path, str | os.PathLike) and _files_in(_located(path)) is not None
 
 
-def _open(path: Path) -> CloudFile:
+def open_files(source: CloudSource, crs: CRS | None = None) -> list[CloudFile]:
+    """`crs` is the one that they are known to be in."""
+    files: list[CloudFile]
+    files = [ArrayFile(source)] if isinstance(source, np.ndarray) else [_open(path) for path in list_files(source)]
+    for file in files:
+        file.settle_axes(crs)
+    return files
+
+
+def _located(name: PathLike) -> CloudPath:
+    if isinstance(name, Address):
+        return name
+    text = os.fspath(name)
+    if "http" in text.lower():
+        from dtmgrid.io.clouds.remote import Remote  # its imports would slow every start
+
+        if remote := Remote.named(text):
+            return remote
+    return Member.named(text) or Path(text)
+
+
+def _is_only_for_gdal(name: PathLike) -> bool:
+    """Object stores, GDAL's memory and archives at a URL."""
+    text = os.fspath(name)
+    is_virtual = text.startswith("/vsi") or "://" in text
+    return is_virtual and isinstance(_located(name), Path) and not os.path.lexists(text)
+
+
+def _open(path: CloudPath) -> CloudFile:
     try:
         if not path.stat().st_size:
             raise InputError(f"{path} is empty: copy or export it again")
-        head = _head(path)
+        with path.open("rb") as stream:
+            head = stream.read(_HEAD_BYTES)
         if head.startswith(_LAS_STARTS):
             return LasFile(path)
         if head.startswith(_PLY_STARTS):
             return PlyFile(path)
-        if head and path.suffix.lower() in _BINARY_SUFFIXES:
+        if path.suffix.lower() in _BINARY_SUFFIXES:
             raise InputError(f"{path} is not the {path.suffix[1:].upper()} file that its name says: export it again")
         return TextFile(path)
+    except DtmgridError:
+        raise
     except FileNotFoundError:
         raise InputError(f"{path} does not exist: check the path") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the file") from error
 
 
-def _tiles_in(folder: Path) -> list[Path]:
-    """Text files count only where there is no other kind of cloud: beside LAS tiles they are notes and indexes."""
+def _files_in(path: CloudPath) -> Sequence[CloudPath] | None:
+    """None unless the path is a folder, on disk or in an archive."""
+    if isinstance(path, Member) and not path.suffix:
+        return path.files_within() or None
+    if isinstance(path, Address) or not os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises in a forbidden folder)
+        return None
     try:
-        files = sorted(path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
+        return sorted(file for file in path.iterdir() if file.is_file())
     except OSError as error:
-        raise InputError(f"cannot read {folder}: {error.strerror}; check the folder") from error
+        raise InputError(f"cannot read {path}: {error.strerror}; check the folder") from error
+
+
+def _tiles_among(files: Sequence[CloudPath]) -> list[CloudPath]:
+    """Text files count only where there is no other kind of cloud: beside LAS tiles they are notes and indexes."""
+    files = [path for path in files if not path.name.startswith(".")]
     binary = [path for path in files if path.suffix.lower() in _BINARY_SUFFIXES]
     return binary or [path for path in files if not path.name.lower().startswith(_PROSE) and is_cloud(path)]
 
 
-def _head(path: Path) -> bytes:
-    try:
-        with path.open("rb") as stream:
-            return stream.read(64)
-    except (OSError, ValueError):
-        return b""
+def _head(path: CloudPath) -> bytes:
+    if isinstance(path, Address):
+        return path.head(_HEAD_BYTES)
+    with suppress(OSError, ValueError), path.open("rb") as stream:
+        return stream.read(_HEAD_BYTES)
+    return b""

@@ -1,99 +1,101 @@
-"""The CRS and height unit of a LAS file.
+"""The CRS and height unit of a LAS file, in its records of WKT or of GeoTIFF keys."""
 
-laspy reads only the EPSG codes among GeoTIFF keys: it drops the height unit, ignores a change of the
-horizontal unit, and answers a user-defined projection with the degrees it is based on. GDAL reads the keys here.
-"""
-
-import struct
+import re
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import Path
+from functools import lru_cache
 
 import laspy
-import numpy as np
-import rasterio
+from laspy.vlrs.known import WktCoordinateSystemVlr
 from pyproj import CRS
-from pyproj.crs import CompoundCRS
 from pyproj.exceptions import CRSError
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from dtmgrid.errors import DtmgridWarning
-from dtmgrid.io.clouds.batch import Georeference
+from dtmgrid.io import units
+from dtmgrid.io.clouds import geokeys
+from dtmgrid.io.clouds.addresses import CloudPath
+from dtmgrid.io.clouds.batch import Georeference, local_plane
+from dtmgrid.io.clouds.geokeys import GeoKeys
+from dtmgrid.io.vertical import with_vertical
 
-_WKT, _KEYS, _DOUBLES, _STRINGS = 2112, 34735, 34736, 34737
-_MODEL_KEY, _PROJECTED_KEY, _VERTICAL_KEY, _VERTICAL_UNIT_KEY = 1024, 3072, 4096, 4099
-_UNITS = {9001: "m", 9002: "ft", 9003: "us-ft"}
-_ASCII, _SHORT, _DOUBLE = 2, 3, 12
-_TIFF_BYTES = {_ASCII: 1, _SHORT: 2, _DOUBLE: 8}
+PROJECTION = "LASF_Projection"
+
+_WKT = 2112
 
 
-def read_georeference(header: laspy.LasHeader, path: Path) -> Georeference:
-    """From the WKT record or the GeoTIFF keys. Where a file has both, its header's WKT flag says which counts."""
-    records = {
-        record.record_id: record.record_data_bytes()
-        for record in (*header.vlrs, *(header.evlrs or ()))
-        if record.user_id == "LASF_Projection"
-    }
-    directory = records.get(_KEYS, b"")
-    keys = {key[0]: key for key in struct.iter_unpack("<4H", directory[8 : len(directory) // 8 * 8]) if key[0]}
-    wkt = records.get(_WKT, b"").strip(b"\0 '\"\n").decode(errors="replace")
+def read_georeference(records: Mapping[int, bytes], flags_wkt: bool, path: CloudPath) -> Georeference:
+    """Where a file has both WKT and keys, its header's flag says which counts."""
+    reference, doubts = _read(tuple(records.items()), flags_wkt)
+    for doubt in doubts:
+        warnings.warn(doubt.replace("{}", str(path), 1), DtmgridWarning, stacklevel=2)
+    return reference
 
-    crs = _from_wkt(wkt)
-    has_heights = crs is not None and len(crs.axis_info) == 3
-    if keys and (crs is None or not (header.global_encoding.wkt or has_heights)):
-        crs = _from_keys(keys, records) or crs
-    if crs is None and (wkt or _PROJECTED_KEY in keys):
-        warnings.warn(f"the CRS in {path} can't be understood: give it with --crs", DtmgridWarning, stacklevel=2)
-    if has_heights:
-        return Georeference(crs)
-    unit = _UNITS.get(keys[_VERTICAL_UNIT_KEY][3]) if _VERTICAL_UNIT_KEY in keys else None
-    if crs is not None and _VERTICAL_KEY in keys:
-        crs = _with_vertical(crs, keys[_VERTICAL_KEY][3], unit)
-    return Georeference(crs, unit)
+
+def write_georeference(header: laspy.LasHeader, reference: Georeference) -> None:
+    """As keys where the point format wants them and they can say it all; otherwise as WKT.
+
+    A height unit that the CRS has no place for is a key in either case.
+    """
+    crs, codes = reference.crs, _codes(reference.crs) if header.point_format.id < 6 else {}
+    header.global_encoding.wkt = header.version.minor >= 4 and not codes and (bool(crs) or header.point_format.id >= 6)
+    if crs and not codes:
+        try:
+            wkt = crs.to_wkt("WKT1_GDAL" if crs.is_compound or len(crs.axis_info) == 2 else "WKT2_2019")
+        except CRSError:
+            wkt = crs.to_wkt()
+        header.vlrs.append(WktCoordinateSystemVlr(wkt))
+    if reference.z_unit and (codes or not units.vertical_unit(crs)):
+        codes[geokeys.VERTICAL_UNIT] = geokeys.UNIT_CODES[reference.z_unit]
+    if codes:
+        header.vlrs.append(laspy.VLR(PROJECTION, geokeys.DIRECTORY, "GeoTIFF keys", geokeys.directory_of(codes)))
+
+
+@lru_cache(maxsize=16)
+def _read(records: tuple[tuple[int, bytes], ...], flags_wkt: bool) -> tuple[Georeference, list[str]]:
+    """With warnings that lack the file's name. A survey's tiles have the same records, so this is done once."""
+    keys, wkt = GeoKeys(dict(records)), dict(records).get(_WKT, b"").strip(b"\0 '\"\n").decode(errors="replace")
+    crs, doubts = _from_wkt(wkt), list[str]()
+    if crs is not None and len(crs.axis_info) == 3:
+        return Georeference(crs), doubts
+    if crs is None or not flags_wkt:
+        crs = keys.horizontal() or crs
+    if crs is None and (wkt or geokeys.PROJECTED in keys):
+        doubts.append("the CRS in {} can't be understood: give it with --crs")
+    unit = keys.height_unit()
+    if crs is None:
+        across = keys.unit(geokeys.LINEAR_UNIT)
+        crs = local_plane(*across) if across else None
+    elif len(crs.axis_info) == 2:
+        with suppress(CRSError):
+            crs = keys.with_heights(crs, unit if unit in units.METRES_PER_UNIT else None)
+    if keys.named_datum and (crs is None or len(crs.axis_info) < 3):
+        cure = "give a compound CRS with --crs, such as EPSG:26918+5703"
+        doubts.append(f"the vertical datum of {{}}, {keys.named_datum}, can't be kept in the outputs: {cure}")
+    return Georeference(crs, unit), doubts
 
 
 def _from_wkt(wkt: str) -> CRS | None:
     try:
-        return CRS.from_wkt(wkt) if wkt else None
+        crs = CRS.from_wkt(wkt)
     except CRSError:
         return None
-
-
-def _from_keys(keys: dict[int, tuple[int, ...]], records: dict[int, bytes]) -> CRS | None:
-    """The horizontal CRS, as GDAL reads it from a one-pixel GeoTIFF that carries these keys."""
-    horizontal = {key: entry for key, entry in keys.items() if key < _VERTICAL_KEY}
-    horizontal.setdefault(_MODEL_KEY, (_MODEL_KEY, 0, 1, 1 if _PROJECTED_KEY in keys else 2))
-    directory = np.array([(1, 1, 0, len(horizontal)), *sorted(horizontal.values())], "<u2").tobytes()
-    tags = [(_KEYS, _SHORT, directory)]
-    if records.get(_DOUBLES):
-        tags.append((_DOUBLES, _DOUBLE, records[_DOUBLES]))
-    if records.get(_STRINGS):
-        tags.append((_STRINGS, _ASCII, records[_STRINGS].replace(b"\0", b"|") + b"\0"))
-    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning), suppress(RasterioError, CRSError):
-        with rasterio.MemoryFile(_tiff(tags)) as memory, memory.open() as image:
-            crs = CRS.from_user_input(image.crs)
-        if crs.is_projected or (crs.is_geographic and horizontal[_MODEL_KEY][3] != 1) or crs.is_geocentric:
-            return crs
-    return None
-
-
-def _tiff(tags: list[tuple[int, int, bytes]]) -> bytes:
-    # Width, height, bits a sample, colour model, and the position and size of the pixel.
-    image = {256: 1, 257: 1, 258: 8, 262: 1, 273: 1, 279: 1}
-    tags = [(tag, _SHORT, struct.pack("<H", value)) for tag, value in image.items()] + tags
-    table, values = struct.pack("<2sHIH", b"II", 42, 8, len(tags)), b""
-    values_start = len(table) + 12 * len(tags) + 4
-    for tag, kind, data in tags:
-        inline = data if len(data) <= 4 else struct.pack("<I", values_start + len(values))
-        table += struct.pack("<HHI4s", tag, kind, len(data) // _TIFF_BYTES[kind], inline)
-        values += data
-    return table + bytes(4) + values
-
-
-def _with_vertical(crs: CRS, code: int, unit: str | None) -> CRS:
-    """Add the vertical CRS, unless the file's own height unit contradicts it, as it often does."""
-    with suppress(CRSError):
-        vertical = CRS.from_epsg(code)
-        if vertical.is_vertical and unit in (None, _UNITS.get(int(vertical.axis_info[0].unit_code))):
-            return CRS(CompoundCRS(f"{crs.name} + {vertical.name}", [crs, vertical]).to_wkt())
+    # Older programs put the vertical CRS inside the horizontal one, where PROJ passes over it.
+    if len(crs.axis_info) == 2 and (nested := re.search(r"VERT_?CS\[", wkt)):
+        for end in re.finditer(r"\]", wkt[nested.start() :]):
+            if (part := end.string[: end.end()]).count("[") == part.count("]"):
+                with suppress(CRSError):
+                    return with_vertical(crs, CRS.from_wkt(part))
+                break
     return crs
+
+
+def _codes(crs: CRS | None) -> dict[int, int]:
+    """Empty unless every part of the CRS has an EPSG code that a key can hold."""
+    if crs is None or (len(crs.axis_info) > 2 and not crs.is_compound):
+        return {}
+    plane = geokeys.GEOGRAPHIC if crs.is_geographic else geokeys.PROJECTED
+    codes = dict(
+        zip((plane, geokeys.VERTICAL), (part.to_epsg() or 0 for part in crs.sub_crs_list or [crs]), strict=False)
+    )
+    return codes | {geokeys.MODEL: 1 + crs.is_geographic} if all(0 < code < 32767 for code in codes.values()) else {}

@@ -4,10 +4,10 @@ import re
 import warnings
 from dataclasses import dataclass
 from itertools import pairwise
-from pathlib import Path
 from statistics import mode
 
 from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.io.clouds.addresses import CloudPath
 from dtmgrid.io.clouds.dialect import Dialect, is_missing, is_remark
 from dtmgrid.io.clouds.table import AXES, assign_roles, column_names, plain_name
 
@@ -33,7 +33,7 @@ class Layout:
         return next(stated, None)
 
 
-def detect_layout(lines: list[str], dialect: Dialect, path: Path) -> Layout:
+def detect_layout(lines: list[str], dialect: Dialect, path: CloudPath) -> Layout:
     """From a file's first lines, some of which are rows of numbers in this dialect."""
     split = {number: dialect.split(line) for number, line in enumerate(lines) if not is_remark(line)}
     numeric = {number: fields for number, fields in split.items() if dialect.count_numbers(fields) >= 3}
@@ -82,7 +82,7 @@ def _find_header(preamble: list[str], dialect: Dialect, width: int) -> list[str]
     return best
 
 
-def _named_columns(header: list[str], path: Path) -> list[str]:
+def _named_columns(header: list[str], path: CloudPath) -> list[str]:
     names, plain = column_names(header), [plain_name(name) for name in header]
     missing = [axis for axis in AXES if axis not in names]
     others = [position for position, name in enumerate(names) if name not in AXES]
@@ -103,7 +103,7 @@ def _in_order(names: list[str]) -> bool:
     return all(name == axis or name not in AXES for name, axis in zip(names, AXES, strict=True))
 
 
-def _unnamed_columns(rows: list[list[str]], width: int, dialect: Dialect, path: Path) -> dict[str, int]:
+def _unnamed_columns(rows: list[list[str]], width: int, dialect: Dialect, path: CloudPath) -> dict[str, int]:
     """The first three numbers are x, y and z, unless the rows suggest otherwise."""
     rows = [row for row in rows if len(row) == width]
     numeric = [position for position in range(width) if _is_numeric(rows, position, dialect)]

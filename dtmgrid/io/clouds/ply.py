@@ -5,14 +5,14 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice
-from pathlib import Path
-from typing import BinaryIO
+from typing import IO
 
 import numpy as np
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
 from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.io.clouds.addresses import CloudPath
 from dtmgrid.io.clouds.batch import BATCH_POINTS, Georeference
 from dtmgrid.io.clouds.table import AXES, COLOURS, Columns, TableFile, column_names
 
@@ -36,11 +36,11 @@ class _Element:
 
 
 class PlyFile(TableFile):
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: CloudPath) -> None:
+        super().__init__(path)
         self._format = ""
         self._comments: list[str] = []
-        with path.open("rb") as stream:
+        with self.open() as stream:
             try:
                 elements = self._read_header(stream)
             except (ValueError, LookupError, TypeError) as error:
@@ -70,12 +70,12 @@ class PlyFile(TableFile):
         return Georeference()
 
     def tables(self) -> Iterator[Columns]:
-        with self.path.open("rb") as stream:
+        with self.open() as stream:
             stream.seek(self._start)
             for rows in self._ascii_rows(stream) if self._format == "ascii" else self._binary_rows(stream):
                 yield {name: rows[name] for name in self._names}
 
-    def _read_header(self, stream: BinaryIO) -> list[_Element]:
+    def _read_header(self, stream: IO[bytes]) -> list[_Element]:
         elements: list[_Element] = []
         for _ in range(_MOST_LINES):
             match stream.readline(_LONGEST_LINE).decode(errors="replace").split():
@@ -106,13 +106,13 @@ class PlyFile(TableFile):
             raise self._too_short(elements[-1].count)
         return elements
 
-    def _binary_rows(self, stream: BinaryIO) -> Iterator[np.ndarray]:
+    def _binary_rows(self, stream: IO[bytes]) -> Iterator[np.ndarray]:
         stream.seek(sum(element.size for element in self._before), 1)
         dtype = np.dtype([(name, kind) for name, (_, kind) in zip(self._names, self._vertices.properties, strict=True)])
         for count in self._batch_sizes():
             yield np.frombuffer(stream.read(count * dtype.itemsize), dtype)
 
-    def _ascii_rows(self, stream: BinaryIO) -> Iterator[np.ndarray]:
+    def _ascii_rows(self, stream: IO[bytes]) -> Iterator[np.ndarray]:
         """As doubles, whatever the header says: map coordinates are often printed in full under `float`."""
         lines = islice(filter(bytes.strip, stream), sum(element.count for element in self._before), None)
         for count in self._batch_sizes():

@@ -3,14 +3,15 @@
 import re
 import unicodedata
 import warnings
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from dtmgrid.errors import DtmgridWarning, InputError
-from dtmgrid.io.clouds.batch import BATCH_POINTS, GROUND, UNCLASSIFIED, Batch, Georeference, is_last_return
+from dtmgrid.io.clouds.batch import BATCH_POINTS, GROUND, UNCLASSIFIED, Batch, CloudFile, Piece, is_last_return
+from dtmgrid.io.clouds.selection import Selection
 
 Columns = dict[str, np.ndarray]
 
@@ -61,28 +62,19 @@ def column_names(names: Sequence[str]) -> list[str]:
     return result
 
 
-class TableFile(ABC):
+class TableFile(CloudFile):
     """A cloud whose columns are named by `column_names`."""
-
-    path: Path
-    count: int | None = None
-    coloured: bool = False
 
     @abstractmethod
     def tables(self) -> Iterator[Columns]:
         """The numeric columns, a batch of rows at a time."""
 
-    def georeference(self) -> Georeference:
-        return Georeference()
+    def batches(self, piece: Piece, colours: bool = True) -> Iterator[Batch]:
+        return (as_batch(columns, colours) for columns in self.tables())
 
-    def batches(self) -> Iterator[Batch]:
-        lacking = 0
-        for columns in self.tables():
-            batch = as_batch(columns)
-            lacking += int(batch.withheld.sum())
-            yield batch
-        if lacking:
-            message = f"{self.path}: left out {lacking:,} point(s) with a missing coordinate or a void's height (-9999)"
+    def warn_of_withheld(self, count: int) -> None:
+        if count:
+            message = f"{self.path}: left out {count:,} point(s) with a missing coordinate or a void's height (-9999)"
             warnings.warn(message, DtmgridWarning, stacklevel=2)
 
 
@@ -92,14 +84,24 @@ class ArrayFile(TableFile):
     def __init__(self, points: np.ndarray) -> None:
         if points.ndim != 2 or points.shape[1] != 3 or points.dtype.kind not in "fiu":
             raise InputError(f"points must be numbers in rows of x, y, z, not {points.dtype} of shape {points.shape}")
-        self.path, self.count, self._points = Path("the array"), len(points), points
+        super().__init__(Path("the array"))
+        self.count, self._points = len(points), points
+
+    def identity(self) -> None:
+        return None
+
+    def pieces(self, selection: Selection) -> list[Piece]:
+        return [Piece(start, start + BATCH_POINTS) for start in range(0, len(self._points), BATCH_POINTS)]
+
+    def part(self, piece: Piece) -> "ArrayFile":
+        return ArrayFile(self._points[piece.start : piece.stop])
 
     def tables(self) -> Iterator[Columns]:
         for start in range(0, len(self._points), BATCH_POINTS):
             yield dict(zip(AXES, self._points[start : start + BATCH_POINTS].T, strict=True))
 
 
-def as_batch(columns: Columns) -> Batch:
+def as_batch(columns: Columns, colours: bool = True) -> Batch:
     x, y, z = (np.ascontiguousarray(columns[axis], np.float64) for axis in AXES)
     measured = (np.abs(x) < _HIGHEST) & (np.abs(y) < _HIGHEST) & (np.abs(z) < _HIGHEST) & ~np.isin(z, _VOID_HEIGHTS)
     zeros = np.zeros(len(x), np.uint8)
@@ -107,8 +109,10 @@ def as_batch(columns: Columns) -> Batch:
         classes = np.where(columns["label"] == 0, GROUND, UNCLASSIFIED).astype(np.uint8)
     else:
         classes = whole_numbers(columns.get("classification", zeros), 255).astype(np.uint8)
-    returns = (whole_numbers(columns.get(name, zeros), 15) for name in ("return_number", "number_of_returns"))
-    return Batch(x, y, z, classes, ~measured, is_last_return(*returns), _colour(columns))
+    number, of = (whole_numbers(columns.get(name, zeros), 15) for name in ("return_number", "number_of_returns"))
+    return Batch(
+        x, y, z, classes, ~measured, is_last_return(number, of), number <= 1, _colour(columns) if colours else None
+    )
 
 
 def whole_numbers(values: np.ndarray, most: int) -> np.ndarray:

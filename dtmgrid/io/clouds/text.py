@@ -1,15 +1,19 @@
 """Text clouds: a point on each row."""
 
+import io
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
-from pathlib import Path
 from typing import TextIO
 
 import numpy as np
+from pyproj import CRS
 
 from dtmgrid.errors import InputError
+from dtmgrid.io.clouds.addresses import CloudPath
+from dtmgrid.io.clouds.axes import axis_order
 from dtmgrid.io.clouds.batch import Georeference
 from dtmgrid.io.clouds.dialect import detect_dialect, detect_encoding, is_missing, is_remark
 from dtmgrid.io.clouds.layout import detect_layout
@@ -23,14 +27,30 @@ _BATCH_LINES = 100_000
 class TextFile(TableFile):
     """Its dialect and layout are told from its first lines, and every later line is held to them."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: CloudPath) -> None:
+        super().__init__(path)
         self._encoding = detect_encoding(path)
         with self._open() as stream:
             head = list(islice(iter(lambda: stream.readline(_LONGEST_LINE), ""), _SAMPLE_LINES))
         self._dialect = detect_dialect(head, path)
         self._layout = detect_layout(head, self._dialect, path)
         self.coloured = set(COLOURS) <= set(self._layout.columns)
+        self._first_rows = head[self._layout.start :] if self._layout.header is None else []
+
+    def identity(self) -> tuple:
+        return super().identity(), self._layout.columns["x"]
+
+    def settle_axes(self, crs: CRS | None) -> str | None:
+        if crs is None or not self._first_rows:
+            return None
+        positions = sorted(self._layout.columns[axis] for axis in "xy")
+        rows = (fields for fields in map(self._dialect.split, self._first_rows) if len(fields) == self._layout.width)
+        pairs = ([self._dialect.number(fields[position]) for position in positions] for fields in rows)
+        first, second = next(((a, b) for a, b in pairs if a and b), (0.0, 0.0))
+        order = axis_order(first, second, crs)
+        axes = dict(zip("yx" if order.north_first else "xy", positions, strict=True))
+        self._layout = replace(self._layout, columns=self._layout.columns | axes)
+        return order.doubt and f"{self.path} doesn't name its columns: {order.doubt}; if not, name them in a header row"
 
     def georeference(self) -> Georeference:
         return Georeference(z_unit=self._layout.z_unit)
@@ -48,7 +68,7 @@ class TextFile(TableFile):
                 done += len(lines)
 
     def _open(self) -> TextIO:
-        return self.path.open(encoding=self._encoding, errors="replace")
+        return io.TextIOWrapper(self.open(), self._encoding, errors="replace")
 
     def _parse_regular(self, lines: list[str]) -> Columns | None:
         """At numpy's speed, if the lines hold whole rows of plain numbers and little else."""

@@ -1,138 +1,168 @@
-"""Clouds written again as LAS or LAZ, with ground as class 2."""
+"""Clouds written again as LAS or LAZ. Tasks decode, edit and compress the pieces, and the caller only joins them."""
 
+import io
+import shutil
+import warnings
 from collections.abc import Iterator, Sequence
-from copy import deepcopy
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import IO, Protocol
 
 import laspy
-import lazrs
 import numpy as np
-from laspy.vlrs.known import WktCoordinateSystemVlr
-from laspy.vlrs.vlrlist import VLRList
-from pyproj import CRS
-from pyproj.exceptions import CRSError
 
-from dtmgrid import __version__
-from dtmgrid.errors import OutputError
-from dtmgrid.io.clouds.batch import GROUND, UNCLASSIFIED, CloudFile
-from dtmgrid.io.clouds.buckets import Box
-from dtmgrid.io.clouds.las import LasFile
-from dtmgrid.io.clouds.table import AXES, COLOURS, Columns, TableFile, as_batch, whole_numbers
+from dtmgrid.errors import DtmgridWarning, OutputError
+from dtmgrid.io.clouds import headers, laz
+from dtmgrid.io.clouds.batch import CloudFile, Georeference, Piece
+from dtmgrid.io.clouds.buckets import Buckets
+from dtmgrid.io.clouds.headers import Tally
+from dtmgrid.io.clouds.las import LasFile, LateRecord
+from dtmgrid.io.clouds.packing import Packer, Segment
+from dtmgrid.io.clouds.records import Records, records_for
+from dtmgrid.io.clouds.table import TableFile
+from dtmgrid.io.clouds.tasks import run_all
 from dtmgrid.io.outputs import staged
+from dtmgrid.tiling.scratch import Scratch
 
-_PROJECTION_RECORDS = ("LASF_Projection", "liblas")
-_LARGEST_INTEGER = 2**31 - 1
-_WHOLE_FIELDS = {"intensity": 65535, "return_number": 15, "number_of_returns": 15}
+_COPIED_BYTES = 2**22
 
 
-def write_classified(
-    files: Sequence[CloudFile], path: Path, labels: Iterator[np.ndarray], crs: CRS | None, bounds: Box
-) -> None:
-    """Write the files' points to one file. `labels` tell the ground of each batch in turn.
+class Editor(Protocol):
+    @property
+    def adds_heights(self) -> bool: ...
 
-    `crs`, if any, replaces the files' own. `bounds` set the precision of points that weren't LAS before.
-    """
-    first = files[0]
-    header = _copied_header(first) if isinstance(first, LasFile) else _new_header(first, bounds)
-    if crs is not None:
-        _replace_crs(header, crs)
-    compress = path.suffix.lower() == ".laz"
-    with staged(path) as (temporary,), temporary.open("wb") as stream:
+    @property
+    def crops(self) -> bool: ...
+
+    def edit(self, points: Records, file: int, start: int) -> np.ndarray:
+        """Change a batch that starts at this point of this file, and return the records that are to be written."""
+
+
+@dataclass(frozen=True)
+class Target:
+    path: Path
+    files: range
+    """The numbers of the files whose points it gets."""
+    georeference: Georeference | None
+    """Replaces the first file's own."""
+
+
+def write_clouds(files: Sequence[CloudFile], buckets: Buckets, targets: Sequence[Target], editor: Editor) -> None:
+    """The bytes don't depend on the workers. Of several targets, those that are cropped to nothing are skipped."""
+    scratch = Scratch()
+    pieces: list[list[Piece]] = [[] for _ in files]
+    for number, piece in buckets.pieces:
+        pieces[number].append(piece)
+    outputs = [_Output(target, files, buckets, editor, scratch) for target in targets]
+    jobs = [list(output.jobs(pieces)) for output in outputs]
+    done = iter(run_all("encode-points", [job for own in jobs for job in own]))
+    encoded = [[next(done) for _ in own] for own in jobs]
+    seams = [
+        partial(output.packer.mend, f"seams-{number}", [segment for segments, _ in own for segment in segments])
+        for number, (output, own) in enumerate(zip(outputs, encoded, strict=True))
+    ]
+    for output, own, segments in zip(outputs, encoded, run_all("join-points", seams), strict=True):
+        tally = Tally.total([tally for _, tally in own])
+        if tally.count or not editor.crops or len(outputs) == 1:
+            output.write(segments, tally)
+
+
+def waveforms_beside(file: CloudFile) -> Path | None:
+    """The file of waveforms that goes with a LAS file, and must go with its copy."""
+    if not (isinstance(file, LasFile) and file.header.global_encoding.waveform_data_packets_external):
+        return None
+    beside = [file.path.with_suffix(suffix) for suffix in (".wdp", ".WDP")] if isinstance(file.path, Path) else []
+    return next(filter(Path.is_file, beside), None)
+
+
+class _Output:
+    def __init__(
+        self, target: Target, files: Sequence[CloudFile], buckets: Buckets, editor: Editor, scratch: Scratch
+    ) -> None:
+        self._target, self._files, self._buckets, self._editor = target, files, buckets, editor
+        self._first = first = files[target.files[0]]
+        self._late: list[LateRecord]
+        if isinstance(first, TableFile):
+            self._header, self._late = headers.new_header(first, buckets.extent_of(target.files[0])), []
+        else:
+            tiles = [file for file in map(files.__getitem__, target.files) if isinstance(file, LasFile)]
+            self._header, self._late = headers.copied_header(tiles, whole=not editor.crops)
+        if target.georeference:
+            headers.replace_georeference(self._header, self._late, target.georeference)
+        if editor.adds_heights:
+            headers.add_height_above_ground(self._header, self._late)
+        compressed = target.path.suffix.lower() == ".laz"
+        headers.set_compression(self._header, compressed)
+        description = self._header.vlrs.get("LasZipVlr")[0].record_data if compressed else None
+        self.packer = Packer(scratch, self._header.point_format.size, description)
+
+    def jobs(self, pieces: Sequence[Sequence[Piece]]) -> Iterator[partial[tuple[list[Segment], Tally]]]:
+        header, before = self._serialised(), 0
+        for number in self._target.files:
+            for piece in pieces[number]:
+                start = None if self._editor.crops else before + piece.start
+                file = self._files[number].part(piece)
+                yield partial(_encode, file, number, piece, header, self._editor, self.packer, start)
+            before += self._files[number].count or 0
+
+    def write(self, segments: Sequence[Segment], tally: Tally) -> None:
+        header, compression, folder = self._header, self.packer.compression, self.packer.scratch.path
+        self._copy_outer_waveforms()
+        with staged(self._target.path) as (temporary,), temporary.open("wb") as stream:
+            stream.seek(len(self._serialised()) + (laz.TABLE_POINTER.size if compression else 0))
+            for segment in segments:
+                with (folder / segment.name).open("rb") as source:
+                    shutil.copyfileobj(source, stream, _COPIED_BYTES)
+                self.packer.scratch.remove(segment.name)
+            pointer = laz.TABLE_POINTER.pack(stream.tell()) if compression else b""
+            if compression:
+                stream.write(laz.chunk_table([chunk for one in segments for chunk in one.chunks or ()], compression))
+            headers.place_late_records(header, self._late, stream.tell())
+            self._copy_late_records(stream)
+            tally.enter_in(header)
+            stream.seek(0)
+            stream.write(self._serialised() + pointer)
+
+    def _serialised(self) -> bytes:
         try:
-            with laspy.LasWriter(stream, header, compress, closefd=False, encoding_errors="replace") as writer:
-                for points in (points for file in files for points in _records(file, header)):
-                    points.classification = _reclassified(np.asarray(points.classification), next(labels))
-                    writer.write_points(points)
-                if header.evlrs:
-                    writer.write_evlrs(header.evlrs)
-        except (lazrs.LazrsError, laspy.LaspyException, OverflowError) as error:
-            cure = "check for a full disk" if len(files) == 1 else "name a folder, for a file for each tile"
-            raise OutputError(f"cannot write {path} ({error}); {cure}") from error
+            return headers.serialised(self._header)
+        except (laspy.LaspyException, OverflowError, ValueError) as error:
+            cure = (
+                "check the input's header"
+                if len(self._target.files) == 1
+                else "name a folder, for a file for each tile"
+            )
+            raise OutputError(f"cannot write {self._target.path} ({error}); {cure}") from error
+
+    def _copy_late_records(self, stream: IO[bytes]) -> None:
+        for record in self._late:
+            with self._first.open() as source:
+                source.seek(record.start)
+                for start in range(record.start, record.stop, _COPIED_BYTES):
+                    stream.write(source.read(min(_COPIED_BYTES, record.stop - start)))
+
+    def _copy_outer_waveforms(self) -> None:
+        if waveforms := waveforms_beside(self._first):
+            with staged(self._target.path.with_suffix(".wdp")) as (temporary,):
+                shutil.copyfile(waveforms, temporary)
+        elif self._header.global_encoding.waveform_data_packets_external:
+            self._header.global_encoding.waveform_data_packets_external = False
+            message = f"{self._first.path} has no .wdp file beside it, so {self._target.path} has no waveforms"
+            warnings.warn(message, DtmgridWarning, stacklevel=2)
 
 
-def can_merge(files: Sequence[CloudFile]) -> bool:
-    """Whether one file can hold the points of all without loss."""
-    first = files[0]
-    return len(files) == 1 or all(
-        isinstance(first, LasFile)
-        and isinstance(file, LasFile)
-        and file.header.point_format == first.header.point_format
-        and np.array_equal(file.header.scales, first.header.scales)
-        for file in files
-    )
+def _encode(
+    file: CloudFile, number: int, piece: Piece, header_bytes: bytes, editor: Editor, packer: Packer, start: int | None
+) -> tuple[list[Segment], Tally]:
+    header, tallies = laspy.LasHeader.read_from(io.BytesIO(header_bytes)), []
 
+    def edited() -> Iterator[np.ndarray]:
+        first = piece.start
+        for points in records_for(header, file, piece):
+            if len(kept := editor.edit(points, number, first)):
+                tallies.append(Tally.of(laspy.PackedPointRecord(kept, header.point_format), header))
+                yield kept.view(np.uint8).reshape(len(kept), -1)
+            first += len(points)
 
-def _reclassified(classes: np.ndarray, ground: np.ndarray) -> np.ndarray:
-    return np.where(ground, GROUND, np.where(classes <= GROUND, UNCLASSIFIED, classes)).astype(np.uint8)
-
-
-def _records(file: CloudFile, header: laspy.LasHeader) -> Iterator[laspy.ScaleAwarePointRecord]:
-    if isinstance(file, LasFile):
-        yield from file.records()
-    elif isinstance(file, TableFile):
-        yield from (_as_records(columns, header) for columns in file.tables())
-
-
-def _copied_header(file: LasFile) -> laspy.LasHeader:
-    header = deepcopy(file.header)
-    # A COPC index describes compressed chunks that the copy doesn't have.
-    _remove_records(header, ("copc",))
-    if header.version.minor == 0:  # laspy doesn't write 1.0, whose points 1.1 stores alike
-        header.version = laspy.header.Version(1, 1)
-    return header
-
-
-def _remove_records(header: laspy.LasHeader, user_ids: Sequence[str]) -> None:
-    for records in (header.vlrs, header.evlrs or VLRList()):
-        records[:] = [record for record in records if record.user_id not in user_ids]
-
-
-def _replace_crs(header: laspy.LasHeader, crs: CRS) -> None:
-    """As GeoTIFF keys where the point format wants them and they can say it all; otherwise as WKT."""
-    _remove_records(header, _PROJECTION_RECORDS)
-    header.global_encoding.wkt = False
-    if header.point_format.id < 6 and len(crs.axis_info) == 2 and crs.name.isascii() and crs.to_epsg():
-        header.add_crs(crs)
-        return
-    try:
-        wkt = crs.to_wkt("WKT1_GDAL")
-    except CRSError:
-        wkt = crs.to_wkt()
-    header.vlrs.append(WktCoordinateSystemVlr(wkt))
-    header.global_encoding.wkt = header.version.minor >= 4
-
-
-def _new_header(file: CloudFile, bounds: Box) -> laspy.LasHeader:
-    assert isinstance(file, TableFile)
-    header = laspy.LasHeader(version="1.4", point_format=7 if file.coloured else 6)
-    header.generating_software = f"dtmgrid {__version__}"
-    header.global_encoding.wkt = True
-    reach = max(bounds.east - bounds.west, bounds.north - bounds.south) + 1
-    may_be_degrees = max(map(abs, bounds)) <= 360
-    step = max(1e-8 if may_be_degrees else 1e-3, 10 ** np.ceil(np.log10(reach / _LARGEST_INTEGER)))
-    header.scales = np.array([step, step, 1e-3])
-    header.offsets = np.round([(bounds.west + bounds.east) / 2, (bounds.south + bounds.north) / 2, 0])
-    kinds = {name: values.dtype.newbyteorder("<") for name, values in next(file.tables(), {}).items()}
-    taken = {*AXES, "classification", *header.point_format.dimension_names, *header.point_format.dtype().names}
-    header.add_extra_dims([laspy.ExtraBytesParams(name, kind) for name, kind in kinds.items() if name not in taken])
-    return header
-
-
-def _as_records(columns: Columns, header: laspy.LasHeader) -> laspy.ScaleAwarePointRecord:
-    batch = as_batch(columns)
-    points = laspy.ScaleAwarePointRecord.zeros(len(batch), header=header)
-    for name, values, step, origin in zip(
-        "XYZ", (batch.x, batch.y, batch.z), header.scales, header.offsets, strict=True
-    ):
-        points[name] = np.nan_to_num(np.round((values - origin) / step)).clip(-_LARGEST_INTEGER, _LARGEST_INTEGER)
-    points.classification, points.withheld = batch.classes, batch.withheld
-    for name, most in _WHOLE_FIELDS.items():
-        points[name] = whole_numbers(columns.get(name, np.full(len(batch), name != "intensity")), most)
-    if batch.colour is not None:
-        # LAS colours have 16 bits.
-        colour = batch.colour * np.uint16(257 if batch.colour.max(initial=0) < 256 else 1)
-        for name, values in zip(COLOURS, colour.T, strict=True):
-            points[name] = values
-    for name in {"gps_time", "user_data", "point_source_id", *header.point_format.extra_dimension_names} & set(columns):
-        points[name] = columns[name]
-    return points
+    return packer.pack(f"points-{number}.{piece.start}", edited(), start), Tally.total(tallies)

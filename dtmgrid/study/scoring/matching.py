@@ -73,7 +73,8 @@ class Candidate:
     def _measurements(self) -> Terrain | None:
         if self.extraction is not None:
             dtm = self.extraction.dtm
-            return Surface(dtm.copy(data=dtm.data + self.extraction.ndsm.data), "the DSM", self.extraction.ground)
+            labelled = self.extraction.get("gridded", dtm + self.extraction.ndsm)
+            return Surface(dtm.copy(data=labelled.data), "the DSM", self.extraction.ground)
         return self.terrain if isinstance(self.terrain, LabelledCloud) else self.dsm
 
     def _labeller(self, cloud: LabelledCloud | None) -> Callable[[Spots], Labels]:

@@ -83,7 +83,7 @@ def test_a_header_that_claims_billions_of_records_is_refused(scatter, write_las)
 def test_the_height_unit_among_the_keys_is_kept(scatter, write_las):
     keys = geo_keys({1024: 1, 3072: 26910, 4096: 5703, 4099: 9003})
     cloud = open_cloud(write_las(scatter(), crs=None, vlrs=keys, **LEGACY))
-    assert (cloud.crs.to_epsg(), cloud.z_unit) == (26910, "us-ft")
+    assert ([part.to_epsg() for part in cloud.crs.sub_crs_list], cloud.z_unit) == ([26910, 6360], "us-ft")
 
 
 def test_a_vertical_crs_among_the_keys_gives_the_height_unit(scatter, write_las):
