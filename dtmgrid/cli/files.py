@@ -36,7 +36,8 @@ def files_read(paths: Iterable[str | None]) -> list[Path]:
         elif names_clouds(path):
             files += list_files(path)
         else:
-            files += [Path(file) for tile in list_rasters(path) for file in files_of(tile)]
+            for tile in list_rasters(path):  # thousands of GeoTIFFs needn't be opened just to hear their own names
+                files += map(Path, [tile] if tile.lower().endswith(".tif") and Path(tile).is_file() else files_of(tile))
     return files
 
 

@@ -17,8 +17,8 @@ from dtmgrid.kernels.compiled import Mask
 
 _RIVER_LENGTHS = (10, 6, 2.5)
 """How many widths long a river is at least, by how many of its two ends run off the data."""
-_OPEN_SEA = 0.4  # Water with more than this share of its outline on the data's edge has one bank, not two.
-_LEAST_FALL = 0.1  # Metres.
+_OPEN_SEA = 0.6  # Water that runs along the data's edge for this share of its length has one bank, not two.
+_LEAST_FALL = 0.2  # Metres.
 _POOL_WIDTH, _POOL_LENGTH = 3, 4  # A lake on a river is over 3 rivers wide, and under 4 of its own widths long.
 _PIT_DEPTH, _PIT_REACH = 0.5, 3  # A dip in a bank this deep, in metres, and shorter than twice so many sections.
 _LEAST_BOUND = 0.15  # Metres.
@@ -142,8 +142,7 @@ class _Course:
 def _river(body: _Body) -> tuple[np.ndarray, np.ndarray] | None:
     """The levels and ceilings of the patches; None if this is still water."""
     course = _main_course(body)
-    open_ends = _open_ends(body, course)
-    if course.lengths[-1] < _RIVER_LENGTHS[open_ends]:
+    if course.lengths[-1] < _RIVER_LENGTHS[_open_ends(body, course)]:
         return None
     pools = _pools(body, course)
     distance = _squared_to_the_banks(body, course, pools)
@@ -154,7 +153,7 @@ def _river(body: _Body) -> tuple[np.ndarray, np.ndarray] | None:
     top = np.where(is_pit, closed, sections.bank)
     for down, up in sections.links.tolist():
         top[down] = min(top[down], top[up])
-    if not _falls(course, sections, top, surely=open_ends == 2):
+    if not _falls(course, sections, top):
         return None
     # A section is as high as it may be at its upper end, and at its lower end meets the one below.
     foot = top.copy()
@@ -177,7 +176,7 @@ def _main_course(body: _Body) -> _Course:
 
 def _open_ends(body: _Body, course: _Course) -> int:
     is_open = body.patches["open"]
-    if is_open.sum() > _OPEN_SEA * (is_open | (body.patches["bank"] < np.inf)).sum():
+    if np.isin(course.sections.of_patch[course.path], course.sections.of_patch[is_open]).mean() > _OPEN_SEA:
         return 0
     along = course.distance[is_open] / course.distance.max()
     return int((along < 0.25).any()) + int((along > 0.75).any())
@@ -214,7 +213,7 @@ def _squared_to_the_banks(body: _Body, course: _Course, pools: Mask) -> np.ndarr
     return smooth - smooth.min()
 
 
-def _falls(course: _Course, sections: _Sections, level: np.ndarray, surely: bool) -> bool:
+def _falls(course: _Course, sections: _Sections, level: np.ndarray) -> bool:
     """Whether the water falls by more than the roughness of a level shore would make it."""
     along = sections.of_patch[course.path]
     known = sections.bank[along] < np.inf
@@ -222,7 +221,7 @@ def _falls(course: _Course, sections: _Sections, level: np.ndarray, surely: bool
     if len(along) < 2:
         return False
     low, high = np.interp([0.1, 0.9], (lengths - lengths[0]) / np.ptp(lengths), level[along])
-    roughness = 0 if surely else np.median(sections.bank[along] - level[along])
+    roughness = np.percentile(sections.bank[along] - level[along], 75)
     return bool(high - low > max(_LEAST_FALL, 2 * roughness))
 
 

@@ -178,6 +178,19 @@ def test_derived_grids_lose_no_cells_to_an_inherited_nodata(extract, save, town,
         assert (values.count(), np.count_nonzero(values)) == (90 * 120, 200)
 
 
+def test_the_crs_survives_xr_where_or_is_missed(extract, save, town, tmp_path):
+    path = save(town[1])
+    assert written(xr.where(extract(path).ground, 1, 2), tmp_path)[1:] == (UTM, "EPSG:32631")
+    with pytest.warns(dtmgrid.DtmgridWarning, match="lost its CRS"):
+        written(xr.where(rioxarray.open_rasterio(path) > 0, 1, 2).drop_attrs(), tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:Transform that is non-rectilinear")
+def test_a_rotated_result_reprojects(extract, save, town):
+    moved = extract(save(town[1], transform=ROTATED)).rio.reproject(32631, transform=ROTATED, shape=town[0].shape)
+    assert_allclose(moved.dtm, town[0], atol=0.02)
+
+
 def test_a_crs_under_another_name_survives_arithmetic(save, heights, tmp_path):
     data = rioxarray.open_rasterio(save(heights)).drop_vars("spatial_ref").rio.write_crs(32631, "projection")
     assert written(data * 2, tmp_path)[2].to_epsg() == 32631

@@ -13,7 +13,7 @@ from dtmgrid.errors import InputError
 from dtmgrid.io.crs import height_datum, same_plane
 from dtmgrid.io.rasters.dimensions import grid_dims, grids_in, in_yx
 from dtmgrid.io.rasters.gdal import open_raster
-from dtmgrid.io.rasters.georeference import crs_of, grid_mapping_of, locate
+from dtmgrid.io.rasters.georeference import crs_of, grid_mapping_of, locate, with_attrs_restored
 from dtmgrid.io.rasters.grid import GeoGrid
 from dtmgrid.io.rasters.resampling import Warp, resample
 from dtmgrid.io.rasters.voids import Decoder
@@ -33,9 +33,11 @@ class StoredArray:
     """NaN where the mask or alpha band of the array's file marks a void, and 0 elsewhere. rioxarray ignores both."""
 
     @classmethod
-    def of(cls, given: xr.DataArray | xr.Dataset, role: str, chunk_size: int = CHUNK_SIZE) -> Self:
+    def of(
+        cls, given: xr.DataArray | xr.Dataset, role: str, chunk_size: int = CHUNK_SIZE, *, may_lack_crs: bool = False
+    ) -> Self:
         """`role` is what messages call it, such as "the DSM"."""
-        array = one_array(given, role)
+        array = one_array(given, role, may_lack_crs=may_lack_crs)
         if array.size == 0 or array.dtype.kind not in "biuf":
             raise InputError(f"{role} holds no numbers: it is {array.dtype} of shape {array.shape}")
         grid, masked = GeoGrid.of(array), None
@@ -60,7 +62,7 @@ class StoredArray:
         return values if self.masked is None else values + self.masked
 
 
-def one_array(given: xr.DataArray | xr.Dataset, role: str) -> xr.DataArray:
+def one_array(given: xr.DataArray | xr.Dataset, role: str, *, may_lack_crs: bool = False) -> xr.DataArray:
     """The array, or a Dataset's only grid, with the CRS that `xr.open_dataset` leaves in a variable of its own."""
     if isinstance(given, xr.Dataset):
         if len(names := grids_in(given)) != 1:
@@ -69,6 +71,7 @@ def one_array(given: xr.DataArray | xr.Dataset, role: str) -> xr.DataArray:
         array = given[names[0]]
     else:
         array = given
+    array = with_attrs_restored(array)
     mapping = array.attrs.get("grid_mapping")
     if not mapping or grid_mapping_of(array) or crs_of(array):
         return array
@@ -76,6 +79,8 @@ def one_array(given: xr.DataArray | xr.Dataset, role: str) -> xr.DataArray:
         return array.assign_coords({mapping: ((), 0, given[mapping].attrs)})
     with suppress(KeyError, OSError, ValueError), xr.open_dataset(array.encoding["source"]) as source:
         return array.assign_coords({mapping: ((), 0, source[mapping].attrs)})
+    if may_lack_crs:
+        return array
     raise InputError(f"{role} has left its CRS in the variable {mapping!r}; open its file with decode_coords='all'")
 
 

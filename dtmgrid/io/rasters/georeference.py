@@ -1,16 +1,18 @@
 """Where a DataArray's cells lie: its affine transform and CRS, read and written exactly."""
 
 import math
+import warnings
 from collections.abc import Hashable
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import rioxarray  # noqa: F401  (registers the .rio accessor)
 import xarray as xr
 from affine import Affine
 from pyproj import CRS
 
-from dtmgrid.errors import InputError
+from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.rasters.control_points import fitted_transform
 from dtmgrid.io.rasters.dimensions import grid_dims
 from dtmgrid.io.units import parse_crs
@@ -20,6 +22,8 @@ _IRREGULAR = 0.25
 _EXACT = 1e-4
 """Coordinates within this many cells of a stored transform's are the same, but for rounding."""
 _MAPPING_ATTRS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}
+_SPARE = "grid_mapping_attrs"
+_CHUNK = 1024
 _KILOMETRES = ("km", "kilometer", "kilometers", "kilometre", "kilometres")
 
 
@@ -29,9 +33,9 @@ def on_grid(values: object, transform: Affine, crs: Any, **attrs: object) -> xr.
     data.name = None
     rows, cols = np.arange(data.sizes["y"]), np.arange(data.sizes["x"])
     if is_rotated(transform):
-        # As in odc-geo, y and x then count cells, so that a crop or a stride still shows.
-        counted = {"units": "pixel", "GeoTransform": _as_text(transform)}
-        data = data.assign_coords(y=("y", rows + 0.5, counted), x=("x", cols + 0.5, counted))
+        # As in rioxarray, each cell then has a position of its own, by which a crop or a stride shows.
+        x, y = locate(transform, da.from_array(cols + 0.5, _CHUNK)[None], da.from_array(rows + 0.5, _CHUNK)[:, None])
+        data = data.assign_coords(yc=(("y", "x"), y), xc=(("y", "x"), x))
     else:
         x, y = locate(transform, 0.5, 0.5)  # rounded as rioxarray rounds, so that its arrays align with ours
         data = data.assign_coords(y=rows * transform.e + y, x=cols * transform.a + x)
@@ -53,7 +57,19 @@ def georeferenced(data: xr.DataArray, transform: Affine, crs: CRS | None) -> xr.
             data = data.assign_coords({dim: axis})
     if crs is not None:
         data.rio.write_crs(crs, mapping, inplace=True)
-    return data.rio.write_transform(transform, mapping, inplace=True)
+    data.rio.write_transform(transform, mapping, inplace=True)
+    data[mapping].encoding[_SPARE] = dict(data[mapping].attrs)
+    return data
+
+
+def with_attrs_restored(data: xr.DataArray) -> xr.DataArray:
+    """`xr.where` strips coordinates of their attributes, and so a grid of its CRS, but leaves their encoding."""
+    stripped = {name: coord for name, coord in data.coords.items() if not (coord.ndim or coord.attrs)}
+    spares = {name: ((), 0, coord.encoding[_SPARE]) for name, coord in stripped.items() if _SPARE in coord.encoding}
+    if not spares and "spatial_ref" in stripped:
+        message = "the array has lost its CRS, as happens in xr.where; give it back with .rio.write_crs()"
+        warnings.warn(message, DtmgridWarning, stacklevel=2)
+    return data.assign_coords(spares) if spares else data
 
 
 def is_rotated(transform: Affine) -> bool:
@@ -145,7 +161,7 @@ def _stored_transform(data: xr.DataArray) -> Affine | None:
 
 
 def _counted_on(data: xr.DataArray, rows: Hashable, cols: Hashable) -> Affine | None:
-    """Where the coordinates count cells rather than map units, the transform of the grid that they count on."""
+    """Where coordinates count cells, as odc-geo's do if rotated, the transform of the grid that they count on."""
     if rows not in data.coords or cols not in data.coords:
         return None
     axis = data[cols]
@@ -185,7 +201,7 @@ def _axis(coordinate: xr.DataArray, stored: tuple[float, float] | None) -> tuple
 
 def _from_cell_centres(x: xr.DataArray, y: xr.DataArray, stored: Affine) -> Affine:
     """rioxarray gives a rotated grid the coordinates xc and yc, which show how it has been cropped."""
-    col, row = locate(~stored, x[:2, :2].to_numpy(), y[:2, :2].to_numpy())
+    col, row = locate(~stored, *(axis[:2, :2].compute(scheduler="synchronous").to_numpy() for axis in (x, y)))
     across, down = round(col[0, -1] - col[0, 0]) or 1, round(row[-1, 0] - row[0, 0]) or 1
     left, top = round(col[0, 0] - across / 2, 4), round(row[0, 0] - down / 2, 4)
     east, north = locate(stored, float(left), float(top))

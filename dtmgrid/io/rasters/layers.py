@@ -65,7 +65,7 @@ def values_on(grid: Layer, like: xr.DataArray) -> xr.DataArray:
 
 def _as_raster(layer: object, role: str, bands: int | None = None) -> _Raster:
     if isinstance(layer, xr.DataArray | xr.Dataset):
-        stored = StoredArray.of(layer, role)
+        stored = StoredArray.of(layer, role, may_lack_crs=True)
         values = stored.decoded(stored.decoder.for_any_values())
         return _Raster(
             (values if values.ndim == 3 else values[None])[:bands], stored.grid, str(stored.data.name or role)

@@ -3,11 +3,14 @@
 import os
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
+
+import rasterio
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.io.outputs import PathLike
-from dtmgrid.io.rasters.gdal import is_ours, is_virtual, open_raster
+from dtmgrid.io.rasters.gdal import GDAL_ERRORS, is_ours, is_virtual, ungeoreferenced_allowed
 
 RasterSource = PathLike | Iterable[PathLike]
 """A file, a folder of tiles, or several of either."""
@@ -60,7 +63,8 @@ def rasters_in(folder: Path) -> list[Path]:
 
 def _without_products(tiles: list[Path]) -> list[Path]:
     """An earlier run may have left its outputs among the tiles."""
-    products = [tile for tile in tiles if _is_product(tile)]
+    with ungeoreferenced_allowed(), rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
+        products = [tile for tile in tiles if _is_product(tile)]
     if not 0 < len(products) < len(tiles):
         return tiles
     message = (
@@ -71,5 +75,7 @@ def _without_products(tiles: list[Path]) -> list[Path]:
 
 
 def _is_product(path: Path) -> bool:
-    with open_raster(path) as file:
+    """Only its tags are read, which is several times as quick as opening it in full."""
+    with suppress(*GDAL_ERRORS), rasterio.open(path, driver="GTiff", GEOREF_SOURCES="NONE") as file:
         return is_ours(file) and "working_cell" in file.tags()
+    return False
