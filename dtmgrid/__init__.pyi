@@ -1,4 +1,5 @@
 from .api.classify_points import classify_points as classify_points
+from .api.compile_kernels import compile_kernels as compile_kernels
 from .api.extract import extract as extract
 from .api.fill_voids import fill_voids as fill_voids
 from .api.rasterize import rasterize as rasterize

@@ -8,6 +8,7 @@ import click
 
 import dtmgrid
 from dtmgrid.cli import options
+from dtmgrid.cli.compiling import compiling_beside
 from dtmgrid.cli.extract_options import SUBJECTS
 from dtmgrid.cli.messages import say
 from dtmgrid.cli.options import INPUT, PATH, refuse
@@ -32,7 +33,10 @@ def extract(inputs: tuple[str, ...], dtm: Path, **values: Any) -> None:
     The DTM has the input's CRS and units and, unless you ask for another, a raster's own grid.
     """
     given = Given(click.get_current_context())
-    _Extraction(inputs, {"dtm": dtm, **given.to(To.GEOTIFF)}, given, values).run()
+    extraction = _Extraction(inputs, {"dtm": dtm, **given.to(To.GEOTIFF)}, given, values)
+    extraction.refuse_inapplicable()
+    with compiling_beside([] if values["scheduler"] else [values["engine"]], values["workers"]):
+        extraction.run()
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,6 @@ class _Extraction:
     """Of every option, whether given or not."""
 
     def run(self) -> None:
-        self._refuse_inapplicable()
         from dtmgrid.cli import files, trust
         from dtmgrid.engines.registry import make_engine
 
@@ -67,7 +70,7 @@ class _Extraction:
     def _input(self) -> str | list[str]:
         return self.inputs[0] if len(self.inputs) == 1 else list(self.inputs)
 
-    def _refuse_inapplicable(self) -> None:
+    def refuse_inapplicable(self) -> None:
         for name in self.given.to(*To):
             takers = [engine for engine, listing in ENGINES.items() if listing.lists(name)]
             if takers and self.values["engine"] not in takers:

@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from dtmgrid.cli.compiling import compilation_notice
 from dtmgrid.cli.messages import is_quiet, say
 from dtmgrid.cli.options import given
 from dtmgrid.errors import DtmgridError
@@ -26,7 +27,7 @@ def running(workers: int | None = None, scheduler: str | None = None) -> Iterato
         raise click.UsageError("--workers doesn't apply with --scheduler, whose cluster has its own.")
     with ExitStack() as stack:
         stack.enter_context(_cluster(str(scheduler)) if on_cluster else _local(workers, scheduler))
-        stack.enter_context(_compilation_notice())
+        stack.enter_context(compilation_notice())
         if os.environ.get("DTMGRID_PROGRESS"):
             from dtmgrid.cli.progress import progress_lines
 
@@ -71,20 +72,3 @@ def _cluster(address: str) -> Iterator[None]:
             raise DtmgridError("workers keep dying; give them more memory, or a smaller --chunk-size") from error
         except (CancelledError, distributed.comm.CommClosedError) as error:
             raise DtmgridError(f"the scheduler at {address} has gone; restart it and run again") from error
-
-
-def _compilation_notice() -> Any:
-    from numba.core import event
-
-    class Notice(event.Listener):
-        said = False
-
-        def on_start(self, _event: object) -> None:
-            if not self.said:
-                self.said = True
-                say("First run of this kind: compiling numerical kernels, which are kept for later runs.")
-
-        def on_end(self, _event: object) -> None:
-            pass
-
-    return event.install_listener("numba:compile", Notice())

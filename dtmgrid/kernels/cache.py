@@ -24,22 +24,14 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
-from numba.misc.appdirs import user_cache_dir
 
 from dtmgrid.errors import DtmgridWarning
-
-
-def cache_folders() -> list[Path]:
-    """Kernels are read from any of these, and written to the first that allows it."""
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return [Path(chosen) / "dtmgrid"]
-    users = Path(user_cache_dir("dtmgrid", appauthor=False))  # without a home, this starts with a literal "~"
-    return [Path(__file__).parent / "__pycache__", *([users] if users.is_absolute() else [])]
+from dtmgrid.kernels.folders import SUFFIX, cache_folders
 
 
 class KernelCache(NullCache):
     def __init__(self, function: Any, options: dict[str, Any]) -> None:
-        self._function, self._options = function, options
+        self.function, self._options = function, options
 
     def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:
         name = self._file_name(sig, target_context)
@@ -61,8 +53,8 @@ class KernelCache(NullCache):
     def _file_name(self, sig: Any, context: Any) -> str:
         machine = sys.implementation.cache_tag, numba.__version__, np.__version__, context.codegen().magic_tuple()
         options = self._options, *(str(vars(numba.config)[name]) for name in ("BOUNDSCHECK", "OPT"))
-        key = repr((machine, options, str(sig), list(_ingredients(self._function, set()))))
-        return f"{self._function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.nbc"
+        key = repr((machine, options, str(sig), list(_ingredients(self.function, set()))))
+        return f"{self.function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}{SUFFIX}"
 
 
 @functools.cache

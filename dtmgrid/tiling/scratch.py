@@ -1,5 +1,7 @@
 """A folder for intermediate results that lives as long as the lazy result that needs it."""
 
+import io
+import mmap
 import os
 import shutil
 import socket
@@ -9,8 +11,9 @@ import uuid
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
-from typing import Self
+from typing import BinaryIO, Self
 
 import dask.config
 import numpy as np
@@ -78,11 +81,18 @@ class Scratch:
             np.save(file, np.asarray(array, order="C"), allow_pickle=False)
 
     def load(self, name: str) -> np.ndarray:
-        return np.load(self.path / name)
+        with self._open(name) as file:
+            shape, dtype = _read_header(file)
+            return np.fromfile(file, dtype).reshape(shape)
 
     def view(self, name: str) -> np.ndarray:
         """Like `load`, but read-only, and reading only the parts that are used."""
-        return np.load(self.path / name, mmap_mode="r")
+        with self._open(name) as file:
+            shape, dtype = _read_header(file)
+            return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), file.tell())
+
+    def _open(self, name: str) -> BinaryIO:
+        return (self.path / name).open("rb")
 
     def remove(self, name: str) -> None:
         (self._path / name).unlink(missing_ok=True)
@@ -92,6 +102,18 @@ class Scratch:
 
     def __dask_tokenize__(self) -> str:
         return self.token
+
+
+def _read_header(file: BinaryIO) -> tuple[tuple[int, ...], np.dtype]:
+    """Of a file from `np.save`. Most tiles have the same, and parsing one takes longer than reading a halo."""
+    size = file.read(10)[-2:]
+    return _parsed(size + file.read(int.from_bytes(size, "little")))
+
+
+@lru_cache(maxsize=256)
+def _parsed(header: bytes) -> tuple[tuple[int, ...], np.dtype]:
+    shape, _, dtype = np.lib.format.read_array_header_1_0(io.BytesIO(header))
+    return shape, dtype
 
 
 class _Folder:

@@ -218,3 +218,8 @@ def test_coarse_cells_get_a_notice_of_what_stays():
     with rasterio.open("dsm.tif", "r+") as file:
         file.transform = rasterio.Affine(30, 0, 500_000, 0, -30, 4_500_000)
     assert "not removed" in run(f"{EXTRACT} dsm.tif dtm.tif")
+
+
+def test_compile_refuses_a_folder_that_it_cannot_write(monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "dsm.tif/cache")
+    assert "set NUMBA_CACHE_DIR" in run("compile", 1)

@@ -1,0 +1,77 @@
+"""Compile ahead, by putting small scenes through every kind of work."""
+
+import tempfile
+import warnings
+from itertools import product
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+import xarray as xr
+from affine import Affine
+from pyproj import CRS
+
+from dtmgrid.api.classify_points import classify_points
+from dtmgrid.api.extract import extract
+from dtmgrid.api.fill_voids import fill_voids
+from dtmgrid.api.rasterize import rasterize
+from dtmgrid.engines.base import Preset, Source
+from dtmgrid.engines.catalogue import ENGINES
+from dtmgrid.errors import OutputError
+from dtmgrid.io.rasters.georeference import on_grid
+from dtmgrid.kernels.distance import distance_to_surface
+from dtmgrid.kernels.folders import cache_folders, writable_folder
+from dtmgrid.tiling.tiles import TILE
+
+_CRS, _WEST, _NORTH = CRS(32631), 500_000, 5_000_000
+_CELLS = (1.0, 0.5, 30.0)
+"""Metres: the working grid's own, finer and coarser."""
+
+
+def compile_kernels() -> Path:
+    """Compile and keep the numerical kernels, so that no later run has to. Those of `train` are left to it.
+
+    Returns:
+        The folder that they were written to: in `NUMBA_CACHE_DIR` if that is set, else beside the package, else in the
+        user's cache folder. Later runs need only read it.
+
+    Example:
+        >>> import dtmgrid
+        >>> dtmgrid.compile_kernels().is_dir()
+        True
+    """
+    if (folder := writable_folder()) is None:
+        raise OutputError(f"can't write kernels to {cache_folders()[0]}; set NUMBA_CACHE_DIR to a writable folder")
+    with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as scratch:
+        cloud = Path(scratch, "town.xyz")
+        np.savetxt(cloud, _points(_town(0.7)))
+        for engine, preset, source in product(ENGINES, get_args(Preset), get_args(Source)):
+            for cell in _CELLS:
+                extract(_town(cell), engine, preset=preset, source=source).compute()
+            result = extract(rasterize(cloud, crs=_CRS, fill=False), engine, preset=preset, source=source)
+            classify_points(cloud, result, Path(scratch, "town.laz"), overwrite=True)
+        for engine in ENGINES:
+            extract(_town(1), engine, **_guidance(_town(1))).compute()
+        fill_voids(_town(1, cols=TILE + 64)).compute()
+        distance_to_surface(np.zeros((2, 2), np.float32), (1.0, 1.0), np.zeros((3, 2)), np.zeros(2))
+    return folder
+
+
+def _town(cell: float, cols: int = 112) -> xr.DataArray:
+    """A slope with a house, a wood and a long void."""
+    rng = np.random.default_rng(0)
+    height = (50 + 0.05 * cell * np.arange(96)[:, None] + rng.normal(0, 0.02, (96, cols))).astype(np.float32)
+    height[20:36, 20:40] += 8
+    height[10:60, 60:100] += rng.uniform(0, 20, (50, 40))
+    height[70:76, 10:-10] = np.nan
+    return on_grid(height, Affine(cell, 0, _WEST, 0, -cell, _NORTH), _CRS, units="m")
+
+
+def _points(dsm: xr.DataArray) -> np.ndarray:
+    row, col = np.nonzero(dsm.notnull().to_numpy())
+    return np.column_stack([dsm["x"][col], dsm["y"][row], dsm.to_numpy()[row, col]])
+
+
+def _guidance(dsm: xr.DataArray) -> dict[str, Any]:
+    masks = {"object_mask": dsm > 65, "ground_mask": dsm < 50.5, "water_mask": dsm.isnull()}
+    return {**masks, "image": dsm, "ground_points": _points(dsm[80::4, ::8])}

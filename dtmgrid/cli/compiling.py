@@ -1,0 +1,45 @@
+"""A first run, which compiles the numerical kernels: it says so, and gets help from the other cores."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from dtmgrid.cli.messages import say
+from dtmgrid.kernels.beside import Helpers
+from dtmgrid.kernels.folders import nothing_is_compiled
+
+
+@contextmanager
+def compiling_beside(kinds: Sequence[str], cores: int | None) -> Iterator[None]:
+    """Enter it before importing the libraries, so that on a fresh install the helpers start meanwhile."""
+    helpers = Helpers(kinds, cores)
+    try:
+        if nothing_is_compiled():
+            helpers.start()
+        with _on_first_compilation(helpers.start):
+            yield
+    finally:
+        helpers.stop()
+
+
+def compilation_notice() -> Any:
+    return _on_first_compilation(
+        lambda: say("First run of this kind: compiling numerical kernels, which are kept for later runs.")
+    )
+
+
+def _on_first_compilation(act: Callable[[], None]) -> Any:
+    from numba.core import event
+
+    class Once(event.Listener):
+        done = False
+
+        def on_start(self, _event: object) -> None:
+            if not self.done:
+                self.done = True
+                act()
+
+        def on_end(self, _event: object) -> None:
+            pass
+
+    return event.install_listener("numba:compile", Once())
