@@ -97,6 +97,13 @@ def extract(
         - `source`: "lidar" or "stereo".
         - `doubtful`: the share of the terrain whose bound exceeds 2 m; of a large grid, from a sample.
         - `changes`: the share of labels that each iteration changed; NaN after the last.
+
+    Example:
+        >>> import dtmgrid
+        >>> result = dtmgrid.extract("sample_data/dsm.tif")
+        >>> dtmgrid.write(result.dtm, "dtm.tif")
+        >>> bool(result.ndsm.max() > 10)
+        True
     """
     engine = Classes() if use_classes else make_engine(engine, preset=preset)
     chunk_size = CHUNK_SIZE if chunk_size is None else checked_chunk_size(chunk_size)

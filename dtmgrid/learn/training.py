@@ -63,6 +63,11 @@ def train(
             which needs far less data.
         crs, z_unit: As for `open_dsm`.
         seed: The same data and seed give the same file.
+
+    Example:
+        >>> import dtmgrid
+        >>> dtmgrid.train("sample_data/cloud.laz", "town.model").held_out > 0
+        True
     """
     shipped = CRF(preset=preset)
     if source not in ("auto", *get_args(Source)):

@@ -15,7 +15,6 @@ import rasterio.shutil
 import xarray as xr
 from dask.system import CPU_COUNT
 
-from dtmgrid import __version__
 from dtmgrid.errors import OutputError
 from dtmgrid.forking import is_forked
 from dtmgrid.io.outputs import PathLike, check_outputs, draft_beside, staged
@@ -25,6 +24,7 @@ from dtmgrid.io.rasters.gdal import GDAL_CACHE_BYTES, GDAL_ERRORS, reason, ungeo
 from dtmgrid.io.rasters.grid import GeoGrid
 from dtmgrid.io.rasters.writable import Writable
 from dtmgrid.io.streaming import stream
+from dtmgrid.version import __version__
 
 _DRAFT_OPTIONS = {"COMPRESS": "ZSTD", "ZSTD_LEVEL": 1}
 
