@@ -1,6 +1,7 @@
 """The part of an input that an extraction reads, and the grid on which its result is handed back."""
 
 import math
+import os
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -13,7 +14,7 @@ from dtmgrid.io.crs import same_plane
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.rasters.area import GridRequest
 from dtmgrid.io.rasters.dimensions import in_yx
-from dtmgrid.io.rasters.dsm import as_dsm
+from dtmgrid.io.rasters.dsm import as_dsm, open_for
 from dtmgrid.io.rasters.grid import GeoGrid
 from dtmgrid.io.rasters.layout import Layout
 from dtmgrid.io.rasters.regridding import cropped, onto
@@ -21,12 +22,16 @@ from dtmgrid.tiling.labelling import reach
 from dtmgrid.tiling.tiles import Window
 from dtmgrid.tiling.working import WorkingGrid
 
+_CLOUD_REACH = 20_000
+"""A cloud that is read by area may go on beyond it. A mask within so many metres is taken to be meant for it."""
+
 
 @dataclass(frozen=True)
 class Scope:
     dsm: xr.DataArray
     """The area, with the margin that the engine needs."""
     whole: GeoGrid
+    """All of the input, which masks and images must overlap."""
     target: GeoGrid
     model: object
     """The array whose dimensions the result takes, if any."""
@@ -35,13 +40,17 @@ class Scope:
     @classmethod
     def of(cls, given: Any, engine: Engine, bounds: Any, like: Any, resolution: float | None) -> Self:
         request = GridRequest.of(bounds, like, resolution)
-        dsm = as_dsm(grid_points(given, engine, request) if names_clouds(given) else given)
+        dsm = as_dsm(
+            open_input(given, engine, request) if isinstance(given, str | os.PathLike | list | tuple) else given
+        )
         whole = GeoGrid.of(dsm)
         if "measured" in dsm.coords and not request.has_area and _has_cells_of(whole, resolution):
             request = GridRequest()
         target = request.for_output(whole)
         if request.has_area:
             dsm = cropped(dsm, _window_to_read(whole, request, engine))
+            if "measured" in dsm.coords:
+                whole = whole.part(whole.whole.grown(round(_CLOUD_REACH / max(whole.cell))))
         model = given if same_plane(whole.crs, target.crs) else None
         return cls(dsm, whole, target, like if isinstance(like, xr.DataArray | xr.Dataset) else model, like)
 
@@ -56,10 +65,12 @@ class Scope:
         return Layout.of(self.model).dataset(moved)
 
 
-def grid_points(cloud: Any, engine: Engine, request: GridRequest, **reading: Any) -> xr.DataArray:
-    """A cloud's surface for `extract`: the area that is asked for, and the margin that the engine needs."""
+def open_input(source: Any, engine: Engine, request: GridRequest, **reading: Any) -> xr.DataArray:
+    """The surface in files, for `extract`. Of a cloud, only the area and the engine's margin are gridded."""
+    if not names_clouds(source):
+        return open_for(request, source, **reading)
     cell = max(WORKING_CELL, request.resolution or 0, *(request.like.cell if request.like else ()))
-    return rasterize_on(cloud, replace(request, margin=reach(engine, cell) * cell), **reading)
+    return rasterize_on(source, replace(request, margin=reach(engine, cell) * cell), **reading)
 
 
 def _has_cells_of(grid: GeoGrid, resolution: float | None) -> bool:

@@ -56,7 +56,7 @@ class _Extraction:
         self._check_files(clouds)
         engine = make_engine(self.values["engine"], **self.given.to(To.ENGINE))
         with running(self.values["workers"], self.values["scheduler"]):
-            dsm = self._open(clouds, engine)
+            dsm = self._open(engine)
             result = dtmgrid.extract(dsm, engine, **self.given.to(To.EXTRACT))
             say(f"{engine.name.upper()} engine, {self.values['preset']} preset, on {files.describe(dsm)}.")
             small = [result["source"], result["doubtful"], trust.label_counts(result)]
@@ -98,15 +98,12 @@ class _Extraction:
             outputs += check_classified(self._input, classified, self.values["overwrite"])
         check_outputs(outputs, read, self.values["overwrite"])
 
-    def _open(self, clouds: bool, engine: "dtmgrid.Engine") -> "xr.DataArray":
-        from dtmgrid.api.scope import grid_points
+    def _open(self, engine: "dtmgrid.Engine") -> "xr.DataArray":
+        from dtmgrid.api.scope import open_input
         from dtmgrid.io.rasters.area import GridRequest
 
-        reading = self.given.to(To.READING)
         request = GridRequest.of(*(self.values[name] for name in ("bounds", "like", "resolution")))
-        if clouds:
-            return grid_points(self._input, engine, request, **reading)
-        return dtmgrid.open_dsm(self._input, **reading)
+        return open_input(self._input, engine, request, **self.given.to(To.READING))
 
     def _write(self, result: "xr.Dataset", small: "list[xr.DataArray]") -> "list[xr.DataArray]":
         """Write every output, or none, and compute the `small` arrays in the same pass."""

@@ -43,6 +43,12 @@ def test_only_the_area_and_a_margin_are_read(extract, save, monkeypatch, layout)
     assert (min(rows.start for rows in rows_read), max(rows.stop for rows in rows_read)) == (1024, 2048)
 
 
+def test_damage_far_from_the_area_is_never_seen(extract, save):
+    path = save(np.full((3000, 64), 100, np.float32), blockysize=8)
+    path.write_bytes(path.read_bytes()[:-50_000])
+    assert (extract(path, bounds=(WEST, NORTH - 20, WEST + 20, NORTH)).dtm == 100).all()
+
+
 @pytest.mark.parametrize("resolution", [0.5, 2.5, 5])
 def test_other_cells_keep_a_plane(extract, save, town, resolution):
     result = extract(save(town[1]), resolution=resolution).compute()
@@ -71,3 +77,15 @@ def test_like_in_another_crs_keeps_the_vertical_datum(extract, save, town):
 def test_a_mask_elsewhere_on_the_input_is_no_mistake(extract, save):
     dsm, mask = save(np.full((20, 900), 100.0)), save(np.ones((5, 5), "u1"), "mask.tif")
     assert extract(dsm, object_mask=mask, bounds=(WEST + 880, NORTH - 20, WEST + 900, NORTH)).ground.all()
+
+
+def test_a_cloud_takes_the_grid_too(extract, save, tmp_path):
+    x, y = np.random.default_rng(0).uniform(0, 60, (2, 8000))
+    np.savetxt(tmp_path / "cloud.xyz", np.column_stack([WEST + x, NORTH - y, plane_at(WEST + x, NORTH - y)]), "%.3f")
+    grid = Affine(2, 0, WEST + 10.3, 0, -2, NORTH - 10.7)
+    like = save(np.zeros((10, 15), "u1"), transform=grid)
+    elsewhere = save(np.ones((5, 5), "u1"), "mask.tif", transform=Affine(1, 0, WEST + 3000, 0, -1, NORTH))
+    with pytest.warns(dtmgrid.DtmgridWarning, match="CRS"):
+        dtm = extract(tmp_path / "cloud.xyz", like=like, object_mask=elsewhere).dtm
+    assert (transform_of(dtm).almost_equals(grid), dtm.shape) == (True, (10, 15))
+    assert_allclose(dtm, plane_at(dtm.x, dtm.y).T, atol=0.06)

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from pyproj import CRS
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.io import units
+from dtmgrid.io.rasters.area import GridRequest
 from dtmgrid.io.rasters.arrays import StoredArray, one_array
 from dtmgrid.io.rasters.dimensions import is_in_degrees, named_dims
 from dtmgrid.io.rasters.georeference import georeferenced, on_grid
@@ -20,6 +22,7 @@ from dtmgrid.io.rasters.listing import RasterSource, list_rasters
 from dtmgrid.io.rasters.mosaic import Mosaic
 from dtmgrid.io.rasters.voids import STORAGE_ATTRS
 from dtmgrid.io.rasters.windows import CHUNK_SIZE
+from dtmgrid.io.vertical import with_height_unit
 
 _KEPT_ENCODING = ("source", "grid_mapping", "tiles", "cloud")
 
@@ -50,17 +53,32 @@ def open_dsm(
         >>> dsm.dims, dsm.attrs["units"]
         (('y', 'x'), 'm')
     """
+    return open_for(GridRequest(), path, crs=crs, nodata=nodata, z_unit=z_unit, chunk_size=chunk_size)
+
+
+def open_for(
+    request: GridRequest,
+    path: RasterSource,
+    *,
+    crs: Any = None,
+    nodata: float | None = None,
+    z_unit: str | None = None,
+    chunk_size: int | None = None,
+) -> xr.DataArray:
+    """Like `open_dsm`, but the values are checked only in the area that is asked for."""
     chunks, given = checked_chunk_size(chunk_size), units.parse_crs(crs)
     z_unit = None if z_unit is None else units.height_unit(None, z_unit)
     files = [HeightFile.open(name, given, nodata, z_unit) for name in list_rasters(path)]
     name = files[0].name if len(files) == 1 else f"the mosaic of {files[0].name} and {len(files) - 1:,} more"
     mosaic = Mosaic.of(files)
-    mosaic = replace(mosaic, files=sampled(files, name, zero_is_settled=nodata is not None))
     grid = mosaic.grid
+    mosaic = replace(mosaic, files=sampled(files, name, nodata is not None, request.area_in(grid.crs)))
     if grid.crs is None:
         _assume_metres(name, grid)
-    attrs = {"units": units.height_unit(grid.crs, mosaic.unit), "AREA_OR_POINT": files[0].registration}
-    dsm = on_grid(mosaic.lazy(chunks), grid.transform, grid.crs, **attrs, _FillValue=np.nan).rename("dsm")
+    unit = units.height_unit(grid.crs, mosaic.unit)
+    attrs = {"units": unit, "AREA_OR_POINT": files[0].registration, "_FillValue": np.nan}
+    crs = _agreeing(grid.crs, unit, None if z_unit else name)
+    dsm = on_grid(mosaic.lazy(chunks), grid.transform, crs, **attrs).rename("dsm")
     dsm.encoding["source"] = files[0].bands.path
     if len(files) > 1:
         dsm.encoding["tiles"] = tuple(file.bands.path for file in files)
@@ -79,9 +97,11 @@ def as_dsm(dsm: xr.DataArray | xr.Dataset | RasterSource) -> xr.DataArray:
     if grid.crs is None and not (stated in list(units.METRES_PER_UNIT) and dsm.dtype == np.float32 and dsm.chunks):
         _assume_metres(stored.decoder.name, grid)
     decoder, unit = in_our_units(stored.decoder, stated[0] if isinstance(stated, list | tuple) else stated, grid.crs)
-    cleaned = georeferenced(plane.copy(data=stored.decoded(decoder), deep=False), grid.transform, grid.crs)
+    unit = units.height_unit(grid.crs, unit)
+    crs = _agreeing(grid.crs, unit, decoder.name)
+    cleaned = georeferenced(plane.copy(data=stored.decoded(decoder), deep=False), grid.transform, crs)
     cleaned.attrs = {key: value for key, value in cleaned.attrs.items() if key not in STORAGE_ATTRS}
-    cleaned.attrs.update(units=units.height_unit(grid.crs, unit), _FillValue=np.nan)
+    cleaned.attrs.update(units=unit, _FillValue=np.nan)
     cleaned.encoding = {key: value for key, value in cleaned.encoding.items() if key in _KEPT_ENCODING}
     return cleaned
 
@@ -90,6 +110,17 @@ def checked_chunk_size(chunk_size: int | None) -> int:
     if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size > 0):
         raise ParameterError(f"the chunk size must be a positive number of cells, not {chunk_size!r}")
     return chunk_size or CHUNK_SIZE
+
+
+def _agreeing(crs: CRS | None, unit: str, name: str | None) -> CRS | None:
+    """The CRS of heights in this unit, which a band or the user has stated against it. Only a band is warned of."""
+    if crs is None or len(crs.axis_info) < 3:
+        return crs
+    if math.isclose(crs.axis_info[2].unit_conversion_factor, units.METRES_PER_UNIT[unit], rel_tol=1e-4):
+        return crs
+    if name:
+        _warn(f"{name} has heights in {units.UNIT_NAMES[unit]}, though its CRS says not; if it is right, give --z-unit")
+    return with_height_unit(crs, unit)
 
 
 def _stored_heights(dsm: xr.DataArray) -> StoredArray:

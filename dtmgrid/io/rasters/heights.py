@@ -15,17 +15,20 @@ from rasterio.io import DatasetReader
 
 from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io import units
-from dtmgrid.io.crs import height_datum
+from dtmgrid.io.crs import Bounds, height_datum
 from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.io.rasters.grid import GeoGrid
 from dtmgrid.io.rasters.voids import Decoder, zero_looks_void
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, spread
+from dtmgrid.tiling.tiles import Window
 
 _HIGHEST = 40_000
 """No place on Earth is this far from sea level, in metres or in feet."""
 _UNIT_TAGS = ("units", "unit", "unittype", "vertical_units", "vertical_unit", "z_units", "zunits")
 _SAMPLED_FILES = 8
+_AROUND = 128
+"""The cells around an area that are sampled with it."""
 
 
 @dataclass(frozen=True)
@@ -69,23 +72,26 @@ def in_our_units(decoder: Decoder, stated: object, crs: CRS | None) -> tuple[Dec
     return replace(decoder, radius=units.planet_radius(crs)), unit
 
 
-def sampled(files: Sequence[HeightFile], name: str, zero_is_settled: bool) -> list[HeightFile]:
+def sampled(files: Sequence[HeightFile], name: str, zero_is_settled: bool, area: Bounds | None) -> list[HeightFile]:
     """Check the values of one raster or many tiles, and settle their doubtful sentinels.
 
     Tiles that store heights alike are sampled together, so that thousands take no longer than a few.
+    With an area, only that is looked at.
     """
-    groups: dict[object, list[HeightFile]] = {}
+    groups: dict[object, list[tuple[HeightFile, Window]]] = {}
     for file in files:
-        groups.setdefault(_encoding(file), []).append(file)
+        window = file.grid.window_over(area).grown(_AROUND).overlap(file.grid.whole) if area else file.grid.whole
+        if min(window.shape) > 0:
+            groups.setdefault(_encoding(file), []).append((file, window))
     decoders, measured = {}, False
     for encoding, group in groups.items():
-        chosen = group[:: math.ceil(len(group) / _SAMPLED_FILES)]
-        sample = np.ma.concatenate([_sample(file.bands, len(chosen)) for file in chosen])
-        decoder = replace(group[0].decoder, name=group[0].name if len(group) == 1 else name).informed_by(sample)
+        chosen, first = group[:: math.ceil(len(group) / _SAMPLED_FILES)], group[0][0]
+        sample = np.ma.concatenate([_sample(file.bands, window, len(chosen)) for file, window in chosen])
+        decoder = replace(first.decoder, name=first.name if len(group) == 1 else name).informed_by(sample)
         measured |= _check_heights(decoder, sample, zero_is_settled)
         decoders[encoding] = decoder
-    files = [replace(file, decoder=decoders[_encoding(file)]) for file in files]
-    if not (measured or any(map(_holds_data, files))):
+    files = [replace(file, decoder=decoders.get(_encoding(file), file.decoder)) for file in files]
+    if not (measured or area or any(map(_holds_data, files))):
         raise InputError(f"{name} holds no heights: every cell is nodata; check the file and its nodata value")
     return files
 
@@ -111,9 +117,9 @@ def _refuse_picture(file: DatasetReader) -> None:
         _warn(f"{Path(file.name).name} has {count} bands: taking heights from the first")
 
 
-def _sample(bands: Bands, among: int) -> np.ma.MaskedArray:
+def _sample(bands: Bands, window: Window, among: int) -> np.ma.MaskedArray:
     """All of a small raster, or windows spread over a large one. They reach its end, where truncation shows."""
-    windows = list(itertools.product(spread(bands.shape[1]), spread(bands.shape[2])))
+    windows = list(itertools.product(spread(window.bottom, window.top), spread(window.right, window.left)))
     return np.ma.concatenate([values.ravel() for values in bands.scan(windows[:: -min(among, 5)][::-1])])
 
 

@@ -179,11 +179,11 @@ class _Stripe:
         return np.array(self.scratch.view(self.name)[within, :, cols].swapaxes(0, 1), order="C")
 
 
-def spread(cells: int) -> list[slice]:
-    """Spans that sample an axis from end to end; all of a short one."""
-    if cells <= _SAMPLE_SPANS * _SAMPLE_SIDE:
-        return [slice(0, cells)]
-    starts = np.linspace(0, cells - _SAMPLE_SIDE, _SAMPLE_SPANS).astype(int).tolist()
+def spread(cells: int, first: int = 0) -> list[slice]:
+    """Spans that sample an axis from `first` to its end; all of a short one."""
+    if cells - first <= _SAMPLE_SPANS * _SAMPLE_SIDE:
+        return [slice(first, cells)]
+    starts = np.linspace(first, cells - _SAMPLE_SIDE, _SAMPLE_SPANS).astype(int).tolist()
     return [slice(start, start + _SAMPLE_SIDE) for start in starts]
 
 

@@ -110,6 +110,10 @@ def test_a_unit_is_honoured_or_refused(save, heights):
         open_dsm(save(heights, "sea.tif", crs="EPSG:32631+5715"))
 
 
+def test_a_unit_that_overrules_the_crs_keeps_its_datum(save, heights):
+    assert crs_of(open_dsm(save(heights, crs="EPSG:26918+6360"), z_unit="m")).sub_crs_list[1].to_epsg() == 5703
+
+
 def test_radii_become_heights_without_losing_precision(save, heights):
     stored = np.round(heights * 100).astype(np.int16)
     path = save(stored, crs="IAU_2015:30135", attrs={"scales": [0.01], "offsets": [1_737_400]})
