@@ -181,8 +181,9 @@ def test_derived_grids_lose_no_cells_to_an_inherited_nodata(extract, save, town,
 def test_the_crs_survives_xr_where_or_is_missed(extract, save, town, tmp_path):
     path = save(town[1])
     assert written(xr.where(extract(path).ground, 1, 2), tmp_path)[1:] == (UTM, "EPSG:32631")
+    stripped = xr.where(rioxarray.open_rasterio(path) > 0, 1, 2).drop_attrs()
     with pytest.warns(dtmgrid.DtmgridWarning, match="lost its CRS"):
-        written(xr.where(rioxarray.open_rasterio(path) > 0, 1, 2).drop_attrs(), tmp_path)
+        written(stripped, tmp_path)
 
 
 @pytest.mark.filterwarnings("ignore:Transform that is non-rectilinear")

@@ -96,9 +96,7 @@ def _why_unreadable(name: str, error: BaseException) -> str:
     if not path.exists():
         return f"{path} does not exist; check the path"
     if path.is_dir():
-        return (
-            f"{path} is a folder with no rasters or point clouds to read here; name a file, or the folder of the tiles"
-        )
+        return f"{path} is a folder; name one file or, for a DSM or a cloud, the folder that its tiles are in"
     if not os.access(path, os.R_OK):
         return f"{path} may not be read; check its permissions"
     if path.stat().st_size == 0:

@@ -117,9 +117,10 @@ def test_a_unit_that_overrules_the_crs_keeps_its_datum(save, heights):
 def test_radii_become_heights_without_losing_precision(save, heights):
     stored = np.round(heights * 100).astype(np.int16)
     path = save(stored, crs="IAU_2015:30135", attrs={"scales": [0.01], "offsets": [1_737_400]})
+    array = rioxarray.open_rasterio(path)
     with pytest.warns(DtmgridWarning, match="subtracting its radius, 1737400 m"):
         assert_allclose(open_dsm(path), heights, atol=1e-4)
-        assert_allclose(as_dsm(rioxarray.open_rasterio(path)), heights, atol=1e-4)
+        assert_allclose(as_dsm(array), heights, atol=1e-4)
 
 
 def test_a_mask_meets_a_dsm_across_the_antimeridian(save, heights):
