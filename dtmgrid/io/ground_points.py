@@ -69,7 +69,8 @@ def _open(given: Any, crs: CRS | None) -> _Source:
 
     def batches() -> Iterator[np.ndarray]:
         """The ground, if anything is classified; otherwise every point."""
-        classified = any((batch.classes[batch.valid] > UNCLASSIFIED).any() for batch in cloud.batches())
+        with warnings.catch_warnings(action="ignore"):  # The second pass gives them.
+            classified = any((batch.classes[batch.valid] > UNCLASSIFIED).any() for batch in cloud.batches())
         for batch in cloud.batches():
             chosen = batch.valid & (batch.classes == GROUND) if classified else batch.valid
             yield np.column_stack([batch.x, batch.y, batch.z])[chosen]

@@ -37,7 +37,7 @@ def through_odc(path):
 
 def through_netcdf(path):
     pytest.importorskip("h5netcdf")
-    dtmgrid.open_dsm(path).to_netcdf(path.with_suffix(".nc"))
+    dtmgrid.open_dsm(path).to_netcdf(path.with_suffix(".nc"), engine="h5netcdf")
     return xr.load_dataset(path.with_suffix(".nc"))["dsm"]
 
 
@@ -162,7 +162,7 @@ def test_results_follow_cf_and_survive_netcdf(extract, save, town, tmp_path):
     result = extract(save(town[1]))
     assert result.mask.flag_values.dtype == result.mask.dtype
     assert (result.mask.flag_values.tolist(), result.x.standard_name) == ([1, 2, 3], "projection_x_coordinate")
-    result.to_netcdf(tmp_path / "result.nc")
+    result.to_netcdf(tmp_path / "result.nc", engine="h5netcdf")
     with xr.open_dataset(tmp_path / "result.nc") as stored:
         values, transform, crs = written(stored.dtm, tmp_path)
         with pytest.raises(InputError, match="dtm, ndsm"):
