@@ -44,7 +44,7 @@ def _local(workers: int | None, scheduler: str | None) -> Any:
     import dask.threaded
 
     if workers:
-        os.environ["RAYON_NUM_THREADS"] = str(workers)  # the LAZ decoder's threads
+        os.environ["RAYON_NUM_THREADS"] = str(workers)  # the LAZ encoder's threads
     # Given the scheduler itself, dask doesn't import distributed to look for a client.
     default = dask.config.get("scheduler", None) or dask.threaded.get
     return dask.config.set(given(num_workers=workers, scheduler=scheduler or default))

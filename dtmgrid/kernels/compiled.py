@@ -24,3 +24,12 @@ def kernel(function: Function) -> Function:
     compiled = numba.njit(**_OPTIONS)(function)
     compiled._cache = KernelCache(function, _OPTIONS)
     return cast(Function, compiled)
+
+
+def inlined(function: Function) -> Function:
+    """For kernels alone to call, where a call and its counting of references would cost as much as the work."""
+    compiled = numba.njit(**_OPTIONS, forceinline=True, no_cpython_wrapper=True, _nrt=False)(function)
+    # numba would compile it anew for each constant that it is called with.
+    typed = compiled.get_call_template
+    compiled.get_call_template = lambda args, kws: typed(tuple(map(numba.types.unliteral, args)), kws)
+    return cast(Function, compiled)

@@ -7,12 +7,12 @@ itself a smooth layer that comes out at the side. Noise is scattered, or else en
 import numpy as np
 from scipy import ndimage
 
-from dtmgrid.kernels.compiled import Grid, Mask, kernel
+from dtmgrid.kernels.compiled import Grid, Mask, inlined, kernel
 from dtmgrid.kernels.percentile import cell_index, group_points, sort_few
 
 # The layers that describe a block. The first three are its sheet: the height at the centre, and the rise across the
-# block, down and right. They are NaN without one.
-_LEVEL, _DOWN, _RIGHT, _SCATTER, _UNDER_SHARE, _UNDER_LEVEL, _LOWEST = range(7)
+# block, down and right. Of the points under it, they tell the share, the median height and the greatest depth.
+_LEVEL, _DOWN, _RIGHT, _SCATTER, _UNDER_SHARE, _UNDER_LEVEL, _DEPTH = range(7)
 _LAYERS = 7
 
 _THICKNESS, _THICKNESS_PER_METRE = 0.2, 0.04
@@ -27,21 +27,24 @@ _FITS = 3
 
 _SHALLOWEST = 0.75
 """Metres. Points that are typically nearer to the sheet may be ground under grass."""
-_HARD = 0.4
+_HARD = 0.46
 """The scatter of a solid surface's points, as a share of the thickness. Foliage fills all of it."""
 _PATCH_BLOCKS = 5
 """Of 3 × 3, that have points under one solid sheet."""
-_ROUGH = 0.4
-"""Metres by which the lowest points of scattered noise stand off the line through their neighbours."""
-_DENSE_LAYER = 0.05
-_RAY, _RAYS_THAT_END = 32, 2
+_AGREEMENT = 0.25
+"""Metres within which the deepest points of two neighbours lie on one bottom."""
+_WIDE, _FEWEST_PAIRS, _MOST_AGREEING = 9, 30, 0.15
+"""Points are scattered if, among the pairs of neighbours in so wide a square, no more than this share agree."""
+_DENSE_LAYER = 0.04
+"""The share of points from which it is no chance that a square of `_CLEAR` blocks has none under it."""
+_CLEAR = 5
+_RAY, _RAYS_THAT_END, _MOST_MISSED = 32, 2, 3
 _GROWTH, _MARGIN = 8, 2
 
-HALO = _RAY + _GROWTH + _MARGIN + 4
+HALO = _RAY + _CLEAR + _GROWTH + _MARGIN
 """How many blocks `noise_floor` looks around each."""
 
 _AROUND = np.ones((3, 3), bool)
-_DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 
 
 def find_sheets(row: np.ndarray, col: np.ndarray, z: Grid, shape: tuple[int, int], side: float) -> Grid:
@@ -61,10 +64,10 @@ def noise_floor(blocks: Grid, side: float) -> Grid | None:
     patch &= _count_around(patch) >= _PATCH_BLOCKS
     if not patch.any():
         return None
-    noise = patch & (_count_around(patch & _is_rough(blocks[_LOWEST], undercut)) >= _PATCH_BLOCKS - 1)
+    noise = patch & _is_scattered(blocks, undercut & solid)
     layered = patch & ~noise & (ndimage.uniform_filter(np.nan_to_num(blocks[_UNDER_SHARE]), 3) > _DENSE_LAYER)
-    for row, col in np.argwhere(layered):
-        noise[row, col] = _ends_under_its_sheet(blocks, undercut, row, col, _UNDER * thickness)
+    clear = _count_around(undercut, _CLEAR) <= 1
+    _mark_those_that_end(blocks, layered, clear, _UNDER * thickness, noise)
     if not noise.any():
         return None
     noise = ndimage.binary_dilation(noise, _AROUND, _GROWTH, mask=ndimage.binary_dilation(undercut, _AROUND))
@@ -72,17 +75,22 @@ def noise_floor(blocks: Grid, side: float) -> Grid | None:
     return np.where(ndimage.binary_dilation(noise, _AROUND, _MARGIN), floor, np.float32(np.nan))
 
 
+@kernel
 def above_floor(floor: Grid, row: np.ndarray, col: np.ndarray, z: Grid) -> Mask:
-    level, down, right = floor[:, row.astype(np.intp), col.astype(np.intp)]
-    return ~(z < level + down * (row % 1 - 0.5) + right * (col % 1 - 0.5))
+    above = np.empty(len(z), np.bool_)
+    for i in range(len(z)):
+        r, c = int(row[i]), int(col[i])
+        tilt = floor[_DOWN, r, c] * (row[i] - r - 0.5) + floor[_RIGHT, r, c] * (col[i] - c - 0.5)
+        above[i] = not z[i] < floor[_LEVEL, r, c] + tilt
+    return above
 
 
 def _thickness(side: float) -> float:
     return _THICKNESS + _THICKNESS_PER_METRE * side
 
 
-def _count_around(chosen: Mask) -> np.ndarray:
-    return ndimage.correlate(chosen.astype(np.uint8), _AROUND.astype(np.uint8), mode="constant")
+def _count_around(chosen: np.ndarray, width: int = 3) -> np.ndarray:
+    return np.rint(ndimage.uniform_filter(chosen.astype(np.float32), width, mode="constant") * width**2)
 
 
 def _under_all_sheets(blocks: Grid) -> Grid:
@@ -99,43 +107,52 @@ def _under_all_sheets(blocks: Grid) -> Grid:
     return np.stack([np.where(np.isnan(level), np.where(np.isinf(nearby), np.nan, nearby), lowered), down, right])
 
 
-def _is_rough(lowest: Grid, undercut: Mask) -> Mask:
-    """Whether the points under the sheets have no smooth bottom, in most of the directions that can be judged."""
-    bottom = np.where(undercut, lowest, np.float32(np.nan))
-    votes = np.zeros(bottom.shape, np.int8)
-    for down, right in _DIRECTIONS:
-        bend = abs((np.roll(bottom, (down, right), (0, 1)) + np.roll(bottom, (-down, -right), (0, 1))) / 2 - bottom)
-        votes += (bend > _ROUGH).astype(np.int8) - (bend <= _ROUGH)
-    return votes > 0
+def _is_scattered(blocks: Grid, among: Mask) -> Mask:
+    """Whether the points under the sheets have no bottom, either level or parallel to the sheets."""
+    depth = np.where(among, blocks[_DEPTH], np.float32(np.nan))
+    bottoms, pairs, agreeing = np.stack([depth, blocks[_LEVEL] - depth]), 0, 0
+    for shift in ((0, 1), (1, 0), (1, 1), (1, -1)):
+        apart = abs(bottoms - np.roll(bottoms, shift, (1, 2))).min(axis=0)
+        pairs, agreeing = pairs + ~np.isnan(apart), agreeing + (apart < _AGREEMENT)
+    pairs, agreeing = _count_around(pairs, _WIDE), _count_around(agreeing, _WIDE)
+    # Two standard deviations, since one false patch would grow over much true ground.
+    return (pairs >= _FEWEST_PAIRS) & (agreeing + 2 * np.sqrt(agreeing + 1) <= _MOST_AGREEING * pairs)
 
 
 @kernel
-def _ends_under_its_sheet(blocks: Grid, undercut: Mask, row: int, col: int, step: float) -> bool:
-    """Follow the sheet in eight directions. It must outlast the layer under it, and never drop to that layer."""
-    _, rows, cols = blocks.shape
-    depth, ends = blocks[_LEVEL, row, col] - blocks[_UNDER_LEVEL, row, col], 0
-    for direction in range(9):
-        down, right = direction // 3 - 1, direction % 3 - 1
-        r, c, clear, missed, expected = row, col, 0, 0, 0.0
-        for _ in range(_RAY if down or right else 0):
-            if not missed:
-                expected = blocks[_LEVEL, r, c] + (blocks[_DOWN, r, c] * down + blocks[_RIGHT, r, c] * right) / 2
-            r, c = r + down, c + right
-            if not (0 <= r < rows and 0 <= c < cols):
-                break
-            entry = blocks[_LEVEL, r, c] - (blocks[_DOWN, r, c] * down + blocks[_RIGHT, r, c] * right) / 2
-            if abs(entry - expected) < step:
-                clear, missed = 0 if undercut[r, c] else clear + 1, 0
-            elif not undercut[r, c] and blocks[_LOWEST, r, c] < expected - depth / 2 and not entry > expected:
-                if missed or entry < expected:
-                    return False
-                missed += 1
-            else:
-                missed += 1
-            if clear == 3 or missed == 3:
-                ends += clear == 3
-                break
-    return ends >= _RAYS_THAT_END
+def _mark_those_that_end(blocks: Grid, layered: Mask, clear: Mask, step: float, noise: Mask) -> None:
+    """Follow each sheet in eight directions. It must outlast the layer under it, and never drop to that layer."""
+    for row in range(layered.shape[0]):
+        for col in range(layered.shape[1]):
+            if layered[row, col]:
+                ends = 0
+                for way in range(9):
+                    if way != 4:
+                        ends += _follow(blocks, clear, row, col, way // 3 - 1, way % 3 - 1, step)
+                noise[row, col] = ends >= _RAYS_THAT_END
+
+
+@inlined
+def _follow(blocks: Grid, clear: Mask, row: int, col: int, down: int, right: int, step: float) -> int:
+    """1 if the sheet reaches a clear place, 0 if it is lost, and more than all rays' worth less if it drops."""
+    depth, missed = blocks[_DEPTH, row, col], 0
+    rise = blocks[_DOWN, row, col] * down + blocks[_RIGHT, row, col] * right
+    expected = blocks[_LEVEL, row, col] + rise / 2
+    for _ in range(_RAY):
+        row, col = row + down, col + right
+        if missed == _MOST_MISSED or not (0 <= row < clear.shape[0] and 0 <= col < clear.shape[1]):
+            break
+        own_rise = blocks[_DOWN, row, col] * down + blocks[_RIGHT, row, col] * right
+        drop = expected - (blocks[_LEVEL, row, col] - own_rise / 2)
+        if abs(drop) < step:
+            if clear[row, col]:
+                return 1
+            rise, expected, missed = own_rise, blocks[_LEVEL, row, col] + own_rise / 2, 0
+        elif abs(drop - depth) < max(step, depth / 3):
+            return -8
+        else:
+            expected, missed = expected + rise, missed + 1
+    return 0
 
 
 @kernel
@@ -148,14 +165,18 @@ def _describe(points: Grid, ends: np.ndarray, thickness: float, steepest: float,
     for b in range(len(blocks)):
         own, block = points[start : ends[b]], blocks[b]
         start = ends[b]
-        if not len(own):
+        if len(own) < _FEWEST_POINTS:
             continue
-        for i in range(len(own)):
-            heights[i] = own[i, 2]
-        sort_few(heights[: len(own)])
-        block[_LOWEST], count = heights[0], len(own)
+        lowest, highest, count = own[0, 2], own[0, 2], len(own)
+        for i in range(count):
+            heights[i], lowest, highest = own[i, 2], min(lowest, own[i, 2]), max(highest, own[i, 2])
+        if highest - lowest < 2 * thickness:  # open, level ground needs no search
+            _fit_sheet(own, (lowest + highest) / 2, thickness, thickness, block)
+            continue
+        sort_few(heights[:count])
         while count >= _FEWEST_POINTS:
-            members, under = _fit_sheet(own, heights, count, thickness, block)
+            low, high = _densest_third(heights[:count])
+            members, under = _fit_sheet(own, (low + high) / 2, max(thickness, (high - low) / 2), thickness, block)
             is_sheet = members >= max(_FEWEST_POINTS, _LEAST_SHARE * count)
             if (
                 is_sheet
@@ -170,21 +191,25 @@ def _describe(points: Grid, ends: np.ndarray, thickness: float, steepest: float,
 
 
 @kernel
-def _fit_sheet(points: Grid, heights: Grid, count: int, thickness: float, block: Grid) -> tuple[int, int]:
-    """Grow a plane from the densest third of the `count` lowest heights. Returns the points on it, and under it."""
-    span, densest = max(count // 3, _FEWEST_POINTS) - 1, 0
-    for i in range(count - span):
-        if heights[i + span] - heights[i] < heights[densest + span] - heights[densest]:
-            densest = i
-    level, down, right = (float(heights[densest]) + float(heights[densest + span])) / 2, 0.0, 0.0
-    reach, members, under = max(thickness, heights[densest + span] - level), 0, 0
+def _densest_third(ordered: Grid) -> tuple[float, float]:
+    span, first = max(len(ordered) // 3, _FEWEST_POINTS) - 1, 0
+    for i in range(len(ordered) - span):
+        if ordered[i + span] - ordered[i] < ordered[first + span] - ordered[first]:
+            first = i
+    return ordered[first], ordered[first + span]
+
+
+@kernel
+def _fit_sheet(points: Grid, level: float, reach: float, thickness: float, block: Grid) -> tuple[int, int]:
+    """Grow a plane from the points within reach of a level. Returns how many are on it, and how many under it."""
+    down, right, members, under, deepest = 0.0, 0.0, 0, 0, 0.0
     for _ in range(_FITS):
-        before, members, under = members, 0, 0
+        before, members, under, deepest = members, 0, 0, 0.0
         v = u = z = vv = uv = uu = vz = uz = zz = 0.0
         for i in range(len(points)):
             pv, pu = float(points[i, 0]), float(points[i, 1])
             pz = points[i, 2] - level - down * pv - right * pu
-            under += pz < -_UNDER * thickness
+            under, deepest = under + (pz < -_UNDER * thickness), min(deepest, pz)
             if abs(pz) <= reach:
                 members, v, u, z, zz = members + 1, v + pv, u + pu, z + pz, zz + pz * pz
                 vv, uv, uu, vz, uz = vv + pv * pv, uv + pu * pv, uu + pu * pu, vz + pv * pz, uz + pu * pz
@@ -200,5 +225,5 @@ def _fit_sheet(points: Grid, heights: Grid, count: int, thickness: float, block:
         if reach == thickness and members in (before, len(points)):
             break
         reach = thickness
-    block[_LEVEL], block[_DOWN], block[_RIGHT] = level, down, right
+    block[_LEVEL], block[_DOWN], block[_RIGHT], block[_DEPTH] = level, down, right, -deepest
     return members, under

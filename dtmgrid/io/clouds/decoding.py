@@ -94,8 +94,8 @@ def _kinds(batch: Batch) -> np.ndarray:
 
 def _bulk(x: np.ndarray, y: np.ndarray, kinds: np.ndarray) -> np.ndarray:
     """The west, south, east and north of all but the outermost points, which may be strays."""
-    some = np.flatnonzero(kinds)
-    some = some[:: len(some) // 1000 + 1]
+    stride = int(np.count_nonzero(kinds)) // 1000 + 1
+    some = np.flatnonzero(kinds[::stride]) * stride
     if not len(some):
         return np.zeros(4)
     outer = len(some) // 100

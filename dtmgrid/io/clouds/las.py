@@ -3,7 +3,7 @@
 import io
 import struct
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import IO, Any, NamedTuple
@@ -27,6 +27,8 @@ WAVEFORMS = "LASF_Spec", 65535
 _GRIDDED_LAYERS = Layers.XY_RETURNS_CHANNEL | Layers.Z | Layers.CLASSIFICATION | Layers.FLAGS
 _VLR_HEADER_BYTES = 54
 _EVLR_HEADER = struct.Struct("<2x16sHQ32x")
+_WORTH_COMPILING = 2_000_000
+"""Points in a file from which our own decoder repays its first compilation."""
 _WITNESSES = 100
 """A header's bounds are believed if they hold this many of the first points."""
 
@@ -96,6 +98,9 @@ class LasFile(CloudFile):
 
     def batches(self, piece: Piece, colours: bool = True) -> Iterator[Batch]:
         colours &= self.coloured
+        if not colours and (batch := self._essentials(piece)) is not None:
+            yield batch
+            return
         for points in self.records(piece, _GRIDDED_LAYERS | Layers.RGB if colours else _GRIDDED_LAYERS):
             number = np.asarray(points.return_number)
             x, y, z = coordinates(points)
@@ -117,7 +122,9 @@ class LasFile(CloudFile):
             if self._chunks is None:
                 stream.seek(header.offset_to_point_data + piece.start * header.point_format.size)
             else:
-                decoder = self._decoder(stream, piece.start, stop, layers or Layers.all())
+                decoder = laz.decoder(
+                    *self._chunks_of(stream, piece.start, stop), self._compression, layers or Layers.all()
+                )
             for start in range(piece.start, stop, BATCH_POINTS):
                 data = np.empty(min(BATCH_POINTS, stop - start) * header.point_format.size, np.uint8)
                 if self._chunks is not None:
@@ -224,12 +231,26 @@ class LasFile(CloudFile):
         points, starts = np.cumsum([(0, start + 8), *chunks], axis=0).T
         return np.stack([np.minimum(points, claimed), starts])
 
-    def _decoder(self, stream: IO[bytes], start: int, stop: int, layers: Layers) -> lazrs.LasZipDecompressor:
+    def _chunks_of(self, stream: IO[bytes], start: int, stop: int) -> tuple[bytes, list[laz.Chunk]]:
         assert self._chunks is not None
         first, last = np.searchsorted(self._chunks[0], start, "right") - 1, np.searchsorted(self._chunks[0], stop)
         points, starts = self._chunks[:, first : last + 1]
         chunks = list(zip(np.diff(points).tolist(), np.diff(starts).tolist(), strict=True))
-        return laz.decoder(_read(stream, int(starts[0]), int(starts[-1])), chunks, self._compression, layers)
+        return _read(stream, int(starts[0]), int(starts[-1])), chunks
+
+    def _essentials(self, piece: Piece) -> Batch | None:
+        """A piece of whole chunks as one batch, where the point format allows the short way."""
+        if self._chunks is None or self.count < _WORTH_COMPILING or self.header.point_format.id > 3:
+            return None
+        if piece.stop is None or piece.stop not in self._chunks[0] or piece.stop - piece.start > BATCH_POINTS:
+            return None
+        with self.reading() as stream:
+            chunks = self._chunks_of(stream, piece.start, piece.stop)
+        if (decoded := laz.decode_essentials(*chunks, self._compression)) is None:
+            return None
+        (returns, classes), number = decoded[1].T, decoded[1][:, 0] & 7
+        x, y, z = _scaled(decoded[0].T, self.header.scales, self.header.offsets)
+        return Batch(x, y, z, classes & 31, classes >= 128, is_last_return(number, returns >> 3 & 7), number <= 1)
 
     def _lies_outside(self, selection: Selection) -> bool:
         claimed = Box(*self.header.mins[:2], *self.header.maxs[:2]).grown(*np.abs(self.header.scales[:2]))
@@ -240,8 +261,12 @@ class LasFile(CloudFile):
 
 
 def coordinates(points: laspy.ScaleAwarePointRecord) -> Iterator[np.ndarray]:
-    for name, scale, offset in zip("XYZ", points.scales, points.offsets, strict=True):
-        values = points.array[name] * scale
+    return _scaled([points.array[name] for name in "XYZ"], points.scales, points.offsets)
+
+
+def _scaled(axes: Iterable[np.ndarray], scales: np.ndarray, offsets: np.ndarray) -> Iterator[np.ndarray]:
+    for stored, scale, offset in zip(axes, scales, offsets, strict=True):
+        values = stored * scale
         values += offset
         yield values
 

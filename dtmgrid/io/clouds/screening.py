@@ -44,11 +44,11 @@ class Screen:
         if not len(x):
             return points
         window = cells_over(Box(x.min(), y.min(), x.max(), y.max()), self.transform).grown(1)
-        if (limits := self.limits.find(window)) is None:
+        if (limits := self.limits.find(window)) is None or np.isnan(limits).all():
             return points
         row, col = place(self.transform, x, y)
         kept = self.test(limits, row - window.top, col - window.left, points["z"])
-        return {name: values[kept] for name, values in points.items()}
+        return points if kept.all() else {name: values[kept] for name, values in points.items()}
 
 
 class Staged(NamedTuple):
