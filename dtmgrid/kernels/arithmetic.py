@@ -2,14 +2,17 @@
 
 All of its state is one array of uint32, so that a call passes little: registers, then models, then the stream. A model
 is the place where it starts in that array. It is set up on its first use, which for most never comes.
-
-Indices are made unsigned, which spares numba's test for negative ones.
 """
 
+from typing import Any
+
 import numpy as np
-from numpy import uint64 as at
 
 from dtmgrid.kernels.compiled import inlined, kernel
+
+signed: Any = np.int64
+at: Any = np.uint64
+"""An unsigned index spares numba's test for negative ones."""
 
 _VALUE, _LENGTH, NEXT_BYTE, MAGNITUDE = range(4)
 REGISTERS = 4
@@ -37,7 +40,7 @@ def start(state: np.ndarray, stream: int, data: np.ndarray) -> None:
         state[model + _UNTIL_UPDATE] = state[model + _CYCLE] = state[model + _TOTAL] = 0
     word = 0
     for i in range(len(data) - 1, -1, -1):
-        word = np.int64(data[at(i)]) << 24 | word >> 8
+        word = signed(data[at(i)]) << 24 | word >> 8
         state[at(stream + i)] = word
     state[_VALUE], state[_LENGTH], state[NEXT_BYTE] = word, 0xFFFFFFFF, stream + 4
 
@@ -45,11 +48,11 @@ def start(state: np.ndarray, stream: int, data: np.ndarray) -> None:
 @inlined
 def symbol(state: np.ndarray, model: int, symbols: int) -> int:
     if not state[at(model + _UNTIL_UPDATE)]:
-        _update(state, model, np.int64(symbols))
-    value, length, starts = np.int64(state[_VALUE]), np.int64(state[_LENGTH]), model + _STARTS
+        _update(state, model, signed(symbols))
+    value, length, starts = signed(state[_VALUE]), signed(state[_LENGTH]), model + _STARTS
     step = length >> _SHARE_BITS
-    share = min(np.int64(np.uint32(value) // np.uint32(step)), (1 << _SHARE_BITS) - 1)
-    found = np.int64(state[at(model + _TABLE + (share >> _SLOT_BITS))])
+    share = min(signed(np.uint32(value) // np.uint32(step)), (1 << _SHARE_BITS) - 1)
+    found = signed(state[at(model + _TABLE + (share >> _SLOT_BITS))])
     found += state[at(starts + found + 1)] <= share
     while state[at(starts + found + 1)] <= share:
         found += 1
@@ -66,8 +69,8 @@ def raw_bits(state: np.ndarray, count: int) -> int:
     found, done = 0, 0
     while done < count:
         part = 16 if count - done > 19 else count - done
-        value, step = np.int64(state[_VALUE]), np.int64(state[_LENGTH]) >> part
-        bits = np.int64(np.uint32(value) // np.uint32(step))
+        value, step = signed(state[_VALUE]), signed(state[_LENGTH]) >> part
+        bits = signed(np.uint32(value) // np.uint32(step))
         _narrow(state, value - bits * step, step)
         found, done = found | bits << done, done + part
     return found
@@ -92,14 +95,14 @@ def correction(state: np.ndarray, corrector: int, context: int, bits: int) -> in
 def _narrow(state: np.ndarray, value: int, length: int) -> None:
     """Take in the bytes that keep the interval at least 24 bits wide."""
     count, next_byte = (length < 1 << 24) + (length < 1 << 16) + (length < 1 << 8), state[NEXT_BYTE]
-    state[_VALUE] = (value << 32 | np.int64(state[next_byte])) >> (32 - 8 * count)
+    state[_VALUE] = (value << 32 | signed(state[next_byte])) >> (32 - 8 * count)
     state[_LENGTH], state[NEXT_BYTE] = length << 8 * count, next_byte + count
 
 
 @kernel
 def _update(state: np.ndarray, model: int, symbols: int) -> None:
     starts, counts, table = model + _STARTS, model + _STARTS + symbols + 1, model + _TABLE
-    is_new, total = not state[model + _CYCLE], np.int64(state[model + _TOTAL]) + state[model + _CYCLE]
+    is_new, total = not state[model + _CYCLE], signed(state[model + _TOTAL]) + state[model + _CYCLE]
     if is_new or total > 1 << _SHARE_BITS:
         total = 0
         for k in range(symbols):
@@ -114,7 +117,7 @@ def _update(state: np.ndarray, model: int, symbols: int) -> None:
         seen += state[at(counts + k)]
     state[starts + symbols], highest = 1 << _SHARE_BITS, 0
     for slot in range(_SLOTS):
-        highest = max(highest, np.int64(state[at(table + slot)]))
+        highest = max(highest, signed(state[at(table + slot)]))
         state[at(table + slot)] = highest
     cycle = (symbols + 6) >> 1 if is_new else min(5 * state[model + _CYCLE] >> 2, (symbols + 6) << 3)
     state[model + _TOTAL], state[model + _CYCLE], state[model + _UNTIL_UPDATE] = total, cycle, cycle
@@ -123,7 +126,7 @@ def _update(state: np.ndarray, model: int, symbols: int) -> None:
 @inlined
 def _bit(state: np.ndarray, model: int) -> int:
     if not state[model + _UNTIL_UPDATE]:
-        total, zeros = np.int64(state[model + _TOTAL]) + state[model + _CYCLE], np.int64(state[model + _ZEROS])
+        total, zeros = signed(state[model + _TOTAL]) + state[model + _CYCLE], signed(state[model + _ZEROS])
         cycle = min(5 * state[model + _CYCLE] >> 2, 64)
         if not total:
             total, zeros, cycle = 2, 1, 4
@@ -133,7 +136,7 @@ def _bit(state: np.ndarray, model: int) -> int:
         state[model + _ZERO_SHARE] = zeros * (0x80000000 // total) >> (31 - _BIT_SHARE_BITS)
         state[model + _TOTAL], state[model + _ZEROS] = total, zeros
         state[model + _CYCLE] = state[model + _UNTIL_UPDATE] = cycle
-    value, length = np.int64(state[_VALUE]), np.int64(state[_LENGTH])
+    value, length = signed(state[_VALUE]), signed(state[_LENGTH])
     split = state[model + _ZERO_SHARE] * (length >> _BIT_SHARE_BITS)
     is_one = int(value >= split)
     _narrow(state, value - split * is_one, length - split if is_one else split)

@@ -28,7 +28,8 @@ def kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """For kernels alone to call, where a call and its counting of references would cost as much as the work."""
-    compiled = numba.njit(**_OPTIONS, forceinline=True, no_cpython_wrapper=True, _nrt=False)(function)
+    options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
+    compiled: Any = numba.njit(**_OPTIONS, **options)(function)
     # numba would compile it anew for each constant that it is called with.
     typed = compiled.get_call_template
     compiled.get_call_template = lambda args, kws: typed(tuple(map(numba.types.unliteral, args)), kws)

@@ -16,6 +16,7 @@ from dtmgrid.kernels.arithmetic import (
     REGISTERS,
     correction,
     raw_bits,
+    signed,
     start,
     symbol,
 )
@@ -101,7 +102,7 @@ def _decode(
     xyz: np.ndarray,
     flags: np.ndarray,
 ) -> None:
-    returns, classes = np.int64(flags[0, 0]), np.int64(flags[0, 1])
+    returns, classes = signed(flags[0, 0]), signed(flags[0, 1])
     for i in range(1, len(xyz)):
         if state[NEXT_BYTE] > end:
             return
@@ -121,7 +122,7 @@ def _decode(
         if changed & 1:
             correction(state, _SOURCE, 0, 16)
         xyz[i, 0] = xyz[i - 1, 0] + _step(steps, peers, correction(state, _X, single, 32))
-        across = np.int64(state[MAGNITUDE])
+        across = signed(state[MAGNITUDE])
         off = correction(state, _Y, single + min(across & ~1, 20), 32)
         xyz[i, 1] = xyz[i - 1, 1] + _step(steps, _PEER_GROUPS + peers, off)
         level = abs(of - number)
@@ -139,7 +140,7 @@ def _decode(
 def _step(steps: np.ndarray, row: int, off: int) -> int:
     """The median of five earlier steps, corrected. It takes the place of their greatest, or by turns their least."""
     median, drops_least = steps[row, 2], steps[row, 5]
-    step = np.int64(np.int32(median + off))
+    step = signed(np.int32(median + off))
     a, b, c, d = (
         steps[row, drops_least],
         steps[row, drops_least + 1],

@@ -110,7 +110,7 @@ def _under_all_sheets(blocks: Grid) -> Grid:
 def _is_scattered(blocks: Grid, among: Mask) -> Mask:
     """Whether the points under the sheets have no bottom, either level or parallel to the sheets."""
     depth = np.where(among, blocks[_DEPTH], np.float32(np.nan))
-    bottoms, pairs, agreeing = np.stack([depth, blocks[_LEVEL] - depth]), 0, 0
+    bottoms, pairs, agreeing = np.stack([depth, blocks[_LEVEL] - depth]), *np.zeros((2, *depth.shape), np.uint8)
     for shift in ((0, 1), (1, 0), (1, 1), (1, -1)):
         apart = abs(bottoms - np.roll(bottoms, shift, (1, 2))).min(axis=0)
         pairs, agreeing = pairs + ~np.isnan(apart), agreeing + (apart < _AGREEMENT)

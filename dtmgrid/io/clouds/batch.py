@@ -12,6 +12,7 @@ from pyproj import CRS
 from dtmgrid.errors import DtmgridError, InputError
 from dtmgrid.io.clouds.addresses import CloudPath, identity
 from dtmgrid.io.clouds.selection import Selection
+from dtmgrid.io.vertical import Datum
 
 BATCH_POINTS = 250_000
 
@@ -64,6 +65,8 @@ class Georeference:
     crs: CRS | None = None
     z_unit: str | None = None
     """As the file names it, if it is none of ours."""
+    datum: Datum | None = None
+    """Of the heights, where there is no CRS to hold it."""
 
 
 def local_plane(unit: str, metres: float) -> CRS | None:

@@ -15,7 +15,8 @@ from dtmgrid.io.clouds.addresses import CloudPath
 from dtmgrid.io.clouds.batch import Batch, CloudFile, Georeference
 from dtmgrid.io.clouds.files import CloudSource, open_files
 from dtmgrid.io.clouds.selection import Selection
-from dtmgrid.io.vertical import with_height_unit
+from dtmgrid.io.crs import height_datum
+from dtmgrid.io.vertical import Datum, vertical_crs, with_height_unit, with_vertical
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ def open_cloud(paths: CloudSource, *, crs: Any = None, z_unit: str | None = None
     if z_unit is None:
         z_unit = units.vertical_unit(given) or _shared_unit(stated)
     z_unit = units.height_unit(shared, z_unit)
+    if shared is not None and len(shared.axis_info) == 2 and (datum := _shared_datum(stated)):
+        shared = with_vertical(shared, vertical_crs(datum, z_unit))
     return Cloud(files, shared and with_height_unit(shared, z_unit), z_unit)
 
 
@@ -61,7 +64,7 @@ def same_crs(one: CRS, other: CRS) -> bool:
     """Whether coordinates mean the same in both, however each is spelled. A silent one agrees about heights."""
     if one.equals(other, ignore_axis_order=True):
         return True
-    if one.is_compound and other.is_compound and _height_datum(one) != _height_datum(other):
+    if len({height_datum(one), height_datum(other)} - {None}) > 1:
         return False
     try:
         one, other = one.to_2d(), other.to_2d()
@@ -72,17 +75,11 @@ def same_crs(one: CRS, other: CRS) -> bool:
     return math.dist(moved, (x, y)) < (1e-8 if one.is_geographic else 0.001)
 
 
-def _height_datum(crs: CRS) -> str:
-    vertical = crs.sub_crs_list[-1]
-    datum = (vertical.source_crs or vertical).datum
-    return "".join(filter(str.isalnum, datum.name.lower())) if datum else ""
-
-
 def _shared_crs(stated: dict[CloudPath, Georeference]) -> CRS | None:
     known = {path: reference.crs for path, reference in stated.items() if reference.crs is not None}
     if not known:
         return None
-    first = max(known, key=lambda path: len(known[path].axis_info))
+    first = max(known, key=lambda path: (len(known[path].axis_info), height_datum(known[path]) is not None))
     for path in {crs.srs: path for path, crs in known.items()}.values():
         if not same_crs(known[first], known[path]):
             raise InputError(
@@ -96,6 +93,14 @@ def _shared_crs(stated: dict[CloudPath, Georeference]) -> CRS | None:
         return units.parse_crs(known[first])
     except ParameterError as error:
         raise InputError(f"{first}: {error}") from None
+
+
+def _shared_datum(stated: dict[CloudPath, Georeference]) -> Datum | None:
+    users = {one.datum["name"]: (path, one.datum) for path, one in stated.items() if one.datum}
+    if len(users) > 1:
+        each = " and ".join(f"{path} has {name}" for name, (path, _) in users.items())
+        raise InputError(f"the tiles' vertical datums disagree: {each}; convert them to one")
+    return next((datum for _, datum in users.values()), None)
 
 
 def _shared_unit(stated: dict[CloudPath, Georeference]) -> str | None:

@@ -11,16 +11,16 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
+import pyproj.crs
 import rasterio
 from pyproj import CRS
-from pyproj.crs import Datum
 from pyproj.database import get_units_map
 from pyproj.exceptions import CRSError
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from dtmgrid.io import units
-from dtmgrid.io.vertical import datum_cited, vertical_crs, with_height_unit, with_vertical
+from dtmgrid.io.vertical import Datum, datum_cited, vertical_crs, with_height_unit, with_vertical
 
 DIRECTORY, _DOUBLES, _STRINGS = 34735, 34736, 34737
 MODEL, GEOGRAPHIC, PROJECTED, LINEAR_UNIT = 1024, 2048, 3072, 3076
@@ -30,11 +30,6 @@ UNIT_CODES = {"m": 9001, "ft": 9002, "us-ft": 9003}
 _UNDEFINED = (0, 32767)
 _ELLIPSOIDS = range(5001, 5034)
 """GeoTIFF 1.0's own codes for heights above an ellipsoid. For other heights it uses the code of the datum."""
-_CITED_UNITS = {
-    "us-ft": r"us.?(survey.?)?(ft|f..t)|(ft|f..t).?us|survey.f..t",
-    "ft": r"ft|feet|foot",
-    "m": r"m|met(re|er)s?",
-}
 _TO_ASCII = bytes(range(128)) + b"?" * 128
 _ASCII, _SHORT, _DOUBLE = 2, 3, 12
 _TIFF_BYTES = {_ASCII: 1, _SHORT: 2, _DOUBLE: 8}
@@ -78,12 +73,9 @@ class GeoKeys:
         """One of ours, or else the name of the one that the keys give."""
         if stated := self.unit(VERTICAL_UNIT):
             return units.unit_of_length(stated[1]) or stated[0]
-        cited = (
-            unit
-            for unit, words in _CITED_UNITS.items()
-            if re.search(rf"(^|[^a-z])({words})($|[^a-z])", self._citation.lower())
-        )
-        return next(cited, None)
+        words = re.findall(r"[^\W_]+", self._citation)
+        cited = (units.unit_named(" ".join(words[start:])) for start in range(len(words)))
+        return next(filter(None, cited), None)
 
     def with_heights(self, crs: CRS, unit: str | None) -> CRS:
         """Add the datum that the keys name. Their unit wins over the one that its code implies, as it often must."""
@@ -128,9 +120,9 @@ def _directory(entries: Mapping[int, tuple[int, ...]]) -> bytes:
     return np.array([(1, 1, 0, len(entries)), *sorted(entries.values())], "<u2").tobytes()
 
 
-def _datum(code: int | None) -> dict | None:
+def _datum(code: int | None) -> Datum | None:
     with suppress(CRSError):
-        if code and "Vertical" in (datum := Datum.from_epsg(code)).type_name:
+        if code and "Vertical" in (datum := pyproj.crs.Datum.from_epsg(code)).type_name:
             return datum.to_json_dict()
     return None
 

@@ -28,7 +28,7 @@ _GRIDDED_LAYERS = Layers.XY_RETURNS_CHANNEL | Layers.Z | Layers.CLASSIFICATION |
 _VLR_HEADER_BYTES = 54
 _EVLR_HEADER = struct.Struct("<2x16sHQ32x")
 _WORTH_COMPILING = 2_000_000
-"""Points in a file from which our own decoder repays its first compilation."""
+"""Smaller files are left to lazrs, so that a first, small run doesn't wait for our own decoder to compile."""
 _WITNESSES = 100
 """A header's bounds are believed if they hold this many of the first points."""
 

@@ -10,9 +10,9 @@ from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.clouds.addresses import CloudPath
 from dtmgrid.io.clouds.dialect import Dialect, is_missing, is_remark
 from dtmgrid.io.clouds.table import AXES, assign_roles, column_names, plain_name
+from dtmgrid.io.units import length_named
 
 _NAME_THEM = "name the columns x, y and z in a header row"
-_UNIT_PATTERNS = {"us-ft": r"us.?(ft|feet|foot)|ft.?us|survey.f..t", "ft": r"ft|feet|foot", "m": r"m|met(re|er)s?"}
 
 
 @dataclass(frozen=True)
@@ -25,12 +25,13 @@ class Layout:
     """The position of each numeric column."""
     header: list[str] | None = None
 
-    @property
-    def z_unit(self) -> str | None:
-        """The unit that the header gives, as in `Elevation (ft)`."""
-        name = self.header[self.columns["z"]].lower() if self.header else ""
-        stated = (unit for unit, pattern in _UNIT_PATTERNS.items() if re.search(rf"[ _(\[]({pattern})[)\]]?$", name))
-        return next(stated, None)
+    def title(self, axis: str) -> str:
+        return self.header[self.columns[axis]] if self.header else ""
+
+    def metres(self, axis: str) -> float | None:
+        """In the unit that the header gives, as in `Elevation (ft)`, `Z_mm` or `Height [NAVD88 feet]`."""
+        words = re.findall(r"[^\W_]+", self.title(axis))
+        return next(filter(None, (length_named(" ".join(words[start:])) for start in range(1, len(words)))), None)
 
 
 def detect_layout(lines: list[str], dialect: Dialect, path: CloudPath) -> Layout:

@@ -20,6 +20,8 @@ _BYTE_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": 
 _C_TYPES = {
     "char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4", "float": "f4", "double": "f8"
 }  # fmt: skip
+_SIZED_TYPES = [f"{kind}{bits}" for kind in ("int", "uint", "float") for bits in (8, 16, 32, 64)]
+_TYPES = _C_TYPES | {name: np.dtype(name).str[1:] for name in _SIZED_TYPES if name != "float8"}
 _LONGEST_LINE, _MOST_LINES = 65536, 10_000
 
 
@@ -88,8 +90,7 @@ class PlyFile(TableFile):
                 case ["property", "list", *_]:
                     elements[-1].has_lists = True
                 case ["property", kind, name]:
-                    dtype = np.dtype(_BYTE_ORDERS[self._format] + np.dtype(_C_TYPES.get(kind, kind)).str[1:])
-                    elements[-1].properties.append((name, dtype))
+                    elements[-1].properties.append((name, np.dtype(_BYTE_ORDERS[self._format] + _TYPES[kind])))
                 case ["end_header"]:
                     return elements
         raise ValueError("the header has no end")

@@ -32,9 +32,10 @@ _ALIASES = {
     "return_number": "returnnumber return",
     "number_of_returns": "numberofreturns numreturns returns",
 }
-_DECORATION = re.compile(r"[(\[].*|^(point|coords?|pos|position|scalar|utm)(?=.)|[ _](m|ft|feet|usft|ftus|deg)$")
+_UNITS = "[mcdk]?m|met(er|re)s?|ft|feet|ftus|deg"
+_DECORATION = re.compile(rf"[(\[].*|^(point|coords?|pos|position|scalar|utm)(?=.)|[ _](us[ _]?)?({_UNITS})$")
 _AXIS_SUFFIX = re.compile(r"(?<=^[xyz])(coord|coordinate|pos|value)$")
-_VOID_HEIGHTS = (-9999, -99999, -32768, -32767, 32767, 32768)
+VOID_HEIGHTS = (-9999, -99999, -32768, -32767, 32767, 32768)
 _HIGHEST = 1e9
 
 
@@ -103,7 +104,7 @@ class ArrayFile(TableFile):
 
 def as_batch(columns: Columns, colours: bool = True) -> Batch:
     x, y, z = (np.ascontiguousarray(columns[axis], np.float64) for axis in AXES)
-    measured = (np.abs(x) < _HIGHEST) & (np.abs(y) < _HIGHEST) & (np.abs(z) < _HIGHEST) & ~np.isin(z, _VOID_HEIGHTS)
+    measured = (np.abs(x) < _HIGHEST) & (np.abs(y) < _HIGHEST) & (np.abs(z) < _HIGHEST) & ~np.isin(z, VOID_HEIGHTS)
     zeros = np.zeros(len(x), np.uint8)
     if "label" in columns and "classification" not in columns:  # the ISPRS filter test's: 0 is ground
         classes = np.where(columns["label"] == 0, GROUND, UNCLASSIFIED).astype(np.uint8)
@@ -116,7 +117,7 @@ def as_batch(columns: Columns, colours: bool = True) -> Batch:
 
 
 def whole_numbers(values: np.ndarray, most: int) -> np.ndarray:
-    return np.clip(np.nan_to_num(values.astype(np.float32)), 0, most).astype(np.uint16)
+    return np.clip(np.nan_to_num(values.astype(np.float64)), 0, most).astype(np.uint16)
 
 
 def _colour(columns: Columns) -> np.ndarray | None:
@@ -124,4 +125,4 @@ def _colour(columns: Columns) -> np.ndarray | None:
         return None
     colour = np.nan_to_num(np.column_stack([columns[name] for name in COLOURS]))
     in_fractions = colour.dtype.kind == "f" and colour.max(initial=0) <= 1
-    return whole_numbers(np.round(colour * 255) if in_fractions else colour, 65535)
+    return whole_numbers(np.round(colour.clip(0) * 255) if in_fractions else colour, 65535)

@@ -1,6 +1,7 @@
 """Text clouds: a point on each row."""
 
 import io
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,13 +12,15 @@ from typing import TextIO
 import numpy as np
 from pyproj import CRS
 
-from dtmgrid.errors import InputError
+from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.clouds.addresses import CloudPath
 from dtmgrid.io.clouds.axes import axis_order
-from dtmgrid.io.clouds.batch import Georeference
+from dtmgrid.io.clouds.batch import Georeference, local_plane
 from dtmgrid.io.clouds.dialect import detect_dialect, detect_encoding, is_missing, is_remark
 from dtmgrid.io.clouds.layout import detect_layout
-from dtmgrid.io.clouds.table import AXES, COLOURS, Columns, TableFile
+from dtmgrid.io.clouds.table import AXES, COLOURS, VOID_HEIGHTS, Columns, TableFile
+from dtmgrid.io.units import UNIT_NAMES, unit_of_length
+from dtmgrid.io.vertical import datum_cited
 
 _SAMPLE_LINES = 300
 _LONGEST_LINE = 10_000
@@ -53,18 +56,33 @@ class TextFile(TableFile):
         return order.doubt and f"{self.path} doesn't name its columns: {order.doubt}; if not, name them in a header row"
 
     def georeference(self) -> Georeference:
-        return Georeference(z_unit=self._layout.z_unit)
+        """What the columns' titles tell."""
+        across, up, title = self._layout.metres("x"), self._layout.metres("z"), self._layout.title("z")
+        if self._z_factor != 1:
+            message = f"{self.path} has heights in {title!r}: converting them to metres"
+            warnings.warn(message, DtmgridWarning, stacklevel=2)
+        plane = local_plane(UNIT_NAMES.get(unit_of_length(across) or "", "unit"), across) if across else None
+        datum = datum_cited(title) if len(re.findall(r"[^\W_]+", title)) > 1 + bool(up) else None
+        return Georeference(plane, (unit_of_length(up) or "m") if up else None, datum)
+
+    @property
+    def _z_factor(self) -> float:
+        metres = self._layout.metres("z")
+        return metres if metres and not unit_of_length(metres) else 1
 
     def tables(self) -> Iterator[Columns]:
         with self._open() as stream:
             done = self._layout.start
             remaining = islice(stream, done, None)
             while lines := list(islice(remaining, _BATCH_LINES)):
-                yield (
+                columns = (
                     self._parse_regular(lines)
                     or self._parse_regular([line for line in lines if not is_remark(line)])
                     or self._parse_each(lines, done + 1)
                 )
+                if self._z_factor != 1:
+                    columns["z"] = np.where(np.isin(columns["z"], VOID_HEIGHTS), np.nan, columns["z"] * self._z_factor)
+                yield columns
                 done += len(lines)
 
     def _open(self) -> TextIO:
