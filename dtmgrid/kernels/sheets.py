@@ -12,8 +12,8 @@ from dtmgrid.kernels.percentile import cell_index, group_points, sort_few
 
 # The layers that describe a block. The first three are its sheet: the height at the centre, and the rise across the
 # block, down and right. Of the points under it, they tell the share, the median height and the greatest depth.
-_LEVEL, _DOWN, _RIGHT, _SCATTER, _UNDER_SHARE, _UNDER_LEVEL, _DEPTH = range(7)
-_LAYERS = 7
+_LEVEL, _DOWN, _RIGHT, _SCATTER, _UNDER_SHARE, _UNDER_LEVEL, _DEPTH, _LOWEST = range(8)
+_LAYERS = 8
 
 _THICKNESS, _THICKNESS_PER_METRE = 0.2, 0.04
 """A sheet's points lie within so many metres of its plane, and more for each metre of the block's side."""
@@ -39,7 +39,9 @@ _DENSE_LAYER = 0.04
 """The share of points from which it is no chance that a square of `_CLEAR` blocks has none under it."""
 _CLEAR = 5
 _RAY, _RAYS_THAT_END, _MOST_MISSED = 32, 2, 3
-_GROWTH, _MARGIN = 8, 2
+_GROWTH, _MARGIN = 12, 2
+_COVER_REACH, _COVER_SLOPE = 8, 0.25
+"""Under trees, ground is taken to fall no faster than this from the lowest sheet nearby, for so many blocks."""
 
 HALO = _RAY + _CLEAR + _GROWTH + _MARGIN
 """How many blocks `noise_floor` looks around each."""
@@ -70,7 +72,9 @@ def noise_floor(blocks: Grid, side: float) -> Grid | None:
     _mark_those_that_end(blocks, layered, clear, _UNDER * thickness, noise)
     if not noise.any():
         return None
-    noise = ndimage.binary_dilation(noise, _AROUND, _GROWTH, mask=ndimage.binary_dilation(undercut, _AROUND))
+    _extend_under_cover(floor, side)
+    suspect = undercut | (np.isnan(blocks[_LEVEL]) & (blocks[_LOWEST] < floor[_LEVEL] - _SHALLOWEST))
+    noise = ndimage.binary_dilation(noise, _AROUND, _GROWTH, mask=ndimage.binary_dilation(suspect, _AROUND))
     floor[_LEVEL] -= _UNDER * thickness
     return np.where(ndimage.binary_dilation(noise, _AROUND, _MARGIN), floor, np.float32(np.nan))
 
@@ -94,7 +98,7 @@ def _count_around(chosen: np.ndarray, width: int = 3) -> np.ndarray:
 
 
 def _under_all_sheets(blocks: Grid) -> Grid:
-    """Each sheet, lowered until no neighbour's is under it at a corner. A block without one takes the lowest nearby."""
+    """Each sheet, lowered until no neighbour's is under it at a corner."""
     level, down, right = blocks[:3]
     rows, cols = level.shape
     corners = np.full((rows + 1, cols + 1), np.nan, np.float32)
@@ -103,8 +107,17 @@ def _under_all_sheets(blocks: Grid) -> Grid:
         np.fmin(corner, level + v * down + u * right, out=corner)
     down, right = np.nan_to_num(down), np.nan_to_num(right)
     lowered = np.fmin.reduce([corner - v * down - u * right for (v, u), corner in views.items()])
-    nearby = ndimage.minimum_filter(np.nan_to_num(lowered - abs(down) - abs(right), nan=np.inf), 3)
-    return np.stack([np.where(np.isnan(level), np.where(np.isinf(nearby), np.nan, nearby), lowered), down, right])
+    return np.stack([np.where(np.isnan(level), np.nan, lowered), down, right])
+
+
+def _extend_under_cover(floor: Grid, side: float) -> None:
+    """Give level floors to blocks without a sheet. Each looks past its nearest sheet, which may be a roof."""
+    level = floor[_LEVEL]
+    lowest = np.nan_to_num(level - abs(floor[_DOWN]) - abs(floor[_RIGHT]), nan=np.inf)
+    lowest = ndimage.minimum_filter(lowest, 3)
+    for distance in range(_COVER_REACH):
+        reached, lowest = np.isnan(level) & np.isfinite(lowest), ndimage.minimum_filter(lowest, 3)
+        level[reached] = lowest[reached] - _COVER_SLOPE * side * distance
 
 
 def _is_scattered(blocks: Grid, among: Mask) -> Mask:
@@ -165,12 +178,13 @@ def _describe(points: Grid, ends: np.ndarray, thickness: float, steepest: float,
     for b in range(len(blocks)):
         own, block = points[start : ends[b]], blocks[b]
         start = ends[b]
-        if len(own) < _FEWEST_POINTS:
+        if not len(own):
             continue
         lowest, highest, count = own[0, 2], own[0, 2], len(own)
         for i in range(count):
             heights[i], lowest, highest = own[i, 2], min(lowest, own[i, 2]), max(highest, own[i, 2])
-        if highest - lowest < 2 * thickness:  # open, level ground needs no search
+        block[_LOWEST] = lowest
+        if count >= _FEWEST_POINTS and highest - lowest < 2 * thickness:  # open, level ground needs no search
             _fit_sheet(own, (lowest + highest) / 2, thickness, thickness, block)
             continue
         sort_few(heights[:count])
