@@ -28,7 +28,7 @@ _OWNER = "owner"
 
 # Folders whose result was dropped while a cluster may still be computing it, as after `result = result.persist()`.
 _lingering: list["_Folder"] = []
-_claims: "weakref.WeakValueDictionary[tuple[Path, int], _Claim]" = weakref.WeakValueDictionary()
+_locked_folders: "weakref.WeakValueDictionary[tuple[Path, int], _LockedFolder]" = weakref.WeakValueDictionary()
 
 
 class Scratch:
@@ -117,16 +117,16 @@ def _parsed(header: bytes) -> tuple[tuple[int, ...], np.dtype]:
 
 
 class _Folder:
-    """Owns a folder within its process's claim."""
+    """Owns a folder within its process's locked one."""
 
     def __init__(self, parent: Path) -> None:
         if not _cluster_is_busy():
             _lingering.clear()
         try:
-            claim = _claims.get((parent, os.getpid()))
-            if claim is None or not claim.path.is_dir():
-                claim = _claims[parent, os.getpid()] = _Claim(parent)
-            self._claim, self.path = claim, claim.path / uuid.uuid4().hex
+            locked = _locked_folders.get((parent, os.getpid()))
+            if locked is None or not locked.path.is_dir():
+                locked = _locked_folders[parent, os.getpid()] = _LockedFolder(parent)
+            self._locked, self.path = locked, locked.path / uuid.uuid4().hex
             self.path.mkdir()
         except OSError as error:
             raise OutputError(
@@ -135,7 +135,7 @@ class _Folder:
         weakref.finalize(self, _release, self.path, os.getpid())
 
 
-class _Claim:
+class _LockedFolder:
     """A process's folder of scratch folders. One lock in it, and so one open file, tells that they aren't abandoned."""
 
     def __init__(self, parent: Path) -> None:

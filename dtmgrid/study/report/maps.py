@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from dtmgrid.api.preview import hillshade
 from dtmgrid.study.report.markup import Markup, image, tag
-from dtmgrid.study.scoring.spots import GROUND, OBJECT
+from dtmgrid.study.scoring.samples import GROUND, OBJECT
 from dtmgrid.study.trials.trial import Outcome
 
 _BLUE, _RED = "#1f6fc4", "#dc3d2e"

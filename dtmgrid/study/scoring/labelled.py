@@ -11,7 +11,7 @@ from dtmgrid.errors import DtmgridWarning
 from dtmgrid.io.clouds import Cloud
 from dtmgrid.io.clouds.batch import GROUND
 from dtmgrid.io.units import METRES_PER_UNIT, ground_scale
-from dtmgrid.study.scoring.spots import OBJECT, UNKNOWN, Labels, Spots
+from dtmgrid.study.scoring.samples import OBJECT, UNKNOWN, Labels, Samples
 
 _WATER_CLASS = 9
 """Some surveys count it as terrain and others don't, so it is neither right nor wrong as ground."""
@@ -23,20 +23,20 @@ class LabelledCloud:
     def __init__(self, cloud: Cloud) -> None:
         self.cloud, self.name, self.crs = cloud, cloud.name, cloud.crs
 
-    def spots(self) -> Iterator[Spots]:
+    def samples(self) -> Iterator[Samples]:
         """Every point. Water, noise and withheld points have no label."""
         done, z_scale = 0, METRES_PER_UNIT[self.cloud.z_unit]
         for batch in self.cloud.batches():
             labelled = batch.valid & (batch.classes != _WATER_CLASS)
             labels = np.where(labelled, batch.classes == GROUND, UNKNOWN).astype(np.int8)
-            yield Spots(batch.x, batch.y, batch.z * z_scale, self.crs, labels, number=done + np.arange(len(batch)))
+            yield Samples(batch.x, batch.y, batch.z * z_scale, self.crs, labels, number=done + np.arange(len(batch)))
             done += len(batch)
 
-    def terrain_spots(self) -> Iterator[Spots]:
-        return (spots.where(spots.ground) for spots in self.spots())
+    def terrain_samples(self) -> Iterator[Samples]:
+        return (samples.where(samples.ground) for samples in self.samples())
 
     def has_ground(self) -> bool:
-        return any(map(len, self.terrain_spots()))
+        return any(map(len, self.terrain_samples()))
 
 
 class PointLookup:
@@ -44,21 +44,21 @@ class PointLookup:
 
     def __init__(self, cloud: LabelledCloud) -> None:
         self._cloud = cloud
-        batches = [(np.column_stack([s.x, s.y, s.z]), s.ground) for s in cloud.spots()]
+        batches = [(np.column_stack([s.x, s.y, s.z]), s.ground) for s in cloud.samples()]
         points, self._ground = (np.concatenate(column) for column in zip(*batches, strict=True))
         self._scale = np.array([*ground_scale(cloud.crs, *np.nanmedian(points[:, :2], axis=0)), 1])
         self._points = np.nan_to_num(points * self._scale)
 
-    def label(self, spots: Spots) -> Labels:
-        wanted = np.nan_to_num(np.column_stack([*spots.positions_in(self._cloud.crs), spots.z]) * self._scale)
+    def label(self, samples: Samples) -> Labels:
+        wanted = np.nan_to_num(np.column_stack([*samples.positions_in(self._cloud.crs), samples.z]) * self._scale)
         # Order comes first, being quick and able to tell duplicates apart.
-        assert spots.number is not None
-        twin = np.minimum(spots.number, len(self._points) - 1)
+        assert samples.number is not None
+        twin = np.minimum(samples.number, len(self._points) - 1)
         lost = np.linalg.norm(self._points[twin] - wanted, axis=1) > _SAME_POINT
         if lost.any():
             twin[lost] = self._tree.query(wanted[lost], distance_upper_bound=_SAME_POINT)[1]
         found = twin < len(self._points)
-        labels = np.full(len(spots), UNKNOWN if found.all() else self._label_of_missing, np.int8)
+        labels = np.full(len(samples), UNKNOWN if found.all() else self._label_of_missing, np.int8)
         labels[found] = self._ground[twin[found]]
         return labels
 

@@ -12,12 +12,12 @@ from dtmgrid.api.classify_points import classify_points
 from dtmgrid.io.rasters.frame import Frame
 from dtmgrid.io.units import METRES_PER_UNIT
 from dtmgrid.study.scoring.labelled import LabelledCloud, PointLookup
+from dtmgrid.study.scoring.samples import UNKNOWN, Labels, Samples, share_coordinates
 from dtmgrid.study.scoring.scores import HeightTally
-from dtmgrid.study.scoring.spots import UNKNOWN, Labels, Spots, share_coordinates
 from dtmgrid.study.scoring.surface import TOLERANCE, Surface
 
 Terrain = Surface | LabelledCloud
-Verdict = tuple[Spots, Labels, Labels]
+Verdict = tuple[Samples, Labels, Labels]
 """Places, the result's labels there, and the reference's."""
 
 
@@ -48,26 +48,26 @@ class Candidate:
             surface, sampled, sign = reference, self.terrain, -1
         else:
             return tally
-        for spots in sampled.terrain_spots():
-            above, distance = surface.offsets(spots)
-            tally.add(sign * above, distance, spots.area)
+        for samples in sampled.terrain_samples():
+            above, distance = surface.offsets(samples)
+            tally.add(sign * above, distance, samples.area)
             if isinstance(self._measurements, Surface):
-                tally.add_cover(above, self._measurements.heights_at(spots) - spots.z)
+                tally.add_cover(above, self._measurements.heights_at(samples) - samples.z)
             if self.bound is not None:
-                tally.add_bound(above, self.bound.heights_at(spots))
+                tally.add_bound(above, self.bound.heights_at(samples))
         return tally
 
     def verdicts(self, reference: Terrain) -> Iterator[Verdict]:
         """At the reference's points; or, if that is a raster, at the result's points or its DSM's cells."""
         if isinstance(reference, LabelledCloud):
             label = self._labeller(reference)
-            for spots in reference.spots():
-                assert spots.labels is not None
-                yield spots, label(spots), spots.labels
+            for samples in reference.samples():
+                assert samples.labels is not None
+                yield samples, label(samples), samples.labels
         elif self._measurements is not None:
-            for spots in self._measurements.spots():
-                said = self._labeller(None)(spots) if spots.labels is None else spots.labels
-                yield spots, said, reference.label(spots, self.tolerance)
+            for samples in self._measurements.samples():
+                said = self._labeller(None)(samples) if samples.labels is None else samples.labels
+                yield samples, said, reference.label(samples, self.tolerance)
 
     @cached_property
     def _measurements(self) -> Terrain | None:
@@ -77,7 +77,7 @@ class Candidate:
             return Surface(dtm.copy(data=labelled.data), "the DSM", self.extraction.ground)
         return self.terrain if isinstance(self.terrain, LabelledCloud) else self.dsm
 
-    def _labeller(self, cloud: LabelledCloud | None) -> Callable[[Spots], Labels]:
+    def _labeller(self, cloud: LabelledCloud | None) -> Callable[[Samples], Labels]:
         if isinstance(self.terrain, LabelledCloud):
             return PointLookup(self.terrain).label
         if cloud is None or self.extraction is None or not self._shares_coordinates(cloud, self.extraction):
@@ -91,5 +91,5 @@ class Candidate:
         return same_unit and share_coordinates(cloud.crs, self.terrain.crs)
 
 
-def _where_covered(ground: np.ndarray, terrain: Surface, spots: Spots) -> Labels:
-    return np.where(np.isnan(terrain.heights_at(spots)), UNKNOWN, ground[spots.number]).astype(np.int8)
+def _where_covered(ground: np.ndarray, terrain: Surface, samples: Samples) -> Labels:
+    return np.where(np.isnan(terrain.heights_at(samples)), UNKNOWN, ground[samples.number]).astype(np.int8)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dtmgrid.study.scoring.spots import UNKNOWN, Labels
+from dtmgrid.study.scoring.samples import UNKNOWN, Labels
 
 _MOST_KEPT = 2**22
 """Beyond so many errors, the NMAD and the 95th percentile come from a random sample of them."""

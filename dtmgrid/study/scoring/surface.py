@@ -13,7 +13,7 @@ from dtmgrid.io.rasters.frame import Frame
 from dtmgrid.io.rasters.georeference import crs_of, locate, transform_of
 from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.distance import distance_to_surface
-from dtmgrid.study.scoring.spots import UNKNOWN, Labels, Spots
+from dtmgrid.study.scoring.samples import UNKNOWN, Labels, Samples
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Tiling, Window
 
@@ -36,7 +36,7 @@ class Surface:
         self._ground = None if ground is None else stages.store("ground", ground.data)
         stages.small("stored", partial(np.zeros, 1), (1,), float).compute()
 
-    def spots(self) -> Iterator[Spots]:
+    def samples(self) -> Iterator[Samples]:
         """The centres of the cells that have a height."""
         for index in self._tiling.indices():
             tile, window = self._tiling.window(index), self._tiling.window(index, 1)
@@ -45,41 +45,41 @@ class Surface:
             x, y = locate(self._transform, col + tile.left + 0.5, row + tile.top + 0.5)
             labels = None if self._ground is None else self._ground.read(tile)[at].astype(np.int8)
             area = np.sqrt(1 + _slope(heights, self._cell)[inner][at] ** 2)
-            yield Spots(x, y, heights[inner][at], self.crs, labels, area)
+            yield Samples(x, y, heights[inner][at], self.crs, labels, area)
 
-    def terrain_spots(self) -> Iterator[Spots]:
-        return self.spots()
+    def terrain_samples(self) -> Iterator[Samples]:
+        return self.samples()
 
-    def heights_at(self, spots: Spots) -> np.ndarray:
+    def heights_at(self, samples: Samples) -> np.ndarray:
         """Bilinear between cell centres; NaN in voids and off the grid."""
-        heights = np.full(len(spots), np.nan)
-        for members, patch in self._patches(spots, halo=1):
+        heights = np.full(len(samples), np.nan)
+        for members, patch in self._patches(samples, halo=1):
             heights[members] = patch.interpolated(patch.heights)
         return heights
 
-    def offsets(self, spots: Spots) -> tuple[np.ndarray, np.ndarray]:
-        """How far the surface lies above each spot, and how far away its nearest point is."""
-        above, distance = np.full((2, len(spots)), np.nan)
-        for members, patch in self._patches(spots, halo=_SEARCH_CELLS):
-            z = spots.z[members]
+    def offsets(self, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+        """How far the surface lies above each sample, and how far away its nearest point is."""
+        above, distance = np.full((2, len(samples)), np.nan)
+        for members, patch in self._patches(samples, halo=_SEARCH_CELLS):
+            z = samples.z[members]
             above[members] = patch.interpolated(patch.heights) - z
             points = np.stack([patch.row * self._cell[0], patch.col * self._cell[1], z])
             distance[members] = distance_to_surface(patch.heights, self._cell, points, np.abs(above[members]))
         return above, distance
 
-    def label(self, spots: Spots, tolerance: float) -> Labels:
+    def label(self, samples: Samples, tolerance: float) -> Labels:
         """Ground is what lies near this terrain, by a tolerance that grows with its slope."""
-        labels = np.full(len(spots), UNKNOWN, np.int8)
-        for members, patch in self._patches(spots, halo=2):
+        labels = np.full(len(samples), UNKNOWN, np.int8)
+        for members, patch in self._patches(samples, halo=2):
             allowed = tolerance + _TOLERANCE_PER_SLOPE * patch.interpolated(_slope(patch.heights, self._cell))
-            labels[members] = np.abs(spots.z[members] - patch.interpolated(patch.heights)) <= allowed
+            labels[members] = np.abs(samples.z[members] - patch.interpolated(patch.heights)) <= allowed
         return labels
 
-    def _patches(self, spots: Spots, halo: int) -> Iterator[tuple[np.ndarray, "_Patch"]]:
-        """The spots that lie in cells with a height, tile by tile."""
+    def _patches(self, samples: Samples, halo: int) -> Iterator[tuple[np.ndarray, "_Patch"]]:
+        """The samples that lie in cells with a height, tile by tile."""
         whole = self._tiling.whole
         with np.errstate(invalid="ignore"):  # what can't be projected is infinite
-            col, row = locate(~self._transform, *spots.positions_in(self.crs))
+            col, row = locate(~self._transform, *samples.positions_in(self.crs))
         inside = np.flatnonzero((row >= 0) & (row <= whole.bottom) & (col >= 0) & (col <= whole.right))
         cells = np.minimum(np.stack([row[inside], col[inside]]), np.array(whole.shape)[:, None] - 1).astype(np.intp)
         tiles = np.ravel_multi_index(tuple(cells // TILE), self._tiling.counts)

@@ -21,8 +21,8 @@ from dtmgrid.io.rasters.geotiff import write_all
 from dtmgrid.study.scoring.evaluate import check_alignment, open_heights, open_reference, open_surface, open_terrain
 from dtmgrid.study.scoring.labelled import LabelledCloud
 from dtmgrid.study.scoring.matching import Candidate, Terrain
+from dtmgrid.study.scoring.samples import UNKNOWN, Labels
 from dtmgrid.study.scoring.scores import Tally
-from dtmgrid.study.scoring.spots import UNKNOWN, Labels
 from dtmgrid.study.scoring.surface import TOLERANCE, Surface
 from dtmgrid.study.trials.canvas import Canvas
 from dtmgrid.study.trials.cases import Case
@@ -121,10 +121,10 @@ class Trial:
             return
         tally = Tally(heights=candidate.height_errors(self.height_reference))
         verdicts = np.zeros((4, *self.surface.shape), np.int64)
-        for spots, said, truth in candidate.verdicts(self.label_reference):
+        for samples, said, truth in candidate.verdicts(self.label_reference):
             tally.labels.add(said, truth)
             scored = (said != UNKNOWN) & (truth != UNKNOWN)
-            verdicts += self.canvas.count(spots.where(scored), (2 * truth + said)[scored], 4)
+            verdicts += self.canvas.count(samples.where(scored), (2 * truth + said)[scored], 4)
         check_alignment(tally, candidate.terrain, self.height_reference)
         outcome.tally, outcome.verdicts = tally, verdicts
 

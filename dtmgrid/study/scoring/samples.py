@@ -14,7 +14,7 @@ OBJECT, GROUND, UNKNOWN = 0, 1, -1
 
 
 @dataclass(frozen=True)
-class Spots:
+class Samples:
     """A batch of places."""
 
     x: np.ndarray
@@ -35,7 +35,7 @@ class Spots:
     def ground(self) -> np.ndarray:
         return np.asarray(self.labels == GROUND)
 
-    def where(self, chosen: np.ndarray) -> "Spots":
+    def where(self, chosen: np.ndarray) -> "Samples":
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(self, **{name: value[chosen] for name, value in values.items() if isinstance(value, np.ndarray)})
 
