@@ -39,6 +39,8 @@ class Scene:
     """In an overview, layers that tell how the heights in each block lie above the one that stands for it."""
     guide: Grid | None = None
     """The layers that the engine's `survey` made of the overview, interpolated to this grid."""
+    texture: Grid | None = None
+    """In an overview: the share of each block that was measured, and its scatter and bend about a plane, in metres."""
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The gridded fields that are present, by name."""

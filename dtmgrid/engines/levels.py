@@ -8,6 +8,7 @@ from dtmgrid.engines.base import OVERVIEW_FACTOR, Engine, Estimate, Scene, Surve
 from dtmgrid.kernels.blocks import as_blocks, block_mean, enlarge
 from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.neighbours import HALF
+from dtmgrid.kernels.texture import block_texture
 
 WORKING_CELL = 1.0
 """Finer inputs are labelled on blocks of about this many metres: smaller cells add cost and no accuracy."""
@@ -35,7 +36,7 @@ def to_overview(scene: Scene) -> Scene:
     factor = OVERVIEW_FACTOR
     overview, ranked = _reduce(scene, factor, factor, scene.cell * factor, _OVERVIEW_QUANTILE[scene.source])
     spread = [_quantile(ranked, share) - overview.height for share in _SPREAD_QUANTILES]
-    return replace(overview, spread=np.stack(spread))
+    return replace(overview, spread=np.stack(spread), texture=block_texture(scene.height, scene.offset, factor))
 
 
 def guided(scene: Scene, survey: Grid) -> Scene:
