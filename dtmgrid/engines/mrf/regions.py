@@ -5,57 +5,69 @@ however high it climbs, and one that stands on walls stays an object, however wi
 """
 
 import numpy as np
-from scipy import ndimage
 
 from dtmgrid.engines.base import Scene
 from dtmgrid.engines.mrf.contrast import width_factor
 from dtmgrid.engines.mrf.energy import Cliques, cut, data_cost, steps, unexplained
-from dtmgrid.engines.mrf.seed import GENTLE_SLOPE, regional_mean
-from dtmgrid.engines.mrf.tolerances import Surveying
+from dtmgrid.engines.mrf.patches import Patches, abrupt, lesser, walls_over
+from dtmgrid.engines.mrf.seed import GENTLE_SLOPE, regional
+from dtmgrid.engines.mrf.tolerances import RegionTolerances
 from dtmgrid.kernels.compiled import Grid, Mask
-from dtmgrid.kernels.disc import disc_mean
 from dtmgrid.kernels.laplace import fill_laplace
+from dtmgrid.kernels.morphology import dilate, erode
 from dtmgrid.kernels.neighbours import gradient, magnitude
+from dtmgrid.kernels.pyramid import local_mean
 from dtmgrid.kernels.vicinity import fit_planes
 
-_PROBATION = 2
-"""For this many cuts, ground must agree with the ground around it. After that it is terrain in its own right."""
+_CHECKED_CUTS = 2
+"""For this many cuts, ground must agree with the ground around it. More remove low roofs, and hilltops."""
 
 _PLANE_REACH = 2
-_LEVEL_SLOPE = 0.07
-_EXPOSED, _LEAST_QUORUM = 0.4, 0.1
-"""A level surface needs the full quorum if this share of its outline drops away. A sheltered one needs less."""
+"""Cells. Wider planes are steadier on noise, and follow a ridge less well."""
 
-_DISC_RADIUS, _HEADROOM, _HEADROOM_PER_SLOPE = 70.0, 3.0, 20.0  # Metres.
+_LEVEL_SLOPE = 0.07
+"""Neighbours on a gentler slope belong to one level surface. Steeper joins roads to the bridges that they climb."""
+
+_EXPOSED, _SHELTERED = 0.4, 0.1
+"""A level surface needs its full share of ground if walls drop from this much of its outline, and with none only that
+part of it. So a yard between gorges is won back, and a roof is not."""
+
+_LOWLAND = 35.0
+"""Metres over which scarce ground is averaged. Wider sees past larger blocks of houses, and lags more on hills."""
+
+_HEADROOM, _HEADROOM_PER_SLOPE = 3.0, 20.0
+"""Metres that scarce ground may lie above that mean, on level land and for each unit of slope."""
+
+_LOW = 2.4
+"""Times δ0. An image may turn a step up to this height into a wall. Higher lets a stray edge cut into embankments."""
+
 _LEVEL_WEIGHT, _DOUBTFUL_WEIGHT = 0.4, 0.002
+"""The data term's weights on a level surface that is mostly ground, and where an image is left to decide."""
+
 _VOID = np.float32(np.nan)
 
 
 class Regions:
     """What the cuts of one overview share. `relief` is the rise per cell of the land at large, in metres."""
 
-    def __init__(
-        self, scene: Scene, offset: Grid, relief: Grid, limits: Surveying, delta0: float, alpha: float
-    ) -> None:
-        self.scene, self.offset, self.relief, self.limits, self.alpha = scene, offset, relief, limits, alpha
+    def __init__(self, scene: Scene, relief: Grid, limits: RegionTolerances, delta0: float, alpha: float) -> None:
+        assert scene.offset is not None
+        self.scene, self.offset, self.relief, self.limits, self.alpha = scene, scene.offset, relief, limits, alpha
         self.delta0 = delta0 * (scene.cell / 4) ** 0.5
         self.rise = steps(scene.height)
-        self.abrupt = _abrupt(self.rise, limits.ramp * scene.cell)
-        # On steep land, edges in an image are as likely to be a cliff's as a wall's.
-        self.contrast = np.where(relief < GENTLE_SLOPE * scene.cell, width_factor(scene.image), np.float32(1))
-        self.levels = _connected(np.abs(self.rise) < _LEVEL_SLOPE * scene.cell)
-        exposure = _exposure(self.levels, self.rise, self.delta0)
-        self.quorum = limits.quorum * np.clip(exposure / _EXPOSED, _LEAST_QUORUM, 1)
+        self.abrupt = abrupt(self.rise, limits.ramp * scene.cell)
+        self.contrast = self._contrast()
+        self.levels = Patches.of(self.rise, _LEVEL_SLOPE * scene.cell, walls_over(self.rise, self.delta0))
 
     def label(self, ground: Mask, doubtful: Mask) -> Mask:
         """Improve on the seed's `ground`. Some always remains."""
         height, membrane = self.scene.height, None
         for iteration in range(self.limits.cuts):
             # The membrane bridges gaps. The planes carry slopes on uphill, where a membrane or a mean lags behind.
-            membrane = fill_laplace(np.where(ground, height, _VOID), start=membrane, tolerance=0.05)
+            membrane = fill_laplace(np.where(ground, height, _VOID), start=membrane, tolerance=0.3)
             planes = fit_planes(height, self.offset, ground, _PLANE_REACH)
             terrain = np.fmax(membrane, planes[0])
-            if iteration < _PROBATION:
+            if iteration < _CHECKED_CUTS:
                 terrain = np.fmin(np.where(ground, planes[0], terrain), self._ceiling(ground))
             weight = np.where(ground, np.float32(self.limits.keep), np.float32(self.limits.gain))
             if iteration:
@@ -69,59 +81,35 @@ class Regions:
             ground = labels
         return ground
 
+    def _contrast(self) -> float | Grid:
+        """An image is asked only about low steps on gentle land. Elsewhere its edges may as well be a dike's."""
+        if self.scene.image is None:
+            return 1.0
+        low = dilate(self.scene.height, 3) - erode(self.scene.height, 3) < _LOW * self.delta0
+        return np.where(low & (self.relief < GENTLE_SLOPE * self.scene.cell), width_factor(self.scene.image), 1)
+
     def _cut(self, terrain: Grid, tilt: Grid, weight: Grid) -> Mask:
         """`weight` is the data term's for cells near the terrain."""
         limits, slope = self.limits, magnitude(*tilt)
         data = data_cost(self.scene.height - terrain, limits.data.at(self.delta0, slope, self.relief), self.alpha)
         data *= np.where(data < 0, weight, np.float32(limits.lose))
         width = limits.clique.at(self.delta0 * self.contrast, slope, self.relief)
-        rise = _lesser(unexplained(self.rise, _rise_along(tilt, self.offset)), self.abrupt)
+        rise = lesser(unexplained(self.rise, _rise_along(tilt, self.offset)), self.abrupt)
         return cut(self.scene, data, Cliques.of(rise, width, self.alpha, limits.wall))
 
     def _ceiling(self, ground: Mask) -> Grid:
-        """Scarce ground may not lie far above the disc's mean, since a low roof among high ones passes for a yard."""
+        """Scarce ground may not lie far above its wide mean, since a low roof among high ones passes for a yard."""
         height, cell = self.scene.height, self.scene.cell
-        scarce = regional_mean(ground - np.float32(self.limits.scarce) * ~np.isnan(height), cell) < 0
+        scarce = regional(ground - np.float32(self.limits.scarce) * ~np.isnan(height), cell) < 0
+        mean = local_mean(np.where(ground, height, _VOID), _LOWLAND / cell, far=np.nan)
         headroom = _HEADROOM + _HEADROOM_PER_SLOPE / cell * self.relief
-        return np.where(scarce, disc_mean(height, ground, _DISC_RADIUS / cell) + headroom, _VOID)
+        return np.where(scarce, mean + headroom, _VOID)
 
     def _level_with(self, ground: Mask) -> Mask:
         """The level surfaces, such as roads and yards, of which enough is ground to speak for the rest."""
-        regions = self.levels.ravel()
-        return (np.bincount(regions, ground.ravel()) > self.quorum * np.bincount(regions))[self.levels]
-
-
-def _connected(joined: Mask) -> np.ndarray:
-    """Number the regions, given whether each cell is joined to the one below it and to the one on its right."""
-    lattice = np.zeros((2 * joined.shape[1], 2 * joined.shape[2]), bool)
-    lattice[::2, ::2] = True
-    lattice[1::2, ::2], lattice[::2, 1::2] = joined
-    return np.ascontiguousarray(ndimage.label(lattice)[0][::2, ::2])
-
-
-def _exposure(regions: np.ndarray, rise: Grid, drop: float) -> np.ndarray:
-    """For each region, the share of its outline along which it stands more than `drop` above its neighbours."""
-    outline, above = np.zeros((2, regions.max() + 1))
-    for axis in range(2):
-        following = np.roll(regions, -1, axis)
-        border = (regions != following) & ~np.isnan(rise[axis])
-        for side, sign in (regions, -1), (following, 1):
-            outline += np.bincount(side[border], minlength=outline.size)
-            above += np.bincount(side[sign * rise[axis] > drop], minlength=outline.size)
-    return above / np.maximum(outline, 1)
-
-
-def _abrupt(rise: Grid, ramp: float) -> Grid:
-    """The part of each rise that the one before or after doesn't continue. Only a rise under `ramp` excuses another."""
-    abrupt = rise
-    for shift in 1, -1:
-        beside = np.stack([np.roll(rise[axis], shift, axis) for axis in range(2)])
-        abrupt = _lesser(abrupt, unexplained(rise, np.where(np.abs(beside) < ramp, beside, np.float32(0))))
-    return abrupt
-
-
-def _lesser(first: Grid, second: Grid) -> Grid:
-    return np.where(np.abs(second) < np.abs(first), second, first)
+        number, area, exposure = self.levels
+        needed = self.limits.level_share * np.clip(exposure / _EXPOSED, _SHELTERED, 1) * area
+        return (np.bincount(number.ravel(), ground.ravel(), len(area)) > needed)[number]
 
 
 def _rise_along(tilt: Grid, offset: Grid) -> Grid:

@@ -3,32 +3,52 @@
 import numpy as np
 from scipy import ndimage
 
-from dtmgrid.engines.mrf.tolerances import Seeding
+from dtmgrid.engines.mrf.energy import steps
+from dtmgrid.engines.mrf.patches import Patches, abrupt, walls_over
+from dtmgrid.engines.mrf.tolerances import SeedTolerances
 from dtmgrid.kernels.compiled import Grid, Mask
 from dtmgrid.kernels.laplace import fill_laplace
 from dtmgrid.kernels.morphology import closing, opening
 from dtmgrid.kernels.neighbours import gradient, magnitude
+from dtmgrid.kernels.pyramid import smooth
 from dtmgrid.kernels.vicinity import count_as_low
 
-_PIT_REACH = 6
-_PIT_SLOPE = 0.1
+_PIT_REACH, _PIT_SLOPE = 6, 0.1
+"""A pit has few cells as low as itself within so many cells, allowing for this slope. More of either finds fewer."""
+
 _EVEN_SLOPE, _HOLE_DEPTH = 0.2, 2.0
+"""A hole this many metres deep is a pit too, if its block is otherwise flatter than this slope: no canopy is."""
+
 _RELIEF_OPENING = 27.0
-_RELIEF_BLUR = 16.0
+"""Metres: half the width of the houses and trees that relief is seen beneath. Wider flattens knolls too."""
+
+_RELIEF_BLUR, _LEAST_RELIEF_BLUR = 16.0, 1.5
+"""Metres, and cells, over which slopes are averaged. Wider protects summits, and the buildings at a hill's foot."""
+
 _DROP_PER_METRE = 0.045
+"""Metres more that an object must drop for each metre of its half-width. Higher keeps terraces, and low halls."""
+
 _LEAST_DROP = 0.8
-"""Metres. Nothing lower is put in doubt."""
+"""Metres. Nothing lower is put in doubt for an image to decide."""
+
+_WIDENING = 0.125
+"""Each opening is wider than the last by this share, or by a cell. More is quicker, but a hill's drops grow sudden."""
+
+_STEP, _WALLED = 0.7, 0.85
+"""A patch ends at steps of so many metres, and is an object if they drop from this share of its outline. Lower
+values remove lower crops, and walled gardens."""
 
 GENTLE_SLOPE = 0.1
+"""On land steeper than this, an image is not asked about low roofs: its edges are as likely to be a cliff's."""
 
 
-def find_pits(height: Grid, spread: Grid, cell: float, limits: Seeding) -> Mask:
-    """Cells with too little company at their depth to be ground, and holes in an otherwise even surface."""
+def find_pits(height: Grid, spread: Grid, cell: float, limits: SeedTolerances) -> Mask:
+    """Cells with too few others at their depth to be ground, and holes in an otherwise even surface."""
     measured = ~np.isnan(height)
     coverage = ndimage.uniform_filter(measured.astype(np.float32), 2 * _PIT_REACH + 1, mode="constant")
-    company = count_as_low(height, _PIT_REACH, limits.pit_depth, _PIT_SLOPE * cell)
-    pits = measured & (company < limits.pit_company * coverage + 0.5)
-    # On a slope, cells downhill keep a pit company. A gap in a canopy is as deep, but its surroundings are rough.
+    as_low = count_as_low(height, _PIT_REACH, limits.pit_depth, _PIT_SLOPE * cell)
+    pits = measured & (as_low < limits.pit_cells * coverage + 0.5)
+    # On a slope, the cells downhill are as low as a pit. A gap in a canopy is as deep, but its surroundings are rough.
     even = spread[2] - spread[1] < _EVEN_SLOPE * cell
     pits |= even & (np.fmin(spread[0], closing(height, 1) - height) > _HOLE_DEPTH)
     return pits if (measured & ~pits).any() else np.zeros_like(pits)
@@ -36,20 +56,18 @@ def find_pits(height: Grid, spread: Grid, cell: float, limits: Seeding) -> Mask:
 
 def regional_relief(height: Grid, cell: float) -> Grid:
     """Metres of rise per cell of the land at large, seen beneath houses and trees."""
-    envelope = fill_laplace(_open(height, max(1, round(_RELIEF_OPENING / cell))), tolerance=0.1)
-    return regional_slope(magnitude(*gradient(regional_mean(envelope, cell))), cell) * max(cell / 8, 1) ** 0.5
+    envelope = _open(height, max(1, round(_RELIEF_OPENING / cell)))
+    if np.isnan(envelope).any():
+        envelope = fill_laplace(envelope, tolerance=0.1)
+    return regional(magnitude(*gradient(smooth(envelope, _RELIEF_BLUR / cell))), cell)
 
 
-def regional_slope(slope: Grid, cell: float) -> Grid:
+def regional(values: Grid, cell: float) -> Grid:
     """Averaged widely enough, whatever the cell size, that a summit gets the slope of its flanks."""
-    return regional_mean(slope, min(cell, _RELIEF_BLUR / 1.5))
+    return smooth(values, max(_RELIEF_BLUR / cell, _LEAST_RELIEF_BLUR))
 
 
-def regional_mean(values: Grid, cell: float) -> Grid:
-    return ndimage.gaussian_filter(values, _RELIEF_BLUR / cell, mode="nearest", truncate=3)
-
-
-def find_raised(height: Grid, cell: float, radius: float, relief: Grid, limits: Seeding) -> tuple[Mask, Mask]:
+def find_raised(height: Grid, cell: float, radius: float, relief: Grid, limits: SeedTolerances) -> tuple[Mask, Mask]:
     """The cells that stand on an object, and those that may stand on a low one.
 
     As the opening widens, a hill sinks a little at every step, but a roof holds and then falls all at once.
@@ -58,14 +76,24 @@ def find_raised(height: Grid, cell: float, radius: float, relief: Grid, limits: 
     raised, doubtful = np.zeros((2, *height.shape), bool)
     surface, last_drop = height, np.zeros_like(height)
     allowance = limits.drop_per_relief * relief
-    for reach in range(1, min(max(1, round(radius / cell)), max(height.shape)) + 1):
+    reach, widest = 0, min(max(1, round(radius / cell)), max(height.shape))
+    while reach < widest:
+        step = min(max(1, int(_WIDENING * reach)), widest - reach)
+        reach += step
         opened = _open(height, reach)
         drop = surface - opened
-        sudden = drop - last_drop - allowance
-        raised |= sudden > min(limits.drop + _DROP_PER_METRE * reach * cell, limits.most_drop * (cell / 4) ** 0.5)
+        needed = min(limits.drop + _DROP_PER_METRE * reach * cell, limits.wide_drop * (cell / 4) ** 0.5)
+        raised |= drop - step * (last_drop + allowance) > needed
         doubtful |= drop + last_drop - 2 * allowance > _LEAST_DROP  # A smeared wall falls in two steps.
-        surface, last_drop = opened, drop
+        surface, last_drop = opened, drop / step
     return raised, doubtful & (relief < GENTLE_SLOPE * cell)
+
+
+def find_walled(height: Grid, cell: float, radius: float) -> Mask:
+    """Patches with a wall nearly all around. Openings miss a low one, such as a crop, if it slopes with the land."""
+    rise, scale = steps(height), (cell / 4) ** 0.5
+    patches = Patches.of(rise, _STEP * scale, walls_over(abrupt(rise, np.inf), _STEP * scale))
+    return ((patches.exposure > _WALLED) & (patches.area < (2 * radius / cell) ** 2))[patches.number]
 
 
 def _open(height: Grid, reach: int) -> Grid:

@@ -1,70 +1,113 @@
 """The default preset's long-range work: from an overview to the coarse terrain that guides the working grid."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Scene
-from dtmgrid.engines.mrf import seed
+from dtmgrid.engines.mrf import canopy, seed
+from dtmgrid.engines.mrf.cover import Cover
 from dtmgrid.engines.mrf.regions import Regions
 from dtmgrid.engines.mrf.tolerances import tolerances_for
 from dtmgrid.kernels.compiled import Grid, Mask
 from dtmgrid.kernels.laplace import fill_laplace
 from dtmgrid.kernels.neighbours import gradient, magnitude
+from dtmgrid.kernels.pyramid import smooth
 from dtmgrid.kernels.vicinity import fit_planes
 
 RADIUS = 160.0
 """Metres: half the width of the widest object."""
 
-_VOID = np.float32(np.nan)
-_SCATTER_PER_SLOPE, _MOST_SCATTER = 0.35, 6.0
+_HALF_BARE = 1.5
+"""Metres of foliage at which land counts as half bare. Higher keeps more rough ground, and more undergrowth."""
+
+_FLATTENED = 0.3
+"""The share of the relief that taking off a trusted landform removes. Higher finds deeper gaps, and cuts ridges."""
+
 _UNDAMPING = 1.3
 """The tilt of a 3 × 3 plane falls short of the slope by about this factor."""
 
+_DOUBTFUL_DEPTH = 0.5
+"""Metres. A height that was lowered by this much holds the terrain half as firmly, so that true gaps overrule it."""
+
+_BASE_BLUR = 1.5
+"""Overview cells. More keeps a block that was wrongly taken for ground out of the fill, but lags on curved slopes."""
+
+_MISSED_RELIEF = 3.0
+"""Times the regional slope that cells of 8 m and more allow for, in the open, as ridges that the overview missed."""
+
+_UNDER_CANOPY = (0.76, 0.2)
+"""The share of the allowance for slope that is left under a canopy, on cells of 1 m and from 4 m."""
+
+_RUGGED_SHARE, _RUGGED_CELLS = 0.8, (1.5, 6.0)
+"""The share of the ruggedness that is allowed for as well. It fades in between these cell sizes, in metres, since
+on fine cells a roof bends as smoothly as a hill."""
+
+_VOID = np.float32(np.nan)
+
+
+class Guide(NamedTuple):
+    """The layers that the survey hands to the working grid."""
+
+    terrain: Grid
+    base: Grid
+    """The terrain without its small bumps."""
+    slope: Grid
+    """The rise per working cell to allow for, in metres."""
+    bareness: Grid
+    """From 1 where roughness is the terrain's own, to 0 in foliage."""
+    trust: Grid
+    """How far the canopy's relief is believed, from 0 to 1."""
+
 
 def survey(overview: Scene, radius: float, delta0: float, alpha: float) -> Grid:
-    """Three layers: the terrain, its rise per working cell, and how bare the land is, from 0 to 1."""
+    """The layers of a `Guide`."""
     assert overview.spread is not None and overview.offset is not None
     limits, cell = tolerances_for(overview), overview.cell
-    height = overview.height + np.float32(limits.seeding.lift) * overview.spread[0]
+    height = overview.height + np.float32(limits.seed.lowering) * overview.spread[0]
     known_ground = np.zeros(height.shape, bool) if overview.known_ground is None else overview.known_ground
     # A known object's heights may be anything, such as a cloud's or the noise on water.
     usable = height if overview.known_object is None else np.where(overview.known_object, _VOID, height)
-    pits = seed.find_pits(usable, overview.spread, cell, limits.seeding) & ~known_ground
+    pits = seed.find_pits(usable, overview.spread, cell, limits.seed) & ~known_ground
     height, usable = np.where(pits, _VOID, height), np.where(pits, _VOID, usable)
     if np.isnan(usable).all():
-        return np.zeros((3, *height.shape), np.float32)
+        return np.zeros((len(Guide._fields), *height.shape), np.float32)
 
-    relief = seed.regional_relief(usable, cell)
-    bareness = _bareness(height, overview.spread, cell, limits.surveying.canopy * max(cell / 8, 1))
-    raised, doubtful = seed.find_raised(usable, cell, radius, relief, limits.seeding)
-    # A wide roof passes for relief, and would excuse its own annexes. Look again now that it is known.
-    razed = np.fmin(usable, fill_laplace(np.where(raised, _VOID, usable), tolerance=0.1))
-    relief = np.minimum(relief, seed.regional_relief(razed, cell))
-    regions = Regions(
-        replace(overview, height=height), overview.offset, relief * bareness, limits.surveying, delta0, alpha
-    )
+    cover, relief = Cover.of(overview), seed.regional_relief(usable, cell)
+    trusted = canopy.trust(overview, cover, relief)
+    landform = canopy.landform(overview, cover, trusted)
+    beneath = landform + (gradient(landform) * overview.offset).sum(axis=0)
+    relief *= (1 - _FLATTENED * trusted) * max(cell / 8, 1) ** 0.5
+    bareness = 1 / (1 + np.square(cover.foliage / _HALF_BARE))
+
+    raised, doubtful = seed.find_raised(usable - beneath, cell, radius, relief, limits.seed)
+    raised |= seed.find_walled(usable, cell, radius)
+    regions = Regions(replace(overview, height=height - beneath), relief * bareness, limits.regions, delta0, alpha)
     ground = regions.label((~raised | known_ground) & ~np.isnan(usable), doubtful)
-    terrain = _terrain(height, overview.offset, ground, limits.surveying.fidelity * max(cell / 4, 1) ** 2)
-    return np.stack([terrain, _steepness(terrain, cell), bareness])
+    rest = _terrain_over(landform, replace(overview, height=height), cover, ground, limits.regions.fidelity)
+    terrain = landform + rest
+    base = landform + smooth(rest, _BASE_BLUR)
+    return np.stack(Guide(terrain, base, _slope(terrain, cover, cell), bareness, trusted))
 
 
-def _bareness(height: Grid, spread: Grid, cell: float, canopy: float) -> Grid:
-    """From 1 on bare slopes, whose roughness is the terrain's own, to 0 where heights scatter through a canopy."""
-    down, right = gradient(height)
-    scatter = spread[1] - spread[0] - _SCATTER_PER_SLOPE * np.nan_to_num(np.abs(down) + np.abs(right))
-    return 1 / (1 + np.square(seed.regional_mean(np.nan_to_num(scatter).clip(0, _MOST_SCATTER), cell) / canopy))
+def _terrain_over(landform: Grid, overview: Scene, cover: Cover, ground: Mask, fidelity: float) -> Grid:
+    """A membrane through the ground's heights above the landform, once they are moved to their cells' centres."""
+    assert overview.offset is not None
+    planes = fit_planes(overview.height, overview.offset, ground, 1)
+    height = np.where(ground, overview.height, _VOID)
+    depth = canopy.unseen_depth(overview, cover, abs(height - planes[0]))
+    if overview.known_ground is not None:
+        depth[overview.known_ground] = 0
+    centred = height - _UNDAMPING * (planes[1:] * overview.offset).sum(axis=0)
+    weight = fidelity * max(overview.cell / OVERVIEW_FACTOR, 1) ** 2 / (1 + np.square(depth / _DOUBTFUL_DEPTH))
+    return fill_laplace(centred - depth - landform, weight, tolerance=0.02)
 
 
-def _steepness(terrain: Grid, cell: float) -> Grid:
-    """The rise per working cell to allow for. The coarser the grid, the more ridges and gullies it misses."""
+def _slope(terrain: Grid, cover: Cover, cell: float) -> Grid:
+    """The coarser the grid, the more ridges and gullies it misses, and the more woods pass for them."""
+    working_cell = cell / OVERVIEW_FACTOR
     slope = magnitude(*gradient(terrain)) / np.float32(OVERVIEW_FACTOR)
-    unseen = float(np.interp(cell / OVERVIEW_FACTOR, (1, 8), (1, 3)))
-    return np.maximum(slope, unseen * seed.regional_slope(slope, cell))
-
-
-def _terrain(height: Grid, offset: Grid, ground: Mask, fidelity: float) -> Grid:
-    """A membrane through the ground, whose heights are first moved along the slope to their cells' centres."""
-    tilt = _UNDAMPING * fit_planes(height, offset, ground, 1)[1:]
-    centred = np.where(ground, height - (tilt * offset).sum(axis=0), _VOID)
-    return fill_laplace(centred, np.full(ground.shape, fidelity, np.float32), tolerance=0.02)
+    slope = np.maximum(slope, float(np.interp(working_cell, (1, 8), (1, _MISSED_RELIEF))) * seed.regional(slope, cell))
+    slope *= 1 - cover.canopy * (1 - float(np.interp(working_cell, (1, 4), _UNDER_CANOPY)))
+    return slope + float(np.interp(working_cell, _RUGGED_CELLS, (0, _RUGGED_SHARE))) * cover.ruggedness

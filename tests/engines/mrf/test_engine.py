@@ -137,7 +137,7 @@ def test_sparse_points_are_moved_to_their_cells_centres():
     height = np.where(rng.random(X.shape) < 0.5, np.nan, 0.6 * (X + offset[1]) + 9 * box(20, 12)).astype("f4")
     estimate = MRF().run(Scene(height, 1.0, from_points=True, offset=offset))
     assert not estimate.ground[box(20, 12) | np.isnan(height)].any()
-    assert np.nanstd((estimate.terrain - 0.6 * X)[16:-16, 16:-16]) < 0.03  # Left where they lie, 0.17.
+    assert np.std((estimate.terrain - 0.6 * X)[estimate.ground & box(220, 220)]) < 0.03  # Left where they lie, 0.17.
 
 
 @pytest.mark.parametrize("source", SOURCES)
@@ -174,7 +174,7 @@ def test_a_mask_on_part_of_a_terrace_wins_the_rest():
 
 def warehouse_error(source, image):
     terrain = 0.3 * grain(7, 40)
-    scene = seen(terrain + {"lidar": 1.2, "stereo": 1.8}[source] * box(110, 80), source, image=image)
+    scene = seen(terrain + {"lidar": 0.85, "stereo": 1.8}[source] * box(110, 80), source, image=image)
     return rmse(dtm(scene) - terrain)
 
 
@@ -186,9 +186,7 @@ def test_an_image_reveals_a_low_wide_warehouse(source):
 
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("landform", ["town", *LANDFORMS])
-def test_an_unrelated_image_does_little_harm(landform, source, request):
-    if (landform, source) == ("dike", "stereo"):
-        request.applymarker(pytest.mark.xfail(strict=True, reason="stray edges turn its flanks into smeared walls"))
+def test_an_unrelated_image_does_little_harm(landform, source):
     terrain, surface = town() if landform == "town" else (LANDFORMS[landform],) * 2
     image = (0.3 + 0.3 * (grain(8, 6) > 0) + 0.05 * grain(9, 1))[None].astype("f4")
     image[:, :40] = np.nan

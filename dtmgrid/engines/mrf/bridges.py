@@ -1,0 +1,92 @@
+"""The channel under a bridge.
+
+A deck joins the banks smoothly, so the cuts may keep it, and a fill from all sides would leave half a dam in any case.
+It shows as a level stretch between two sheer walls that stand on ground of the same height.
+"""
+
+import numpy as np
+
+from dtmgrid.engines.base import Scene
+from dtmgrid.kernels.compiled import Grid, Mask
+
+_WIDEST, _MOST_CELLS = 40.0, 40
+"""Metres, and cells, across a deck. Wider needs a wider halo, and takes more walled terraces for bridges."""
+
+_CLEARANCE = 2.0
+"""Metres that a deck stands above the ground at both its edges. Lower follows it further up the banks."""
+
+_WALL = 2.0
+"""Metres within which the surface rises to the deck. More takes embankments for bridges too."""
+
+_UNEVEN, _LEVEL_SHARE = 1.2, 0.85
+"""A deck lies within so many metres of its edge's height, for this share of the way. The rest is cars and parapets."""
+
+_TILT = 0.04
+"""The steepest slope from one foot to the other. Steeper follows mountain streams, and cuts across their banks."""
+
+_APART = 2
+"""Cells along a deck over which its width must hold. More misses narrow channels; fewer cuts corners off terraces."""
+
+_DAM = 0.75
+"""Metres by which the terrain must block the way before it is opened. Lower leaves streaks under houses."""
+
+_COARSEST = 1.75
+"""Metres. On wider cells, a ridge's flanks are as sheer as a wall."""
+
+
+def under_bridges(scene: Scene, ground: Mask, terrain: Grid) -> Grid | None:
+    """Heights that run straight under each deck where `terrain` dams it, and NaN elsewhere. None if there is none."""
+    if scene.cell > _COARSEST:
+        return None
+    reach = min(round(_WIDEST / scene.cell), _MOST_CELLS)
+    # A margin of voids lets rays be followed through the flattened grid without leaving it or wrapping around.
+    margin = ((0, reach + 4), (0, reach + 4))
+    height, filled = (np.pad(grid, margin, constant_values=np.nan).ravel() for grid in (scene.height, terrain))
+    footing, width = np.pad(ground, margin).ravel(), ground.shape[1] + reach + 4
+    crossings = []
+    for length, strides in (1, (1, width)), (2**0.5, (width + 1, width - 1)):
+        for forward, sideways in strides, strides[::-1]:
+            ray = forward * np.arange(int(reach / length) + 1)
+            crossings.append(_crossings(height, filled, footing, ray, sideways, length * scene.cell))
+    cells, heights = map(np.concatenate, zip(*crossings, strict=True))
+    if not len(cells):
+        return None
+    floor = np.full_like(filled, np.nan)
+    np.fmin.at(floor, cells, heights)
+    return floor.reshape(-1, width)[: ground.shape[0], : ground.shape[1]]
+
+
+def _crossings(
+    height: Grid, terrain: Grid, ground: Mask, ray: np.ndarray, sideways: int, step: float
+) -> tuple[np.ndarray, Grid]:
+    """The flat indices of the cells under decks along one direction, and their heights. `step` is in metres."""
+    wall = max(1, round(_WALL / step))
+    edge = ray[wall]
+    feet = np.flatnonzero(ground[:-edge] & (height[edge:] - height[:-edge] > _CLEARANCE))
+    # Most walls are houses'. Only at a dam does the terrain bend upward, under a level top.
+    probe = ray[len(ray) // 6]
+    ahead, behind = terrain[feet + probe] - terrain[feet], terrain[feet] - terrain[feet - probe]
+    feet = feet[(ahead - np.fmax(behind, 0) > _DAM / 2) & ~(abs(height[feet + probe] - height[feet + edge]) > _UNEVEN)]
+    cells, along = feet[:, None] + ray, np.arange(len(ray))
+    rise = height[cells] - height[feet, None]
+    span = (ground[cells] & (rise < _CLEARANCE) & (along > 2 * wall)).argmax(axis=1)[:, None]
+    fall = np.take_along_axis(rise, span, axis=1)
+    line = height[feet, None] + fall * along / np.maximum(span, 1)
+    under, deck = (along > 0) & (along < span), (along >= wall) & (along <= span - wall)
+    level = deck & (abs(rise - rise[:, wall, None]) < _UNEVEN)
+    is_bridge = (
+        (abs(fall[:, 0]) <= _TILT * step * span[:, 0])
+        & (level.sum(axis=1) > _LEVEL_SHARE * (deck & ~np.isnan(rise)).sum(axis=1))
+        & (under & (terrain[cells] - line > _DAM)).any(axis=1)
+    )
+    under &= is_bridge[:, None]
+    chosen = under & _parallel(cells, under, span, sideways, height.size)
+    return cells[chosen], np.minimum(line, terrain[cells])[chosen].astype(np.float32)
+
+
+def _parallel(cells: np.ndarray, under: Mask, span: np.ndarray, sideways: int, size: int) -> Mask:
+    """Whether a crossing beside each one is about as long. Those that cut across a corner are not."""
+    spans = np.zeros(size, np.int8)
+    spans[cells[under]] = np.broadcast_to(span, under.shape)[under]
+    beside = spans[np.take_along_axis(cells, span // 2, axis=1) + _APART * sideways * np.array([-1, 1])]
+    return np.asarray(((beside > 0) & (abs(beside - span) < _APART)).any(axis=1, keepdims=True))

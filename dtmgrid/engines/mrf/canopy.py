@@ -1,0 +1,104 @@
+"""The relief of wooded hills, read from the top of their canopy.
+
+The survey takes this landform off the heights. A wooded hill then looks like a wood on a plain, whose gaps the cuts
+find, and the membrane between them carries the height of the trees instead of the height of the land.
+"""
+
+import numpy as np
+from scipy import fft
+
+from dtmgrid.engines.base import OVERVIEW_FACTOR, Scene
+from dtmgrid.engines.mrf.cover import Cover
+from dtmgrid.engines.mrf.energy import steps
+from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.neighbours import blur, magnitude
+from dtmgrid.kernels.pyramid import local_mean, smooth, zeroed
+
+_CROWN, _LEAST_CROWN = 14.0, 0.7
+"""Metres, and overview cells, of blur. More hides single crowns, and rounds off ridges and gullies with them."""
+
+_HILLSIDE, _LEAST_HILLSIDE = 30.0, 1.5
+"""Metres, and overview cells, over which the slope is averaged that stands in for the edge of a wood."""
+
+_EDGE = 1.5
+"""A step off that slope is an edge if it is so many times the canopy's bend. Lower takes cliffs for edges too."""
+
+_HILLY = 0.14
+"""The slope at which the canopy is half believed, on cells of 1 m. On gentler land it tells more of the trees."""
+
+_HILL, _LEAST_HILL = 50.0, 2.0
+"""Metres, and overview cells, over which that is judged, so that a summit counts with its flanks."""
+
+_NEGLIGIBLE = 0.02
+
+_NOISE = 0.5
+"""Metres of foliage that may be a sensor's noise, and lower nothing."""
+
+_DEPTH_PER_FOLIAGE, _DEPTH_PER_SCATTER, _GROUND_SCATTER = 2.7, 6.0, 0.55
+"""Ground lies below a closed canopy's dips by the lesser of these multiples: of its foliage, and of the metres by
+which those dips scatter more than true ground does."""
+
+_GAPS_CLOSE = (2.0, 5.0)
+"""Metres. Between these sizes, cells grow too wide to see into a gap."""
+
+
+_MISSED_CELLS = (3.0, 12.0)
+"""Metres. Between these cell sizes, the relief that the overview misses comes to outweigh that of the trees."""
+
+_CROWNS, _RESOLVED = 20.0, 4.0
+"""That relief lies between a blur of so many metres and one of so many working cells."""
+
+
+def trust(overview: Scene, cover: Cover, relief: Grid) -> Grid:
+    """How far to believe the canopy, from 0 to 1. `relief` is the rise per cell of the land at large."""
+    hilly = _HILLY * overview.cell * (OVERVIEW_FACTOR / overview.cell) ** 0.5
+    steep = np.square(smooth(np.square(relief / hilly), max(_HILL / overview.cell, _LEAST_HILL)))
+    return cover.canopy * steep / (1 + steep)
+
+
+def landform(overview: Scene, cover: Cover, trusted: Grid) -> Grid:
+    """A surface with the canopy's slopes where it is trusted, and none elsewhere. Its level means nothing."""
+    assert overview.spread is not None
+    if trusted.max() < _NEGLIGIBLE:
+        return np.zeros_like(trusted)
+    top = overview.height + overview.spread[2]
+    if overview.known_object is not None:
+        top[overview.known_object] = np.nan
+    rise, reach = steps(top), max(_HILLSIDE / overview.cell, _LEAST_HILLSIDE)
+    departure = zeroed(rise - np.stack([local_mean(layer, reach) for layer in rise]))
+    inside = 1 / (1 + np.square(np.square(blur(magnitude(*departure)) / (_EDGE * cover.bend + 0.1))))
+    hillside = np.stack([local_mean(layer, reach, inside) for layer in rise])
+    rise = hillside + inside * zeroed(rise - hillside)
+    down, right = (trusted * smooth(layer, max(_CROWN / overview.cell, _LEAST_CROWN)) for layer in rise)
+    return _integrated(down, right)
+
+
+def unseen_depth(overview: Scene, cover: Cover, scatter: Grid) -> Grid:
+    """Metres from the lowest cells down to the ground, where cells are so wide that even those hold some trees.
+
+    `scatter` is how far each of them lies from a plane through its neighbours.
+    """
+    closed = 0.0 if overview.from_points else float(np.interp(overview.cell / OVERVIEW_FACTOR, _GAPS_CLOSE, (0, 1)))
+    if not closed:
+        return np.zeros_like(scatter)
+    by_scatter = _DEPTH_PER_SCATTER * (local_mean(scatter, 1.5) - _GROUND_SCATTER)
+    return closed * np.minimum(_DEPTH_PER_FOLIAGE * (cover.foliage - _NOISE), by_scatter).clip(0)
+
+
+def missed_relief(scene: Scene, terrain: Grid, trusted: Grid) -> Grid | None:
+    """The ridges and gullies that are wider than crowns but too narrow for the overview. None on fine cells."""
+    share = 0.0 if scene.from_points else float(np.interp(scene.cell, _MISSED_CELLS, (0, 1)))
+    if not share:
+        return None
+    above = scene.height - terrain
+    return share * trusted * (local_mean(above, max(_CROWNS / scene.cell, 0.7)) - local_mean(above, _RESOLVED))
+
+
+def _integrated(down: Grid, right: Grid) -> Grid:
+    """The surface whose steps come nearest to these: Poisson's equation, which cosines diagonalise."""
+    down[-1] = right[:, -1] = 0
+    divergence = np.diff(down, axis=0, prepend=np.float32(0)) + np.diff(right, axis=1, prepend=np.float32(0))
+    rows, cols = (2 * np.cos(np.pi * np.arange(size) / size) - 2 for size in down.shape)
+    eigenvalues = np.add.outer(rows, cols).astype(np.float32)
+    eigenvalues[0, 0] = np.inf
+    return np.asarray(fft.idctn(fft.dctn(divergence) / eigenvalues))

@@ -1,0 +1,92 @@
+"""What holds for the terrain of any land, whichever engine made it."""
+
+import numpy as np
+import pytest
+from affine import Affine
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from scipy import ndimage
+
+import dtmgrid
+from dtmgrid.io.rasters.georeference import on_grid
+from tests.engines.scenes import as_lidar, as_stereo, crowns, grain
+
+ENGINES = ["mrf"]
+SHAPE = (144, 160)
+SENSORS = {"lidar": as_lidar, "stereo": as_stereo}
+NOISE = {"lidar": 0.75, "stereo": 2.0}
+"""Metres by which a sound terrain may miss a measurement."""
+
+
+def extracted(surface, engine, cell=1.0, **options):
+    dsm = on_grid(surface, Affine(cell, 0, 5e5, 0, -cell, 5e6), "EPSG:32631", units="m")
+    return dtmgrid.extract(dsm, engine, **options)
+
+
+def land(seed, relief, cover, source):
+    """Hills with woods, houses, and a road through both."""
+    random = np.random.default_rng(seed)
+    row, col = np.indices(SHAPE)
+    terrain = 300 + relief * grain(random, SHAPE, 30)
+    houses = 7 * ((row % 30 < 10) & (col % 36 < 14) & (grain(random, SHAPE, 20) > 0.5))
+    objects = np.maximum(crowns(random, SHAPE, cover), houses) * (abs(row - random.integers(SHAPE[0])) > 5)
+    return terrain, SENSORS[source](random, terrain + objects)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(
+    seed=st.integers(0, 999),
+    relief=st.floats(0, 20),
+    cover=st.floats(0, 6),
+    source=st.sampled_from(list(SENSORS)),
+    cell=st.sampled_from([1.0, 2.0, 10.0]),
+)
+@example(seed=1, relief=20, cover=6, source="stereo", cell=1.0)
+def test_terrain_lies_under_the_surface_and_through_its_ground(engine, seed, relief, cover, source, cell):
+    surface = land(seed, relief, cover, source)[1]
+    result = extracted(surface, engine, cell, source=source)[["dtm", "mask"]].compute()
+    terrain, without_pits = result.dtm.to_numpy(), ndimage.grey_closing(surface, 7)
+    assert (terrain - without_pits).max() < NOISE[source]
+    assert abs(terrain - surface)[result.mask == 1].max(initial=0) <= NOISE[source]
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(("source", "limit"), [("lidar", 1.0), ("stereo", 5.0)])
+def test_a_wooded_hill_keeps_its_top(engine, source, limit):
+    random = np.random.default_rng(2)
+    terrain = 80 * np.exp(-((np.hypot(*np.indices((240, 240)) - 120) / 75) ** 2))
+    clearings = grain(random, terrain.shape, 5) > 1.7
+    surface = SENSORS[source](random, terrain + crowns(random, terrain.shape, 4) * ~clearings)
+    error = extracted(surface, engine).dtm.to_numpy() - terrain
+    assert np.sqrt(np.mean(error**2)) < limit and error.min() > -10
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("source", SENSORS)
+def test_a_wrong_guess_of_the_source_costs_little(engine, source):
+    terrain, surface = land(3, 8, 0.7, source)
+    wrong = "stereo" if source == "lidar" else "lidar"
+    errors = (extracted(surface, engine, source=guess).dtm.to_numpy() - terrain for guess in (source, wrong))
+    right_rmse, wrong_rmse = (np.sqrt(np.mean(error**2)) for error in errors)
+    assert wrong_rmse < right_rmse + 0.5
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("degrees", [0, 25, 45, 90])
+def test_a_channel_stays_open_under_a_bridge(engine, degrees):
+    y, x = np.indices((200, 200)) - 100
+    turn = np.radians(degrees)
+    along, across = y * np.cos(turn) + x * np.sin(turn), x * np.cos(turn) - y * np.sin(turn)
+    terrain = 40 - 5 * np.clip((24 - abs(across)) / 10, 0, 1) + 0.005 * along
+    surface = as_lidar(np.random.default_rng(4), np.where(abs(along) < 12, 40, terrain))
+    error = extracted(surface, engine).dtm.to_numpy() - terrain
+    assert abs(error[abs(across) < 6]).max() < 0.6
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_closed_crop_is_removed_from_sloping_land(engine):
+    random, (row, col) = np.random.default_rng(5), np.indices(SHAPE)
+    terrain, field = 0.025 * col, (abs(row - 72) < 50) & (abs(col - 80) < 58)
+    surface = as_lidar(random, terrain + field * (2 + 0.12 * grain(random, SHAPE, 0.5)))
+    assert abs(extracted(surface, engine).dtm.to_numpy() - terrain).mean() < 0.15
