@@ -53,6 +53,7 @@ def compile_kernels() -> Path:
                 extract(_town(cell), engine, preset=preset, source=source).compute()
             result = extract(rasterize(cloud, crs=_CRS, fill=False), engine, preset=preset, source=source)
             classify_points(cloud, result, Path(scratch, "town.laz"), overwrite=True)
+            result.compute()
         for engine in ENGINES:
             extract(_town(1), engine, **_guidance(_town(1))).compute()
         _large_clouds_work()

@@ -44,6 +44,8 @@ def stream(jobs: Sequence[tuple[da.Array, Receiver]]) -> None:
     get = get_scheduler(cls=da.Array)
     client = getattr(get, "__self__", None)
     if "distributed" in sys.modules and isinstance(client, sys.modules["distributed"].Client):
+        # Optimising drops persisted blocks, which stand for themselves.
+        graph |= {future.key: future for future in sys.modules["distributed"].futures_of(dict(merged))}
         _on_cluster(client, _Plan.of(graph, list(waiting), sum(client.nthreads().values())), deliver)
     else:
         _locally(get, _Plan.of(graph, list(waiting), dask.config.get("num_workers", None) or CPU_COUNT), deliver)
@@ -80,7 +82,7 @@ class _Plan:
     def of(cls, graph: dict[Key, Any], keys: list[Key], threads: int) -> "_Plan":
         size = max(threads, _LEAST_BATCH)
         batches = [keys[start : start + size] for start in range(0, len(keys), size)]
-        dependencies = {key: set(get_dependencies(graph, key)) for key in graph}
+        dependencies = {key: set(get_dependencies(graph, key)) - {key} for key in graph}
         shared = {key for key, users in reverse_dict(dependencies).items() if len(users) > _WIDELY_SHARED}
         sources = {key for key in graph if dependencies[key] <= shared}
         batch_of: dict[Key, int] = {}
@@ -129,10 +131,10 @@ def _on_cluster(client: Any, plan: _Plan, deliver: Callable[..., None]) -> None:
         if wanted := [key for key in batch if key in held_until]:
             held.update(zip(wanted, client.get(batch | earlier, wanted, sync=False), strict=True))
 
-    send(tasks[0])
+    unsent = iter(tasks)
+    send(next(unsent, {}))
     for number, keys in enumerate(plan.batches):
-        if number + 1 < len(tasks):
-            send(tasks[number + 1])
+        send(next(unsent, {}))
         for key in keys:
             deliver(key, held[key].result())
         for key in [key for key in held if held_until[key] <= number]:

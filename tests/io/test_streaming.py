@@ -29,7 +29,8 @@ def scheduler(request):
             yield
     else:
         distributed = pytest.importorskip("distributed")
-        with distributed.Client(n_workers=1, threads_per_worker=2, processes=False, dashboard_address=None):
+        settings = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+        with distributed.Client(n_workers=1, threads_per_worker=2, **settings):
             yield
 
 
@@ -56,3 +57,12 @@ def test_a_files_bytes_do_not_depend_on_the_workers(tmp_path):
         with dask.config.set(num_workers=workers):
             dtmgrid.write(grid, tmp_path / f"{workers}.tif")
     assert (tmp_path / "1.tif").read_bytes() == (tmp_path / "5.tif").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "held", [lambda array: array, lambda array: array.persist(), lambda array: array.persist() + 0]
+)
+def test_blocks_that_are_already_in_memory_arrive_too(scheduler, held):
+    values, copy = np.arange(400.0).reshape(20, 20), np.empty((20, 20))
+    stream([(held(da.from_array(values, chunks=3)), copy.__setitem__)])
+    assert (copy == values).all()
