@@ -142,7 +142,8 @@ def extract(
     settings = _settings(engine) | {"source": source, "working_cell": grid.cell}
     result = as_dataset(with_top_surface(lazy_grids(stages, products.readers(), dsm), dsm), dsm, settings)
     result["source"] = (), found
-    result["doubtful"] = (), stages.small("doubtful", partial(doubtful_share, bound, outside, grid), (), "f4")
+    doubtful = partial(doubtful_share, bound, outside, grid, scope.area())
+    result["doubtful"] = (), stages.small("doubtful", doubtful, (), "f4")
     result["changes"] = "iteration", stages.small("changes", partial(pooled_changes, estimate), (ITERATIONS,), "f4")
     result.encoding["engine"] = engine
     return scope.deliver(result)

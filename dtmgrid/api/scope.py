@@ -10,11 +10,12 @@ import xarray as xr
 from dtmgrid.api.rasterize import rasterize_on
 from dtmgrid.engines.base import ALIGNMENT, OVERVIEW_FACTOR, Engine
 from dtmgrid.engines.levels import WORKING_CELL
-from dtmgrid.io.crs import same_plane
+from dtmgrid.io.crs import bounds_in, same_plane
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.rasters.area import GridRequest
 from dtmgrid.io.rasters.dimensions import in_yx
 from dtmgrid.io.rasters.dsm import as_dsm, open_for
+from dtmgrid.io.rasters.frame import Frame
 from dtmgrid.io.rasters.grid import GeoGrid
 from dtmgrid.io.rasters.layout import Layout
 from dtmgrid.io.rasters.regridding import cropped, onto
@@ -53,6 +54,19 @@ class Scope:
                 whole = whole.part(whole.whole.grown(round(_CLOUD_REACH / max(whole.cell))))
         model = given if same_plane(whole.crs, target.crs) else None
         return cls(dsm, whole, target, like if isinstance(like, xr.DataArray | xr.Dataset) else model, like)
+
+    def area(self) -> Window:
+        """The cells of `dsm`, turned north up, that the result covers: without the margin."""
+        own, frame = GeoGrid.of(self.dsm), Frame.of(self.dsm)
+        top, left, bottom, right = own.window_over(bounds_in(self.target.bounds, self.target.crs, own.crs)).overlap(
+            own.whole
+        )
+        rows, cols = own.whole.shape
+        if frame.transposed:
+            top, left, bottom, right, rows, cols = left, top, right, bottom, cols, rows
+        top, bottom = (rows - bottom, rows - top) if frame.flip_rows else (top, bottom)
+        left, right = (cols - right, cols - left) if frame.flip_cols else (left, right)
+        return Window(top, left, bottom, right)
 
     def deliver(self, result: xr.Dataset) -> xr.Dataset:
         """From the grid of `dsm` to the one that was asked for."""

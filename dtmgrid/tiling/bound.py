@@ -1,7 +1,9 @@
 """How far to trust the terrain. It has no stage: a window's bound is worked out when it is read, or never."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from dtmgrid.kernels.compiled import Grid
 from dtmgrid.tiling.interpolation import interpolate
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scenes import Result, StoredScene, Surface
-from dtmgrid.tiling.tiles import TILE, Tiling, Window
+from dtmgrid.tiling.tiles import TILE, Window
 from dtmgrid.tiling.working import WorkingGrid
 
 DOUBTFUL = 2.0
@@ -60,24 +62,20 @@ class Bound:
         return np.where(np.isnan(own), shared[window.within(around)], own)
 
 
-def doubtful_share(bound: Surface, outside: Layer, grid: WorkingGrid) -> np.ndarray:
-    """The share of the terrain whose bound exceeds `DOUBTFUL`. Of a large grid, a seeded sample is read."""
-    shape = outside.tiling.whole.shape
-    if math.prod(shape) * math.prod(grid.split) <= TILE**2:
-        windows = [outside.tiling.whole]
-    else:
-        windows = _sample(outside, Tiling.regular(shape, *(_SAMPLE_SIDE * cells for cells in grid.joined)))
-    bounds = np.concatenate([bound.read(window).ravel() for window in windows])
-    return np.array(np.count_nonzero(bounds > DOUBTFUL) / np.count_nonzero(~np.isnan(bounds)), np.float32)
+def doubtful_share(bound: Surface, outside: Layer, grid: WorkingGrid, area: Window) -> np.ndarray:
+    """The share of an area's terrain whose bound exceeds `DOUBTFUL`. Of a large one, a seeded sample is read."""
+    is_small = math.prod(area.shape) * math.prod(grid.split) <= TILE**2
+    windows = [area] if is_small else _sample(area, *(_SAMPLE_SIDE * cells for cells in grid.joined))
+    doubtful = known = 0
+    for window in islice((window for window in windows if not outside.read(window).all()), _SAMPLES):
+        bounds = bound.read(window)
+        doubtful, known = doubtful + int((bounds > DOUBTFUL).sum()), known + int((~np.isnan(bounds)).sum())
+    return np.array(doubtful / max(known, 1), np.float32)
 
 
-def _sample(outside: Layer, tiling: Tiling) -> list[Window]:
-    windows: list[Window] = []
-    rows, cols = tiling.counts
-    for number in np.random.default_rng(0).permutation(rows * cols):
-        window = tiling.window(divmod(int(number), cols))
-        if not outside.read(window).all():
-            windows.append(window)
-        if len(windows) == _SAMPLES:
-            break
-    return windows
+def _sample(area: Window, down: int, across: int) -> Iterator[Window]:
+    """The area's windows of this size, shuffled."""
+    blocks = area.coarser(down, across)
+    for number in np.random.default_rng(0).permutation(math.prod(blocks.shape)):
+        row, col = np.add(divmod(number, blocks.shape[1]), blocks[:2]).tolist()
+        yield Window(row, col, row + 1, col + 1).finer(down, across).overlap(area)

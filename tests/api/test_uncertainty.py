@@ -84,3 +84,10 @@ def test_the_doubtful_share_is_exact_on_a_small_grid_and_sampled_on_a_large_one(
 def test_a_senseless_bound_is_refused(bound):
     with pytest.raises(dtmgrid.DtmgridError, match="negative or infinite"):
         dtmgrid.extract(town(), Threshold(bound)).dtm.compute()
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_the_doubtful_share_is_of_the_area_asked_for(step):
+    hall, field = (500_060, 4_499_900, 500_140, 4_499_960), (500_000, 4_499_970, 500_050, 4_500_000)
+    dsm = town()[::step, ::step]
+    assert [dtmgrid.extract(dsm, Threshold(0.1, 3), bounds=area).doubtful for area in (hall, field)] == [1, 0]
