@@ -29,8 +29,10 @@ _SHALLOWEST = 0.75
 """Metres. Points that are typically nearer to the sheet may be ground under grass."""
 _HARD = 0.46
 """The scatter of a solid surface's points, as a share of the thickness. Foliage fills all of it."""
-_PATCH_BLOCKS = 5
-"""Of 3 × 3, that have points under one solid sheet."""
+_ROUGH_STEP, _DEEP = 1.0, 4.0
+"""A rougher sheet, such as a forest's floor, counts if it steps by less and has points deeper than these metres."""
+_PATCH_BLOCKS = 4
+"""Of 3 × 3, that have points under one sheet."""
 _AGREEMENT = 0.25
 """Metres within which the deepest points of two neighbours lie on one bottom."""
 _WIDE, _FEWEST_PAIRS, _MOST_AGREEING = 9, 30, 0.15
@@ -61,14 +63,15 @@ def noise_floor(blocks: Grid, side: float) -> Grid | None:
     """Planes under which points are noise, in the blocks in and around patches of it; None if there are none."""
     floor, thickness = _under_all_sheets(blocks), _thickness(side)
     undercut = blocks[_UNDER_LEVEL] < floor[_LEVEL] - max(_SHALLOWEST, _UNDER * thickness)
-    solid = (blocks[_SCATTER] < _HARD * thickness) & (blocks[_LEVEL] - floor[_LEVEL] < _UNDER * thickness)
-    patch = undercut & solid
-    patch &= _count_around(patch) >= _PATCH_BLOCKS
-    if not patch.any():
+    step = blocks[_LEVEL] - floor[_LEVEL]
+    solid = (blocks[_SCATTER] < _HARD * thickness) & (step < _UNDER * thickness)
+    plausible = undercut & (solid | ((step < _ROUGH_STEP) & (blocks[_DEPTH] > _DEEP)))
+    if not (patch := plausible & (_count_around(plausible) >= _PATCH_BLOCKS)).any():
         return None
-    noise = patch & _is_scattered(blocks, undercut & solid)
-    layered = patch & ~noise & (ndimage.uniform_filter(np.nan_to_num(blocks[_UNDER_SHARE]), 3) > _DENSE_LAYER)
-    clear = _count_around(undercut, _CLEAR) <= 1
+    noise = patch & _is_scattered(blocks, plausible)
+    layered = patch & ~noise & (_count_around(undercut & solid) > _PATCH_BLOCKS)
+    layered &= ndimage.uniform_filter(np.nan_to_num(blocks[_UNDER_SHARE]), 3) > _DENSE_LAYER
+    clear = (_count_around(undercut, _CLEAR) <= 1) & (2 * _count_around(solid, _CLEAR) > _CLEAR**2)
     _mark_those_that_end(blocks, layered, clear, _UNDER * thickness, noise)
     if not noise.any():
         return None
