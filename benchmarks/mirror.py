@@ -25,10 +25,18 @@ def enlarged(path: Path, size: float, folder: Path) -> Path:
     """A square of about `size` points or cells. A cloud grows by whole copies."""
     target = folder / f"{path.stem}_{size:.0f}{'.laz' if is_cloud(path) else '.tif'}"
     if is_cloud(path):
-        _reflect_cloud(path, max(1, round(size / size_of(path))), target)
+        _reflect_cloud(path, max(1, round(size / size_of(path))), [target])
     else:
         _reflect_raster(path, round(size**0.5), target)
     return target
+
+
+def tiled(path: Path, points: float, files: int, folder: Path) -> Path:
+    """A folder of so many LAZ files, which hold about `points` between them."""
+    (tiles := folder / f"{path.stem}_tiles").mkdir()
+    copies = max(files, round(points / size_of(path)))
+    _reflect_cloud(path, copies, [tiles / f"{number:03}.laz" for number in range(files)])
+    return tiles
 
 
 def _reflect_raster(path: Path, side: int, target: Path) -> None:
@@ -42,13 +50,14 @@ def _reflect_raster(path: Path, side: int, target: Path) -> None:
             large.write(values[rows[down]][:, cols[across]], 1, window=window)
 
 
-def _reflect_cloud(path: Path, copies: int, target: Path) -> None:
+def _reflect_cloud(path: Path, copies: int, targets: list[Path]) -> None:
     cloud = laspy.read(path)
     stored = {axis: np.array(cloud[axis]) for axis in "XY"}
     places = list(product(range(int(np.ceil(copies**0.5))), repeat=2))[:copies]
-    with laspy.open(target, "w", header=cloud.header) as large:
-        for place in places:
-            for (axis, values), step in zip(stored.items(), place, strict=True):
-                low, high = values.min(), values.max()
-                cloud[axis] = low + step * (high - low) + (high - values if step % 2 else values - low)
-            large.write_points(cloud.points)
+    for target, own in zip(targets, np.array_split(places, len(targets)), strict=True):
+        with laspy.open(target, "w", header=cloud.header) as large:
+            for place in own:
+                for (axis, values), step in zip(stored.items(), place, strict=True):
+                    low, high = values.min(), values.max()
+                    cloud[axis] = low + step * (high - low) + (high - values if step % 2 else values - low)
+                large.write_points(cloud.points)

@@ -33,6 +33,9 @@ from dtmgrid.io.rasters.grid import GeoGrid
 from dtmgrid.io.units import METRES_PER_UNIT, height_unit, unit_of_length, vertical_unit
 from dtmgrid.io.vertical import with_height_unit
 
+_ROUNDING = 8
+"""A point on an area's border may lie so many steps of a float64 beyond it."""
+
 
 def classify_points(
     cloud: CloudSource,
@@ -71,7 +74,7 @@ def classify_points(
         raise ParameterError("classify_points takes the whole Dataset that extract returns, with dtm, ndsm and ground")
     if output is None and (keep_classes or height_above_ground):
         raise ParameterError("keep_classes and height_above_ground change the points that are written; give an output")
-    asked = result if "uncropped" in result.encoding else None
+    asked = result if result.encoding.get("has_area") else None
     result = in_yx(result.encoding.get("uncropped", result))
     grid = GeoGrid.of(result.dtm)
     files = open_files(cloud, grid.crs)
@@ -173,7 +176,8 @@ def _is_rasterized(result: xr.Dataset) -> bool:
 
 def _area_of(result: xr.Dataset, crs: CRS | None) -> Box:
     grid = GeoGrid.of(in_yx(result).dtm)
-    return Box(*bounds_in(grid.bounds, grid.crs, crs))
+    area = Box(*bounds_in(grid.bounds, grid.crs, crs))
+    return area.grown(*np.spacing(np.abs(area.centre)) * _ROUNDING)
 
 
 def _height_unit(files: Sequence[CloudFile], result: xr.Dataset, crs: CRS | None) -> str:

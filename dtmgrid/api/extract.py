@@ -111,7 +111,7 @@ def extract(
         raise ParameterError(f"there is no source {source!r}; choose auto, lidar or stereo")
     if ground_points is None and ground_points_crs is not None:
         raise ParameterError("a CRS was given for ground points, but no points; give --ground-points too")
-    scope = Scope.of(dsm, engine, bounds, like, resolution)
+    scope = Scope.of(dsm, engine, bounds, like, resolution, image)
     dsm = scope.dsm
     frame, stages = Frame.of(dsm), Stages()
     grid = WorkingGrid.for_cells(frame.cell_down, frame.cell_across)

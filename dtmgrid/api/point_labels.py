@@ -27,6 +27,8 @@ from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 Rule = Callable[[Points, Scene, Estimate], np.ndarray]
 
 _LAYERS = ("dtm", "ground", "probability", "offset_down", "offset_right")
+_DEEPEST_GROUND = 0.5
+"""Metres. Lower points are noise that the engine was never shown, so its rule isn't asked about them."""
 
 
 @dataclass(frozen=True)
@@ -96,9 +98,11 @@ class _Labeller:
     def _label(self, part: Window, found: Columns) -> np.ndarray:
         window = part.grown(POINT_HALO).overlap(self.tiling.whole)
         grids = {name: layer.read(window) for name, layer in self.layers.items()}
-        # Only points within the part, and over the terrain's footprint, can be ground.
-        covered = np.append(~np.isnan(grids["dtm"][part.within(window)]), False)
-        ground = covered[cell_index(found["row"], found["col"], *part.shape)]
+        # Ground lies within the part, over the terrain's footprint, and not far under all that was gridded around it.
+        lowest = ndimage.minimum_filter(np.nan_to_num(np.fmin(grids["height"], grids["dtm"]), nan=np.inf), 3)
+        floor = np.where(np.isnan(grids["dtm"]), np.inf, lowest * self.frame.z_scale - _DEEPEST_GROUND)
+        cells = cell_index(found["row"], found["col"], *part.shape)
+        ground = found["z"] * self.z_scale >= np.append(floor[part.within(window)], np.inf)[cells]
         if ground.any():
             row = found["row"][ground] + (part.top - window.top - 0.5)
             col = found["col"][ground] + (part.left - window.left - 0.5)

@@ -37,12 +37,15 @@ class Scope:
     model: object
     """The array whose dimensions the result takes, if any."""
     like: Any
+    has_area: bool
 
     @classmethod
-    def of(cls, given: Any, engine: Engine, bounds: Any, like: Any, resolution: float | None) -> Self:
+    def of(
+        cls, given: Any, engine: Engine, bounds: Any, like: Any, resolution: float | None, image: Any = None
+    ) -> Self:
         request = GridRequest.of(bounds, like, resolution)
         dsm = as_dsm(
-            open_input(given, engine, request) if isinstance(given, str | os.PathLike | list | tuple) else given
+            open_input(given, engine, request, image) if isinstance(given, str | os.PathLike | list | tuple) else given
         )
         whole = GeoGrid.of(dsm)
         if "measured" in dsm.coords and not request.has_area and _has_cells_of(whole, resolution):
@@ -53,7 +56,9 @@ class Scope:
             if "measured" in dsm.coords:
                 whole = whole.part(whole.whole.grown(round(_CLOUD_REACH / max(whole.cell))))
         model = given if same_plane(whole.crs, target.crs) else None
-        return cls(dsm, whole, target, like if isinstance(like, xr.DataArray | xr.Dataset) else model, like)
+        return cls(
+            dsm, whole, target, like if isinstance(like, xr.DataArray | xr.Dataset) else model, like, request.has_area
+        )
 
     def area(self) -> Window:
         """The cells of `dsm`, turned north up, that the result covers: without the margin."""
@@ -71,20 +76,23 @@ class Scope:
     def deliver(self, result: xr.Dataset) -> xr.Dataset:
         """From the grid of `dsm` to the one that was asked for."""
         moved = onto(result, self.target)
-        if moved is not result:
-            moved.encoding = result.encoding | {"uncropped": result}
+        if moved is not result or self.has_area:
+            moved = moved.copy()
+            moved.encoding = result.encoding | {"uncropped": result, "has_area": self.has_area}
         if hasattr(self.like, "indexes"):  # to the bit, since xarray aligns by equality
             axes = {axis: values for axis, values in in_yx(self.like).indexes.items() if axis in ("y", "x")}
             moved = moved.assign_coords({axis: moved[axis].variable.copy(data=axes[axis]) for axis in axes})
         return Layout.of(self.model).dataset(moved)
 
 
-def open_input(source: Any, engine: Engine, request: GridRequest, **reading: Any) -> xr.DataArray:
+def open_input(source: Any, engine: Engine, request: GridRequest, image: Any = None, **reading: Any) -> xr.DataArray:
     """The surface in files, for `extract`. Of a cloud, only the area and the engine's margin are gridded."""
     if not names_clouds(source):
         return open_for(request, source, **reading)
     cell = max(WORKING_CELL, request.resolution or 0, *(request.like.cell if request.like else ()))
-    return rasterize_on(source, replace(request, margin=reach(engine, cell) * cell), **reading)
+    return rasterize_on(
+        source, replace(request, margin=reach(engine, cell) * cell), colours=names_clouds(image), **reading
+    )
 
 
 def _has_cells_of(grid: GeoGrid, resolution: float | None) -> bool:

@@ -58,7 +58,8 @@ class _Extraction:
         with running(self.values["workers"], self.values["scheduler"]):
             dsm = self._open(engine)
             result = dtmgrid.extract(dsm, engine, **self.given.to(To.EXTRACT))
-            say(f"{engine.name.upper()} engine, {self.values['preset']} preset, on {files.describe(dsm)}.")
+            method = f"{engine.name.upper()} engine, {self.values['preset']} preset"
+            say(f"{'Ground as classified' if self.values['use_classes'] else method}, on {files.describe(dsm)}.")
             small = [result["source"], result["doubtful"], trust.label_counts(result)]
             source, doubtful, counts = (one.to_numpy() for one in self._write(result, small))
         trust.report(result, counts, float(doubtful), clouds, "uncertainty" in self.geotiffs)
@@ -103,7 +104,7 @@ class _Extraction:
         from dtmgrid.io.rasters.area import GridRequest
 
         request = GridRequest.of(*(self.values[name] for name in ("bounds", "like", "resolution")))
-        return open_input(self._input, engine, request, **self.given.to(To.READING))
+        return open_input(self._input, engine, request, self.values["image"], **self.given.to(To.READING))
 
     def _write(self, result: "xr.Dataset", small: "list[xr.DataArray]") -> "list[xr.DataArray]":
         """Write every output, or none, and compute the `small` arrays in the same pass."""

@@ -37,12 +37,12 @@ def vertical_crs(datum: Datum, unit: str) -> CRS:
 
 def datum_cited(text: str) -> Datum | None:
     """The registered datum that a description such as "NAVD88 - Geoid12B (Feet)" names."""
-    words = re.findall(r"[a-z]+|\d+", text.lower().replace("1988", "88").replace("1929", "29"))
+    words = _words(text)
     phrases = {"".join(words[start:stop]) for stop in range(len(words) + 1) for start in range(stop)}
     named = {}
     for crs, datum in _registered():
         for name in (crs.name.partition(" height")[0], datum["name"]):
-            named[_plain(name.replace("1988", "88").replace("1929", "29"))] = datum
+            named[_plain(name)] = datum
     found = [name for name in named if name in phrases and len(name) >= _SHORTEST_NAME]
     return named[max(found, key=len)] if found else None
 
@@ -80,4 +80,9 @@ def _json_unit(unit: str) -> dict[str, Any]:
 
 
 def _plain(name: str) -> str:
-    return "".join(filter(str.isalnum, name.lower()))
+    return "".join(_words(name))
+
+
+def _words(name: str) -> list[str]:
+    """Without what differs between the usual spellings, as in "of 1988" and "88"."""
+    return [word.removeprefix("19") for word in re.findall(r"[a-z]+|\d+", name.lower()) if word != "of"]

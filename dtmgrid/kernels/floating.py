@@ -62,7 +62,7 @@ def _cut(
                     break
                 gap = height - before
                 if count and gap > least and (count <= _ALWAYS_FEW or count < density * (gap / _GAP_PER_WIDTH) ** 2):
-                    out[row, col] = step * (height - gap / 2)
+                    out[row, col], count = step * (height - gap / 2), 0
                 count, before, taken[nearest] = count + 1, height, taken[nearest] + 1
                 if taken[nearest] >= max(_SOLID_SHARE * size, _SOLID_POINTS):
                     break

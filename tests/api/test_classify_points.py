@@ -11,22 +11,9 @@ from dtmgrid.engines.points import label_by_distance
 from dtmgrid.errors import InputError, OutputError, ParameterError
 from dtmgrid.io.clouds import open_cloud
 from dtmgrid.io.clouds.las import LasFile
+from tests.fixtures.clouds import Below
 
 pytestmark = pytest.mark.usefixtures("small_batches")
-
-
-@dataclass(frozen=True)
-class Below:
-    """Ground is whatever lies below 110 m."""
-
-    name = "below"
-
-    def halo(self, cell):
-        return 0
-
-    def run(self, scene):
-        ground = scene.height < 110
-        return Estimate(ground, np.where(ground, scene.height, np.float32(np.nan)))
 
 
 @dataclass(frozen=True)
@@ -37,16 +24,6 @@ class OwnRule(Below):
         at = np.round(points.row).astype(int), np.round(points.col).astype(int)
         away = np.hypot(at[0] + scene.offset[0][at] - points.row, at[1] + scene.offset[1][at] - points.col)
         return (away < 1e-3) & (np.abs(points.height - scene.height[at]) < 1e-3)
-
-
-@pytest.fixture
-def site(scatter):
-    """A tilted plane with a house and some branches, and which of its points are ground."""
-    points = scatter()
-    x, y = (points[:, :2] - points[:, :2].min(axis=0)).T
-    raised = ((np.abs(x - 30) < 8) & (np.abs(y - 20) < 8)) | (np.arange(len(x)) % 10 == 0)
-    points[:, 2] = np.round(100 + 0.1 * y + 15 * raised, 2)
-    return points, ~raised
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from affine import Affine
 import dtmgrid
 from dtmgrid.engines.registry import ENGINES
 from dtmgrid.io.rasters.georeference import on_grid
+from tests.fixtures.clouds import Below
 
 
 @pytest.fixture(scope="module")
@@ -108,3 +109,24 @@ def test_a_persisted_result_outlives_its_graph(town, client):
         persisted = dtmgrid.fill_voids(dsm).persist()
         gc.collect()
         xr.testing.assert_identical(persisted.compute(), expected)
+
+
+def test_a_cluster_decodes_and_writes_the_same_points_without_the_caller(
+    site, write_las, client, tmp_path, monkeypatch
+):
+    for number, tile in enumerate(np.array_split(site[0], 3)):
+        write_las(tile, f"tiles/{number}.laz")
+    monkeypatch.chdir(tmp_path)  # which the workers don't
+
+    def outputs(name):
+        result = dtmgrid.extract("tiles", Below())
+        dtmgrid.write(result.ndsm, f"{name}.tif")
+        dtmgrid.classify_points("tiles", result, f"{name}.laz", height_above_ground=True)
+        return [(tmp_path / f"{name}{suffix}").read_bytes() for suffix in (".tif", ".laz")]
+
+    expected = outputs("threads")
+    gc.collect()
+    for function in ("decoder", "encode"):
+        monkeypatch.delattr(f"dtmgrid.io.clouds.laz.{function}")
+    with dask.config.set(scheduler=client):
+        assert outputs("cluster") == expected

@@ -19,7 +19,8 @@ class Order(NamedTuple):
 
 def axis_order(first: float, second: float, crs: CRS) -> Order:
     """East first, as in a GIS, unless the CRS is defined north first and only that puts the point in its area."""
-    plane = horizontal(crs)
+    code = horizontal(crs).to_epsg()
+    plane = CRS.from_epsg(code) if code else horizontal(crs)  # a file's WKT lacks the area of use
     east, north = ("longitude", "latitude") if crs.is_geographic else ("easting", "northing")
     fits, fits_swapped = _lies_within(plane, first, second), _lies_within(plane, second, first)
     may_be_swapped = crs.is_geographic or _is_defined_north_first(plane)

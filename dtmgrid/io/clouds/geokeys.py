@@ -23,7 +23,7 @@ from dtmgrid.io import units
 from dtmgrid.io.vertical import Datum, datum_cited, vertical_crs, with_height_unit, with_vertical
 
 DIRECTORY, _DOUBLES, _STRINGS = 34735, 34736, 34737
-MODEL, GEOGRAPHIC, PROJECTED, LINEAR_UNIT = 1024, 2048, 3072, 3076
+MODEL, GEOGRAPHIC, _GEODETIC_DATUM, PROJECTED, LINEAR_UNIT = 1024, 2048, 2050, 3072, 3076
 VERTICAL, _VERTICAL_CITATION, _VERTICAL_DATUM, VERTICAL_UNIT = 4096, 4097, 4098, 4099
 UNIT_CODES = {"m": 9001, "ft": 9002, "us-ft": 9003}
 
@@ -48,7 +48,8 @@ class GeoKeys:
         """As GDAL reads it from a one-pixel GeoTIFF that carries these keys."""
         if not (entries := {key: entry for key, entry in self._entries.items() if key < VERTICAL}):
             return None
-        entries.setdefault(MODEL, (MODEL, 0, 1, 1 if PROJECTED in self else 2))
+        in_degrees = PROJECTED not in self and (GEOGRAPHIC in self or _GEODETIC_DATUM in self)
+        entries.setdefault(MODEL, (MODEL, 0, 1, 2 if in_degrees else 1))
         tags = [(DIRECTORY, _SHORT, _directory(entries))]
         if doubles := self._records.get(_DOUBLES):
             tags.append((_DOUBLES, _DOUBLE, doubles))

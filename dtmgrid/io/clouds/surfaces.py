@@ -19,6 +19,8 @@ from dtmgrid.io.clouds.gridded import GriddedPoints
 from dtmgrid.io.clouds.screening import Screen, Staged, floating_points, low_noise
 from dtmgrid.io.clouds.survey import Survey
 from dtmgrid.io.clouds.table import Columns
+from dtmgrid.io.rasters.frame import Frame
+from dtmgrid.io.rasters.georeference import on_grid
 from dtmgrid.io.rasters.grid import GeoGrid
 from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.neighbours import grow_into_voids
@@ -60,10 +62,15 @@ class Surfaces:
         return self.survey.buckets.scratch.token, self._area
 
     def percentile(self, kind: Kind, percentile: float, transform: Affine, tiling: Tiling) -> da.Array:
-        """Three layers: each cell's height, and the offsets down and right to the point that has it."""
+        """Three layers: each cell's height, and the offsets to the point that has it, down and right with north up."""
         self.survey.require(kind)
         screens = [] if kind is Kind.TERRAIN else [self._low_noise]
-        return _lazy(partial(_heights, percentile), 3, self._on(transform), kind, screens, tiling)
+        layers = _lazy(partial(_heights, percentile), 3, self._on(transform), kind, screens, tiling)
+        if transform.b == transform.d == 0 and transform.a > 0 > transform.e:
+            return layers
+        frame = Frame.of(on_grid(layers[0], transform, self.survey.crs, units=self.survey.z_unit))
+        down, right = (layers[2], layers[1]) if frame.transposed else (layers[1], layers[2])
+        return da.stack([layers[0], -down if frame.flip_rows else down, -right if frame.flip_cols else right])
 
     def top(self, grid: GeoGrid, tiling: Tiling) -> da.Array:
         """The highest return in each cell, but for birds and noise, with the gaps between points closed."""

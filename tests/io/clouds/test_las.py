@@ -1,12 +1,12 @@
 import struct
 
-import laspy
 import numpy as np
 import pytest
 from pyproj import CRS
 
 from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.clouds import is_cloud, list_files, open_cloud
+from tests.fixtures.clouds import geo_keys
 
 FORMATS = [("1.1", 0), ("1.1", 1), ("1.2", 2), ("1.2", 3), ("1.3", 4), ("1.3", 5), *(("1.4", f) for f in range(11))]
 LEGACY = {"version": "1.2", "point_format": 0}
@@ -17,15 +17,6 @@ def patch(path, position, layout, *values):
     data = bytearray(path.read_bytes())
     struct.pack_into(layout, data, position, *values)
     path.write_bytes(data)
-
-
-def geo_keys(keys):
-    """GeoTIFF keys as LAS records; floats go to the record of doubles."""
-    doubles = [value for value in keys.values() if isinstance(value, float)]
-    entries = [(k, 34736, 1, doubles.index(v)) if isinstance(v, float) else (k, 0, 1, v) for k, v in keys.items()]
-    directory = np.array([(1, 1, 0, len(keys)), *entries], "<u2").tobytes()
-    records = {34735: directory, 34736: np.array(doubles, "<f8").tobytes()}
-    return [laspy.VLR("LASF_Projection", number, record_data=data) for number, data in records.items() if data]
 
 
 @pytest.mark.parametrize("suffix", ["las", "LAZ"])
