@@ -17,6 +17,7 @@ WORKING_CELL = 1.0
 _WORKING_QUANTILE = {"lidar": 0.05, "stereo": 0.5}
 _OVERVIEW_QUANTILE = {"lidar": 0.0, "stereo": 0.25}
 _SPREAD_QUANTILES = (0.1, 0.5, 1.0)
+"""Of each block's heights: the layers of `Scene.spread`."""
 
 
 def working_factor(cell: float) -> int:
@@ -35,8 +36,8 @@ def to_overview(scene: Scene) -> Scene:
     """Reduce a working scene to the overview that `Surveyor.survey` is given."""
     factor = OVERVIEW_FACTOR
     overview, ranked = _reduce(scene, factor, factor, scene.cell * factor, _OVERVIEW_QUANTILE[scene.source])
-    spread = [_quantile(ranked, share) - overview.height for share in _SPREAD_QUANTILES]
-    return replace(overview, spread=np.stack(spread), texture=block_texture(scene.height, scene.offset, factor))
+    spread = _quantiles(ranked, *_SPREAD_QUANTILES) - overview.height
+    return replace(overview, spread=spread, texture=block_texture(scene.height, scene.offset, factor))
 
 
 def guided(scene: Scene, survey: Grid) -> Scene:
@@ -49,17 +50,19 @@ def run_whole(engine: Engine, scene: Scene) -> Estimate:
     return engine.run(guided(scene, engine.survey(to_overview(scene))) if isinstance(engine, Surveyor) else scene)
 
 
-def _quantile(ranked: Grid, share: float) -> Grid:
-    """By nearest rank, of blocks sorted with their NaNs last."""
-    rank = np.ceil(share * (~np.isnan(ranked)).sum(axis=2, keepdims=True)).astype(np.intp) - 1
-    return np.take_along_axis(ranked, np.maximum(rank, 0), axis=2)[..., 0]
+def _quantiles(ranked: Grid, *shares: float) -> Grid:
+    """A layer for each share, by nearest rank, of blocks sorted with their NaNs last."""
+    counts, gappy = np.full(ranked.shape[:2], ranked.shape[2]), np.isnan(ranked[..., -1])
+    counts[gappy] = np.count_nonzero(~np.isnan(ranked[gappy]), axis=1)
+    firsts = np.arange(0, ranked.size, ranked.shape[2]).reshape(counts.shape)
+    return ranked.take(firsts + np.maximum(np.ceil(np.multiply.outer(shares, counts)).astype(np.intp) - 1, 0))
 
 
 def _reduce(scene: Scene, down: int, across: int, cell: float, share: float) -> tuple[Scene, Grid]:
     """Let one measurement stand for each block, keeping its position. Also returns each block's sorted heights."""
     blocks = as_blocks(scene.height, down, across, np.nan)
     ranked = np.sort(blocks, axis=2)
-    height = _quantile(ranked, share)
+    height = _quantiles(ranked, share)[0]
     row, col = np.divmod((blocks == height[..., None]).argmax(axis=2), across)
     at = (row + down * np.arange(len(row))[:, None], col + across * np.arange(col.shape[1]))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dtmgrid.kernels.compiled import Grid, Mask, kernel
+from dtmgrid.kernels.compiled import Grid, Mask, inlined, kernel
 from dtmgrid.kernels.multigrid import Network, bordered, solve
 
 _FIXED = np.float32(1e6)  # A data weight that is as good as infinite.
@@ -60,7 +60,7 @@ def _rough_fill(data: Grid, weights: Grid) -> Grid:
     _halve(data, weights, means, counts)
     coarse = means if counts.all() else _rough_fill(bordered(means), bordered(counts))[1 : rows + 1, 1 : cols + 1]
     surface = np.zeros_like(data)
-    _double(np.pad(coarse, 1, mode="edge"), data, weights, surface)
+    _double(np.pad(coarse, 1, mode="edge"), data, weights, np.empty(cols + 2, np.float32), surface)
     return surface
 
 
@@ -85,9 +85,9 @@ def _halve(data: Grid, weights: Grid, means: Grid, counts: Grid) -> None:
 
 
 @kernel
-def _double(coarse: Grid, data: Grid, weights: Grid, surface: Grid) -> None:
+def _double(coarse: Grid, data: Grid, weights: Grid, line: Grid, surface: Grid) -> None:
     """The data where it has weight, and elsewhere `coarse`, which has a border, interpolated."""
-    line, quarter = np.zeros(coarse.shape[1], np.float32), np.float32(0.25)
+    quarter = np.float32(0.25)
     for i in range(1, data.shape[0] - 1):
         near, far, row = coarse[(i + 1) // 2], coarse[(i + 1) // 2 + 1 - 2 * (i % 2)], surface[i]
         for k in range(line.size):
@@ -100,7 +100,7 @@ def _double(coarse: Grid, data: Grid, weights: Grid, surface: Grid) -> None:
             row[j] = value if weights[i, j] > 0 else guess
 
 
-@kernel
+@inlined
 def _is_free(weight: np.float32) -> np.bool_:
     return (weight >= 0) & (weight < _FIXED)
 

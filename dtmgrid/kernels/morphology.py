@@ -5,7 +5,7 @@ NaN cells and cells beyond the border are ignored. These give what `scipy.ndimag
 
 import numpy as np
 
-from dtmgrid.kernels.compiled import Grid, kernel
+from dtmgrid.kernels.compiled import Grid, inlined, kernel
 
 
 def erode(values: Grid, radius: int) -> Grid:
@@ -28,16 +28,17 @@ def closing(values: Grid, radius: int) -> Grid:
     return erode(dilate(values, radius), radius)
 
 
-@kernel
+@inlined
 def _lower(first: Grid, second: Grid, out: Grid) -> None:
     for i in range(len(out)):
         out[i] = first[i] if first[i] < second[i] else second[i]
 
 
-@kernel
+@inlined
 def _lowest_along(values: Grid, radius: int, sign: np.float32, line: Grid, spare: Grid, out: Grid) -> None:
     """One row's running minimum, by doubling the window."""
-    line[:] = np.inf
+    for i in range(radius):
+        line[i] = line[radius + len(values) + i] = np.inf
     inside = line[radius:]
     for i in range(len(values)):
         inside[i] = sign * values[i] if values[i] == values[i] else np.float32(np.inf)
@@ -63,7 +64,8 @@ def _extreme(values: Grid, radius: int, sign: np.float32) -> Grid:
         if 0 <= row < rows:
             _lowest_along(values[row], radius, sign, scratch[0], scratch[1], band[slot])
         else:
-            band[slot][:] = np.inf
+            for col in range(cols):
+                band[slot, col] = np.inf
         _lower(band[slot], band[slot] if slot == 0 else head, lowest)
         head, lowest = lowest, head
         if slot == width - 1:

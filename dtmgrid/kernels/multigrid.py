@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtmgrid.kernels.compiled import Grid, kernel
+from dtmgrid.kernels.compiled import Grid, inlined, kernel
 
 _MAX_ITERATIONS = 200
 
@@ -213,7 +213,7 @@ def _advance(length: float, direction: Grid, response: Grid, change: Grid, resid
             residual[i, j] -= step * response[i, j]
 
 
-@kernel
+@inlined
 def _total(sums: Grid) -> float:
     total = 0.0
     for value in sums:
