@@ -28,7 +28,11 @@ _MOST_NOISE = 0.7
 _BLURRED = 2.3
 """How many times rougher stereo is over two steps than over one. White noise has 1, and most terrain under 2."""
 
+_MOST_RIPPLE = 0.25
+"""Metres of roughness over one step that blurring leaves at most. Lidar over round crowns is as smooth, but bolder."""
+
 _FEWEST_CELLS, _FEWEST_WALLS = 100, 30
+"""With fewer there is nothing to judge by."""
 
 
 def detect_source(windows: list[Scene]) -> Source:
@@ -41,7 +45,7 @@ def detect_source(windows: list[Scene]) -> Source:
     if min(map(len, roughness)) < _FEWEST_CELLS:
         return "lidar"
     noise, over_two, over_four = (np.quantile(values, 0.1) for values in roughness)
-    blurred = over_two > _BLURRED * noise
+    blurred = over_two > _BLURRED * noise and noise < _MOST_RIPPLE
     rippled = noise > _NOISY and (blurred or over_four < _MOST_NOISE)
 
     walls = np.concatenate([_sheerness(turned, step) for height in heights for turned in (height, height.T)])

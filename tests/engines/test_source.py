@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from dtmgrid.engines.base import Scene
 from dtmgrid.engines.source import detect_source
+from tests.engines.scenes import as_lidar, crowns
 
 Y, X = np.indices((200, 200))
 
@@ -28,6 +29,11 @@ def source_of(height, cell=1.0, **fields):
 def test_each_kind_of_land_is_told_in_both_sources(surface):
     assert source_of(surface + 0.03 * grain(0, 0)) == "lidar"
     assert source_of(ndimage.gaussian_filter(surface, 1.2) + 0.4 * grain(0, 1.2)) == "stereo"
+
+
+def test_round_crowns_are_not_blur():
+    random = np.random.default_rng(2)
+    assert source_of(as_lidar(random, 0.5 * X + crowns(random, X.shape, 4))) == "lidar"
 
 
 def test_sparse_noisy_points_on_steep_land_are_lidar():
