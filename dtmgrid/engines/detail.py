@@ -10,16 +10,19 @@ from dtmgrid.kernels.neighbours import blur, gradient, magnitude
 REACH = 5
 """How many cells `fine_ground` looks around each."""
 
-# How far ground may lie above and below the engine's terrain: metres, plus a share of its rise across a working cell.
 _ABOVE = {"lidar": 0.25, "stereo": 0.75}
 _BELOW = {"lidar": 0.5, "stereo": 1.5}
 _RISE_SHARE = 0.25
+"""How far ground may lie above and below the engine's terrain: metres, plus a share of its rise across a working cell.
+More keeps kerbs and furrows, and lets in low plants above and pits below."""
 
-# Low vegetation is as low as the relief of bare ground, but rougher. Among it, only the lowest cells shape the terrain.
 _BARE_ROUGHNESS = 0.02
 _ABOVE_WHERE_ROUGH = 0.04
+"""Metres. Low plants are as low as the relief of bare ground, but rougher than the first. Among them, only cells within
+the second of the terrain shape it. Higher values keep ploughed fields, and grass."""
 
-_FADE = 0.1  # The weight of having no detail, against that of a neighbourhood that is full of it.
+_FADE = 0.1
+"""The weight of having no detail, where a neighbourhood full of it has 1. Lower carries it further under objects."""
 
 
 def fine_ground(scene: Scene, smooth: Grid, within: Mask, near: Mask, joined: tuple[int, int]) -> tuple[Grid, Mask]:

@@ -9,10 +9,10 @@ from dtmgrid.engines.levels import WORKING_CELL
 from dtmgrid.kernels.neighbours import gradient, magnitude
 
 _NOISE = {"lidar": 0.3, "stereo": 0.6}
-"""Metres by which ground points scatter around flat terrain."""
+"""Metres by which ground points scatter around flat terrain. More misses less ground, and takes in low plants."""
 
 _SLACK = 1.25
-"""On a slope, the terrain may be misplaced sideways by this many working cells."""
+"""On a slope, the terrain may be misplaced sideways by this many working cells. More keeps cliffs, and shrubs."""
 
 
 def label_by_distance(points: Points, scene: Scene, estimate: Estimate) -> NDArray[np.bool_]:

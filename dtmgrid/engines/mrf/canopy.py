@@ -10,7 +10,7 @@ from scipy import fft
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Scene
 from dtmgrid.engines.mrf.cover import Cover
 from dtmgrid.engines.mrf.energy import steps
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.compiled import Grid, Mask
 from dtmgrid.kernels.neighbours import blur, magnitude
 from dtmgrid.kernels.pyramid import local_mean, smooth, zeroed
 
@@ -30,6 +30,7 @@ _HILL, _LEAST_HILL = 50.0, 2.0
 """Metres, and overview cells, over which that is judged, so that a summit counts with its flanks."""
 
 _NEGLIGIBLE = 0.02
+"""Where no trust is higher, the landform isn't worth its time."""
 
 _NOISE = 0.5
 """Metres of foliage that may be a sensor's noise, and lower nothing."""
@@ -37,6 +38,10 @@ _NOISE = 0.5
 _DEPTH_PER_FOLIAGE, _DEPTH_PER_SCATTER, _GROUND_SCATTER = 2.7, 6.0, 0.55
 """Ground lies below a closed canopy's dips by the lesser of these multiples: of its foliage, and of the metres by
 which those dips scatter more than true ground does."""
+
+_DEPTH_PER_BEND, _GAP = 1.1, 1.5
+"""Stereo's lone gaps go deeper by this multiple of the canopy's bend, unless half of the overview cells within about
+so many are ground. More lowers woods on plains to the ground, and digs into narrow streets."""
 
 _GAPS_CLOSE = (2.0, 5.0)
 """Metres. Between these sizes, cells grow too wide to see into a gap."""
@@ -73,16 +78,22 @@ def landform(overview: Scene, cover: Cover, trusted: Grid) -> Grid:
     return _integrated(down, right)
 
 
-def unseen_depth(overview: Scene, cover: Cover, scatter: Grid) -> Grid:
-    """Metres from the lowest cells down to the ground, where cells are so wide that even those hold some trees.
+def unseen_depth(overview: Scene, cover: Cover, ground: Mask, scatter: Grid) -> Grid:
+    """Metres from what passes for `ground` down to the true one, where the sensor can't see to the bottom of a gap.
 
-    `scatter` is how far each of them lies from a plane through its neighbours.
+    Wide cells hold some trees even at their lowest, which makes them `scatter` about a plane through their neighbours.
+    Stereo blurs a lone gap into a dip.
     """
+    depth = np.zeros_like(scatter)
     closed = 0.0 if overview.from_points else float(np.interp(overview.cell / OVERVIEW_FACTOR, _GAPS_CLOSE, (0, 1)))
-    if not closed:
-        return np.zeros_like(scatter)
-    by_scatter = _DEPTH_PER_SCATTER * (local_mean(scatter, 1.5) - _GROUND_SCATTER)
-    return closed * np.minimum(_DEPTH_PER_FOLIAGE * (cover.foliage - _NOISE), by_scatter).clip(0)
+    if closed:
+        by_scatter = _DEPTH_PER_SCATTER * (local_mean(scatter, _GAP) - _GROUND_SCATTER)
+        depth += closed * np.minimum(_DEPTH_PER_FOLIAGE * (cover.foliage - _NOISE), by_scatter).clip(0)
+    if overview.source == "stereo":
+        lone = (1 - 2 * smooth(ground.astype(np.float32), _GAP)).clip(0)
+        blurred = (1 - cover.foliage / _NOISE).clip(0)  # Sharp foliage means that the source was misjudged.
+        depth = np.maximum(depth, _DEPTH_PER_BEND * lone * blurred * cover.canopy * cover.bend)
+    return depth if overview.known_ground is None else depth * ~overview.known_ground
 
 
 def missed_relief(scene: Scene, terrain: Grid, trusted: Grid) -> Grid | None:

@@ -11,9 +11,10 @@ from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.morphology import dilate
 
 _EDGE = 0.06
-"""The change between neighbours, on the image's scale of 0 to 1, that is half an edge."""
+"""The change between neighbours, on the image's scale of 0 to 1, that is half an edge. Lower heeds texture."""
 
 _AT_EDGE, _WHERE_UNIFORM = 0.3, 1.1
+"""Times δ0. Further apart, they reveal lower roofs, and let an unrelated image do more harm."""
 
 
 def width_factor(image: Grid | None) -> float | Grid:

@@ -11,7 +11,10 @@ RADIUS = 20.0
 """Metres. The paper chooses 10 to 50 for each site."""
 
 SETTLED = 0.0005
+"""The share of labels that may still change when the iteration stops, as in the paper."""
+
 MAX_CUTS = 30
+"""It doesn't always settle."""
 
 
 def label(scene: Scene, radius: float, delta0: float, alpha: float) -> Estimate:

@@ -20,6 +20,7 @@ from dtmgrid.kernels.neighbours import gradient
 from dtmgrid.kernels.pyramid import voided, zeroed
 
 HALO = 48
+"""Cells: enough for a bridge's deck and for the fill. Wider is slower, and narrower leaves seams."""
 
 _INERTIA = (0.0, 0.0, 0.3)
 """For each cut, what a cell pays for changing its label, as a share of α. It damps the flicker of borderline cells."""

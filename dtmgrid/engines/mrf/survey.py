@@ -25,12 +25,6 @@ _HALF_BARE = 1.5
 _FLATTENED = 0.3
 """The share of the relief that taking off a trusted landform removes. Higher finds deeper gaps, and cuts ridges."""
 
-_UNDAMPING = 1.3
-"""The tilt of a 3 × 3 plane falls short of the slope by about this factor."""
-
-_DOUBTFUL_DEPTH = 0.5
-"""Metres. A height that was lowered by this much holds the terrain half as firmly, so that true gaps overrule it."""
-
 _BASE_BLUR = 1.5
 """Overview cells. More keeps a block that was wrongly taken for ground out of the fill, but lags on curved slopes."""
 
@@ -96,11 +90,9 @@ def _terrain_over(landform: Grid, overview: Scene, cover: Cover, ground: Mask, f
     assert overview.offset is not None
     planes = fit_planes(overview.height, overview.offset, ground, 1)
     height = np.where(ground, overview.height, _VOID)
-    depth = canopy.unseen_depth(overview, cover, abs(height - planes[0]))
-    if overview.known_ground is not None:
-        depth[overview.known_ground] = 0
-    centred = height - _UNDAMPING * (planes[1:] * overview.offset).sum(axis=0)
-    weight = fidelity * max(overview.cell / OVERVIEW_FACTOR, 1) ** 2 / (1 + np.square(depth / _DOUBTFUL_DEPTH))
+    depth = canopy.unseen_depth(overview, cover, ground, abs(height - planes[0]))
+    centred = height - (planes[1:] * overview.offset).sum(axis=0)
+    weight = np.full_like(height, fidelity * max(overview.cell / OVERVIEW_FACTOR, 1) ** 2)
     return fill_laplace(centred - depth - landform, weight, tolerance=0.02)
 
 
