@@ -22,7 +22,7 @@ def find_limits(row: np.ndarray, col: np.ndarray, z: Grid, shape: tuple[int, int
     """
     heights, ends = group_heights(cell_index(row, col, *shape), z, shape[0] * shape[1])
     starts = np.append(0, ends[:-1])
-    _sort_each(heights, starts, ends)
+    _sort_each(heights, starts, ends, np.empty_like(heights))
     limits, least = np.full((2, *shape), np.nan, np.float32), max(_LEAST_GAP, _LEAST_GAP_SIDES * side)
     _cut(heights, starts, ends - 1, 1, least, density, limits[0])
     _cut(heights, ends - 1, starts, -1, least, density, limits[1])
@@ -35,9 +35,9 @@ def within_limits(limits: Grid, row: np.ndarray, col: np.ndarray, z: Grid) -> Ma
 
 
 @kernel
-def _sort_each(heights: Grid, starts: np.ndarray, ends: np.ndarray) -> None:
+def _sort_each(heights: Grid, starts: np.ndarray, ends: np.ndarray, spare: Grid) -> None:
     for block in range(len(ends) - 1):
-        sort_few(heights[starts[block] : ends[block]])
+        sort_few(heights[starts[block] : ends[block]], spare)
 
 
 @kernel

@@ -7,6 +7,9 @@ from dtmgrid.kernels.compiled import Grid, kernel
 
 Coordinates = NDArray[np.float64]
 
+_RANKED = 200
+"""Up to so many values, comparing all pairs without a branch beats Shell's sort."""
+
 
 def percentile_grid(
     row: Coordinates, col: Coordinates, height: np.ndarray, shape: tuple[int, int], percentile: float = 5
@@ -134,9 +137,21 @@ def _locate(
 
 
 @kernel
-def sort_few(values: Grid) -> None:
-    """Shell's sort in place: quick for a few dozen values, and quick to compile."""
+def sort_few(values: Grid, spare: Grid) -> None:
+    """In place, with room for as many in `spare`. Quick for a few dozen values, and quick to compile."""
     gap, count = 1, len(values)
+    if count <= _RANKED:
+        for i in range(count):
+            spare[i] = -np.inf
+        for i in range(count):
+            value, rank = values[i], np.int32(0)
+            for j in range(count):
+                rank = np.int32(rank + (values[j] < value))
+            spare[rank] = value
+        highest = np.float32(-np.inf)
+        for i in range(count):  # equal values have one rank, and leave the places after it empty
+            highest = values[i] = max(highest, spare[i])
+        return
     while gap < count // 9:
         gap = 3 * gap + 1
     while gap:

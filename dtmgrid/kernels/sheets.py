@@ -177,7 +177,7 @@ def _describe(points: Grid, ends: np.ndarray, thickness: float, steepest: float,
     start, longest = 0, 0
     for b in range(len(blocks)):
         longest, start = max(longest, ends[b] - start), ends[b]
-    heights, start = np.empty(longest, np.float32), 0
+    heights, spare, start = np.empty(longest, np.float32), np.empty(longest, np.float32), 0
     for b in range(len(blocks)):
         own, block = points[start : ends[b]], blocks[b]
         start = ends[b]
@@ -190,7 +190,7 @@ def _describe(points: Grid, ends: np.ndarray, thickness: float, steepest: float,
         if count >= _FEWEST_POINTS and highest - lowest < 2 * thickness:  # open, level ground needs no search
             _fit_sheet(own, (lowest + highest) / 2, thickness, thickness, block)
             continue
-        sort_few(heights[:count])
+        sort_few(heights[:count], spare)
         while count >= _FEWEST_POINTS:
             low, high = _densest_third(heights[:count])
             members, under = _fit_sheet(own, (low + high) / 2, max(thickness, (high - low) / 2), thickness, block)
