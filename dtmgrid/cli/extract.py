@@ -96,7 +96,8 @@ class _Extraction:
         if classified := self.values["classified"]:
             from dtmgrid.api.classify_points import check_classified
 
-            outputs += check_classified(self._input, classified, self.values["overwrite"])
+            paths = check_classified(self._input, classified, self.values["overwrite"])
+            outputs += [path for path in paths if path.parent.is_dir()]  # a new folder holds nothing to clash with
         check_outputs(outputs, read, self.values["overwrite"])
 
     def _open(self, engine: "dtmgrid.Engine") -> "xr.DataArray":

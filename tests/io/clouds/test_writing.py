@@ -6,9 +6,11 @@ import dask
 import laspy
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from laspy.vlrs.vlrlist import VLRList
 
 from dtmgrid import classify_points, extract, rasterize
+from dtmgrid.cli import main
 from dtmgrid.errors import DtmgridWarning, OutputError, ParameterError
 from dtmgrid.io.clouds import open_cloud
 from tests.fixtures.clouds import Below, geo_keys
@@ -158,3 +160,11 @@ def test_waveforms_beside_the_file_are_copied_or_no_longer_claimed(site, write_l
 def test_a_corrected_crs_or_unit_is_written(site, write_las, classify, kind, reading, codes, unit):
     cloud = open_cloud(classify(write_las(site[0], **kind), reading=reading))
     assert ([part.to_epsg() for part in cloud.crs.sub_crs_list or [cloud.crs]], cloud.z_unit) == (codes, unit)
+
+
+def test_the_command_makes_the_folder_for_classified_tiles(two_tiles, tmp_path):
+    tiles, folder = two_tiles(lambda *_: None, classification=9), tmp_path / "classified"
+    options = ["--engine", "mrf", "--classified", folder, "--keep-classes", "--height-above-ground"]
+    assert CliRunner().invoke(main, ["extract", *map(str, [tiles, tmp_path / "dtm.tif", *options])]).exit_code == 0
+    written = laspy.read(folder / "b.las")
+    assert (set(written.classification), round(written.HeightAboveGround.max())) == ({9}, 15)
