@@ -81,9 +81,10 @@ def classify_points(
     paths = [] if output is None else _checked_outputs(cloud, files, Path(output), overwrite)
     _check_crs(files, result, grid.crs)
     z_unit = _height_unit(files, result, grid.crs)
-    selection = selection_of(Box(*grid.bounds), grid.crs)
-    if output is None or asked is None:
-        selection = replace(selection, area=None)
+    if output is not None and asked is not None:
+        selection = selection_of(_area_of(asked, grid.crs), grid.crs)
+    else:
+        selection = replace(selection_of(Box(*grid.bounds), grid.crs), area=None)
     buckets = Buckets.of(files, selection)
     labels, layer = label_points(buckets, result, METRES_PER_UNIT[z_unit])
     if output is None:
@@ -94,7 +95,7 @@ def classify_points(
         labels=None if isinstance(result.encoding.get("engine"), Classes) else labels,
         keep_classes=keep_classes,
         terrain=terrain if height_above_ground else None,
-        selection=replace(selection, area=None if asked is None else _area_of(asked, grid.crs)),
+        selection=selection,
     )
     groups = [range(len(files))] if len(paths) == 1 else [range(n, n + 1) for n in range(len(files))]
     targets = [

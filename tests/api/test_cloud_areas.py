@@ -79,8 +79,11 @@ def test_tiles_outside_an_area_are_not_decoded(tiles, monkeypatch):
     monkeypatch.setattr(
         LasFile, "records", lambda f, *args: decoded.append((f.path.stem, args[0].stop)) or records(f, *args)
     )
-    assert extract(tiles, Below(), bounds=AREA).dtm.rio.bounds() == AREA
+    result = extract(tiles, Below(), bounds=AREA)
+    assert result.dtm.rio.bounds() == AREA
     assert sorted(decoded) == [("far", 100), ("near", 4000)]
+    classify_points(tiles, result, tiles.with_name("out.laz"))
+    assert decoded[2:] == [("near", 4000)]
 
 
 def test_a_header_whose_bounds_are_wrong_hides_no_points(tiles):

@@ -145,8 +145,12 @@ def _tiles_among(files: Sequence[CloudPath]) -> list[CloudPath]:
 
 
 def _head(path: CloudPath) -> bytes:
-    if isinstance(path, Address):
+    """Empty if the file can't be read. It may be a raster, for which GDAL has credentials or a better explanation."""
+    if isinstance(path, Address) and path.suffix.lower() in _TEXT_SUFFIXES:
         return path.head(_HEAD_BYTES)
-    with suppress(OSError, ValueError), path.open("rb") as stream:
-        return stream.read(_HEAD_BYTES)
+    with suppress(OSError, ValueError):
+        if isinstance(path, Address):
+            return path.head(_HEAD_BYTES)
+        with path.open("rb") as stream:
+            return stream.read(_HEAD_BYTES)
     return b""

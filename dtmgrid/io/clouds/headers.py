@@ -13,8 +13,9 @@ from laspy.vlrs.known import LasZipVlr
 
 from dtmgrid.io.clouds import copc
 from dtmgrid.io.clouds.batch import CloudFile, Georeference
-from dtmgrid.io.clouds.las import WAVEFORMS, LasFile, LateRecord
+from dtmgrid.io.clouds.las import LasFile
 from dtmgrid.io.clouds.las_crs import PROJECTION, write_georeference
+from dtmgrid.io.clouds.las_structure import WAVEFORMS, LateRecord
 from dtmgrid.io.clouds.table import AXES, TableFile
 from dtmgrid.version import __version__
 

@@ -17,7 +17,8 @@ from dtmgrid.io.clouds import headers, laz
 from dtmgrid.io.clouds.batch import CloudFile, Georeference, Piece
 from dtmgrid.io.clouds.buckets import Buckets
 from dtmgrid.io.clouds.headers import Tally
-from dtmgrid.io.clouds.las import LasFile, LateRecord
+from dtmgrid.io.clouds.las import LasFile
+from dtmgrid.io.clouds.las_structure import LateRecord
 from dtmgrid.io.clouds.packing import Packer, Segment
 from dtmgrid.io.clouds.records import Records, records_for
 from dtmgrid.io.clouds.table import TableFile

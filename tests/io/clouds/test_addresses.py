@@ -166,3 +166,13 @@ def test_a_cloud_in_an_archive_is_read(archives, name):
 def test_a_bad_name_in_an_archive_is_refused(archives, name, cause):
     with pytest.raises(InputError, match=cause):
         extract(name, Below())
+
+
+def test_copc_by_url(shared, server, tmp_path):
+    path = shared / "formats" / "sparse.copc.laz"
+    (tmp_path / path.name).write_bytes(path.read_bytes())
+    west, south, east, north = rasterize(path, fill=False).rio.bounds()
+    settings = {"bounds": (west, south, (west + east) / 2, (south + north) / 2), "resolution": 100, "fill": False}
+    np.testing.assert_array_equal(
+        rasterize(f"{server.url}/ranges/{path.name}", **settings), rasterize(path, **settings)
+    )

@@ -168,3 +168,10 @@ def test_the_command_makes_the_folder_for_classified_tiles(two_tiles, tmp_path):
     assert CliRunner().invoke(main, ["extract", *map(str, [tiles, tmp_path / "dtm.tif", *options])]).exit_code == 0
     written = laspy.read(folder / "b.las")
     assert (set(written.classification), round(written.HeightAboveGround.max())) == ({9}, 15)
+
+
+def test_a_tile_without_points_gets_a_file_without_points(site, write_las, classify, tmp_path):
+    header = laspy.read(write_las(site[0], "tiles/a.laz")).header
+    laspy.open(tmp_path / "tiles" / "b.laz", "w", header=header).close()
+    folder = classify(tmp_path / "tiles", "out")
+    assert len(laspy.read(folder / "b.laz")) == open_cloud(folder / "b.laz").files[0].count == 0
