@@ -40,8 +40,11 @@ class Network(NamedTuple):
         return coarse
 
 
-def solve(network: Network, load: Grid, tolerance: float) -> Grid:
-    """The potential that the currents in `load` raise, to about `tolerance`. Overwrites `load`."""
+def solve(network: Network, load: Grid, tolerance: float, *, relative: bool = False) -> Grid:
+    """The potential that the currents in `load` raise, to about `tolerance`. Overwrites `load`.
+
+    A `relative` tolerance is a share of the largest potential.
+    """
     levels = [_Level.of(network, load)]
     while len(levels) < 2 or levels[-2].load.shape != (4, 4):
         coarse = levels[-1].network.coarser()
@@ -52,6 +55,8 @@ def solve(network: Network, load: Grid, tolerance: float) -> Grid:
     previous = np.inf
     for _ in range(_MAX_ITERATIONS):
         _cycle(levels)
+        if relative and previous == np.inf:
+            tolerance *= float(np.abs(estimate).max())
         energy, unsettled = _measure(load, estimate, tolerance)
         if not (unsettled and energy > 0):
             break

@@ -26,6 +26,14 @@ def gradient(values: Grid) -> tuple[Grid, Grid]:
     return down, right
 
 
+def forward_steps(values: Grid) -> Grid:
+    """Two layers: the rise to the cell below, and to the cell on the right. Zero where there is none."""
+    steps = np.zeros((2, *values.shape), np.float32)
+    np.subtract(values[1:], values[:-1], out=steps[0, :-1])
+    np.subtract(values[:, 1:], values[:, :-1], out=steps[1, :, :-1])
+    return steps
+
+
 def magnitude(down: Grid, right: Grid) -> Grid:
     """Much faster than `np.hypot`."""
     return np.sqrt(down * down + right * right)
