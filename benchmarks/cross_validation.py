@@ -3,9 +3,7 @@
 Each fold's model is learned from scratch, and thrown away.
 """
 
-import os
 import sys
-import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,15 +11,15 @@ from pathlib import Path
 import numpy as np
 from experiment import ERRORS, LU, LU_ERRORS, command_line, print_table
 
-from dtmgrid import CRF, DtmgridError
+from dtmgrid import DtmgridError
 from dtmgrid.engines.base import Preset
-from dtmgrid.engines.levels import run_whole
 from dtmgrid.io.clouds import list_files
 from dtmgrid.kernels.density import cell_for_density, point_density
 from dtmgrid.kernels.laplace import fill_laplace
 from dtmgrid.learn.examples import Example
-from dtmgrid.learn.fitting import Fitter, Lessons, Plan
+from dtmgrid.learn.fitting import engine_of, fit
 from dtmgrid.learn.surveys import cloud_examples, read_returns
+from dtmgrid.learn.trees import Split, finished
 from dtmgrid.study.scoring.scores import LabelTally
 
 SQUARE = 32
@@ -82,23 +80,19 @@ def part(scenes: Sequence[Dealt], folds: Sequence[int]) -> list[Example]:
     return [example for example in examples if example.counted.any()]
 
 
+def blinded(example: Example, tested: np.ndarray) -> Example:
+    """The true terrain is interpolated between ground points, so it is made again without those to be tested."""
+    known = ~(tested | example.is_object | np.isnan(example.scene.height))
+    return replace(example, terrain=fill_laplace(np.where(known, example.terrain, np.float32(np.nan))))
+
+
 def held_out_errors(scenes: Sequence[Dealt], preset: Preset, fold: int, folds: int, seed: int) -> LabelTally:
     tested, calibrating, *training = np.roll(np.arange(folds), -fold)
-    # Training interpolates the true terrain between ground cells, counted or not, so the tested labels are erased.
-    blinded = [(replace(example, is_object=example.is_object | (of == tested)), of) for example, of in scenes]
-    lessons = Lessons(part(blinded, training), part(blinded, [calibrating]))
-    plan = Plan().sized_for(sum(int(example.counted.sum()) for example in lessons.training), refining=False)
-    fitter = Fitter(plan, seed, os.cpu_count() or 1)
-    model = fitter.fit_paper(lessons) if preset == "paper" else fitter.fit(lessons)
-    with tempfile.TemporaryDirectory() as folder:
-        with (path := Path(folder) / "fold.model").open("wb") as file:
-            model.save(file)
-        engine = CRF(preset=preset, model=path)
+    blind = [(blinded(example, of == tested), of) for example, of in scenes]
+    engine = engine_of(fit(Split(part(blind, training), part(blind, [calibrating])), preset, seed, from_scratch=True))
     tally = LabelTally()
     for example in part(scenes, [tested]):
-        estimate = run_whole(engine, example.scene)
-        filled = replace(estimate, terrain=fill_laplace(estimate.terrain))
-        ground = engine.label_points(example.points, example.scene, filled)
+        ground = engine.label_points(example.points, example.scene, finished(engine, example))
         tally.add(ground.astype(np.int8), (~example.point_is_object).astype(np.int8))
     return tally
 

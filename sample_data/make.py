@@ -10,10 +10,10 @@ import rasterio
 from dtmgrid.learn.examples import Returns
 from dtmgrid.learn.simulator import first_surface, make_world, scan, stereo
 from dtmgrid.learn.simulator.sensors import Surface
-from dtmgrid.learn.simulator.world import Dice
+from dtmgrid.learn.simulator.world import Random
 
 HERE = Path(__file__).parent
-SEED = 987_006  # Far from the seeds that the shipped models learn from.
+SEED, WOODS_SEED = 987_006, 987_100  # Far from the seeds that the shipped models learn from.
 CRS, WEST, NORTH, SIDE, ALTITUDE = "EPSG:32631", 500_000, 5_000_320, 320, 240
 
 
@@ -39,21 +39,27 @@ def write_cloud(name: str, returns: Returns) -> None:
     cloud.write(HERE / name)
 
 
-def as_points(surface: Surface, dice: Dice) -> Returns:
+def as_points(surface: Surface, rng: Random) -> Returns:
     row, col = np.nonzero(~np.isnan(surface.height))
-    y, x = (np.array([row, col]) + dice.uniform(0.1, 0.9, (2, len(row)))).astype(np.float32)
+    y, x = (np.array([row, col]) + rng.uniform(0.1, 0.9, (2, len(row)))).astype(np.float32)
     return Returns(y, x, surface.height[row, col], np.where(surface.ground[row, col], 0, np.inf))
 
 
 def main() -> None:
-    world = make_world(Dice(SEED), 2 * SIDE, 0.5, "hill town")
-    surface = first_surface(world, Dice(SEED, 1), 2, flawless=True)
-    matched = stereo(surface, Dice(SEED, 2), 1.0)
+    world = make_world(Random(SEED), 2 * SIDE, 0.5, "hill town")
+    surface = first_surface(world, Random(SEED, 1), 2, flawless=True)
+    matched = stereo(surface, Random(SEED, 2), 1.0)
     write_raster("dsm.tif", surface.height)
     write_raster("stereo_dsm.tif", matched.height)
     write_raster("terrain.tif", surface.terrain)
-    write_cloud("cloud.laz", scan(world, Dice(SEED, 3), 1.0, flawless=True))
-    write_cloud("stereo_cloud.laz", as_points(matched, Dice(SEED, 4)))
+    write_cloud("cloud.laz", scan(world, Random(SEED, 3), 1.0, flawless=True))
+    write_cloud("stereo_cloud.laz", as_points(matched, Random(SEED, 4)))
+
+    woods = first_surface(
+        make_world(Random(WOODS_SEED), 2 * SIDE, 0.5, "wooded hills"), Random(SEED, 5), 2, flawless=True
+    )
+    write_raster("wooded_hill.tif", stereo(woods, Random(SEED, 6), 1.0).height)
+    write_raster("wooded_hill_terrain.tif", woods.terrain)
 
 
 if __name__ == "__main__":

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from dtmgrid.engines.crf.model import Classifier
-from dtmgrid.engines.crf.surface import probability
+from dtmgrid.engines.crf.classifier import Classifier
+from dtmgrid.engines.crf.odds import probability
 from dtmgrid.kernels.compiled import Bytes, Grid, Mask, kernel
 from dtmgrid.kernels.trees import add_trees
 
@@ -22,24 +22,12 @@ class Samples:
     is_object: Mask
     prior: Grid
     """Log-odds before the trees."""
-    frequency: Grid
-    """How many cells each sample stands for."""
-    harm: Grid
-    """What a mistake costs there."""
-    lift: Grid
-    """Metres by which a wrong label would move the terrain."""
+    weight: Grid
 
     @classmethod
     def joined(cls, parts: list["Samples"]) -> "Samples":
-        arrays = ("values", "is_object", "prior", "frequency", "harm", "lift")
+        arrays = ("values", "is_object", "prior", "weight")
         return cls(parts[0].features, *(np.concatenate([getattr(p, name) for p in parts], axis=-1) for name in arrays))
-
-    def costed(self, classifier: Classifier) -> "Samples":
-        """Starting from the classifier's answer, with each sample counted by the harm of getting it wrong."""
-        size = np.abs(self.lift) / np.float32(1.2)
-        cost = np.where(self.is_object, size.clip(0.8, 8), size.clip(1, 2)) ** np.float32(1.5)
-        prior = self.score(classifier) * np.float32(classifier.gain) + np.float32(classifier.offset)
-        return replace(self, prior=prior, frequency=self.frequency * cost, harm=np.ones_like(self.harm))
 
     def rows(self, names: tuple[str, ...]) -> NDArray[np.int32]:
         return np.array([self.features.index(name) for name in names], np.int32)
@@ -71,8 +59,7 @@ class Booster:
             thresholds = np.concatenate([base.thresholds, more.thresholds])
             return Classifier(more.features, tests, thresholds, np.concatenate([base.leaves, more.leaves]))
         edges, binned = _bin(samples.values)
-        weight = samples.frequency * samples.harm
-        weight /= np.median(weight)
+        weight = samples.weight / np.median(samples.weight)
         score = samples.prior.copy()
         tests, thresholds = np.empty((self.trees, self.depth), np.int32), np.empty((self.trees, self.depth), np.uint8)
         leaves = np.empty((self.trees, 2**self.depth), np.float32)
@@ -114,7 +101,7 @@ class Booster:
 def calibrate(classifier: Classifier, held_out: Samples) -> Classifier:
     """Fit Platt's gain and offset by Newton's method. A weak pull toward 1 and 0 keeps separable data finite."""
     design = np.stack([held_out.score(classifier), np.ones(len(held_out.prior))])
-    weight = held_out.frequency / held_out.frequency.mean()
+    weight = held_out.weight / held_out.weight.mean()
     neutral = fit = np.array([1.0, 0.0])
     for _ in range(30):
         chance = probability(fit @ design)

@@ -1,14 +1,17 @@
-"""Scenes with their true labels, ready to learn from."""
+"""Scenes with their true labels and terrain, ready to learn from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from dtmgrid.engines.base import Points, Scene, Source
-from dtmgrid.engines.levels import guided, to_overview, to_working, working_factor
+from dtmgrid.engines.base import OVERVIEW_FACTOR, Points, Scene, Source
+from dtmgrid.engines.levels import to_overview, to_working, working_factor
+from dtmgrid.kernels.blocks import block_sum
 from dtmgrid.kernels.compiled import Grid, Mask
 from dtmgrid.kernels.laplace import fill_laplace
-from dtmgrid.kernels.morphology import opening
+from dtmgrid.kernels.neighbours import gradient
 from dtmgrid.kernels.percentile import cell_index, percentile_grid
 
 LOWEST_OBJECT = 0.27
@@ -34,45 +37,57 @@ class Returns:
     def where(self, chosen: np.ndarray) -> "Returns":
         return Returns(self.y[chosen], self.x[chosen], self.z[chosen], self.lift[chosen])
 
+    def gridded(self, cell: float, percentile: float, chosen: np.ndarray | slice = np.s_[:]) -> tuple[Grid, Grid]:
+        """Heights and offsets of the chosen points, on a grid that holds them all."""
+        shape = int(float(self.y.max()) / cell) + 1, int(float(self.x.max()) / cell) + 1
+        row, col = (along[chosen].astype(float) / cell for along in (self.y, self.x))
+        return percentile_grid(row, col, self.z[chosen], shape, percentile)
+
+    def terrain(self, cell: float) -> Grid:
+        """A membrane through the ground points, each slid along its slope to the centre of its cell."""
+        height, offset = self.gridded(cell, 50, self.ground)
+        down, right = gradient(fill_laplace(height, tolerance=0.02))
+        return fill_laplace(height - down * offset[0] - right * offset[1], tolerance=0.02)
+
 
 @dataclass(frozen=True)
 class Example:
     """A working scene. The truth is kept apart from it, since engines obey a scene's masks."""
 
     scene: Scene
+    terrain: Grid
     is_object: Mask
+    borderline: Mask
+    """Cells that are so nearly either that their label teaches nothing."""
     counted: Mask
     """The cells to learn from. The others are only their surroundings."""
+    cover: Grid | None = None
+    """In an overview, the mean height above the terrain in each block."""
     points: Points | None = None
     point_is_object: Mask | None = None
-    survey: Grid | None = None
-    """What the overview made of the scene. It is enlarged only when needed, to save memory."""
-
-    @property
-    def guided_scene(self) -> Scene:
-        return self.scene if self.survey is None else guided(self.scene, self.survey)
 
     @classmethod
-    def of_raster(
-        cls, height: Grid, ground: Mask, cell: float, source: Source, unknown: Mask | None = None
-    ) -> "Example":
-        return cls._reduced(
-            Scene(height, cell, source), ~ground, np.ones(height.shape, bool) if unknown is None else ~unknown
-        )
+    def of_raster(cls, scene: Scene, terrain: Grid, ground: Mask, borderline: Mask | None = None) -> "Example":
+        """From a scene on any cells. Where the terrain is NaN, nothing is learned."""
+        factor = working_factor(scene.cell)
+        borderline = np.zeros_like(ground) if borderline is None else borderline
+        whole = cls(scene, terrain, ~ground, borderline, ~np.isnan(terrain))
+        return whole._reduced(lambda masked: to_working(masked, factor, factor, scene.cell * factor), factor)
 
     @classmethod
-    def of_cloud(cls, returns: Returns, cell: float, source: Source = "lidar") -> "Example":
-        """Rasterized as `dtmgrid.rasterize` would."""
-        row, col = (np.maximum(along.astype(np.float64), 0) / cell for along in (returns.y, returns.x))
-        shape = int(row.max()) + 1, int(col.max()) + 1
-        height, offset = percentile_grid(row, col, returns.z, shape)
-        index = cell_index(row, col, *shape)
-        chosen = returns.z == height.ravel()[index]
-        is_object = np.zeros(shape, bool)
-        is_object.ravel()[index[chosen]] = ~returns.ground[chosen]
-        example = cls._reduced(Scene(height, cell, source, True, offset), is_object, np.ones(shape, bool))
+    def of_cloud(cls, returns: Returns, terrain: Grid, cell: float, source: Source = "lidar") -> "Example":
+        """Rasterized as `dtmgrid.rasterize` would, on the terrain's grid."""
+        rows, cols = terrain.shape
+        returns = returns.where((returns.y >= 0) & (returns.x >= 0))
+        row, col = (along.astype(np.float64) / cell for along in (returns.y, returns.x))
+        height, offset = percentile_grid(row, col, returns.z, (rows, cols))
+        index = cell_index(row, col, rows, cols)
+        chosen = returns.z == np.append(height, np.nan)[index]
+        ground = np.ones((rows, cols), bool)
+        ground.ravel()[index[chosen]] = returns.ground[chosen]
+        example = cls.of_raster(Scene(height, cell, source, True, offset), terrain, ground)
 
-        some = np.random.default_rng(0).permutation(len(row))[:_MOST_POINTS]
+        some = np.random.default_rng(0).permutation(np.flatnonzero(index < rows * cols))[:_MOST_POINTS]
         down, right = ((along[some] * cell / example.scene.cell - 0.5).astype(np.float32) for along in (row, col))
         return replace(
             example,
@@ -80,36 +95,55 @@ class Example:
             point_is_object=np.abs(returns.lift[some]) > _LOWEST_OBJECT_POINT,
         )
 
+    @property
+    def labelled(self) -> Mask:
+        """The cells whose label is to be learned."""
+        return self.counted & ~self.borderline & ~np.isnan(self.scene.height)
+
     def within(self, area: Mask) -> "Example":
         """Counting only these cells, and the points in them."""
         if self.points is None or self.point_is_object is None:
             return replace(self, counted=self.counted & area)
         inside = area.ravel()[self.points.cells(area.shape)]
         points = Points(self.points.row[inside], self.points.col[inside], self.points.height[inside])
-        return Example(self.scene, self.is_object, self.counted & area, points, self.point_is_object[inside])
+        return replace(self, counted=self.counted & area, points=points, point_is_object=self.point_is_object[inside])
 
-    def terrain(self) -> Grid:
-        """The best that perfect labels could give, roughly."""
-        return fill_laplace(
-            np.where(self.is_object | ~self.counted, np.float32(np.nan), self.scene.height), tolerance=0.2
-        )
+    def somewhere(self, rng: np.random.Generator, side: int) -> tuple[slice, slice]:
+        """The rows and columns of a square of up to this side, around a labelled cell."""
+        rows, cols = self.counted.shape
+        for _ in range(20):
+            row, col = rng.integers(rows), rng.integers(cols)
+            if self.counted[row, col] and not np.isnan(self.scene.height[row, col]):
+                break
+        top, left = (max(min(int(at) - side // 2, size - side), 0) for at, size in ((row, rows), (col, cols)))
+        return slice(top, top + side), slice(left, left + side)
 
-    def at_stake(self, height: Grid) -> Grid:
-        """Metres by which a wrong label would move the terrain: up to an object, or down from a crest."""
-        terrain = self.terrain()
-        return np.where(self.is_object, height - terrain, terrain - opening(terrain, 8))
+    def cropped(self, rows: slice, cols: slice) -> "Example":
+        return self.mapped(lambda grid: grid[..., rows, cols])
+
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Example":
+        """With every grid put through the function, and without points."""
+
+        def put(grid: np.ndarray) -> Any:
+            return np.ascontiguousarray(function(grid))
+
+        scene = replace(self.scene, **{name: put(grid) for name, grid in self.scene.arrays().items()})
+        return Example(scene, put(self.terrain), put(self.is_object), put(self.borderline), put(self.counted))
 
     def overview(self) -> "Example":
-        return self._unmasked(to_overview(replace(self.scene, known_object=self.is_object, known_ground=self.counted)))
+        lift = self.scene.height - self.terrain
+        known = ~np.isnan(lift)
+        total, count = (block_sum(np.where(known, v, np.float32(0)), OVERVIEW_FACTOR) for v in (lift, np.float32(1)))
+        return replace(self._reduced(to_overview, OVERVIEW_FACTOR), cover=np.divide(total, np.maximum(count, 1)))
 
-    @classmethod
-    def _reduced(cls, scene: Scene, is_object: Mask, counted: Mask) -> "Example":
-        """The truth rides in the scene's masks, which follow the measurement that stands for each block."""
-        factor, masked = working_factor(scene.cell), replace(scene, known_object=is_object, known_ground=counted)
-        return cls._unmasked(to_working(masked, factor, factor, scene.cell * factor))
-
-    @classmethod
-    def _unmasked(cls, masked: Scene) -> "Example":
+    def _reduced(self, reduce: Callable[[Scene], Scene], factor: int) -> "Example":
+        """The labels ride in the scene's masks, which follow the measurement that stands for each block."""
+        if factor == 1:
+            return self
+        masked = reduce(replace(self.scene, known_object=self.is_object, known_ground=self.borderline))
         assert masked.known_object is not None and masked.known_ground is not None
+        short = [(0, -side % factor) for side in self.terrain.shape]
+        terrain = np.divide(block_sum(np.pad(self.terrain, short, "reflect", reflect_type="odd"), factor), factor**2)
+        counted = block_sum(self.counted.astype(np.float32), factor) > factor**2 / 2 - 1
         scene = replace(masked, known_object=None, known_ground=None)
-        return cls(scene, masked.known_object, masked.known_ground & ~np.isnan(scene.height))
+        return Example(scene, terrain, masked.known_object, masked.known_ground, counted & ~np.isnan(terrain))

@@ -1,112 +1,75 @@
-"""Rebuild the shipped models: `python -m dtmgrid.learn.shipped SURVEYS`."""
+"""Rebuild the shipped model: `python -m dtmgrid.learn.shipped DATA`."""
 
 import logging
-import multiprocessing
-import warnings
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
+from typing import get_args
 
 import click
 
-from dtmgrid.engines.crf.model import SHIPPED, Model
-from dtmgrid.engines.crf.relief import Kind
-from dtmgrid.errors import DtmgridWarning
-from dtmgrid.io.clouds import list_files
+from dtmgrid.engines.crf.model import Kind, Model
+from dtmgrid.engines.crf.model_file import SHIPPED, save_model
 from dtmgrid.io.outputs import staged
-from dtmgrid.learn import curriculum
-from dtmgrid.learn.boosting import Booster
-from dtmgrid.learn.curriculum import KINDS
+from dtmgrid.learn.curriculum.mixture import Mixture, held_out_scenes
+from dtmgrid.learn.curriculum.real import RealData
 from dtmgrid.learn.examples import Example
-from dtmgrid.learn.fitting import Fitter, Lessons, Plan
-from dtmgrid.learn.surveys import read_returns
+from dtmgrid.learn.fitting import calibrated, engine_of
+from dtmgrid.learn.networks.descent import descend
+from dtmgrid.learn.networks.design import new_networks
+from dtmgrid.learn.networks.learner import Schedule
+from dtmgrid.learn.trees import Split, fit_label_field, fit_point_rule
 
-Views = dict[Kind, Example]
+log = logging.getLogger("dtmgrid.learn")
 
-_WORLDS = 2200
-_OVERVIEWS_PER_WORLD = 2
-_WORLDS_PER_REAL_PIECE = 8
-_CALIBRATE_ON_EVERY = 12
-
-# A raster's time goes mostly on labelling, so its models leave out the features that earn least for their cost.
-_COSTLY = (
-    *("cone_", "segment_tight_", "region_low", "region_top_hat", "region_guide_odds"),
-    *("over_mean_ground_", "ground_share", "over_lowest_ground", "over_highest_ground", "over_opened_terrain_"),
-)
-# A cloud's goes on decoding, so its model can afford them all, and more trees.
-_PLANS = {
-    "cloud": Plan(
-        rounds=(Booster(128, rate=0.25), Booster(160, rate=0.17), Booster(160, rate=0.12)),
-    ),
-    "dsm": Plan(omit=_COSTLY),
-    "stereo": Plan(omit=_COSTLY),
-}
-
-
-@dataclass(frozen=True)
-class Course:
-    simulated: list[Views]
-    real: list[Views]
-
-    def lessons(self, kind: Kind) -> Lessons:
-        """Only simulated worlds calibrate, since pieces of one survey overlap."""
-        simulated, real = ([views[kind] for views in part if kind in views] for part in (self.simulated, self.real))
-        training = [example for number, example in enumerate(simulated) if number % _CALIBRATE_ON_EVERY]
-        return Lessons(training + real, simulated[::_CALIBRATE_ON_EVERY])
-
-
-def make_course(surveys: list[Path], numbers: range, seed: int, *, overviews: bool) -> Course:
-    """The worlds with these numbers, and pieces of the surveys in proportion."""
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        pieces = [numbers[first :: _WORLDS_PER_REAL_PIECE * len(surveys)] for first in range(len(surveys))]
-        real = pool.map(partial(_pieces, seed, overviews), surveys, pieces)
-        simulated = pool.map(partial(_world, seed, overviews), numbers, chunksize=10)
-        return Course(list(simulated), [views for part in real for views in part])
-
-
-def _world(seed: int, overviews: bool, number: int) -> Views:
-    return _reduced(curriculum.simulated(seed, number, wide=overviews), overviews)
-
-
-def _pieces(seed: int, overviews: bool, path: Path, numbers: range) -> list[Views]:
-    with warnings.catch_warnings(action="ignore", category=DtmgridWarning):
-        survey = curriculum.with_measured_lift(read_returns(path))
-    return [_reduced(curriculum.resurveyed(survey, seed, number), overviews) for number in numbers]
-
-
-def _reduced(views: Views, overviews: bool) -> Views:
-    return {kind: example.overview() for kind, example in views.items()} if overviews else views
-
-
-def _fit(kind: Kind, lessons: Lessons, overviews: Lessons, seed: int) -> dict[str, Model]:
-    """Both presets' models, by name."""
-    logging.basicConfig(format=f"{kind}: %(message)s", force=True)
-    logging.getLogger("dtmgrid").setLevel(logging.INFO)
-    fitter, fewer = Fitter(_PLANS[kind], seed), Lessons(lessons.training[::4], lessons.calibration[::4])
-    return {f"{kind}-default": fitter.fit(lessons, overviews), f"{kind}-paper": fitter.fit_paper(fewer)}
+_HELD_OUT = ("fi_otaniemi", "nl_breda", "fr_lakeshore_1km", "at_tirol_kot_5m")
+_SCENES_PER_WORLD = 20
+_RATE = 0.0045
+_SCENES_FOR_TREES, _SCENES_FOR_BOUND = 600, 120
 
 
 @click.command()
-@click.argument("surveys", type=click.Path(exists=True, path_type=Path))
+@click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--output", type=click.Path(file_okay=False, path_type=Path), default=SHIPPED, help="Where to write.")
-@click.option("--worlds", type=click.IntRange(min=8), default=_WORLDS, help="How many scenes to simulate.")
+@click.option("--scenes", type=click.IntRange(min=200), default=32_000, help="How many scenes to learn from.")
+@click.option("--hold-out", multiple=True, default=_HELD_OUT, metavar="NAME", help="A place that only calibrates.")
+@click.option("--paper", is_flag=True, help="Train the paper preset's three models instead.")
 @click.option("--seed", type=click.IntRange(min=0), default=0)
-def main(surveys: Path, output: Path, worlds: int, seed: int) -> None:
-    """Train the shipped models on simulated scenes and the classified clouds in SURVEYS."""
-    files = list_files(surveys)
+def main(data: Path, output: Path, scenes: int, hold_out: tuple[str, ...], paper: bool, seed: int) -> None:
+    """Train the shipped model on simulated scenes and the real places in DATA.
+
+    DATA holds classified NAME.laz, pairs/NAME.tif with its terrain in pairs/NAME_ref.tif, and bare terrain/NAME.tif.
+    """
+    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%X")
+    log.setLevel(logging.INFO)
+    real, held = RealData.read(data, lambda name: name not in hold_out), RealData.read(data, hold_out.__contains__)
+    for part, name in ((real, "the places to learn from"), (held, "the places held out")):
+        if not (part.surveys and part.places and part.terrain):
+            raise click.UsageError(f"{name} must include a cloud, a pair and a bare terrain: see --help")
     output.mkdir(parents=True, exist_ok=True)
-    click.echo("Simulating.", err=True)
-    fine = make_course(files, range(worlds), seed, overviews=False)
-    coarse = make_course(files, range(10**6, 10**6 + _OVERVIEWS_PER_WORLD * worlds), seed, overviews=True)
-    notes = {"worlds": worlds, "surveys": [path.name for path in files], "seed": seed}
-    with ProcessPoolExecutor(len(KINDS), multiprocessing.get_context("spawn")) as pool:
-        jobs = [pool.submit(_fit, kind, fine.lessons(kind), coarse.lessons(kind), seed) for kind in KINDS]
-        models = {name: model for job in jobs for name, model in job.result().items()}
+    log.info("Simulating")
+    mixture = Mixture.of(real, scenes // _SCENES_PER_WORLD, seed)
+    models = _paper_models(mixture, seed) if paper else {"default": _default_model(mixture, held, scenes, seed)}
+    notes = {"scenes": scenes, "places": real.names, "held out": held.names, "seed": seed}
     with staged(*(output / f"{name}.model" for name in models)) as drafts:
         for model, draft in zip(models.values(), drafts, strict=True):
-            with draft.open("wb") as file:
-                replace(model, notes=notes).save(file)
+            save_model(replace(model, notes=notes), draft)
+
+
+def _default_model(mixture: Mixture, held: RealData, scenes: int, seed: int) -> Model:
+    networks = descend(new_networks(seed), mixture.draw, Schedule(scenes, _RATE, seed), spawn=True)
+    log.info("Calibrating the bound, and learning the point rule")
+    model = calibrated(networks, held_out_scenes(held, _SCENES_FOR_BOUND, seed))
+    return replace(model, points=(fit_point_rule(engine_of(model), _split(mixture.of_kind("cloud")), seed),))
+
+
+def _paper_models(mixture: Mixture, seed: int) -> dict[str, Model]:
+    fields = {kind: fit_label_field(_split(mixture.of_kind(kind)), seed) for kind in get_args(Kind)}
+    return {f"{kind}-paper": Model("paper", rounds=(field,)) for kind, field in fields.items()}
+
+
+def _split(examples: list[Example]) -> Split:
+    some = examples[:: -(-len(examples) // _SCENES_FOR_TREES)]
+    return Split([example for number, example in enumerate(some) if number % 8], some[::8])
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from dtmgrid.engines.base import Scene, Source
 from dtmgrid.engines.levels import working_factor
@@ -48,7 +49,19 @@ def cloud_examples(returns: Returns, cell: float, source: Source) -> Iterator[Ex
     order = np.argsort(tile, kind="stable")
     for members in np.split(order, np.flatnonzero(np.diff(tile[order])) + 1):
         part = returns.where(members)
-        yield Example.of_cloud(replace(part, y=part.y % down, x=part.x % across), cell, source)
+        part = replace(part, y=part.y % down, x=part.x % across)
+        yield Example.of_cloud(part, part.terrain(cell), cell, source)
+
+
+def read_surface(path: PathLike) -> Scene:
+    """A raster, in memory and in metres."""
+    return _in_metres(open_dsm(path))
+
+
+def _in_metres(dsm: xr.DataArray) -> Scene:
+    frame = Frame.of(dsm)
+    height = np.ascontiguousarray(frame.north_up(dsm.to_numpy()) * frame.z_scale, np.float32)
+    return Scene(height, float(np.sqrt(frame.cell_down * frame.cell_across)))
 
 
 @dataclass(frozen=True)
@@ -61,17 +74,16 @@ class Pair:
     @classmethod
     def read(cls, dsm_path: PathLike, dtm_path: PathLike, *, crs: Any = None, z_unit: str | None = None) -> "Pair":
         dsm, dtm = (open_dsm(path, crs=crs, z_unit=z_unit) for path in (dsm_path, dtm_path))
-        frame = Frame.of(dsm)
-        height = np.ascontiguousarray(frame.north_up(dsm.to_numpy()) * frame.z_scale, np.float32)
+        frame, surface = Frame.of(dsm), _in_metres(dsm)
         terrain = np.ascontiguousarray(
             frame.north_up(values_on(dtm.rename(str(dtm_path)), dsm).to_numpy()) * Frame.of(dtm).z_scale, np.float32
         )
-        lift = (height - terrain)[~np.isnan(height - terrain)]
+        lift = (surface.height - terrain)[~np.isnan(surface.height - terrain)]
         if not len(lift):
             raise InputError(f"{dsm_path} and {dtm_path} don't overlap: give each DSM followed by its own DTM")
         if lift.mean() < -0.1:
             raise InputError(f"{dtm_path} lies above {dsm_path}: give each DSM first, then its DTM")
-        return cls(Scene(height, float(np.sqrt(frame.cell_down * frame.cell_across))), terrain)
+        return cls(surface, terrain)
 
     def examples(self, source: Source) -> Iterator[Example]:
         height, cell = self.surface.height, self.surface.cell
@@ -80,4 +92,4 @@ class Pair:
         ground: Mask = np.abs(height - self.terrain) < tolerance
         rows, cols = (np.array_split(np.arange(n), -(-n // (_TILE * working_factor(cell)))) for n in height.shape)
         for tile in (np.ix_(down, across) for down in rows for across in cols):
-            yield Example.of_raster(height[tile], ground[tile], cell, source, np.isnan(self.terrain[tile]))
+            yield Example.of_raster(Scene(height[tile], cell, source), self.terrain[tile], ground[tile])

@@ -10,9 +10,7 @@ import numpy as np
 
 from dtmgrid.engines.base import Preset, Source
 from dtmgrid.engines.crf.engine import CRF
-from dtmgrid.engines.crf.model import shipped_model
-from dtmgrid.engines.crf.relief import kind_of
-from dtmgrid.engines.levels import run_whole
+from dtmgrid.engines.crf.model_file import save_model
 from dtmgrid.engines.source import detect_source
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.clouds import list_files
@@ -20,10 +18,10 @@ from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.outputs import PathLike, check_outputs, staged
 from dtmgrid.io.rasters.gdal import is_virtual
 from dtmgrid.kernels.density import cell_for_density, point_density
-from dtmgrid.kernels.laplace import fill_laplace
 from dtmgrid.learn.examples import Example
-from dtmgrid.learn.fitting import Fitter, Lessons, Plan
+from dtmgrid.learn.fitting import engine_of, fit
 from dtmgrid.learn.surveys import Pair, cloud_examples, read_returns
+from dtmgrid.learn.trees import Split, finished
 
 _BLOCK = 32  # Working cells along the side of an area.
 _FEWEST_CELLS = 300
@@ -59,7 +57,7 @@ def train(
         model: Where to write.
         preset: The preset that the model is for.
         source: "lidar", "stereo", or "auto" to detect it for each input.
-        from_scratch: Learn from this data alone. Otherwise the default preset adds trees to the shipped model,
+        from_scratch: Learn from this data alone. Otherwise the default preset refines the shipped model,
             which needs far less data.
         crs, z_unit: As for `open_dsm`.
         seed: The same data and seed give the same file.
@@ -77,14 +75,10 @@ def train(
     examples = [e for paths in inputs for e in _examples(paths, None if source == "auto" else source, crs, z_unit)]
     training, calibration, held_out = _split(examples, np.random.default_rng(seed))
 
-    base = None if from_scratch or preset == "paper" else shipped_model(kind_of(training[0].scene))
-    plan = Plan().sized_for(sum(int(example.counted.sum()) for example in training), refining=base is not None)
-    fitter, lessons = Fitter(plan, seed, os.cpu_count() or 1), Lessons(training, calibration)
-    learned = fitter.fit_paper(lessons) if preset == "paper" else fitter.fit(lessons, base=base)
+    learned = fit(Split(training, calibration), preset, seed, from_scratch=from_scratch)
+    own, theirs = (_mistakes(engine, held_out) for engine in (engine_of(learned), shipped))
     with staged(model) as (draft,):
-        with draft.open("wb") as file:
-            replace(learned, notes={"inputs": [Path(paths[0]).name for paths in inputs], "seed": seed}).save(file)
-        own, theirs = (_mistakes(engine, held_out) for engine in (replace(shipped, model=draft), shipped))
+        save_model(replace(learned, notes={"inputs": [Path(paths[0]).name for paths in inputs], "seed": seed}), draft)
     return Training(100 * float(own.mean()), 100 * float(theirs.mean()), len(own))
 
 
@@ -120,9 +114,9 @@ def _split(examples: Sequence[Example], rng: np.random.Generator) -> list[list[E
         dealt = np.resize([0, 2, 0, 1, 0, 0, 2, 0, 0, 0], area.max() + 1)
         hand_of = rng.permutation(dealt)[area]
         for number, hand in enumerate(hands):
-            if (part := example.within(hand_of == number)).counted.any():
+            if (part := example.within(hand_of == number)).labelled.any():
                 hand.append(part)
-    labels = np.concatenate([np.empty(0, bool), *(example.is_object[example.counted] for example in hands[0])])
+    labels = np.concatenate([np.empty(0, bool), *(example.is_object[example.labelled] for example in hands[0])])
     if not all(hands) or min(labels.sum(), (~labels).sum()) < 0.7 * _FEWEST_CELLS:
         raise InputError(f"too little to learn from: give at least {_FEWEST_CELLS} cells each of ground and objects")
     return hands
@@ -131,10 +125,9 @@ def _split(examples: Sequence[Example], rng: np.random.Generator) -> list[list[E
 def _mistakes(engine: CRF, examples: Sequence[Example]) -> np.ndarray:
     wrong = []
     for example in examples:
-        estimate = run_whole(engine, example.scene)
+        estimate = finished(engine, example)
         if example.points is None:
-            wrong.append((estimate.ground == example.is_object)[example.counted])
+            wrong.append((estimate.ground == example.is_object)[example.labelled])
         else:
-            filled = replace(estimate, terrain=fill_laplace(estimate.terrain))
-            wrong.append(engine.label_points(example.points, example.scene, filled) == example.point_is_object)
+            wrong.append(engine.label_points(example.points, example.scene, estimate) == example.point_is_object)
     return np.concatenate(wrong)

@@ -11,7 +11,7 @@ import dtmgrid
 from dtmgrid.io.rasters.georeference import on_grid
 from tests.engines.scenes import as_lidar, as_stereo, crowns, grain
 
-ENGINES = ["mrf"]
+ENGINES = ["crf", "mrf"]
 SHAPE = (144, 160)
 SENSORS = {"lidar": as_lidar, "stereo": as_stereo}
 NOISE = {"lidar": 0.75, "stereo": 2.0}
@@ -51,8 +51,10 @@ def test_terrain_lies_under_the_surface_and_through_its_ground(engine, seed, rel
     assert abs(terrain - surface)[result.mask == 1].max(initial=0) <= NOISE[source]
 
 
-@pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.parametrize(("source", "limit"), [("lidar", 1.0), ("stereo", 5.0)])
+@pytest.mark.parametrize(
+    ("engine", "source", "limit"),
+    [("crf", "lidar", 2), ("crf", "stereo", 6), ("mrf", "lidar", 1), ("mrf", "stereo", 5)],
+)
 def test_a_wooded_hill_keeps_its_top(engine, source, limit):
     random = np.random.default_rng(2)
     terrain = 80 * np.exp(-((np.hypot(*np.indices((240, 240)) - 120) / 75) ** 2))

@@ -1,32 +1,65 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
-from dtmgrid.learn import curriculum
+from dtmgrid.engines.crf.state import State, View
+from dtmgrid.learn import augmentation
+from dtmgrid.learn.curriculum.collage import Collage
+from dtmgrid.learn.curriculum.places import Place, Relief
+from dtmgrid.learn.curriculum.views import Survey, resurveyed
 from dtmgrid.learn.examples import Returns
 from dtmgrid.learn.simulator import LANDSCAPES, first_surface, make_world, scan
-from dtmgrid.learn.simulator.world import Dice
+from dtmgrid.learn.simulator.erosion import eroded_relief
+from dtmgrid.learn.simulator.world import Random
 
 
 @pytest.mark.parametrize("landscape", LANDSCAPES)
 def test_labels_agree_with_the_terrain(landscape):
-    dice = Dice(5)
-    world = make_world(dice, 300, 0.5, landscape)
-    returns = scan(world, dice, 1.0, flawless=True)
+    rng = Random(5)
+    world = make_world(rng, 300, 0.5, landscape)
+    returns = scan(world, rng, 1.0, flawless=True)
     lift = returns.z - world.at(world.terrain, returns.y, returns.x)
     assert np.median(np.abs(lift[returns.ground])) < 0.3
     assert (lift[~returns.ground] > 0).sum() >= 0.9 * (~returns.ground).sum()
 
 
 def test_a_seed_fixes_the_scene():
-    one, same, other = (first_surface(make_world(Dice(seed), 100, 1.0), Dice(0), 1).height for seed in (1, 1, 2))
+    one, same, other = (first_surface(make_world(Random(seed), 100, 1.0), Random(0), 1).height for seed in (1, 1, 2))
     assert np.array_equal(one, same, equal_nan=True) and not np.array_equal(one, other, equal_nan=True)
 
 
 def test_a_resurveyed_piece_keeps_its_labels():
     y, x = np.random.default_rng(0).uniform(0, 150, (2, 60_000)).astype(np.float32)
     roof = (y % 30 < 12) & (x % 30 < 12)
-    views = curriculum.resurveyed(Returns(y, x, np.float32(9) * roof, np.float32(9) * roof), 0, 0)
-    cloud = views["cloud"]
-    lift = cloud.scene.height - cloud.terrain()
-    assert views.keys() == set(curriculum.KINDS)
-    assert 5.5 < np.nanmedian(lift[cloud.is_object]) < 11
+    survey = Survey.of(Returns(y, x, np.float32(9) * roof, np.float32(9) * roof))
+    views = resurveyed(survey, 0, 0)
+    assert views.keys() == {"cloud", "dsm", "stereo"}
+    for example in views.values():
+        lift = example.scene.height - example.terrain
+        assert 5.5 < np.nanquantile(lift[example.is_object], 0.8) < 11
+        assert np.nanmedian(np.abs(lift[~example.is_object])) < 0.5
+
+
+@pytest.fixture(scope="module")
+def collage():
+    places = [Place.simulated(Random(1))]
+    return Collage(places, places, [Relief.eroded(Random(2))])
+
+
+@pytest.mark.parametrize("kind", ["as_surveyed", "transplanted", "coarse", "bare"])
+def test_a_collage_keeps_its_truth_through_every_augmentation(collage, kind):
+    for seed in range(4):
+        rng = Random(seed)
+        example = getattr(collage, kind)(rng)
+        for change in (augmentation.clipped, augmentation.as_points, augmentation.turned, augmentation.stretched):
+            example = change(example, rng)
+        lift, ground = View.of(example.scene, State(*[example.terrain] * 4)).residual, ~example.is_object
+        assert np.abs(lift[example.labelled & ground]).sum() <= 1.2 * (example.labelled & ground).sum()
+        assert lift[example.labelled & ~ground].sum() >= 0 or kind == "bare"
+
+
+def test_eroded_land_drains():
+    height = eroded_relief(Random(0), 96)
+    pits = (height == ndimage.minimum_filter(height, 9))[5:-5, 5:-5]
+    noise = Random(0).smooth(height.shape, 2)
+    assert pits.sum() < (noise == ndimage.minimum_filter(noise, 9))[5:-5, 5:-5].sum() / 3

@@ -3,34 +3,50 @@
 import math
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import ClassVar, get_args
+from typing import ClassVar, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Estimate, Points, Preset, Scene
-from dtmgrid.engines.crf.cascade import Cascade
-from dtmgrid.engines.crf.model import Model, load_model, shipped_model
+from dtmgrid.engines.crf import em
+from dtmgrid.engines.crf.cascade import rounds
+from dtmgrid.engines.crf.estimate import as_estimate
+from dtmgrid.engines.crf.model import Model, Networks, kind_of
+from dtmgrid.engines.crf.model_file import load_model, shipped_cloud_cascade, shipped_model, shipped_paper_model
 from dtmgrid.engines.crf.point_rule import describe_points
-from dtmgrid.engines.crf.relief import kind_of
+from dtmgrid.engines.crf.state import State
 from dtmgrid.engines.levels import guided, to_overview
 from dtmgrid.engines.points import label_by_distance
 from dtmgrid.errors import ParameterError
 from dtmgrid.kernels.compiled import Grid
 
-_COARSEST = {"lidar": 3.0, "stereo": 2.0}
-"""Metres. On wider cells, the shipped models take rugged land for objects."""
-_FLATTENING = 1.5
-"""A coarser scene is shown to them in miniature. Heights shrink by this power of what distances do."""
+_COARSEST_FOR_TREES = 3.0
+"""Metres. On sparser lidar, the shipped trees take rugged land for objects."""
+_STATE = len(State._fields)
+
+
+class _Say(NamedTuple):
+    """How far a cascade of trees overrules a network."""
+
+    share: float
+    """Of the log-odds."""
+    margin: float
+    """Log-odds by which ground must be sure to move the terrain. Less keeps more ledges, and more thickets."""
+
+
+_OVERVIEW_SAY, _WORKING_SAY = _Say(1, 1.5), _Say(0.5, 0)
+_OWN_SAY = _Say(1, 4)
+"""A user's model of format 1 gives the labels, and the shipped networks the terrain that agrees with them."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class CRF:
-    """The hybrid conditional random field of Lu et al. (2009): boosted trees label cells, and EM refines them.
+    """The hybrid conditional random field of Lu et al. (2009): EM between a learned judgement of cells and the terrain.
 
     Args:
         preset: "default", or "paper" for the paper's 13 features, 30 trees and closed-form E-step.
-        model: A file from `dtmgrid.train`. Without one, the shipped model for the kind of source is used.
+        model: A file from `dtmgrid.train`. Without one, the shipped model is used.
         bias: Added to the log-odds of "object" (b in equation 8). Above 0, fewer objects pass for ground.
     """
 
@@ -53,48 +69,60 @@ class CRF:
             object.__setattr__(self, "_own", own)
 
     def halo(self, cell: float) -> int:
-        return 48 if self.preset == "default" else 160
+        return 160 if self.preset == "paper" else 48
 
     def survey(self, overview: Scene) -> Grid:
         if self.preset == "paper":
             return np.zeros((1, *overview.height.shape), np.float32)
-        model = self._model_for(overview)
-        shrunk = _shrunk(overview, self._scale(overview, OVERVIEW_FACTOR))
-        return Cascade(shrunk).run(model.overview, model.doubt[0]).guide()
+        cascade = self._cascade_for(overview, overview.cell / OVERVIEW_FACTOR)
+        labels, for_cascade = rounds.survey(cascade, overview) if cascade else (None, ())
+        state = self._iterate(overview, State.first(overview), labels, _OVERVIEW_SAY).state
+        return np.stack([*state, *for_cascade])
 
     def run(self, scene: Scene) -> Estimate:
-        model = self._model_for(scene)
         if self.preset == "paper":
             from dtmgrid.engines.crf.paper import run_paper  # scipy.sparse.linalg is slow to import.
 
-            return run_paper(scene, model.rounds[0], self.bias)
-        if scene.guide is None:
-            scene = guided(scene, self.survey(to_overview(scene)))
-        scale = self._scale(scene)
-        estimate = Cascade(_shrunk(scene, scale)).run(model.rounds, model.doubt[1]).estimate(self.bias)
-        return replace(estimate, terrain=estimate.terrain / np.float32(scale**_FLATTENING))
+            return run_paper(scene, (self._own or shipped_paper_model(kind_of(scene))).rounds[0], self.bias)
+        guide = (guided(scene, self.survey(to_overview(scene))) if scene.guide is None else scene).guide
+        assert guide is not None
+        cascade = self._cascade_for(scene, scene.cell)
+        labels = rounds.label(cascade, replace(scene, guide=guide[_STATE:])) if cascade else None
+        outcome = self._iterate(scene, State(*guide[:_STATE]), labels, _WORKING_SAY)
+        return as_estimate(outcome, self._networks.bound_scale, relabel=self._own_cascade is None)
 
     def label_points(self, points: Points, scene: Scene, estimate: Estimate) -> NDArray[np.bool_]:
-        rules = self._model_for(scene).points
-        if not rules or self._scale(scene) < 1:
+        rules = self._own.points if self._own else ()
+        if self.preset == "default" and scene.source == "lidar" and scene.cell <= _COARSEST_FOR_TREES:
+            rules = rules or shipped_model().points
+        if not rules:
             return label_by_distance(points, scene, estimate)
         # Half the bias, since the labels and terrain that the rule sees have had it already.
         prior = np.zeros(len(points.height), np.float32)
         return rules[0].log_odds(describe_points(points, scene, estimate), prior) + self.bias / 2 < 0
 
-    def _model_for(self, scene: Scene) -> Model:
-        if self._own is not None:
-            return self._own
-        return shipped_model(kind_of(scene), self.preset)
+    @property
+    def _networks(self) -> Networks:
+        networks = (self._own and self._own.networks) or shipped_model().networks
+        assert networks is not None
+        return networks
 
-    def _scale(self, scene: Scene, working_cells: int = 1) -> float:
-        """The share of its size at which to see a scene, each of whose cells is so many working cells wide."""
-        return min(_COARSEST[scene.source] * working_cells / scene.cell, 1) if self._own is None else 1
+    @property
+    def _own_cascade(self) -> Model | None:
+        return self._own if self._own and self._own.networks is None else None
 
+    def _cascade_for(self, scene: Scene, working_cell: float) -> Model | None:
+        is_lidar_cloud = kind_of(scene) == "cloud" and working_cell <= _COARSEST_FOR_TREES
+        return shipped_cloud_cascade() if self._own is None and is_lidar_cloud else self._own_cascade
 
-def _shrunk(scene: Scene, scale: float) -> Scene:
-    if scale == 1:
-        return scene
-    lower = np.float32(scale**_FLATTENING)
-    spread = None if scene.spread is None else scene.spread * lower
-    return replace(scene, height=scene.height * lower, cell=scene.cell * scale, spread=spread)
+    def _iterate(self, scene: Scene, start: State, labels: Grid | None, say: _Say) -> em.Outcome:
+        """`labels` are a cascade's log-odds, if one has a say."""
+        network = self._networks.for_scene(scene)
+        outcome = em.iterate(network, scene, start, em.rounds_for(scene))
+        log_odds, margin = outcome.state.log_odds, 0.0
+        if labels is not None:
+            share, margin = _OWN_SAY if self._own else say
+            log_odds = np.float32(share) * labels + np.float32(1 - share) * log_odds
+        elif not self.bias:
+            return outcome
+        return em.overruled(network, scene, start, outcome, log_odds + np.float32(self.bias), margin)

@@ -7,8 +7,8 @@ from scipy.sparse import linalg
 from scipy.special import expit
 
 from dtmgrid.engines.base import Estimate, Scene
-from dtmgrid.engines.crf.constraints import constrain
-from dtmgrid.engines.crf.model import Classifier
+from dtmgrid.engines.crf.classifier import Classifier
+from dtmgrid.engines.crf.odds import constrain
 from dtmgrid.engines.crf.paper_features import paper_features
 from dtmgrid.kernels.laplace import fill_laplace
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dtmgrid.engines.base import Scene
-from dtmgrid.engines.mrf.bridges import under_bridges
+from dtmgrid.engines.bridges import under_bridges
 from dtmgrid.engines.mrf.survey import Guide
 from dtmgrid.kernels.compiled import Grid, Mask
 from dtmgrid.kernels.morphology import closing, dilate

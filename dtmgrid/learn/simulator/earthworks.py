@@ -4,15 +4,15 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.kernels.compiled import Grid
-from dtmgrid.learn.simulator.world import Dice, World, ramp
+from dtmgrid.learn.simulator.world import Random, World, ramp
 
 
-def _route(world: World, dice: Dice, start: tuple[float, float, float], stiffness: float) -> tuple[Grid, Grid, Grid]:
+def _route(world: World, rng: Random, start: tuple[float, float, float], stiffness: float) -> tuple[Grid, Grid, Grid]:
     """A gently winding line: each cell's distance along it and from it, and the line's evened-out height there."""
     y, x, angle = start
     _, along, across = world.axes(y, x, angle)
-    wave = dice.scale(60, 400)
-    sway = wave * dice.uniform(0, 0.35)
+    wave = rng.scale(60, 400)
+    sway = wave * rng.uniform(0, 0.35)
     stations = np.arange(-1.5 * world.extent, 1.5 * world.extent, 2.0)
     aside = sway * (1 - np.cos(stations / wave))
     sin, cos = np.sin(angle), np.cos(angle)
@@ -28,48 +28,48 @@ def _grade(world: World, level: Grid, beyond: Grid, bank: float) -> None:
     world.terrain = np.clip(world.terrain, level - slack, level + slack)
 
 
-def _bank(dice: Dice, walled: float = 0.2) -> float:
+def _bank(rng: Random, walled: float = 0.2) -> float:
     """The slope of an earthwork's side, which is a wall with this chance."""
-    return dice.uniform(3, 10) if dice.chance(walled) else dice.uniform(0.4, 1.1)
+    return rng.uniform(3, 10) if rng.chance(walled) else rng.uniform(0.4, 1.1)
 
 
-def road(world: World, dice: Dice) -> None:
+def road(world: World, rng: Random) -> None:
     """At grade, on an embankment or in a cutting."""
-    _, distance, level = _route(world, dice, world.anywhere(dice), dice.scale(10, 60))
-    half = dice.scale(2, 12)
-    lift = dice.choice([0, 0, 0, 1, 1, -1]) * dice.scale(1, 12)
-    _grade(world, level + np.float32(lift), distance - half, _bank(dice, 0.2 if lift < 3 else 0.03))
+    _, distance, level = _route(world, rng, world.anywhere(rng), rng.scale(10, 60))
+    half = rng.scale(2, 12)
+    lift = rng.choice([0, 0, 0, 1, 1, -1]) * rng.scale(1, 12)
+    _grade(world, level + np.float32(lift), distance - half, _bank(rng, 0.2 if lift < 3 else 0.03))
     world.clear |= distance < half
     world.verge |= distance < half + 1.5 * abs(lift)
 
 
-def dike(world: World, dice: Dice) -> None:
+def dike(world: World, rng: Random) -> None:
     """A bank or a ditch that follows the ground."""
-    along, distance, _ = _route(world, dice, world.anywhere(dice), 10)
-    height = dice.scale(0.5, 9)
-    length = ramp((dice.scale(60, 2000) - np.abs(along)) / (height * dice.scale(2, 20)))
-    profile = np.clip(height * length - (distance - dice.scale(0.5, 4)) * dice.uniform(0.3, 1.3), 0, height * length)
-    world.terrain += profile * float(dice.choice([-0.7, 1, 1]))
+    along, distance, _ = _route(world, rng, world.anywhere(rng), 10)
+    height = rng.scale(0.5, 9)
+    length = ramp((rng.scale(60, 2000) - np.abs(along)) / (height * rng.scale(2, 20)))
+    profile = np.clip(height * length - (distance - rng.scale(0.5, 4)) * rng.uniform(0.3, 1.3), 0, height * length)
+    world.terrain += profile * float(rng.choice([-0.7, 1, 1]))
     world.verge |= (profile > 0) & (distance > 2)
 
 
-def crossing(world: World, dice: Dice) -> None:
+def crossing(world: World, rng: Random, half_widths: tuple[float, float] = (1.5, 12)) -> None:
     """A river, a canal or a sunken road, and the bridges over it."""
-    y, x, angle = world.anywhere(dice)
-    river = dice.chance(0.55)
-    half, depth = dice.scale(4, 40 if river else 16), dice.scale(1, 7) if river else dice.uniform(0, 8)
-    _, distance, bed = _route(world, dice, (y, x, angle), 80)
-    bed, bank = bed - depth, _bank(dice)
-    for number in range(dice.integers(1, 4)):
-        shift = number and dice.uniform(-0.4, 0.4) * world.extent
-        start = (y + shift * np.sin(angle), x + shift * np.cos(angle), angle + np.pi / 2 + dice.normal(0, 0.3))
-        along, aside, deck = _route(world, dice, start, 30)
-        lift = max((2 if river else 6) - depth, 0) + dice.scale(0.1, 4)
-        deck += lift * np.exp(-((along / dice.uniform(60, 250)) ** 2))
-        width = dice.scale(1.5, 12)
-        approach = distance > half + (dice.uniform(10, 60) if dice.chance(0.15) else 0)
+    y, x, angle = world.anywhere(rng)
+    river = rng.chance(0.55)
+    half, depth = rng.scale(4, 40 if river else 16), rng.scale(1, 7) if river else rng.uniform(0, 8)
+    _, distance, bed = _route(world, rng, (y, x, angle), 80)
+    bed, bank = bed - depth, _bank(rng)
+    for number in range(rng.integers(1, 4)):
+        shift = number and rng.uniform(-0.4, 0.4) * world.extent
+        start = (y + shift * np.sin(angle), x + shift * np.cos(angle), angle + np.pi / 2 + rng.normal(0, 0.3))
+        along, aside, deck = _route(world, rng, start, 30)
+        lift = max((2 if river else 6) - depth, 0) + rng.scale(0.1, 4)
+        deck += lift * np.exp(-((along / rng.uniform(60, 250)) ** 2))
+        width = rng.scale(*half_widths)
+        approach = distance > half + (rng.uniform(10, 60) if rng.chance(0.15) else 0)
         before = world.terrain
-        _grade(world, deck, aside - width, _bank(dice, 0.1))
+        _grade(world, deck, aside - width, _bank(rng, 0.1))
         world.terrain = np.where(approach, world.terrain, np.minimum(before, world.terrain))
         world.solid = np.where(aside < width, np.maximum(world.solid, deck), world.solid)
         world.clear |= aside < width
@@ -79,38 +79,38 @@ def crossing(world: World, dice: Dice) -> None:
     world.water |= river & (distance < half)
 
 
-def retaining_wall(world: World, dice: Dice, angle: float) -> None:
+def retaining_wall(world: World, rng: Random, angle: float) -> None:
     """A town on two levels: a wall that follows the streets round corners, and dies out where a ramp joins them."""
-    y, x, _ = world.anywhere(dice)
-    _, along, across = world.axes(y, x, angle + dice.integers(4) * np.pi / 2)
-    corners = np.cumsum(dice.scales(12, 120, 60))
+    y, x, _ = world.anywhere(rng)
+    _, along, across = world.axes(y, x, angle + rng.integers(4) * np.pi / 2)
+    corners = np.cumsum(rng.scales(12, 120, 60))
     corners -= corners[30]
-    across += dice.normal(0, dice.scale(2, 30), 61).astype(np.float32)[np.searchsorted(corners, along)]
-    height = dice.scale(1.2, 9)
-    run = height * dice.scale(6, 30)
-    fading = ramp((dice.scale(40, 500) - np.abs(along)) / run) if dice.chance(0.7) else 1
-    behind = np.exp(-np.maximum(across, 0) / (run * dice.scale(1.5, 10)))
-    world.terrain += ramp(across * dice.uniform(2, 12) / height) * fading * behind * height
+    across += rng.normal(0, rng.scale(2, 30), 61).astype(np.float32)[np.searchsorted(corners, along)]
+    height = rng.scale(1.2, 9)
+    run = height * rng.scale(6, 30)
+    fading = ramp((rng.scale(40, 500) - np.abs(along)) / run) if rng.chance(0.7) else 1
+    behind = np.exp(-np.maximum(across, 0) / (run * rng.scale(1.5, 10)))
+    world.terrain += ramp(across * rng.uniform(2, 12) / height) * fading * behind * height
 
 
-def ramp_road(world: World, dice: Dice, angle: float) -> None:
+def ramp_road(world: World, rng: Random, angle: float) -> None:
     """A street that climbs between walls or banks and comes down again, or dips under the others."""
-    y, x, _ = world.anywhere(dice)
-    height, half = dice.scale(1.5, 8), dice.scale(2.5, 16)
-    run = height * dice.uniform(7, 20)
-    length = run + dice.scale(5, 120)
-    window, along, across = world.axes(y, x, angle + dice.integers(4) * np.pi / 2, reach=length + 40)
+    y, x, _ = world.anywhere(rng)
+    height, half = rng.scale(1.5, 8), rng.scale(2.5, 16)
+    run = height * rng.uniform(7, 20)
+    length = run + rng.scale(5, 120)
+    window, along, across = world.axes(y, x, angle + rng.integers(4) * np.pi / 2, reach=length + 40)
     profile = ramp((length - np.abs(along)) / run) * height
     beyond = np.abs(across) - half
-    shaped = np.maximum(profile - np.maximum(beyond, 0) * _bank(dice) * 1.3, 0)
-    world.terrain[window] += shaped * float(dice.choice([-1, 1]))
+    shaped = np.maximum(profile - np.maximum(beyond, 0) * _bank(rng) * 1.3, 0)
+    world.terrain[window] += shaped * float(rng.choice([-1, 1]))
     world.clear[window] |= (beyond < 0) & (profile > 0)
 
 
-def plots(world: World, dice: Dice, angle: float) -> None:
+def plots(world: World, rng: Random, angle: float) -> None:
     """Gardens and yards, each levelled for itself, so that a hillside becomes a patchwork of low and high steps."""
     _, along, across = world.axes(0, 0, angle)
-    length, width, warp = dice.scale(6, 45), dice.scale(5, 30), dice.uniform(0, 4) * world.noise(dice, 25)
+    length, width, warp = rng.scale(6, 45), rng.scale(5, 30), rng.uniform(0, 4) * world.noise(rng, 25)
     strip = np.floor((across + warp) / width)
     stagger = (strip * 0.618) % 1
     plot = np.floor((along + warp) / length + stagger)
@@ -118,27 +118,27 @@ def plots(world: World, dice: Dice, angle: float) -> None:
     sin, cos = float(np.sin(angle)), float(np.cos(angle))
     level = world.at(world.terrain, middle_along * sin + middle_across * cos, middle_along * cos - middle_across * sin)
     luck = (plot * 37 + strip * 101).astype(np.intp) % 997
-    level += dice.normal(0, dice.scale(0.05, 0.6), 997).astype(np.float32)[luck]
-    levelled = dice.uniform(dice.uniform(-1, 0.8), 1.6, 997).clip(0, 1).astype(np.float32)[luck]
-    change = (level - world.terrain).clip(-5, 5) * levelled * world.patches(dice, 150, dice.uniform(0.4, 1.3))
-    world.terrain += ndimage.gaussian_filter(change, dice.scale(0.1, 0.9) / world.step)
+    level += rng.normal(0, rng.scale(0.05, 0.6), 997).astype(np.float32)[luck]
+    levelled = rng.uniform(rng.uniform(-1, 0.8), 1.6, 997).clip(0, 1).astype(np.float32)[luck]
+    change = (level - world.terrain).clip(-5, 5) * levelled * world.patches(rng, 150, rng.uniform(0.4, 1.3))
+    world.terrain += ndimage.gaussian_filter(change, rng.scale(0.1, 0.9) / world.step)
 
 
-def platform(world: World, dice: Dice, angle: float) -> None:
+def platform(world: World, rng: Random, angle: float) -> None:
     """A levelled yard or plaza behind retaining walls; some are sunken, and some raised with a way up."""
-    y, x, _ = world.anywhere(dice)
-    length, width = dice.scale(6, 70), dice.scale(4, 40)
-    window, along, across = world.axes(y, x, angle + dice.integers(4) * np.pi / 2, reach=length + width + 12)
+    y, x, _ = world.anywhere(rng)
+    length, width = rng.scale(6, 70), rng.scale(4, 40)
+    window, along, across = world.axes(y, x, angle + rng.integers(4) * np.pi / 2, reach=length + width + 12)
     ground = world.terrain[window]
     level = np.full_like(ground, world.at(world.terrain, y, x))
-    form = dice.random()
+    form = rng.random()
     if form < 0.2:
-        level -= dice.scale(1, 6) * (ramp((along + length) / length) if dice.chance(0.6) else 1)
+        level -= rng.scale(1, 6) * (ramp((along + length) / length) if rng.chance(0.6) else 1)
     elif form < 0.4:
-        rise = min(dice.scale(0.5, 5), length / 6) * ramp((along + length) / (length * dice.uniform(0.5, 2)))
+        rise = min(rng.scale(0.5, 5), length / 6) * ramp((along + length) / (length * rng.uniform(0.5, 2)))
         level = ground + rise
     beyond = np.maximum(np.abs(along) - length, np.abs(across) - width)
-    slack = np.maximum(beyond, 0) * (dice.uniform(3, 12) if dice.chance(0.65) else dice.uniform(0.5, 1.2))
+    slack = np.maximum(beyond, 0) * (rng.uniform(3, 12) if rng.chance(0.65) else rng.uniform(0.5, 1.2))
     shaped = np.clip(ground, level - slack, level + slack)
     world.terrain[window] = np.where(world.clear[window], ground, ground + (shaped - ground) * ramp((12 - beyond) / 6))
-    world.clear[window] |= (beyond < 0) & dice.chance(0.3)
+    world.clear[window] |= (beyond < 0) & rng.chance(0.3)

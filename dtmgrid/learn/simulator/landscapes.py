@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtmgrid.learn.simulator import buildings, earthworks, landforms, vegetation
-from dtmgrid.learn.simulator.buildings import BLOCKS, HOUSES, OLD_TOWN, SHEDS, TOWERS, Fabric, Range
-from dtmgrid.learn.simulator.world import Dice, World
+from dtmgrid.learn.simulator.buildings import BLOCKS, HOUSES, MALLS, OLD_TOWN, SHEDS, TOWERS, Fabric, Range
+from dtmgrid.learn.simulator.world import Random, World
 
 
 @dataclass(frozen=True)
@@ -14,7 +14,7 @@ class Landscape:
     """Ranges to draw from, and the numbers of things to expect in a scene 300 m across.
 
     `built` and `wooded` are shares of the area; beyond 0 and 1 they make none and all likelier.
-    `terraces`, `heaps` and `plots` are chances.
+    `terraces`, `heaps`, `plots`, `eroded` and `crops` are chances.
     """
 
     share: float
@@ -38,16 +38,25 @@ class Landscape:
     platforms: float = 0.0
     halls: float = 0.0
     compounds: float = 0.0
+    highways: float = 0.0
+    eroded: float = 0.0
+    stands: Range = (0, 0)
+    """Like `wooded`, for tall, managed or closed forest."""
+    crops: float = 0.0
 
 
 # fmt: off
 LANDSCAPES = {
     "city": Landscape(
-        share=0.19, slope=(0.003, 0.06), roughness=0.04, wooded=(-0.1, 0.2),
+        share=0.15, slope=(0.003, 0.06), roughness=0.04, wooded=(-0.1, 0.2),
         fabrics=(BLOCKS, BLOCKS, OLD_TOWN, TOWERS), built=(0.6, 1.4),
         hills=0.7, crossings=0.45, plots=0.25, walls=0.7, platforms=4, halls=0.6, compounds=1.5),
+    "downtown": Landscape(
+        share=0.24, slope=(0.003, 0.1), roughness=0.03, wooded=(-0.2, 0.2),
+        fabrics=(BLOCKS, BLOCKS, TOWERS, MALLS, SHEDS), built=(0.5, 1.5),
+        hills=0.5, crossings=0.3, plots=0.15, walls=0.7, platforms=3, halls=2.5, compounds=1.5),
     "hill town": Landscape(
-        share=0.2, slope=(0.04, 0.35), wooded=(0, 0.4), cliff_height=(1.5, 20),
+        share=0.24, slope=(0.04, 0.35), wooded=(0, 0.4), cliff_height=(1.5, 20),
         fabrics=(HOUSES, BLOCKS, OLD_TOWN), built=(0.4, 1.2),
         cliffs=1.2, hills=0.7, terraces=0.3, roads=2, plots=0.65, walls=2.2, platforms=16, halls=0.2, compounds=2.5),
     "suburb": Landscape(
@@ -59,7 +68,7 @@ LANDSCAPES = {
         fabrics=(SHEDS,), built=(0.1, 0.9),
         dikes=1, crossings=0.5, heaps=0.2, plots=0.3, walls=0.3, platforms=4, halls=2, compounds=1.5),
     "mountain village": Landscape(
-        share=0.12, slope=(0.2, 0.6), roughness=0.25, wooded=(0.1, 0.6), cliff_height=(1.5, 14),
+        share=0.15, slope=(0.2, 0.6), roughness=0.25, wooded=(0.1, 0.6), cliff_height=(1.5, 14),
         fabrics=(HOUSES, HOUSES, OLD_TOWN), built=(0.1, 0.8),
         cliffs=1.5, terraces=0.5, roads=2.5, crossings=0.1, plots=0.8, walls=1, platforms=14, compounds=0.5),
     "farmland": Landscape(
@@ -71,97 +80,117 @@ LANDSCAPES = {
         fabrics=(HOUSES,), built=(-0.3, 0.1),
         roads=0.6, crossings=0.1),
     "quarry": Landscape(
-        share=0.08, slope=(0.02, 0.3), roughness=0.25, wooded=(-0.2, 0.25), cliff_height=(3, 25),
+        share=0.11, slope=(0.02, 0.3), roughness=0.25, wooded=(-0.2, 0.25), cliff_height=(3, 25),
         fabrics=(SHEDS,), built=(-0.1, 0.1),
         cliffs=1, hills=1.5, quarries=1.6, crossings=0.05, heaps=0.75, platforms=1),
     "bare rock": Landscape(
         share=0.12, slope=(0.08, 0.7), roughness=0.8, wooded=(-0.4, 0.1), cliff_height=(5, 70),
         cliffs=2, hills=0.8, terraces=0.1, roads=0.2, dikes=0.2, crossings=0, heaps=0.25),
+    "wooded hills": Landscape(
+        share=0.26, slope=(0.1, 0.9), roughness=0.25, wooded=(-1, 0.1), cliff_height=(2, 20),
+        fabrics=(HOUSES,), built=(-0.5, 0.15),
+        cliffs=0.3, hills=0.5, terraces=0.03, roads=1.2, dikes=0.1, crossings=0.05, eroded=0.65, stands=(0.5, 1.6)),
+    "lowland": Landscape(
+        share=0.1, slope=(0.002, 0.08), roughness=0.06, wooded=(-0.5, 0.1),
+        fabrics=(HOUSES, SHEDS, OLD_TOWN), built=(-0.3, 0.6),
+        cliffs=0.2, terraces=0, dikes=2, halls=0.6, highways=0.9, stands=(-0.5, 0.9), crops=0.7),
+    "open plain": Landscape(
+        share=0.03, slope=(0.002, 0.06), roughness=0.03, wooded=(-1, 0.1),
+        cliffs=0.1, hills=0.2, terraces=0, roads=0.3, dikes=0.3, crossings=0.3, heaps=0, platforms=0.3,
+        halls=0.7, compounds=0.2, highways=0.5, crops=0.45),
 }
 # fmt: on
 
 
-def make_world(dice: Dice, side: int, step: float, landscape: str | None = None) -> World:
+def make_world(rng: Random, side: int, step: float, landscape: str | None = None) -> World:
     """A world of `side` by `side` cells of `step` metres."""
     shares = [kind.share for kind in LANDSCAPES.values()]
-    kind = LANDSCAPES[landscape or str(dice.choice(list(LANDSCAPES), p=np.divide(shares, sum(shares))))]
-    world = landforms.relief(dice, side, step, dice.scale(*kind.slope))
-    angle = dice.uniform(0, np.pi)
-    _shape_ground(world, dice, kind, angle)
-    _build(world, dice, kind, angle)
-    _grow(world, dice, kind)
+    kind = LANDSCAPES[landscape or str(rng.choice(list(LANDSCAPES), p=np.divide(shares, sum(shares))))]
+    world = landforms.relief(rng, side, step, rng.scale(*kind.slope))
+    if kind.eroded and rng.chance(kind.eroded):
+        landforms.erode(world, rng, rng.uniform(*kind.slope))
+    angle = rng.uniform(0, np.pi)
+    _shape_ground(world, rng, kind, angle)
+    _build(world, rng, kind, angle)
+    _grow(world, rng, kind)
     return world
 
 
-def _some(world: World, dice: Dice, expected: float, growth: float = 1.0) -> range:
+def _some(world: World, rng: Random, expected: float, growth: float = 1.0) -> range:
     """How many to make, where their number grows as the world's side to the power `growth`."""
-    return range(dice.poisson(expected * min(world.extent / 300, 4) ** growth))
+    return range(rng.poisson(expected * min(world.extent / 300, 4) ** growth))
 
 
-def _shape_ground(world: World, dice: Dice, kind: Landscape, angle: float) -> None:
-    for _ in _some(world, dice, kind.hills):
-        landforms.hill(world, dice)
-    if dice.chance(kind.terraces):
-        landforms.terraces(world, dice)
-    for _ in _some(world, dice, kind.cliffs, 0.5):
-        landforms.cliff(world, dice, dice.scale(*kind.cliff_height))
-    for _ in _some(world, dice, kind.quarries, 0.5):
-        landforms.quarry(world, dice)
-    if dice.chance(kind.plots):
-        earthworks.plots(world, dice, angle)
-    if dice.chance(kind.heaps):
-        landforms.heaps(world, dice)
-    for _ in _some(world, dice, kind.walls):
-        earthworks.retaining_wall(world, dice, angle)
-    for _ in _some(world, dice, kind.walls):
-        earthworks.ramp_road(world, dice, angle)
-    landforms.roughen(world, dice, kind.roughness)
-    if dice.chance(0.15):
-        landforms.lake(world, dice)
-    for _ in _some(world, dice, kind.dikes, 0.5):
-        earthworks.dike(world, dice)
-    for _ in _some(world, dice, kind.roads, 0.5):
-        earthworks.road(world, dice)
-    for _ in _some(world, dice, kind.platforms, 2):
-        earthworks.platform(world, dice, angle)
-    for _ in _some(world, dice, kind.crossings, 0.3):
-        earthworks.crossing(world, dice)
+def _shape_ground(world: World, rng: Random, kind: Landscape, angle: float) -> None:
+    for _ in _some(world, rng, kind.hills):
+        landforms.hill(world, rng)
+    if rng.chance(kind.terraces):
+        landforms.terraces(world, rng)
+    for _ in _some(world, rng, kind.cliffs, 0.5):
+        landforms.cliff(world, rng, rng.scale(*kind.cliff_height))
+    for _ in _some(world, rng, kind.quarries, 0.5):
+        landforms.quarry(world, rng)
+    if rng.chance(kind.plots):
+        earthworks.plots(world, rng, angle)
+    if rng.chance(kind.heaps):
+        landforms.heaps(world, rng)
+    for _ in _some(world, rng, kind.walls):
+        earthworks.retaining_wall(world, rng, angle)
+    for _ in _some(world, rng, kind.walls):
+        earthworks.ramp_road(world, rng, angle)
+    landforms.roughen(world, rng, kind.roughness)
+    if rng.chance(0.15):
+        landforms.lake(world, rng)
+    for _ in _some(world, rng, kind.dikes, 0.5):
+        earthworks.dike(world, rng)
+    for _ in _some(world, rng, kind.roads, 0.5):
+        earthworks.road(world, rng)
+    for _ in _some(world, rng, kind.platforms, 2):
+        earthworks.platform(world, rng, angle)
+    for _ in _some(world, rng, kind.crossings, 0.3):
+        earthworks.crossing(world, rng)
+    for _ in _some(world, rng, kind.highways, 0.3):
+        earthworks.crossing(world, rng, half_widths=(6, 24))
 
 
-def _build(world: World, dice: Dice, kind: Landscape, angle: float) -> None:
-    for _ in _some(world, dice, kind.halls):
-        buildings.hall(world, dice, angle)
-    for _ in _some(world, dice, kind.compounds, 1.5):
-        buildings.compound(world, dice, angle + dice.normal(0, 0.2))
-    share = dice.uniform(*kind.built)
+def _build(world: World, rng: Random, kind: Landscape, angle: float) -> None:
+    for _ in _some(world, rng, kind.halls):
+        buildings.hall(world, rng, angle)
+    for _ in _some(world, rng, kind.compounds, 1.5):
+        buildings.compound(world, rng, angle + rng.normal(0, 0.2))
+    share = rng.uniform(*kind.built)
     if share > 0:
-        town, first = world.patches(dice, dice.scale(80, 500), share), world.patches(dice, 300, dice.uniform(0.3, 1.3))
-        for where, turn in ((town & first, angle), (town & ~first, dice.uniform(0, np.pi))):
-            buildings.district(world, dice, kind.fabrics[dice.integers(len(kind.fabrics))], where, turn)
-        buildings.clutter(world, dice, town | world.clear, angle)
+        town, first = world.patches(rng, rng.scale(80, 500), share), world.patches(rng, 300, rng.uniform(0.3, 1.3))
+        for where, turn in ((town & first, angle), (town & ~first, rng.uniform(0, np.pi))):
+            buildings.district(world, rng, kind.fabrics[rng.integers(len(kind.fabrics))], where, turn)
+        buildings.clutter(world, rng, town | world.clear, angle)
 
 
-def _grow(world: World, dice: Dice, kind: Landscape) -> None:
-    share = dice.uniform(*kind.wooded)
+def _grow(world: World, rng: Random, kind: Landscape) -> None:
+    if kind.crops and rng.chance(kind.crops):
+        vegetation.crops(world, rng)
+    if kind.stands[1] and (share := rng.uniform(*kind.stands)) > 0:
+        vegetation.forest(world, rng, share)
+    share = rng.uniform(*kind.wooded)
     if share > 0:
-        wood = world.patches(dice, dice.scale(30, 300), share)
-        vegetation.trees(world, dice, wood, dice.scale(6, 32), dice.scale(0.5, 5))
-        vegetation.trees(world, dice, wood, dice.scale(1.5, 7), dice.scale(0.03, 0.8))
-        if dice.chance(0.4):
-            vegetation.undergrowth(world, dice, wood)
-    if kind.fabrics or dice.chance(0.5):
-        anywhere = world.patches(dice, dice.scale(30, 200), dice.uniform(0.3, 1.2))
-        vegetation.trees(world, dice, anywhere, dice.scale(5, 20), dice.scale(0.005, 0.35))
-        vegetation.trees(world, dice, anywhere, dice.scale(0.8, 3.5), dice.scale(0.003, 0.15))
-    if dice.chance(0.5):
-        vegetation.trees(world, dice, world.verge, dice.scale(1.5, 14), dice.scale(0.1, 1.5))
+        wood = world.patches(rng, rng.scale(30, 300), share)
+        vegetation.trees(world, rng, wood, rng.scale(6, 32), rng.scale(0.5, 5))
+        vegetation.trees(world, rng, wood, rng.scale(1.5, 7), rng.scale(0.03, 0.8))
+        if rng.chance(0.4):
+            vegetation.undergrowth(world, rng, wood)
+    if kind.fabrics or rng.chance(0.5):
+        anywhere = world.patches(rng, rng.scale(30, 200), rng.uniform(0.3, 1.2))
+        vegetation.trees(world, rng, anywhere, rng.scale(5, 20), rng.scale(0.005, 0.35))
+        vegetation.trees(world, rng, anywhere, rng.scale(0.8, 3.5), rng.scale(0.003, 0.15))
+    if rng.chance(0.5):
+        vegetation.trees(world, rng, world.verge, rng.scale(1.5, 14), rng.scale(0.1, 1.5))
     if kind.fabrics:
-        for _ in _some(world, dice, 3, 2):
-            vegetation.row_of_trees(world, dice)
-        if dice.chance(0.25):
-            vegetation.undergrowth(world, dice, world.patches(dice, dice.scale(6, 50), dice.scale(0.02, 0.25)))
+        for _ in _some(world, rng, 3, 2):
+            vegetation.row_of_trees(world, rng)
+        if rng.chance(0.25):
+            vegetation.undergrowth(world, rng, world.patches(rng, rng.scale(6, 50), rng.scale(0.02, 0.25)))
     depth = np.maximum(world.canopy - world.terrain, 0)
-    leaves = dice.standard_normal(depth.shape, np.float32) * dice.scale(0.1, 1) + world.noise(dice, 1.2) * dice.scale(
+    leaves = rng.standard_normal(depth.shape, np.float32) * rng.scale(0.1, 1) + world.noise(rng, 1.2) * rng.scale(
         0.1, 1
     )
     world.canopy += leaves * np.minimum(depth / 5, 1)

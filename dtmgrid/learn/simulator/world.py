@@ -1,8 +1,9 @@
-"""The canvas that a landscape is drawn on, and the dice that draw it. Lengths are metres; y runs down."""
+"""The canvas that a landscape is drawn on, and the generator that draws it. Lengths are metres; y runs down."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from dtmgrid.kernels.blocks import enlarge
@@ -10,8 +11,10 @@ from dtmgrid.kernels.compiled import Grid, Mask
 
 Window = tuple[slice, slice]
 
+PARCELS = 1024
 
-class Dice(np.random.Generator):
+
+class Random(np.random.Generator):
     """A seeded generator with the draws that scenes are made of."""
 
     def __init__(self, *seed: int) -> None:
@@ -34,6 +37,18 @@ class Dice(np.random.Generator):
         coarse = ndimage.gaussian_filter(white, length / factor, mode="wrap", truncate=2.5)
         coarse = (coarse - coarse.mean()) / (coarse.std() + np.float32(1e-9))
         return enlarge(coarse, factor, factor, shape)
+
+    def parcels(self, shape: tuple[int, ...], length: float) -> NDArray[np.intp]:
+        """Fields or stands about `length` cells across, straight or winding, each with a number under `PARCELS`."""
+        rows, cols = (np.arange(side, dtype=np.float32) / np.float32(length) for side in shape)
+        angle, aspect, winding = self.uniform(0, np.pi), self.scale(0.6, 1.7), float(self.choice([0, 0.05, 0.3]))
+        sin, cos = float(np.sin(angle)), float(np.cos(angle))
+        along, across = rows[:, None] * sin + cols * cos, rows[:, None] * cos - cols * sin
+        if winding:
+            along, across = (axis + winding * self.smooth(shape, length / 3) for axis in (along, across))
+        strip = np.floor(across * aspect + self.random()).astype(np.intp) & (PARCELS - 1)
+        stretch, stagger = self.scales(0.5, 1.6, PARCELS).astype(np.float32), self.random(PARCELS, np.float32)
+        return (np.floor(along * stretch[strip] / aspect + stagger[strip]).astype(np.intp) + 37 * strip) & (PARCELS - 1)
 
     def fractal(self, side: int, exponent: float, longest: float) -> Grid:
         """Noise of unit slope whose amplitude falls as frequency to the `exponent`, up to `longest` cells."""
@@ -69,13 +84,16 @@ class World:
     def extent(self) -> float:
         return len(self.terrain) * self.step
 
-    def noise(self, dice: Dice, length: float) -> Grid:
-        return dice.smooth(self.terrain.shape, length / self.step)
+    def noise(self, rng: Random, length: float) -> Grid:
+        return rng.smooth(self.terrain.shape, length / self.step)
 
-    def patches(self, dice: Dice, length: float, share: float) -> Mask:
+    def patches(self, rng: Random, length: float, share: float) -> Mask:
         """Blobs about `length` across that cover `share` of the world."""
-        noise = self.noise(dice, length / 3)
+        noise = self.noise(rng, length / 3)
         return noise <= np.quantile(noise[::4, ::4], min(share, 1))
+
+    def parcels(self, rng: Random, length: float) -> NDArray[np.intp]:
+        return rng.parcels(self.terrain.shape, length / self.step)
 
     def at(self, layer: np.ndarray, y: np.ndarray | float, x: np.ndarray | float) -> np.ndarray:
         """The layer's nearest values."""
@@ -93,9 +111,9 @@ class World:
         sin, cos = float(np.sin(angle)), float(np.cos(angle))
         return (rows, cols), right * cos + down * sin, down * cos - right * sin
 
-    def anywhere(self, dice: Dice) -> tuple[float, float, float]:
+    def anywhere(self, rng: Random) -> tuple[float, float, float]:
         """A place and a direction."""
-        return dice.uniform(0, self.extent), dice.uniform(0, self.extent), dice.uniform(0, 2 * np.pi)
+        return rng.uniform(0, self.extent), rng.uniform(0, self.extent), rng.uniform(0, 2 * np.pi)
 
 
 def ramp(values: np.ndarray) -> np.ndarray:

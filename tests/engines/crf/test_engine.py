@@ -9,7 +9,7 @@ from dtmgrid.engines.levels import run_whole
 from dtmgrid.engines.source import detect_source
 from dtmgrid.kernels.laplace import fill_laplace
 from dtmgrid.learn.simulator import first_surface, landforms, make_world, stereo
-from dtmgrid.learn.simulator.world import Dice
+from dtmgrid.learn.simulator.world import Random
 
 ROWS, COLS = np.indices((420, 420), np.float32)
 RADIUS = np.hypot(ROWS - 210, COLS - 210)
@@ -35,7 +35,7 @@ def test_a_hall_goes(side, from_points):
     "landform",
     [
         30 * np.exp(-((RADIUS / 70) ** 2)),
-        25 / (1 + np.exp((COLS - 200 - 15 * np.sin(ROWS / 40)) / 2)),
+        12.5 * (1 - np.tanh((COLS - 200 - 15 * np.sin(ROWS / 40)) / 4)),
         -np.clip(120 - RADIUS, 0, 15),
     ],
     ids=["hill", "cliff", "quarry"],
@@ -45,7 +45,7 @@ def test_landforms_stay(landform):
 
 
 def test_stereo_pits_and_spikes_leave_no_craters_or_cones():
-    height = GROUND + 0.3 * Dice(0).smooth(GROUND.shape, 1.5)
+    height = GROUND + 0.3 * Random(0).smooth(GROUND.shape, 1.5)
     height[50::100, 50::100] -= 15
     height[100:103, 100:103] -= 10
     height[300:303, 200:204] += 12
@@ -72,8 +72,8 @@ def test_bias_trades_type_one_against_type_two(sample_data, preset):
 def test_probabilities_are_calibrated_on_unseen_scenes():
     chance, truth = [], []
     for number in range(12):
-        dice = Dice(4242, number)
-        surface = first_surface(make_world(dice, 360, 0.5), dice, 2)
+        rng = Random(4242, number)
+        surface = first_surface(make_world(rng, 360, 0.5), rng, 2)
         measured = ~np.isnan(surface.height)
         chance.append(run_whole(CRF(), Scene(surface.height, 1.0)).probability[measured])
         truth.append(~surface.ground[measured])
@@ -86,9 +86,9 @@ def test_probabilities_are_calibrated_on_unseen_scenes():
 def test_the_source_of_simulated_scenes_is_mostly_told():
     right = []
     for number in range(15):
-        dice = Dice(77, number)
-        lidar = first_surface(make_world(dice, 320, 0.5, "suburb"), dice, 2)
-        for source, surface in (("lidar", lidar), ("stereo", stereo(lidar, dice, 1.0))):
+        rng = Random(77, number)
+        lidar = first_surface(make_world(rng, 320, 0.5, "suburb"), rng, 2)
+        for source, surface in (("lidar", lidar), ("stereo", stereo(lidar, rng, 1.0))):
             right.append(detect_source([Scene(surface.height, 1.0)]) == source)
     assert np.mean(right) >= 0.8
 
@@ -123,5 +123,5 @@ def test_cells_of_100_metres_keep_their_mountains():
 
 @pytest.mark.parametrize("cell", [5.0, 10.0, 30.0])
 def test_coarse_cells_keep_most_rugged_land(cell):
-    lands = [landforms.relief(Dice(seed), 160, cell, 0.45).terrain.astype(np.float32) for seed in range(8)]
+    lands = [landforms.relief(Random(seed), 160, cell, 0.45).terrain.astype(np.float32) for seed in range(8)]
     assert np.median([rmse(fill_laplace(CRF().run(Scene(land, cell)).terrain), land) for land in lands]) < cell / 10

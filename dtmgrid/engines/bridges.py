@@ -1,6 +1,6 @@
 """The channel under a bridge.
 
-A deck joins the banks smoothly, so the cuts may keep it, and a fill from all sides would leave half a dam in any case.
+A deck joins the banks smoothly, so an engine may keep it, and a fill from all sides would leave half a dam in any case.
 It shows as a level stretch between two sheer walls that stand on ground of the same height.
 """
 

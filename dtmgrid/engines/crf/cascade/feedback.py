@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dtmgrid.engines.crf.relief import Relief
-from dtmgrid.engines.crf.surface import ground_weight
+from dtmgrid.engines.crf.cascade.relief import Relief
+from dtmgrid.engines.crf.cascade.surface import ground_weight
 from dtmgrid.engines.crf.table import FeatureTable
 from dtmgrid.kernels.blocks import block_sum, enlarge
 from dtmgrid.kernels.compiled import Grid

@@ -5,7 +5,7 @@ Hard segments change all at once when one cell does, and reach beyond any halo. 
 
 import numpy as np
 
-from dtmgrid.engines.crf.relief import Relief
+from dtmgrid.engines.crf.cascade.relief import Relief
 from dtmgrid.engines.crf.table import FeatureTable
 from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.diffusion import spread, walls

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dtmgrid.engines.crf import features, feedback
-from dtmgrid.engines.crf.regions import Regions
-from dtmgrid.engines.crf.relief import Relief
-from dtmgrid.engines.crf.segments import GATES, Segments
-from dtmgrid.engines.crf.surface import probability
+from dtmgrid.engines.crf.cascade import features, feedback
+from dtmgrid.engines.crf.cascade.regions import Regions
+from dtmgrid.engines.crf.cascade.relief import Relief
+from dtmgrid.engines.crf.cascade.segments import GATES, Segments
+from dtmgrid.engines.crf.odds import probability
 from dtmgrid.engines.crf.table import FeatureTable
 from dtmgrid.kernels.compiled import Grid
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dtmgrid.engines.crf.regions import Regions
-from dtmgrid.engines.crf.relief import Relief
+from dtmgrid.engines.crf.cascade.regions import Regions
+from dtmgrid.engines.crf.cascade.relief import Relief
 from dtmgrid.engines.crf.table import HEIGHTS, FeatureTable
 from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.connected import connected, extents, sums

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dtmgrid.engines.crf.relief import Relief
+from dtmgrid.engines.crf.cascade.relief import Relief
 from dtmgrid.engines.crf.table import FeatureTable
 from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.morphology import closing, dilate, erode

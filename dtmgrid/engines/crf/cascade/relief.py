@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
@@ -12,13 +11,6 @@ from dtmgrid.kernels.compiled import Grid, Mask
 from dtmgrid.kernels.morphology import opening
 from dtmgrid.kernels.neighbours import gradient, grow_into_voids, magnitude
 from dtmgrid.kernels.planes import plane_pyramid
-
-Kind = Literal["cloud", "dsm", "stereo"]
-
-
-def kind_of(scene: Scene) -> Kind:
-    """Each kind has a model of its own."""
-    return "stereo" if scene.source == "stereo" else "cloud" if scene.from_points else "dsm"
 
 
 @dataclass(frozen=True)

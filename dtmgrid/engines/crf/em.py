@@ -1,0 +1,96 @@
+"""The default preset's EM. A network's E-step judges every cell against the terrain so far, and the M-step moves it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dtmgrid.engines.base import Scene
+from dtmgrid.engines.crf.inputs import network_inputs
+from dtmgrid.engines.crf.m_step import COVER, LOG_BOUND, LOG_ODDS, OUTPUTS, MStep
+from dtmgrid.engines.crf.network import UNet
+from dtmgrid.engines.crf.odds import CERTAIN, changed_share, constrain
+from dtmgrid.engines.crf.state import State, View
+from dtmgrid.kernels.compiled import Grid
+
+ODDS_GAIN = np.float32(3)
+"""Log-odds for each unit of a network's answer."""
+
+_TOLERANCE = 0.005  # Height units.
+_COARSE = 2.5  # Metres.
+
+
+@dataclass(frozen=True)
+class Round:
+    answer: Grid
+    """The network's, a layer for each channel."""
+    step: MStep
+    change: Grid
+    """Of the terrain."""
+
+    @classmethod
+    def of(cls, view: View, answer: Grid) -> "Round":
+        step = MStep.of(view, answer)
+        return cls(answer, step, step.change(_TOLERANCE * float(view.unit)))
+
+    @classmethod
+    def run(cls, network: UNet, scene: Scene, state: State) -> "Round":
+        view = View.of(scene, state)
+        return cls.of(view, as_layers(network(network_inputs(view, network.smallest_side)), view))
+
+    @property
+    def state(self) -> State:
+        view = self.step.view
+        log_odds = (ODDS_GAIN * self.answer[LOG_ODDS]).clip(-CERTAIN, CERTAIN) * view.measured
+        return State(view.state.terrain + self.change, log_odds, self.answer[LOG_BOUND].clip(-6, 5), self.answer[COVER])
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of several rounds."""
+
+    last: Round
+    state: State
+    changes: tuple[float, ...]
+    """The share of labels that each round changed. The first starts from all ground."""
+
+
+def rounds_for(scene: Scene) -> int:
+    """On the working grid, clouds and coarse rasters have the fewest cells, and gain most from a second round."""
+    if scene.spread is not None:
+        return 3
+    return 1 + (scene.from_points or scene.cell > _COARSE)
+
+
+def iterate(network: UNet, scene: Scene, state: State, rounds: int) -> Outcome:
+    """The number of rounds is fixed, since a stopping rule would make each chunk depend on its own statistics."""
+    labels, changes = np.zeros_like(state.log_odds), []
+    for _ in range(rounds):
+        last = Round.run(network, scene, state)
+        state = last.state
+        changes.append(changed_share(labels, state.log_odds, last.step.view.measured))
+        labels = state.log_odds
+    return Outcome(last, state, tuple(changes))
+
+
+def overruled(network: UNet, scene: Scene, start: State, outcome: Outcome, log_odds: Grid, margin: float) -> Outcome:
+    """With other labels than the network's. Where they differ they act as masks, and the rounds are run again.
+
+    Ground does so only if its log-odds are `margin` under zero: one false cell on a roof lifts all of it.
+    """
+    log_odds = constrain(log_odds, scene)
+    disputed = ((log_odds > 0) != (outcome.state.log_odds > 0)) & ~np.isnan(scene.height)
+    ground, objects = (
+        disputed & side if known is None else disputed & side | known
+        for side, known in ((log_odds <= -margin, scene.known_ground), (log_odds > 0, scene.known_object))
+    )
+    again = iterate(network, replace(scene, known_ground=ground, known_object=objects), start, len(outcome.changes))
+    return Outcome(again.last, again.state._replace(log_odds=log_odds), outcome.changes)
+
+
+def as_layers(answer: Grid, view: View) -> Grid:
+    """A network's answer without its padding, and with its channels first."""
+    rows, cols = view.residual.shape
+    layers = np.empty((OUTPUTS, rows, cols), np.float32)
+    for top in range(0, rows, 8):  # A few rows at a time stay in the cache.
+        layers[:, top : top + 8] = answer[:rows, :cols, :OUTPUTS][top : top + 8].transpose(2, 0, 1)
+    return layers

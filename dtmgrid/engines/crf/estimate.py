@@ -1,0 +1,52 @@
+"""From the last round of EM to an estimate that keeps the engines' promises, whatever the networks said."""
+
+import numpy as np
+
+from dtmgrid.engines.base import Estimate, Scene
+from dtmgrid.engines.bridges import under_bridges
+from dtmgrid.engines.crf.em import Outcome
+from dtmgrid.engines.crf.odds import CERTAIN, constrain, probability
+from dtmgrid.engines.detail import blended
+from dtmgrid.kernels.compiled import Grid, Mask
+from dtmgrid.kernels.morphology import closing
+from dtmgrid.kernels.neighbours import magnitude
+
+_NOISE = {"lidar": np.float32(0.5), "stereo": np.float32(1.5)}
+"""Metres by which the terrain may miss measured ground. Less copies more noise into it."""
+
+_SLACK = np.float32(0.5)
+"""Cells by which a height may be misplaced sideways. Less loses the ground on cliffs."""
+
+_BANK = (3, 3)
+"""Cells over which an opened channel fades into the terrain beside it."""
+
+_PIT = {False: 3, True: 8}
+"""The radius in cells of holes that the terrain may pass over: in rasters, and in clouds, whose blunders cluster."""
+
+
+def as_estimate(outcome: Outcome, bound_scale: float, *, relabel: bool) -> Estimate:
+    """The terrain is held down to the surface, except over pits, and passes through the cells that are ground.
+
+    A cell that it misses widely is not ground. If `relabel`, its probability says so too.
+    """
+    view, state = outcome.last.step.view, outcome.state
+    scene = view.scene
+    lift = np.where(view.measured, view.residual - outcome.last.change, np.float32(0))
+    reach = _NOISE[scene.source] * view.unit + _SLACK * magnitude(*view.slope)
+    too_far = constrain(CERTAIN * (np.abs(lift) / reach - 1).clip(max=1), scene)
+    chance = probability(constrain(np.maximum(state.log_odds, too_far if relabel else -np.inf), scene))
+    chance[np.isnan(scene.height)] = np.nan
+    ground = (chance < 0.5) & (too_far < 0)
+
+    allowed = reach if scene.from_points else _NOISE[scene.source]
+    ceiling = closing(lift, _PIT[scene.from_points]) + allowed
+    moved = np.where(ground, lift - lift.clip(-allowed, allowed), np.minimum(ceiling, 0))
+    terrain = _opened(scene, state.terrain + moved, ground)
+    bound = np.exp(state.log_bound) * (view.unit * np.float32(bound_scale))
+    return Estimate(ground, terrain, chance, outcome.changes, bound)
+
+
+def _opened(scene: Scene, terrain: Grid, ground: Mask) -> Grid:
+    """Without the low dams that the M-step leaves under removed bridges."""
+    channels = under_bridges(scene, ground, terrain)
+    return terrain if channels is None else np.where(ground, terrain, blended(channels, terrain, _BANK))

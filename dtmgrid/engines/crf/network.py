@@ -1,0 +1,85 @@
+"""A small U-Net. It normalises nothing, so that no cell's answer depends on its window's statistics."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.layers import add_block, add_doubled, enter, halve, leave
+from dtmgrid.kernels.products import LANES
+
+Kind = Literal["mix", "block", "down", "up"]
+WEIGHTS_PER_LAYER = {"mix": 1, "block": 3, "down": 1, "up": 1}
+
+_MOST_HALVINGS = 6
+
+
+class Layer(NamedTuple):
+    """`mix`, first and last, is a 1 × 1 convolution. A `block` adds to its input a 3 × 3 one, rectified and then mixed.
+
+    `down` halves the grid, and `up` doubles it and adds what went into the matching `down`.
+    """
+
+    kind: Kind
+    weights: tuple[Grid, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class UNet:
+    layers: tuple[Layer, ...]
+
+    @property
+    def smallest_side(self) -> int:
+        """Smaller grids are padded to this, which leaves three cells each way on the coarsest."""
+        return 2 ** (1 + sum(layer.kind == "down" for layer in self.layers)) + 1
+
+    def outputs(self, inputs: int) -> int:
+        """How many channels come of so many. Raises ValueError unless each layer fits the one before."""
+        if [layer.kind == "mix" for layer in self.layers] != [True, *[False] * (len(self.layers) - 2), True]:
+            raise ValueError("only the first and last layers mix")
+        width, skipped = inputs, list[int]()
+        for kind, weights in self.layers:
+            after = weights[-1].shape[-1]
+            if kind == "block":
+                expected = [(9 * width, width), (width,), (width, width)]
+            elif kind == "up":
+                after = skipped.pop()
+                expected = [(width, 4 * after)]
+            else:
+                expected = [(4 * width if kind == "down" else width, after)]
+                skipped += [width] * (kind == "down")
+            if (
+                [array.shape for array in weights] != expected
+                or not after
+                or after % LANES
+                or len(skipped) > _MOST_HALVINGS
+            ):
+                raise ValueError(f"a {kind} layer doesn't fit {width} channels")
+            width = after
+        if skipped:
+            raise ValueError("the network ends on a coarser grid")
+        return width
+
+    def __call__(self, inputs: Grid) -> Grid:
+        """From what `blank_inputs` gave to an answer with the axes rows, columns and channels."""
+        first, *between, last = self.layers
+        images = [enter(inputs, *first.weights)]
+        del inputs
+        for kind, weights in between:
+            if kind == "block":
+                add_block(images[-1], *weights)
+            elif kind == "down":
+                images.append(halve(images[-1], *weights))
+            else:
+                add_doubled(images.pop(), weights[0], onto=images[-1])
+        return leave(images[0], *last.weights)
+
+    def weights(self) -> list[Grid]:
+        return [array for layer in self.layers for array in layer.weights]
+
+    def with_weights(self, arrays: list[Grid]) -> "UNet":
+        rest = iter(arrays)
+        return UNet(
+            tuple(Layer(kind, tuple(np.array(next(rest), np.float32) for _ in old)) for kind, old in self.layers)
+        )

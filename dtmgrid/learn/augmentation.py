@@ -1,0 +1,63 @@
+"""The same example, changed in ways that leave its truth true."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dtmgrid.kernels.neighbours import gradient
+from dtmgrid.learn.examples import Example
+from dtmgrid.learn.simulator.world import Random
+
+
+def turned(example: Example, rng: Random) -> Example:
+    """One of the eight symmetries of the grid, less a strip along each edge, which may cut through a hall or a hill."""
+    flips, swap = rng.choice([1, -1], 2), rng.chance(0.5)
+    cuts = (rng.integers(0, side // (5 if rng.chance(0.4) else 40) + 1, 2) for side in example.counted.shape)
+    rows, cols = (slice(first, -last or None) for first, last in cuts)
+
+    def turn(grid: np.ndarray) -> np.ndarray:
+        flipped = grid[..., rows, cols][..., :: flips[0], :: flips[1]]
+        return flipped.swapaxes(-1, -2) if swap else flipped
+
+    example = example.mapped(turn)
+    if example.scene.offset is None:
+        return example
+    offset = example.scene.offset * flips.astype(np.float32)[:, None, None]
+    return replace(example, scene=replace(example.scene, offset=offset[::-1] if swap else offset))
+
+
+def stretched(example: Example, rng: Random) -> Example:
+    """Wider or narrower, higher or lower, and perhaps tilted."""
+    scene, taller, wider = example.scene, rng.scale(0.8, 1.25), rng.scale(0.85, 1.18) if rng.chance(0.5) else 1
+    down, right = (float(rise) * scene.cell for rise in rng.normal(0, 0.04, 2) * rng.chance(0.3))
+    rows, cols = (np.arange(side, dtype=np.float32) for side in scene.height.shape)
+    tilt = rows[:, None] * down + cols * right
+    height = scene.height * taller + tilt
+    if scene.offset is not None:
+        height += scene.offset[0] * down + scene.offset[1] * right
+    scene = replace(scene, height=height, cell=scene.cell * wider)
+    return replace(example, scene=scene, terrain=example.terrain * taller + tilt)
+
+
+def as_points(example: Example, rng: Random) -> Example:
+    """A raster as a cloud of its surface, such as stereo gives."""
+    scene = example.scene
+    offset = rng.random((2, *scene.height.shape), np.float32) - np.float32(0.5)
+    (down, right), moved = gradient(example.terrain), offset if scene.offset is None else offset - scene.offset
+    height = scene.height + down * moved[0] + right * moved[1]
+    height[rng.random(height.shape, np.float32) < rng.uniform(-0.3, 0.4)] = np.nan
+    return replace(example, scene=replace(scene, height=height, from_points=True, offset=offset))
+
+
+def as_raster(example: Example) -> Example:
+    """A cloud that was gridded and saved, and so has lost its points' places."""
+    return replace(example, scene=replace(example.scene, from_points=False, offset=None))
+
+
+def clipped(example: Example, rng: Random) -> Example:
+    """With no data beyond a line, as at the edge of a swath."""
+    rows, cols = (np.arange(side, dtype=np.float32) / side - 0.5 for side in example.counted.shape)
+    angle = rng.uniform(0, 2 * np.pi)
+    beyond = rows[:, None] * float(np.sin(angle)) + cols * float(np.cos(angle)) > rng.uniform(0.1, 0.5)
+    scene = replace(example.scene, height=np.where(beyond, np.float32(np.nan), example.scene.height))
+    return replace(example, scene=scene, counted=example.counted & ~beyond)

@@ -1,0 +1,139 @@
+"""Scenes put together from places: one's woods and roofs on another's terrain, on cells of any size."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from scipy import ndimage
+
+from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.neighbours import blur, gradient, grow_into_voids
+from dtmgrid.learn.curriculum.places import Place, Relief
+from dtmgrid.learn.curriculum.views import as_example
+from dtmgrid.learn.examples import LOWEST_OBJECT, Example
+from dtmgrid.learn.simulator import first_surface, make_world, stereo
+from dtmgrid.learn.simulator.sensors import Surface
+from dtmgrid.learn.simulator.vegetation import growth
+from dtmgrid.learn.simulator.world import PARCELS, Random
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Collage:
+    real: Sequence[Place]
+    simulated: Sequence[Place]
+    mountains: Sequence[Relief]
+    """Bare terrain, real and simulated."""
+
+    def as_surveyed(self, rng: Random) -> Example:
+        """A real place on its own terrain, which may have been bent a little."""
+        place = _pick(rng, self.real, [np.sqrt(place.covers[0].lift.size) for place in self.real])
+        cover = place.cover_near(rng, float(rng.choice([0.5, 1, 1, 1, 1, 2, 2, 3, 5, 9])))
+        wanted = _shape(rng, cover.cell)
+        top, left = (rng.integers(max(have - want, 0) + 1) for have, want in zip(cover.lift.shape, wanted, strict=True))
+        lift, terrain = (grid[top : top + wanted[0], left : left + wanted[1]] for grid in (cover.lift, cover.terrain))
+        if rng.chance(0.5):
+            terrain = terrain + self._terrain(rng, lift.shape, cover.cell) * rng.scale(0.01, 0.3)
+        return _sensed(rng, terrain, _regrown(rng, lift), cover.cell, is_mean=cover.is_mean)
+
+    def transplanted(self, rng: Random) -> Example:
+        """Mostly real woods, on steep land."""
+        place = _pick(rng, self.real, [0.02 + place.wooded**1.5 for place in self.real])
+        cover = place.cover_near(rng, float(rng.choice([1, 1, 1, 1, 2, 3])))
+        shape = _shape(rng, cover.cell)
+        terrain = self._terrain(rng, shape, cover.cell) * rng.uniform(0.1, 1.6 if place.wooded > 0.4 else 0.8)
+        lift = _regrown(rng, cover.drawn(rng, shape))
+        if rng.chance(place.wooded):
+            lift = lift * growth(terrain, cover.cell, rng, rng.uniform(0.6, 2))
+        return _sensed(rng, terrain, lift, cover.cell, is_mean=cover.is_mean)
+
+    def coarse(self, rng: Random) -> Example:
+        """A patchwork of several places, since none is wide enough."""
+        cell = rng.scale(3.5, 40)
+        shape = _shape(rng, cell)
+        steep = rng.chance(0.6)
+        terrain = self._terrain(rng, shape, cell) * (rng.uniform(0.2, 1.3) if steep else rng.scale(0.005, 0.3))
+        wooded = rng.chance(0.7 if steep else 0.35)
+        parcel, lift = rng.parcels(shape, rng.scale(15, 150)), np.zeros(shape, np.float32)
+        for number in range(rng.integers(1, 4)):
+            places = self.real if rng.chance(0.6) else self.simulated
+            place = _pick(rng, places, [0.003 + place.wooded**2 if wooded else 1 for place in places])
+            patch = _regrown(rng, np.nan_to_num(place.cover_near(rng, cell).drawn(rng, shape)))
+            lift = np.where((rng.random(PARCELS) < 1 / (number + 1))[parcel], patch, lift)
+        if wooded or rng.chance(0.3):
+            vigour = growth(terrain, cell, rng, rng.uniform(0.2, 1.8)) * rng.uniform(0.6, 1.05)
+            lift *= vigour + (blur(vigour) - vigour) * rng.uniform(0.2, 0.8)
+        if wooded and rng.chance(0.6):  # Gaps between the trees, and tracks.
+            gaps = np.exp(rng.smooth(shape, rng.scale(0.3, 1.5)) * rng.uniform(0.5, 1.2)) * rng.scale(0.02, 0.25)
+            winding = rng.smooth(shape, max(rng.scale(60, 400) / cell, 4))
+            tracks = (1 - np.abs(winding) / (np.hypot(*gradient(winding)) + 1e-6)).clip(0, 1)
+            lift *= (1 - gaps - tracks * min(rng.uniform(-6, 14) / cell, 1) * rng.chance(0.7)).clip(0, 1)
+        return _sensed(rng, terrain, lift, cell, is_mean=True)
+
+    def bare(self, rng: Random) -> Example:
+        """Nothing to remove, and roughness that belongs to the land or to the product that holds it."""
+        cell = rng.scale(0.8, 6) if rng.chance(0.5) else rng.scale(6, 45) if rng.chance(0.93) else rng.scale(45, 100)
+        shape = _shape(rng, max(cell, 2))
+        terrain = self._terrain(rng, shape, cell) * rng.uniform(0.15, 1.4)
+        if rng.chance(0.6):
+            rough = rng.smooth(shape, rng.scale(0.5, 2)) * np.exp(rng.uniform(0, 0.5) * rng.smooth(shape, 12))
+            terrain += rough * cell * rng.scale(0.004, 0.16)
+        if cell > 15 and rng.chance(0.3):
+            terrain = np.round(terrain)
+        surface = Surface(terrain, terrain, np.ones(shape, bool))
+        if cell < 3 and rng.chance(0.25):
+            return as_example(stereo(surface, rng, cell), terrain, cell, "stereo", rng)
+        return as_example(surface, terrain, cell, "lidar" if rng.chance(0.7) else "stereo", rng)
+
+    def plain(self, rng: Random) -> Example:
+        """A few wide things in the open, of which whole worlds hold too few: halls, bridges and fields of crops."""
+        cell = float(rng.choice([1, 1, 1, 1.5, 2]))
+        surface = first_surface(make_world(rng, int(rng.uniform(150, 400)), cell, "open plain"), rng, 1)
+        if rng.chance(0.25):
+            return as_example(stereo(surface, rng, cell), surface.terrain, cell, "stereo", rng)
+        return as_example(surface, surface.terrain, cell, "lidar", rng)
+
+    def _terrain(self, rng: Random, shape: tuple[int, ...], cell: float) -> Grid:
+        """Real slopes have more detail than eroded ones, but few are wide enough for coarse cells."""
+        if rng.chance(0.75 if cell > 3 else 0.5):
+            relief = _pick(rng, self.mountains)
+        else:
+            places = self.real if rng.chance(0.6) else self.simulated
+            relief = _pick(rng, places, [0.03 + place.relief.slope for place in places]).relief
+        return relief.drawn(rng, (shape[0], shape[1]), cell)
+
+
+def _pick(rng: Random, choices: Sequence[T], weights: Sequence[float] | None = None) -> T:
+    return choices[rng.choice(len(choices), p=None if weights is None else np.divide(weights, sum(weights)))]
+
+
+def _shape(rng: Random, cell: float) -> tuple[int, int]:
+    rows, cols = rng.uniform(*((360, 700) if cell < 0.7 else (180, 440) if cell < 1.6 else (120, 330)), 2)
+    return int(rows), int(cols)
+
+
+def _regrown(rng: Random, lift: Grid) -> Grid:
+    """Taller or lower, and apart from that rougher or smoother, so that texture doesn't give the height away."""
+    return lift * rng.scale(0.7, 1.4) + (lift / 12).clip(0, 1) * rng.uniform(-4, 4) * rng.chance(0.6)
+
+
+def _sensed(rng: Random, terrain: Grid, lift: Grid, cell: float, *, is_mean: bool) -> Example:
+    if is_mean and np.isnan(lift).any():
+        lift = grow_into_voids(np.ascontiguousarray(lift, np.float32))
+    height, ground = (terrain + lift).astype(np.float32), np.abs(lift) < LOWEST_OBJECT
+    if not is_mean:  # On a slope, the highest point of a cell lies above its centre.
+        down, right = gradient(terrain)
+        height += (np.abs(down) + np.abs(right)) * rng.uniform(0, 0.4)
+    if cell < 3.5 and rng.chance(0.45):
+        return as_example(stereo(Surface(height, terrain, ground), rng, cell), terrain, cell, "stereo", rng)
+    if not is_mean:
+        height += rng.standard_normal(height.shape, np.float32) * rng.scale(0.002, 0.05)
+        return as_example(Surface(height, terrain, ground), terrain, cell, "lidar", rng)
+    if rng.chance(0.25):
+        lift = ndimage.gaussian_filter(np.nan_to_num(lift), rng.uniform(0.3, 0.9)) + 0 * lift
+    noise = rng.scale(0.15, 1.2) if rng.chance(0.8) else rng.scale(0.01, 0.1 * cell)
+    height = (terrain + lift + noise * rng.smooth(lift.shape, rng.scale(0.3, 2.5))).astype(np.float32)
+    error = np.abs(lift) / (0.35 + 0.5 * noise)
+    return as_example(Surface(height, terrain, error < 1, np.abs(error - 1) < 0.35), terrain, cell, "stereo", rng)

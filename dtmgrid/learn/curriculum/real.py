@@ -1,0 +1,35 @@
+"""The real data that the shipped models learn from."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from dtmgrid.errors import DtmgridWarning
+from dtmgrid.learn.curriculum.places import Place, Relief
+from dtmgrid.learn.curriculum.views import Survey
+from dtmgrid.learn.surveys import Pair, read_returns, read_surface
+
+
+@dataclass(frozen=True)
+class RealData:
+    surveys: list[Survey]
+    places: list[Place]
+    terrain: list[Relief]
+    names: list[str]
+
+    @classmethod
+    def read(cls, folder: Path, wanted: Callable[[str], bool]) -> "RealData":
+        """Classified `NAME.laz`, `pairs/NAME.tif` with `pairs/NAME_ref.tif`, and bare `terrain/NAME.tif`."""
+        clouds, surfaces, bare = (
+            [path for path in sorted(folder.glob(pattern)) if wanted(path.stem) and not path.stem.endswith("_ref")]
+            for pattern in ("*.laz", "pairs/*.tif", "terrain/*.tif")
+        )
+        with warnings.catch_warnings(action="ignore", category=DtmgridWarning):
+            pairs = (Pair.read(path, path.with_stem(f"{path.stem}_ref")) for path in surfaces)
+            return cls(
+                [Survey.of(read_returns(path)) for path in clouds],
+                [Place.of(pair.surface.height, pair.terrain, pair.surface.cell) for pair in pairs],
+                [Relief.of(scene.height, scene.cell) for scene in map(read_surface, bare)],
+                sorted({path.stem for path in (*clouds, *surfaces, *bare)}),
+            )

@@ -1,0 +1,113 @@
+"""Whole scenes, simulated or cut from a real survey, as each kind of sensor sees them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from dtmgrid.engines.base import Scene, Source
+from dtmgrid.engines.crf.model import Kind
+from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.density import cell_for_density
+from dtmgrid.learn.examples import Example, Returns
+from dtmgrid.learn.simulator import first_surface, landforms, make_world, scan, stereo
+from dtmgrid.learn.simulator.sensors import Surface
+from dtmgrid.learn.simulator.world import Random
+
+Views = dict[Kind, Example]
+
+# Cell size in metres, its share of scenes, and the range of their sides in cells.
+_SIZES = (
+    (0.5, 0.11, (380, 620)),
+    (0.75, 0.03, (220, 380)),
+    (1.0, 0.47, (170, 430)),
+    (1.5, 0.08, (150, 300)),
+    (2.0, 0.22, (130, 300)),
+    (3.0, 0.07, (130, 260)),
+    (5.0, 0.02, (100, 180)),
+)
+_FEWEST_POINTS = 500
+_COARSEST_STEREO = 3.5  # Metres. Detection takes all wider cells for lidar.
+_WRONG_SOURCE = 0.15  # The share of scenes that are taken for the other source, so that a wrong guess costs little.
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A real classified cloud, and its terrain."""
+
+    returns: Returns
+    terrain: Grid
+    cell: float
+
+    @classmethod
+    def of(cls, returns: Returns) -> "Survey":
+        """Producers leave grass, and many true ground points, out of the ground class. Their height shows them."""
+        cell = cell_for_density(_density(returns))
+        survey = cls(returns, returns.terrain(cell), cell)
+        lift = np.where(returns.ground, np.float32(0), returns.z - survey.terrain_at(returns.y, returns.x))
+        return replace(survey, returns=replace(returns, lift=lift))
+
+    def terrain_at(self, y: np.ndarray, x: np.ndarray) -> Grid:
+        return ndimage.map_coordinates(
+            self.terrain, [y / self.cell - 0.5, x / self.cell - 0.5], order=1, mode="nearest"
+        )
+
+
+def simulated(seed: int, number: int) -> Views:
+    rng = Random(seed, number)
+    cell, _, sides = _SIZES[rng.choice(len(_SIZES), p=[share for _, share, _ in _SIZES])]
+    factor = 1 if cell < 0.6 else 2 if cell < 4 else 4
+    world = make_world(rng, factor * int(rng.uniform(*sides)), cell / factor)
+    returns = scan(world, rng, rng.scale(0.45, 1.8) / cell**2)
+    return _views(returns, first_surface(world, rng, factor), rng, cell)
+
+
+def resurveyed(survey: Survey, seed: int, number: int) -> Views:
+    """A piece of a real survey, turned, rescaled, thinned and draped over made-up relief."""
+    rng, points = Random(seed, number, 1), survey.returns
+    shrink, angle, centre = rng.uniform(0.65, 1.2), rng.uniform(0, 2 * np.pi), rng.integers(len(points.z))
+    sin, cos = float(np.sin(angle)), float(np.cos(angle))
+    density = _density(points) / shrink**2
+    kept = min(rng.scale(0.4, 6) / density, 1)
+    cell = cell_for_density(density * kept)
+    half = cell * rng.uniform(80, 160) * (2 if cell < 0.6 else 1)
+    down, right = (points.y - points.y[centre]) * shrink, (points.x - points.x[centre]) * shrink
+    y, x = down * cos + right * sin, right * cos - down * sin
+    inside = (np.maximum(np.abs(y), np.abs(x)) < half) & (rng.random(len(y), np.float32) < kept)
+    top, left = y[inside].min(), x[inside].min()
+    y, x = y[inside] - top, x[inside] - left
+
+    relief = landforms.relief(rng, int(2 * half / cell) + 2, cell, rng.scale(0.005, 0.4)).terrain
+    added = ndimage.map_coordinates(relief, [y / cell - 0.5, x / cell - 0.5], order=1, mode="nearest")
+    returns = Returns(y, x, points.z[inside] * np.float32(shrink) + added, points.lift[inside] * np.float32(shrink))
+    if returns.ground.sum() < _FEWEST_POINTS:
+        return {}
+    highest, lowest_ground = returns.gridded(cell, 100)[0], returns.gridded(cell, 100, returns.ground)[0]
+    y, x = ((np.indices(highest.shape) + 0.5) * cell + np.reshape([top, left], (2, 1, 1))) / shrink
+    terrain = survey.terrain_at(points.y[centre] + y * cos - x * sin, points.x[centre] + x * cos + y * sin)
+    terrain = terrain * np.float32(shrink) + relief[: len(highest), : highest.shape[1]]
+    return _views(returns, Surface(highest, terrain, highest - lowest_ground < 0.1), rng, cell)
+
+
+def as_example(surface: Surface, terrain: Grid, cell: float, source: Source, rng: Random) -> Example:
+    """`terrain` is the truth, where a stereo surface's own is blurred."""
+    scene = Scene(surface.height, cell, guessed("lidar" if cell > _COARSEST_STEREO else source, rng))
+    return Example.of_raster(scene, terrain, surface.ground, surface.borderline)
+
+
+def guessed(source: Source, rng: Random) -> Source:
+    return source if not rng.chance(_WRONG_SOURCE) else "lidar" if source == "stereo" else "stereo"
+
+
+def _density(survey: Returns) -> float:
+    return len(survey.z) / float(np.ptp(survey.x) * np.ptp(survey.y))
+
+
+def _views(returns: Returns, surface: Surface, rng: Random, cell: float) -> Views:
+    views: Views = {
+        "dsm": as_example(surface, surface.terrain, cell, "lidar", rng),
+        "stereo": as_example(stereo(surface, rng, cell), surface.terrain, cell, "stereo", rng),
+    }
+    if len(returns.z) >= _FEWEST_POINTS:
+        views["cloud"] = Example.of_cloud(returns, surface.terrain, cell)
+    return {kind: example for kind, example in views.items() if example.labelled.sum() >= _FEWEST_POINTS}

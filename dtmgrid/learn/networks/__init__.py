@@ -1,0 +1,1 @@
+"""Training the networks, through the M-step."""

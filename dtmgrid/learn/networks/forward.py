@@ -1,0 +1,27 @@
+"""A network as training runs it: the same sums as `UNet`'s, keeping what the gradients need."""
+
+from dtmgrid.engines.crf.network import UNet
+from dtmgrid.kernels.compiled import Grid
+from dtmgrid.learn.networks.convolution import blank_image, convolve, fold, mix, unfold
+
+Tape = list[tuple[Grid, ...]]
+"""For each layer, the images that its weights multiplied."""
+
+
+def forward(network: UNet, inputs: Grid) -> tuple[Grid, Tape]:
+    rows, layers, cols = inputs[:-1].shape
+    image, skipped, tape = blank_image(rows, cols, layers), [], Tape()
+    image[1:-1, 1:-1] = inputs[:-1].swapaxes(1, 2)
+    for kind, weights in network.layers:
+        if kind == "down":
+            skipped.append(image)
+            image = fold(image)
+        if kind == "block":
+            tape.append((image, convolve(image, weights[0], weights[1], rectify=True, rough=True)))
+            image = mix(tape[-1][1], weights[2], onto=image)
+        else:
+            tape.append((image,))
+            image = mix(image, weights[0])
+        if kind == "up":
+            image = unfold(image, skipped.pop())
+    return image[1:-1, 1:-1], tape

@@ -1,0 +1,74 @@
+"""The two parts that are boosted trees: the paper preset's label field, and the rule from surface to point labels."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dtmgrid.engines.base import Engine, Estimate
+from dtmgrid.engines.crf.classifier import Classifier
+from dtmgrid.engines.crf.paper_features import paper_features
+from dtmgrid.engines.crf.point_rule import describe_points
+from dtmgrid.engines.crf.table import FeatureTable
+from dtmgrid.engines.levels import run_whole
+from dtmgrid.kernels.compiled import Mask
+from dtmgrid.kernels.laplace import fill_laplace
+from dtmgrid.learn.boosting import Booster, Samples, calibrate
+from dtmgrid.learn.examples import Example
+
+GENTLEBOOST = Booster(trees=30, depth=5, rate=1.0, loss="exponential", feature_share=1.0)
+"""As in the papers: 30 trees that each ask five questions."""
+
+_MOST_SAMPLES = 4_000_000
+
+
+class Split(NamedTuple):
+    """Examples to learn from, and others to calibrate on."""
+
+    training: Sequence[Example]
+    calibration: Sequence[Example]
+
+
+Described = tuple[FeatureTable, Mask, Mask]
+"""Cells or points: their features, which are objects, and which to learn from."""
+
+
+def fit_label_field(split: Split, seed: int) -> Classifier:
+    return _fit(GENTLEBOOST, split, lambda one: (paper_features(one.scene), one.is_object, one.labelled), seed)
+
+
+def fit_point_rule(engine: Engine, split: Split, seed: int, base: Classifier | None = None) -> Classifier:
+    """For the terrain that this engine gives. With a `base`, that gains trees instead of starting with none."""
+
+    def describe(example: Example) -> Described:
+        assert example.points is not None and example.point_is_object is not None
+        table = describe_points(example.points, example.scene, finished(engine, example))
+        return table, example.point_is_object, np.ones_like(example.point_is_object)
+
+    booster = Booster(100, 7, 0.25, feature_share=0.7) if base is None else Booster(40, rate=0.2, feature_share=0.7)
+    return _fit(booster, split, describe, seed, base)
+
+
+def finished(engine: Engine, example: Example) -> Estimate:
+    """With the voids filled, as the pipeline would."""
+    estimate = run_whole(engine, example.scene)
+    terrain = np.where(np.isnan(example.scene.height), np.float32(np.nan), estimate.terrain)
+    return replace(estimate, terrain=fill_laplace(terrain, tolerance=0.01))
+
+
+def _fit(
+    booster: Booster, split: Split, describe: Callable[[Example], Described], seed: int, base: Classifier | None = None
+) -> Classifier:
+    rng, each = np.random.default_rng(seed), _MOST_SAMPLES // len(split.training)
+    training, calibration = (Samples.joined([_drawn(describe(one), each, rng) for one in part]) for part in split)
+    return calibrate(booster.fit(training, rng, base), calibration)
+
+
+def _drawn(described: Described, most: int, rng: np.random.Generator) -> Samples:
+    """Weighted so that scenes count alike, unless they are tiny."""
+    table, is_object, wanted = described
+    candidates = np.flatnonzero(wanted)
+    drawn = np.sort(rng.permutation(candidates)[:most])
+    weight = np.full(len(drawn), min(len(candidates), 1000) / max(len(drawn), 1), np.float32)
+    return Samples(table.names, table.values.take(drawn, axis=1), is_object.ravel()[drawn], 0 * weight, weight)

@@ -1,0 +1,97 @@
+"""The M-step against a direct solver, and our gradients against finite differences."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse import linalg
+
+from dtmgrid import Scene
+from dtmgrid.engines.crf import m_step
+from dtmgrid.engines.crf.em import Round
+from dtmgrid.engines.crf.state import State, View
+from dtmgrid.kernels.layers import blank_inputs
+from dtmgrid.learn.networks import convolution
+from dtmgrid.learn.networks.backward import through_m_step, through_network
+from dtmgrid.learn.networks.design import new_network
+from dtmgrid.learn.networks.forward import forward
+from dtmgrid.learn.networks.optimizer import Soap
+
+SHAPE = (11, 14)
+
+
+@pytest.fixture
+def view():
+    height = 3 * np.random.default_rng(0).standard_normal(SHAPE, np.float32)
+    height[3:6, 4:8] = np.nan
+    scene = Scene(height, 2.0)
+    return View.of(scene, State.first(scene))
+
+
+@pytest.fixture
+def answer():
+    return 0.5 * np.random.default_rng(1).standard_normal((m_step.OUTPUTS, *SHAPE), np.float32)
+
+
+def solved_directly(view, answer):
+    """The least-squares problem as its docstring states it, a row for each term."""
+    step, (rows, cols) = m_step.MStep.of(view, answer), SHAPE
+    same = sparse.eye_array(rows * cols)
+    down, right = (sparse.eye_array(rows * cols, k=shift) - same for shift in (cols, 1))
+    design = sparse.vstack([same, same, down, right])
+    weight = np.concatenate([step.weight, step.hold, *step.stiffness], axis=None).astype(float)
+    wanted = np.concatenate([view.residual - step.height, step.shift, *step.wanted_steps], axis=None)
+    normal = sparse.csc_array(design.T @ sparse.diags_array(weight) @ design)
+    return linalg.spsolve(normal, design.T @ (weight * wanted)).reshape(SHAPE)
+
+
+def test_the_m_step_agrees_with_a_direct_solver(view, answer):
+    np.testing.assert_allclose(Round.of(view, answer).change, solved_directly(view, answer), atol=0.01)
+
+
+@pytest.mark.parametrize("channel", range(m_step.HEIGHT, m_step.OUTPUTS))
+def test_the_gradient_through_the_m_step(view, answer, channel):
+    pull = np.random.default_rng(2).standard_normal(SHAPE, np.float32)
+    gradient = through_m_step(Round.of(view, answer), pull, tolerance=1e-5)
+    nudge = np.zeros_like(answer)
+    nudge[channel] = 0.003 * np.sign(gradient[channel])
+    rise = ((solved_directly(view, answer + nudge) - solved_directly(view, answer - nudge)) * pull).sum() / 2
+    assert rise == pytest.approx((gradient * nudge).sum(), rel=0.02) and rise > 0
+
+
+def random_inputs(rng, shape):
+    inputs = blank_inputs(shape[0], 8, shape[1])
+    inputs[:-1] = rng.standard_normal(inputs[:-1].shape)
+    return inputs
+
+
+@pytest.mark.parametrize("shape", [(9, 9), (10, 23), (37, 16), (21, 41)])
+def test_a_network_runs_as_it_was_trained(shape, monkeypatch):
+    monkeypatch.setattr(convolution, "HAS_BFLOAT16", False)
+    rng = np.random.default_rng(0)
+    network, inputs = new_network(rng, 8, widths=(32, 16, 48), down=(1, 0, 2), up=(1, 1)), random_inputs(rng, shape)
+    network = network.with_weights([array + 0.02 * rng.normal(size=array.shape) for array in network.weights()])
+    np.testing.assert_allclose(network(inputs), forward(network, inputs)[0], atol=1e-5)
+
+
+def test_the_gradient_through_a_network(monkeypatch):
+    monkeypatch.setattr(convolution, "HAS_BFLOAT16", False)
+    rng = np.random.default_rng(0)
+    network, inputs = new_network(rng, 8, widths=(16, 32), down=(1, 1), up=(1,)), random_inputs(rng, SHAPE)
+    pull, tape = rng.standard_normal((m_step.OUTPUTS, *SHAPE), np.float32), forward(network, inputs)[1]
+
+    def loss(number, nudge):
+        weights = [array + nudge if i == number else array for i, array in enumerate(network.weights())]
+        return (network.with_weights(weights)(inputs)[..., : m_step.OUTPUTS] * pull.transpose(1, 2, 0)).sum()
+
+    for number, gradient in enumerate(through_network(network, tape, pull)):
+        nudge = 0.002 * gradient / np.linalg.norm(gradient)
+        assert (loss(number, nudge) - loss(number, -nudge)) / 2 == pytest.approx((gradient * nudge).sum(), rel=0.05)
+
+
+def test_the_optimizer_finds_the_floor_of_a_narrow_valley():
+    rng = np.random.default_rng(0)
+    inputs = rng.standard_normal((200, 16)) * np.geomspace(0.3, 3, 16) @ np.linalg.qr(rng.normal(size=(16, 16)))[0]
+    best, weights, optimizer = rng.uniform(-0.3, 0.3, (16, 4)), np.zeros((16, 4), np.float32), Soap((16, 4))
+    for step in range(400):
+        optimizer.step(weights, np.float32(inputs.T @ inputs @ (weights - best)), 0.02 * (1 - step / 400))
+    np.testing.assert_allclose(weights, best, atol=0.02)
