@@ -13,18 +13,21 @@ from dtmgrid.api.preview import hillshade
 
 DOCS = Path(__file__).resolve().parent
 TINTS = LinearSegmentedColormap.from_list("heights", ["#7fae8e", "#cfd8a0", "#f0d9a8", "#e0a582", "#f5ece6"])
+SCENES = {"A town, from lidar": "dsm.tif", "A wooded hill, from stereo": "wooded_hill.tif"}
 
 
 def main() -> None:
-    dsm = dtmgrid.open_dsm(DOCS.parent / "sample_data" / "dsm.tif")
-    panels = {"Surface (DSM)": dsm.to_numpy(), "Terrain (DTM) found by dtmgrid": dtmgrid.extract(dsm).dtm.to_numpy()}
-    scale = Normalize(*np.nanpercentile(dsm, [1, 99]))
-    figure = Figure((8.4, 4.6), dpi=100, layout="constrained")
-    for axes, (title, heights) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-        light = 0.25 + np.nan_to_num(hillshade(heights, dsm.rio.resolution()[0]), nan=0.7)
-        axes.imshow((TINTS(scale(heights))[..., :3] * light[..., None]).clip(0, 1), interpolation="bilinear")
-        axes.set_title(title, fontsize=12)
-        axes.set_axis_off()
+    figure = Figure((12, 3.5), dpi=100, layout="constrained")
+    for half, (title, name) in zip(figure.subfigures(1, 2, wspace=0.03), SCENES.items(), strict=True):
+        half.suptitle(title, fontsize=13)
+        dsm = dtmgrid.open_dsm(DOCS.parent / "sample_data" / name)
+        panels = {"Surface (DSM)": dsm.to_numpy(), "Terrain (DTM) found": dtmgrid.extract(dsm).dtm.to_numpy()}
+        scale = Normalize(*np.nanpercentile([*panels.values()], [1, 99]))
+        for axes, (label, heights) in zip(half.subplots(1, 2), panels.items(), strict=True):
+            light = 0.25 + np.nan_to_num(hillshade(heights, dsm.rio.resolution()[0]), nan=0.7)
+            axes.imshow((TINTS(scale(heights))[..., :3] * light[..., None]).clip(0, 1), interpolation="bilinear")
+            axes.set_title(label, fontsize=11)
+            axes.set_axis_off()
     figure.savefig(drawn := io.BytesIO(), format="png")
     # A palette makes the file a third of the size.
     Image.open(drawn).convert("RGB").quantize(192).save(DOCS / "before-after.png", optimize=True)
