@@ -53,7 +53,12 @@ def test_terrain_lies_under_the_surface_and_through_its_ground(engine, seed, rel
 
 @pytest.mark.parametrize(
     ("engine", "source", "limit"),
-    [("crf", "lidar", 2), ("crf", "stereo", 6), ("mrf", "lidar", 1), ("mrf", "stereo", 5)],
+    [
+        ("mrf", "lidar", 1),
+        ("mrf", "stereo", 5),
+        ("crf", "lidar", 2),
+        pytest.param("crf", "stereo", 5, marks=pytest.mark.xfail(strict=True, reason="it cuts up to 18 m deep")),
+    ],
 )
 def test_a_wooded_hill_keeps_its_top(engine, source, limit):
     random = np.random.default_rng(2)

@@ -52,6 +52,8 @@ class Outcome:
     state: State
     changes: tuple[float, ...]
     """The share of labels that each round changed. The first starts from all ground."""
+    moved: Grid
+    """Metres by which the terrain went on moving after the first round, up or down."""
 
 
 def rounds_for(scene: Scene) -> int:
@@ -64,12 +66,14 @@ def rounds_for(scene: Scene) -> int:
 def iterate(network: UNet, scene: Scene, state: State, rounds: int) -> Outcome:
     """The number of rounds is fixed, since a stopping rule would make each chunk depend on its own statistics."""
     labels, changes = np.zeros_like(state.log_odds), []
-    for _ in range(rounds):
+    moved = np.zeros_like(labels)
+    for number in range(rounds):
         last = Round.run(network, scene, state)
         state = last.state
         changes.append(changed_share(labels, state.log_odds, last.step.view.measured))
         labels = state.log_odds
-    return Outcome(last, state, tuple(changes))
+        moved += np.abs(last.change) if number else 0
+    return Outcome(last, state, tuple(changes), moved)
 
 
 def overruled(network: UNet, scene: Scene, start: State, outcome: Outcome, log_odds: Grid, margin: float) -> Outcome:
@@ -84,7 +88,7 @@ def overruled(network: UNet, scene: Scene, start: State, outcome: Outcome, log_o
         for side, known in ((log_odds <= -margin, scene.known_ground), (log_odds > 0, scene.known_object))
     )
     again = iterate(network, replace(scene, known_ground=ground, known_object=objects), start, len(outcome.changes))
-    return Outcome(again.last, again.state._replace(log_odds=log_odds), outcome.changes)
+    return replace(again, state=again.state._replace(log_odds=log_odds), changes=outcome.changes)
 
 
 def as_layers(answer: Grid, view: View) -> Grid:

@@ -20,6 +20,7 @@ from dtmgrid.engines.levels import guided, to_overview
 from dtmgrid.engines.points import label_by_distance
 from dtmgrid.errors import ParameterError
 from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.neighbours import blur
 
 _COARSEST_FOR_TREES = 3.0
 """Metres. On sparser lidar, the shipped trees take rugged land for objects."""
@@ -76,8 +77,8 @@ class CRF:
             return np.zeros((1, *overview.height.shape), np.float32)
         cascade = self._cascade_for(overview, overview.cell / OVERVIEW_FACTOR)
         labels, for_cascade = rounds.survey(cascade, overview) if cascade else (None, ())
-        state = self._iterate(overview, State.first(overview), labels, _OVERVIEW_SAY).state
-        return np.stack([*state, *for_cascade])
+        outcome = self._iterate(overview, State.first(overview), labels, _OVERVIEW_SAY)
+        return np.stack([*outcome.state, blur(outcome.moved), *for_cascade])
 
     def run(self, scene: Scene) -> Estimate:
         if self.preset == "paper":
@@ -86,10 +87,11 @@ class CRF:
             return run_paper(scene, (self._own or shipped_paper_model(kind_of(scene))).rounds[0], self.bias)
         guide = (guided(scene, self.survey(to_overview(scene))) if scene.guide is None else scene).guide
         assert guide is not None
+        state, (unsettled,), for_cascade = np.split(guide, [_STATE, _STATE + 1])
         cascade = self._cascade_for(scene, scene.cell)
-        labels = rounds.label(cascade, replace(scene, guide=guide[_STATE:])) if cascade else None
-        outcome = self._iterate(scene, State(*guide[:_STATE]), labels, _WORKING_SAY)
-        return as_estimate(outcome, self._networks.bound_scale, relabel=self._own_cascade is None)
+        labels = rounds.label(cascade, replace(scene, guide=for_cascade)) if cascade else None
+        outcome = self._iterate(scene, State(*state), labels, _WORKING_SAY)
+        return as_estimate(outcome, unsettled, self._networks.bound_scale, relabel=self._own_cascade is None)
 
     def label_points(self, points: Points, scene: Scene, estimate: Estimate) -> NDArray[np.bool_]:
         rules = self._own.points if self._own else ()

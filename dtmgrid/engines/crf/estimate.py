@@ -17,6 +17,9 @@ _NOISE = {"lidar": np.float32(0.5), "stereo": np.float32(1.5)}
 _SLACK = np.float32(0.5)
 """Cells by which a height may be misplaced sideways. Less loses the ground on cliffs."""
 
+_PER_UNSETTLED = np.float32(2)
+"""Where the rounds disagree, the networks are surer than they should be. More blurs their own bound's detail."""
+
 _BANK = (3, 3)
 """Cells over which an opened channel fades into the terrain beside it."""
 
@@ -24,10 +27,11 @@ _PIT = {False: 3, True: 8}
 """The radius in cells of holes that the terrain may pass over: in rasters, and in clouds, whose blunders cluster."""
 
 
-def as_estimate(outcome: Outcome, bound_scale: float, *, relabel: bool) -> Estimate:
+def as_estimate(outcome: Outcome, unsettled: Grid, bound_scale: float, *, relabel: bool) -> Estimate:
     """The terrain is held down to the surface, except over pits, and passes through the cells that are ground.
 
     A cell that it misses widely is not ground. If `relabel`, its probability says so too.
+    `unsettled` is how far the overview's terrain was still moving.
     """
     view, state = outcome.last.step.view, outcome.state
     scene = view.scene
@@ -42,7 +46,7 @@ def as_estimate(outcome: Outcome, bound_scale: float, *, relabel: bool) -> Estim
     ceiling = closing(lift, _PIT[scene.from_points]) + allowed
     moved = np.where(ground, lift - lift.clip(-allowed, allowed), np.minimum(ceiling, 0))
     terrain = _opened(scene, state.terrain + moved, ground)
-    bound = np.exp(state.log_bound) * (view.unit * np.float32(bound_scale))
+    bound = (np.exp(state.log_bound) * view.unit + _PER_UNSETTLED * unsettled) * np.float32(bound_scale)
     return Estimate(ground, terrain, chance, outcome.changes, bound)
 
 
