@@ -54,7 +54,8 @@ def detect_source(windows: list[Scene]) -> Source:
     elif windows[0].from_points:  # Lidar over a quarry has soft walls too, so a cloud needs more noise to show.
         matched = rippled and np.median(walls) < (_SHEER if noise > _VERY_NOISY else _SMEARED)
     else:
-        matched = (rippled or blurred) and np.median(walls) < _SHEER
+        quiet = blurred or _NOISY / 2 < noise <= _NOISY  # Without ripples, it takes softer walls to tell.
+        matched = np.median(walls) < (_SHEER if rippled else _SMEARED if quiet else -np.inf)
     return "stereo" if matched else "lidar"
 
 
