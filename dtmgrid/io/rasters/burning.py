@@ -1,5 +1,6 @@
 """Polygons, lines and points as a lazy mask on a grid. They are read once, and sorted by tile into scratch space."""
 
+import threading
 import warnings
 from collections.abc import Iterator
 from functools import partial
@@ -25,6 +26,8 @@ _RIM = 2
 """Shapes are cut this many cells beyond a grid or a tile, so that the cut itself marks nothing."""
 _STRAIGHT = 32
 """An edge in another CRS is taken to stay straight for this many cells."""
+_ONE_AT_A_TIME = threading.Lock()
+"""rasterio hides a warning of its own by swapping the process's filters, which two threads would leave muddled."""
 
 
 def burnt(features: Features, grid: GeoGrid) -> da.Array:
@@ -112,5 +115,6 @@ def _burn(scratch: Scratch, names: list[str], window: Window) -> Mask:
         is_area = shapely.get_dimensions(shapes) == 2
         for kind, touched in ((shapes[is_area], False), (shapes[~is_area], True)):
             if len(kind):
-                rasterio.features.rasterize(kind, out=mask, transform=corner, all_touched=touched)
+                with _ONE_AT_A_TIME:
+                    rasterio.features.rasterize(kind, out=mask, transform=corner, all_touched=touched)
     return mask[1:-1, 1:-1].astype(bool)
