@@ -25,8 +25,8 @@ _ROUNDS = 8
 _FREE_FROM = (1.5, 3.0)
 """Metres of bound. Lower would move ground that was seen; higher would print the bound's pattern on the terrain."""
 
-# Candidates, of which the marks choose by foretelling one another. Few marks leave the choice near the first.
-_LENGTHS = (80.0, 40.0, 160.0, 20.0, 320.0, 640.0)
+# Candidates, of which the marks choose by foretelling one another. Few marks leave the choice near the usual one.
+_LENGTHS = (20.0, 40.0, 80.0, 160.0, 320.0, 640.0)
 _ROUGHNESSES = (0.003, 0.03, 0.3)
 _JUDGES = 2000
 """At most so many marks are foretold."""
@@ -42,11 +42,18 @@ def fit(marks: np.ndarray, cell: float) -> Field:
     scatter = _scatter(open_ground["residual"] - offset, open_ground["bound"])
     # Pits in a stereo surface lie below the true ground, so there is a margin.
     marks = marks[~(marks["residual"] > marks["headroom"] + 2 * _LEAST_BLUNDER + 3 * scatter)]
-    model = Model(offset, scatter, 1.0, 1.0, max(_LENGTHS[0], 3 * cell), _ROUGHNESSES[1])
+    model = Model(offset, scatter, 1.0, 1.0, 3 * cell, _ROUGHNESSES[1])
     if not len(marks):
         return Field(marks, model)
+    model = model._replace(length=max(_usual_length(marks), model.length))
     marks = _without_blunders(Field(marks, _scaled(marks, model)))
     return _best_field(marks, _scaled(marks, model), cell)
+
+
+def _usual_length(marks: np.ndarray) -> float:
+    """Errors within the bound are local relief. Those beyond it mean that a whole wood or roof was misjudged."""
+    excess = np.square(np.minimum(abs(marks["residual"]) / np.maximum(marks["bound"], _LEAST_SCATTER), 5)).mean()
+    return float(np.clip(_LENGTHS[1] * excess, _LENGTHS[0], _LENGTHS[2]))
 
 
 def _datum_offset(open_ground: np.ndarray) -> float:
