@@ -1,5 +1,7 @@
 """Labels and heights for cells finer than those that the engine saw, so that open ground keeps its full detail."""
 
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
 
@@ -52,8 +54,13 @@ def blended(heights: Grid, smooth: Grid, reach: tuple[int, int]) -> Grid:
     known, size = ~np.isnan(heights), [2 * cells + 1 for cells in reach]
     if not known.any():
         return smooth
+    # Rows and columns that are out of reach can be left out, and under bridges most are.
+    rows, cols = (ndimage.maximum_filter1d(known.any(axis=1 - axis), size[axis]) for axis in range(2))
+    near: Any = np.ix_(rows, cols) if rows.mean() * cols.mean() < 0.5 else ...
+    out, known, heights, smooth = smooth.copy(), known[near], heights[near], smooth[near]
     detail = ndimage.uniform_filter(np.where(known, heights - smooth, np.float32(0)), size)
-    return np.where(known, heights, smooth + detail / (ndimage.uniform_filter(known, size, np.float32) + _FADE))
+    out[near] = np.where(known, heights, smooth + detail / (ndimage.uniform_filter(known, size, np.float32) + _FADE))
+    return out
 
 
 def _roughness(heights: Grid, among: Mask) -> Grid:

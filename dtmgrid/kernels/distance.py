@@ -63,6 +63,9 @@ def _nearest_in_block(
             a, b = (north, west, heights[row, col] - z), (north, west + across, heights[row, col + 1] - z)
             c = (north + down, west, heights[row + 1, col] - z)
             d = (north + down, west + across, heights[row + 1, col + 1] - z)
+            lowest, highest = min(a[2], d[2], b[2], c[2]), max(a[2], d[2], b[2], c[2])
+            if _gap(0.0, north, north + down) + _gap(0.0, west, west + across) + _gap(0.0, lowest, highest) >= best**2:
+                continue
             for corner in (b, c):
                 if not np.isnan(a[2] + corner[2] + d[2]):
                     best = min(best, _to_triangle(a, corner, d))

@@ -7,9 +7,15 @@ Nothing here checks that shapes fit: `UNet.outputs` does, once.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dtmgrid.kernels.compiled import Grid, kernel
-from dtmgrid.kernels.products import NO_FLOOR, ROWS, aligned, multiply_rows
+from dtmgrid.kernels.compiled import Grid, inlined, kernel
+from dtmgrid.kernels.products import LANES, NO_FLOOR, ROWS, aligned, multiply_rows
+from dtmgrid.kernels.short_floats import PER_WORD, Short, short_rows, shorten
+
+Inputs = NDArray[np.int16]
+"""With the axes rows, layers and columns. They are the largest array, so they are whole numbers of `INPUT_STEP`."""
+INPUT_STEP = np.float32(2**-11)
 
 _SPARE = 2 * ROWS + 2  # Cells after an array's end. Products are made eight at a time, and may read so far.
 
@@ -41,32 +47,25 @@ class Image(NamedTuple):
         return self.line + self.depth, self.line
 
 
-def blank_inputs(rows: int, layers: int, cols: int) -> Grid:
-    """With these three axes, and a spare row at the end."""
-    inputs = np.empty((rows + 1, layers, cols), np.float32)
-    inputs[-1] = 0
-    return inputs
-
-
-def enter(inputs: Grid, weights: Grid) -> Image:
-    """A 1 × 1 convolution of what `blank_inputs` gave."""
-    (rows, layers, cols), width = inputs[:-1].shape, weights.shape[1]
-    out, layout = Image.blank(rows, cols, width), (1, layers, width, 1, 0, cols, 0)
-    places = (0, layers * cols, 0, 0, *out.inside)
-    _each_row(inputs.ravel(), weights.ravel(), _zeros(width), out.values, (rows, cols, cols * width), places, layout)
+def enter(inputs: Inputs, weights: Grid) -> Image:
+    """A 1 × 1 convolution."""
+    (rows, layers, cols), width = inputs.shape, weights.shape[1]
+    out = Image.blank(rows, cols, width)
+    _enter(inputs, weights.ravel(), _zeros(width), _zeros(layers * cols + ROWS), out.values)
     return out
 
 
 def add_block(image: Image, weights: Grid, bias: Grid, mixing: Grid) -> None:
-    """Add to the image its 3 × 3 convolution, rectified and then mixed."""
-    hidden, done = aligned((2, (image.cols + ROWS) * image.depth))
-    _block(image.values, weights.ravel(), bias, mixing.ravel(), hidden, done, image[1:])
+    """Add to the image its 3 × 3 convolution, rectified and then mixed. The convolution's factors are short."""
+    factors, hidden = short_rows(weights), aligned(((image.cols + ROWS) * image.depth,))
+    ring = aligned((5 * image.line + _SPARE * image.depth,), factors.dtype)
+    _block(image.values, factors.ravel(), bias, mixing.ravel(), ring, hidden, image[1:])
 
 
 def halve(image: Image, weights: Grid) -> Image:
     """Each cell of the result mixes the channels of four."""
     out = Image.blank((image.rows + 1) // 2, (image.cols + 1) // 2, weights.shape[1])
-    sizes, places = (out.rows, out.cols, out.cols * out.depth), (image.inside[0], 2 * image.line, 0, 0, *out.inside)
+    sizes, places = (out.rows, out.cols * out.depth), (image.inside[0], 2 * image.line, 0, 0, *out.inside)
     layout = (2, 2 * image.depth, out.depth, 2 * image.depth, image.line, 1, 0)
     _each_row(image.values, weights.ravel(), _zeros(out.depth), out.values, sizes, places, layout)
     return out
@@ -76,59 +75,97 @@ def add_doubled(image: Image, weights: Grid, onto: Image) -> None:
     """Each cell's channels are mixed into those of four cells of the finer image."""
     pair = 2 * onto.depth
     for half, part in enumerate(np.hsplit(weights, 2)):
-        sizes = ((onto.rows + 1 - half) // 2, image.cols, onto.cols * onto.depth)
+        sizes = ((onto.rows + 1 - half) // 2, onto.cols * onto.depth)
         places = (*image.inside, *(onto.inside[0] + half * onto.line, 2 * onto.line) * 2)
         layout = (1, image.depth, pair, image.depth, 0, 1, pair)
         _each_row(image.values, part.flatten(), onto.values, onto.values, sizes, places, layout)
 
 
 def leave(image: Image, weights: Grid) -> Grid:
-    """A 1 × 1 convolution to no more channels, with the axes rows, columns and channels. It overwrites the image."""
-    (values, rows, cols, depth), width = image, weights.shape[1]
-    places, layout = (*image.inside, 0, 0, 0, cols * width), (1, depth, width, depth, 0, 1, 0)
-    _each_row(values, weights.ravel(), _zeros(width), values, (rows, cols, cols * width), places, layout)
-    return values[: rows * cols * width].reshape(rows, cols, width)
+    """A 1 × 1 convolution to `LANES` channels, with the axes channels, rows and columns."""
+    out, lines = np.empty((LANES, image.rows, image.cols), np.float32), aligned((2, (image.cols + ROWS) * LANES))
+    _leave(image.values, weights.ravel(), _zeros(LANES), lines[0], lines[1], image.depth, out)
+    return out
 
 
 def _zeros(count: int) -> Grid:
     return np.zeros(count, np.float32)
 
 
-def _each_row(
-    left: Grid, right: Grid, start: Grid, out: Grid, sizes: tuple[int, ...], places: tuple[int, ...], layout: tuple
-) -> None:
-    """`sizes` counts rows, and each row's products and values kept.
+@kernel
+def _each_row(left: Grid, right: Grid, start: Grid, out: Grid, sizes: tuple, places: tuple, layout: tuple) -> None:
+    """`sizes` counts rows, and the values in each row of `out`.
 
     `places` is where the first row is, and the step to the next, in `left`, `start` and `out`.
     """
-    _products(left, right, start, out, aligned(((sizes[1] + ROWS) * layout[2],)), sizes, places, layout)
+    (rows, values), width = sizes, layout[2]
+    beyond = np.empty(ROWS * width, np.float32)
+    for row in range(rows):
+        at_left, at_start = places[0] + row * places[1], places[2] + row * places[3]
+        at_out = places[4] + row * places[5]
+        after = out[at_out + values :]
+        _copy(after, beyond)  # The last products overrun the row.
+        for cell in range(0, -(-values // width), ROWS):
+            at = (at_left + cell * layout[3], 0, at_start + cell * layout[6], at_out + cell * width)
+            multiply_rows(left, right, start, out, at, NO_FLOOR, layout)
+        _copy(beyond, after[: len(beyond)])
+
+
+@inlined
+def _copy(source: Grid, out: Grid) -> None:
+    for i in range(len(out)):
+        out[i] = source[i]
 
 
 @kernel
-def _products(
-    left: Grid, right: Grid, start: Grid, out: Grid, line: Grid, sizes: tuple, places: tuple, layout: tuple
-) -> None:
-    for row in range(sizes[0]):
-        for cell in range(0, sizes[1], ROWS):
-            at_left, at_start = places[0] + row * places[1], places[2] + row * places[3]
-            at = (at_left + cell * layout[3], 0, at_start + cell * layout[6], cell * layout[2])
-            multiply_rows(left, right, start, line, at, NO_FLOOR, layout)
-        target = out[places[4] + row * places[5] :]
-        for i in range(sizes[2]):
-            target[i] = line[i]
+def _enter(inputs: Inputs, weights: Grid, zeros: Grid, values: Grid, out: Grid) -> None:
+    rows, layers, cols = inputs.shape
+    width = len(zeros)
+    for row in range(rows):
+        source = inputs[row].reshape(-1)
+        for i in range(len(source)):
+            values[i] = source[i] * INPUT_STEP
+        first = ((row + 1) * (cols + 2) + 1) * width
+        layout = (1, layers, width, 1, 0, cols, 0)
+        _each_row(values, weights, zeros, out, (1, cols * width), (0, 0, 0, 0, first, 0), layout)
 
 
 @kernel
-def _block(image: Grid, weights: Grid, bias: Grid, mixing: Grid, hidden: Grid, done: Grid, shape: tuple) -> None:
+def _block(image: Grid, weights: Short, bias: Grid, mixing: Grid, ring: Short, hidden: Grid, shape: tuple) -> None:
+    """`ring` holds the last three rows as they were, twice over, so that they always lie in order somewhere."""
     rows, cols, depth = shape
-    line = (cols + 2) * depth
-    around, alone = (3, 3 * depth, depth, depth, line, 1, 0), (1, depth, depth, depth, 0, 1, depth)
-    for row in range(rows + 1):
-        values = cols * depth * (row < rows)
-        for at in range(0, values, ROWS * depth):
-            multiply_rows(image, weights, bias, hidden, (row * line + at, 0, 0, at), np.float32(0), around)
-        above = image[row * line + depth :]  # Only now has the row above been read for the last time.
-        for i in range(cols * depth * (row > 0)):
-            above[i] = done[i]
-        for at in range(0, values, ROWS * depth):
-            multiply_rows(hidden, mixing, image, done, (at, 0, (row + 1) * line + depth + at, at), NO_FLOOR, alone)
+    line, words = (cols + 2) * depth, depth // PER_WORD
+    pitch = (cols + 2) * words
+    around, alone = (3, 3 * words, depth, words, pitch, 1, 0), (1, depth, depth, depth, 0, 1, depth)
+    for row in range(rows + 2):
+        for slot in range(row % 3, 5, 3):
+            shorten(image[row * line : (row + 1) * line], ring[slot * pitch :])
+        if row < 2:
+            continue
+        for cell in range(0, cols, ROWS):
+            at = ((row + 1) % 3 * pitch + cell * words, 0, 0, cell * depth)
+            multiply_rows(ring, weights, bias, hidden, at, np.float32(0), around)
+        for i in range(cols * depth, len(hidden)):  # So that the last products add nothing beyond the row's end.
+            hidden[i] = 0
+        for first in range(0, cols * depth, ROWS * depth):
+            place = (row - 1) * line + depth + first
+            multiply_rows(hidden, mixing, image, image, (first, 0, place, place), NO_FLOOR, alone)
+
+
+@kernel
+def _leave(image: Grid, weights: Grid, zeros: Grid, line: Grid, dealt: Grid, depth: int, out: Grid) -> None:
+    """The 16 channels are parted in two deals of four, since only short strides vectorise."""
+    rows, cols = out.shape[1:]
+    hands = dealt[: LANES * cols].reshape(4, 4 * cols)
+    for row in range(rows):
+        places = (((row + 1) * (cols + 2) + 1) * depth, 0, 0, 0, 0, 0)
+        _each_row(image, weights, zeros, line, (1, cols * LANES), places, (1, depth, LANES, depth, 0, 1, 0))
+        _deal(line, hands[0], hands[1], hands[2], hands[3])
+        for i in range(4):
+            _deal(hands[i], out[i, row], out[i + 4, row], out[i + 8, row], out[i + 12, row])
+
+
+@inlined
+def _deal(values: Grid, a: Grid, b: Grid, c: Grid, d: Grid) -> None:
+    for i in range(len(a)):
+        a[i], b[i], c[i], d[i] = values[4 * i], values[4 * i + 1], values[4 * i + 2], values[4 * i + 3]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dtmgrid.kernels.neighbours import gradient
+from dtmgrid.kernels.neighbours import blur, gradient, magnitude
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.simulator.world import Random
 
@@ -39,6 +39,13 @@ def stretched(example: Example, rng: Random) -> Example:
     return replace(example, scene=scene, terrain=example.terrain * taller + tilt)
 
 
+def misplaced(example: Example, rng: Random) -> Example:
+    """A cloud whose points lie a little to one side of where they are recorded, which makes steep ground rough."""
+    scene, slope = example.scene, magnitude(*gradient(blur(example.terrain))) / example.scene.cell
+    noise = rng.standard_normal(slope.shape, np.float32) * np.nan_to_num(slope).clip(max=1) * rng.scale(0.05, 0.4)
+    return replace(example, scene=replace(scene, height=scene.height + noise))
+
+
 def as_points(example: Example, rng: Random) -> Example:
     """A raster as a cloud of its surface, such as stereo gives."""
     scene = example.scene
@@ -54,10 +61,16 @@ def as_raster(example: Example) -> Example:
     return replace(example, scene=replace(example.scene, from_points=False, offset=None))
 
 
+def small(example: Example, rng: Random) -> Example:
+    """A piece in which much is cut by the edge, and little can be compared with its surroundings."""
+    return example.cropped(*example.somewhere(rng, int(rng.scale(50, 180))))
+
+
 def clipped(example: Example, rng: Random) -> Example:
-    """With no data beyond a line, as at the edge of a swath."""
+    """With no data beyond a line, as at the edge of a swath, or in a strip, as between two."""
     rows, cols = (np.arange(side, dtype=np.float32) / side - 0.5 for side in example.counted.shape)
     angle = rng.uniform(0, 2 * np.pi)
-    beyond = rows[:, None] * float(np.sin(angle)) + cols * float(np.cos(angle)) > rng.uniform(0.1, 0.5)
-    scene = replace(example.scene, height=np.where(beyond, np.float32(np.nan), example.scene.height))
-    return replace(example, scene=scene, counted=example.counted & ~beyond)
+    beyond = rows[:, None] * float(np.sin(angle)) + cols * float(np.cos(angle)) - rng.uniform(0.1, 0.5)
+    lost = (beyond > 0) & (beyond < (rng.scale(0.04, 0.3) if rng.chance(0.3) else 1))
+    scene = replace(example.scene, height=np.where(lost, np.float32(np.nan), example.scene.height))
+    return replace(example, scene=scene, counted=example.counted & ~lost)

@@ -9,7 +9,7 @@ from dtmgrid import Scene
 from dtmgrid.engines.crf import m_step
 from dtmgrid.engines.crf.em import Round
 from dtmgrid.engines.crf.state import State, View
-from dtmgrid.kernels.layers import blank_inputs
+from dtmgrid.kernels.layers import INPUT_STEP
 from dtmgrid.learn.networks import convolution
 from dtmgrid.learn.networks.backward import through_m_step, through_network
 from dtmgrid.learn.networks.design import new_network
@@ -59,18 +59,16 @@ def test_the_gradient_through_the_m_step(view, answer, channel):
 
 
 def random_inputs(rng, shape):
-    inputs = blank_inputs(shape[0], 8, shape[1])
-    inputs[:-1] = rng.standard_normal(inputs[:-1].shape)
-    return inputs
+    return np.int16(rng.standard_normal((shape[0], 8, shape[1])) / INPUT_STEP)
 
 
 @pytest.mark.parametrize("shape", [(9, 9), (10, 23), (37, 16), (21, 41)])
-def test_a_network_runs_as_it_was_trained(shape, monkeypatch):
-    monkeypatch.setattr(convolution, "HAS_BFLOAT16", False)
+def test_a_network_runs_as_it_was_trained(shape):
     rng = np.random.default_rng(0)
     network, inputs = new_network(rng, 8, widths=(32, 16, 48), down=(1, 0, 2), up=(1, 1)), random_inputs(rng, shape)
     network = network.with_weights([array + 0.02 * rng.normal(size=array.shape) for array in network.weights()])
-    np.testing.assert_allclose(network(inputs), forward(network, inputs)[0], atol=1e-5)
+    apart = np.abs(network(inputs) - forward(network, inputs)[0])
+    assert np.median(apart) < 1e-5 and apart.max() < 2e-3  # A last digit can tip the rounding to bfloat16.
 
 
 def test_the_gradient_through_a_network(monkeypatch):
@@ -81,7 +79,7 @@ def test_the_gradient_through_a_network(monkeypatch):
 
     def loss(number, nudge):
         weights = [array + nudge if i == number else array for i, array in enumerate(network.weights())]
-        return (network.with_weights(weights)(inputs)[..., : m_step.OUTPUTS] * pull.transpose(1, 2, 0)).sum()
+        return (forward(network.with_weights(weights), inputs)[0][: m_step.OUTPUTS] * pull).sum()
 
     for number, gradient in enumerate(through_network(network, tape, pull)):
         nudge = 0.002 * gradient / np.linalg.norm(gradient)

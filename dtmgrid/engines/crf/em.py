@@ -29,13 +29,16 @@ class Round:
 
     @classmethod
     def of(cls, view: View, answer: Grid) -> "Round":
+        """The answer may be padded."""
+        rows, cols = view.residual.shape
+        answer = answer[:OUTPUTS, :rows, :cols]
         step = MStep.of(view, answer)
         return cls(answer, step, step.change(_TOLERANCE * float(view.unit)))
 
     @classmethod
     def run(cls, network: UNet, scene: Scene, state: State) -> "Round":
         view = View.of(scene, state)
-        return cls.of(view, as_layers(network(network_inputs(view, network.smallest_side)), view))
+        return cls.of(view, network(network_inputs(view, network.smallest_side)))
 
     @property
     def state(self) -> State:
@@ -57,10 +60,8 @@ class Outcome:
 
 
 def rounds_for(scene: Scene) -> int:
-    """On the working grid, clouds and coarse rasters have the fewest cells, and gain most from a second round."""
-    if scene.spread is not None:
-        return 3
-    return 1 + (scene.from_points or scene.cell > _COARSE)
+    """Overviews, clouds and coarse rasters have few cells, and gain most from a second round. A third gains 1%."""
+    return 2 if scene.spread is not None or scene.from_points or scene.cell > _COARSE else 1
 
 
 def iterate(network: UNet, scene: Scene, state: State, rounds: int) -> Outcome:
@@ -89,12 +90,3 @@ def overruled(network: UNet, scene: Scene, start: State, outcome: Outcome, log_o
     )
     again = iterate(network, replace(scene, known_ground=ground, known_object=objects), start, len(outcome.changes))
     return replace(again, state=again.state._replace(log_odds=log_odds), changes=outcome.changes)
-
-
-def as_layers(answer: Grid, view: View) -> Grid:
-    """A network's answer without its padding, and with its channels first."""
-    rows, cols = view.residual.shape
-    layers = np.empty((OUTPUTS, rows, cols), np.float32)
-    for top in range(0, rows, 8):  # A few rows at a time stay in the cache.
-        layers[:, top : top + 8] = answer[:rows, :cols, :OUTPUTS][top : top + 8].transpose(2, 0, 1)
-    return layers

@@ -9,7 +9,7 @@ from dtmgrid.engines.crf.scaling import compress_into, expanded
 from dtmgrid.engines.crf.state import View
 from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.diffusion import spread, walls
-from dtmgrid.kernels.layers import blank_inputs
+from dtmgrid.kernels.layers import Inputs
 from dtmgrid.kernels.morphology import closing, erode, opening
 from dtmgrid.kernels.neighbours import blur, forward_steps
 from dtmgrid.kernels.sweeps import climb, rises
@@ -19,15 +19,15 @@ OVERVIEW_INPUTS, WORKING_INPUTS = 40, 32
 _CELLS = (0.5, 100)
 """Metres. Cells beyond the range that the networks learned on are shown as its nearest end."""
 
-Inputs = Iterator[tuple[np.ndarray | float, float]]
+Layers = Iterator[tuple[np.ndarray | float, float]]
 """Each layer, and what it is multiplied by."""
 
 
-def network_inputs(view: View, smallest_side: int) -> Grid:
+def network_inputs(view: View, smallest_side: int) -> Inputs:
     """Each layer, scaled and compressed. A small grid is padded with zeros."""
     count, own = (OVERVIEW_INPUTS, _of_overview) if view.is_overview else (WORKING_INPUTS, _of_working_grid)
     rows, cols = view.residual.shape
-    inputs = blank_inputs(max(rows, smallest_side), count, max(cols, smallest_side))
+    inputs = np.empty((max(rows, smallest_side), count, max(cols, smallest_side)), np.int16)
     inputs[rows:] = inputs[:, :, cols:] = 0
     surface = view.state.terrain + view.residual
     described = (layer for part in (_common, own) for layer in part(view, surface, 1 / float(view.unit)))
@@ -41,7 +41,7 @@ def network_inputs(view: View, smallest_side: int) -> Grid:
     return inputs
 
 
-def _common(view: View, surface: Grid, per_unit: float) -> Inputs:
+def _common(view: View, surface: Grid, per_unit: float) -> Layers:
     state, residual = view.state, view.residual
     yield math.log(float(np.clip(view.working_cell, *_CELLS))) ** 2 * np.sign(view.working_cell - 1), 0.5
     yield view.scene.from_points, 1
@@ -56,7 +56,7 @@ def _common(view: View, surface: Grid, per_unit: float) -> Inputs:
     yield surface - opening(surface, 3), per_unit
 
 
-def _of_overview(view: View, surface: Grid, per_unit: float) -> Inputs:
+def _of_overview(view: View, surface: Grid, per_unit: float) -> Layers:
     """Openings and walks see further than the network does, so that a hall is seen whole."""
     scene, terrain = view.scene, view.state.terrain
     assert scene.spread is not None and scene.texture is not None
@@ -81,7 +81,7 @@ def _of_overview(view: View, surface: Grid, per_unit: float) -> Inputs:
     yield surface - erode(despeckled, 8), per_unit
 
 
-def _of_working_grid(view: View, surface: Grid, per_unit: float) -> Inputs:
+def _of_working_grid(view: View, surface: Grid, per_unit: float) -> Layers:
     residual, offset = view.residual, view.scene.offset
     yield view.measured, 2
     yield from ((step, per_unit) for step in forward_steps(residual))
@@ -99,7 +99,7 @@ def _of_working_grid(view: View, surface: Grid, per_unit: float) -> Inputs:
     yield from ((layer, per_unit) for layer in rises(surface, wall=0.25 + 0.25 * view.scene.cell, fade=0.88))
 
 
-def _of_regions(view: View, surface: Grid, per_unit: float, fade: float) -> Inputs:
+def _of_regions(view: View, surface: Grid, per_unit: float, fade: float) -> Layers:
     """Means over the smooth surface around each cell, as far as its walls: whether they drop, and how it was judged."""
     gates, (drops, climbs, depth) = walls(surface, view.residual, 0.2 + 0.15 * view.scene.cell)
     drops, climbs, depth, log_odds = spread(np.stack([drops, climbs, depth, view.state.log_odds]), gates, fade)

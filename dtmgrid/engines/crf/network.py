@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dtmgrid.kernels.compiled import Grid
-from dtmgrid.kernels.layers import add_block, add_doubled, enter, halve, leave
+from dtmgrid.kernels.layers import Inputs, add_block, add_doubled, enter, halve, leave
 from dtmgrid.kernels.products import LANES
 
 Kind = Literal["mix", "block", "down", "up"]
@@ -61,8 +61,8 @@ class UNet:
             raise ValueError("the network ends on a coarser grid")
         return width
 
-    def __call__(self, inputs: Grid) -> Grid:
-        """From what `blank_inputs` gave to an answer with the axes rows, columns and channels."""
+    def __call__(self, inputs: Inputs) -> Grid:
+        """The answer has the axes channels, rows and columns."""
         first, *between, last = self.layers
         images = [enter(inputs, *first.weights)]
         del inputs

@@ -3,9 +3,12 @@
 import numpy as np
 
 from dtmgrid.kernels.compiled import Grid, kernel
+from dtmgrid.kernels.layers import INPUT_STEP, Inputs
+from dtmgrid.kernels.neighbours import HALF, ONE
 
 _KNEE = np.float32(0.05)
 """The scale is linear for results under about this, and a square root beyond."""
+_MOST_STEPS = np.float32(np.iinfo(np.int16).max)  # About 500 height units.
 
 
 def height_unit(working_cell: float) -> np.float32:
@@ -27,11 +30,12 @@ def expansion_slope(values: Grid) -> Grid:
 
 
 @kernel
-def compress_into(out: Grid, layer: Grid, scale: np.float32, number: int) -> None:
+def compress_into(out: Inputs, layer: Grid, scale: np.float32, number: int) -> None:
     """Write `compressed(layer * scale)` as one of a network's inputs."""
     half = scale * np.float32(0.5)
     for row in range(len(layer)):
         source, line = layer[row], out[row, number]
         for col in range(len(source)):
             size = np.sqrt(abs(source[col]) * half + _KNEE * _KNEE) - _KNEE
-            line[col] = size if source[col] > 0 else -size
+            steps = min(size * (ONE / INPUT_STEP) + HALF, _MOST_STEPS)
+            line[col] = np.int32(steps if source[col] > 0 else -steps)

@@ -11,10 +11,11 @@ from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.neighbours import blur, gradient, grow_into_voids
 from dtmgrid.learn.curriculum.places import Place, Relief
 from dtmgrid.learn.curriculum.views import as_example
+from dtmgrid.learn.curriculum.works import FOR_RASTERS, Works
 from dtmgrid.learn.examples import LOWEST_OBJECT, Example
 from dtmgrid.learn.simulator import first_surface, make_world, stereo
 from dtmgrid.learn.simulator.sensors import Surface
-from dtmgrid.learn.simulator.vegetation import growth
+from dtmgrid.learn.simulator.vegetation import closure, growth
 from dtmgrid.learn.simulator.world import PARCELS, Random
 
 T = TypeVar("T")
@@ -31,12 +32,20 @@ class Collage:
         """A real place on its own terrain, which may have been bent a little."""
         place = _pick(rng, self.real, [np.sqrt(place.covers[0].lift.size) for place in self.real])
         cover = place.cover_near(rng, float(rng.choice([0.5, 1, 1, 1, 1, 2, 2, 3, 5, 9])))
-        wanted = _shape(rng, cover.cell)
-        top, left = (rng.integers(max(have - want, 0) + 1) for have, want in zip(cover.lift.shape, wanted, strict=True))
-        lift, terrain = (grid[top : top + wanted[0], left : left + wanted[1]] for grid in (cover.lift, cover.terrain))
+        terrain, lift = cover.piece(rng, _shape(rng, cover.cell))
         if rng.chance(0.5):
             terrain = terrain + self._terrain(rng, lift.shape, cover.cell) * rng.scale(0.01, 0.3)
         return _sensed(rng, terrain, _regrown(rng, lift), cover.cell, is_mean=cover.is_mean)
+
+    def redeveloped(self, rng: Random) -> Example:
+        """A real or simulated place with new earthworks and buildings."""
+        places = self.real if rng.chance(0.5) else self.simulated
+        covers = _pick(rng, places, [1.05 - place.wooded for place in places]).covers
+        cover = _pick(rng, [cover for cover in covers if cover.cell > 0.7 and not cover.is_mean])
+        terrain, lift = cover.piece(rng, (int(rng.uniform(150, 320)),) * 2)
+        terrain = terrain * (rng.scale(0.05, 0.5) if rng.chance(0.5) else 1)
+        works = Works.on(terrain, cover.cell, rng, FOR_RASTERS)
+        return _sensed(rng, works.terrain, works.lift(lift), cover.cell, is_mean=False, in_stereo=0.25)
 
     def transplanted(self, rng: Random) -> Example:
         """Mostly real woods, on steep land."""
@@ -72,14 +81,25 @@ class Collage:
             lift *= (1 - gaps - tracks * min(rng.uniform(-6, 14) / cell, 1) * rng.chance(0.7)).clip(0, 1)
         return _sensed(rng, terrain, lift, cell, is_mean=True)
 
+    def forested(self, rng: Random) -> Example:
+        """Hills under forest from edge to edge, on cells so wide that each is a mean of crowns and gaps."""
+        cell = rng.scale(5, 40)
+        shape = _shape(rng, cell)
+        terrain = self._terrain(rng, shape, cell) * rng.uniform(0.2, 1.1)
+        lift = growth(terrain, cell, rng, rng.uniform(0.8, 2.5)) * closure(shape, cell, rng) * rng.uniform(12, 38)
+        return _sensed(rng, terrain, lift, cell, is_mean=True)
+
     def bare(self, rng: Random) -> Example:
         """Nothing to remove, and roughness that belongs to the land or to the product that holds it."""
         cell = rng.scale(0.8, 6) if rng.chance(0.5) else rng.scale(6, 45) if rng.chance(0.93) else rng.scale(45, 100)
         shape = _shape(rng, max(cell, 2))
         terrain = self._terrain(rng, shape, cell) * rng.uniform(0.15, 1.4)
         if rng.chance(0.6):
-            rough = rng.smooth(shape, rng.scale(0.5, 2)) * np.exp(rng.uniform(0, 0.5) * rng.smooth(shape, 12))
-            terrain += rough * cell * rng.scale(0.004, 0.16)
+            length = rng.scale(0.6, 2.5)  # Land that is rough from one cell to the next is rare. Forest is not.
+            rough = rng.smooth(shape, length) * np.exp(rng.uniform(0, 0.5) * rng.smooth(shape, 12))
+            terrain += rough * cell * length**1.5 * rng.scale(0.004, 0.08)
+        if cell > 3 and rng.chance(0.3):
+            terrain = _reprojected(rng, terrain)
         if cell > 15 and rng.chance(0.3):
             terrain = np.round(terrain)
         surface = Surface(terrain, terrain, np.ones(shape, bool))
@@ -119,14 +139,23 @@ def _regrown(rng: Random, lift: Grid) -> Grid:
     return lift * rng.scale(0.7, 1.4) + (lift / 12).clip(0, 1) * rng.uniform(-4, 4) * rng.chance(0.6)
 
 
-def _sensed(rng: Random, terrain: Grid, lift: Grid, cell: float, *, is_mean: bool) -> Example:
+def _reprojected(rng: Random, terrain: Grid) -> Grid:
+    """By nearest neighbour, which slips by a cell every so often and so leaves stripes on slopes."""
+    rows, cols = np.indices(terrain.shape, np.float32)
+    drifts = rng.scales(0.01, 0.4, 4).astype(np.float32) * rng.choice(np.float32([-1, 1]), 4)
+    down, right = ((rows * first + cols * second) % 1 - 0.5 for first, second in drifts.reshape(2, 2))
+    slope = gradient(terrain)
+    return terrain + (slope[0] * down + slope[1] * right) * rng.uniform(0.3, 1)
+
+
+def _sensed(rng: Random, terrain: Grid, lift: Grid, cell: float, *, is_mean: bool, in_stereo: float = 0.45) -> Example:
     if is_mean and np.isnan(lift).any():
         lift = grow_into_voids(np.ascontiguousarray(lift, np.float32))
     height, ground = (terrain + lift).astype(np.float32), np.abs(lift) < LOWEST_OBJECT
     if not is_mean:  # On a slope, the highest point of a cell lies above its centre.
         down, right = gradient(terrain)
         height += (np.abs(down) + np.abs(right)) * rng.uniform(0, 0.4)
-    if cell < 3.5 and rng.chance(0.45):
+    if cell < 3.5 and rng.chance(in_stereo):
         return as_example(stereo(Surface(height, terrain, ground), rng, cell), terrain, cell, "stereo", rng)
     if not is_mean:
         height += rng.standard_normal(height.shape, np.float32) * rng.scale(0.002, 0.05)

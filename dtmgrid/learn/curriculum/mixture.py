@@ -15,6 +15,7 @@ from dtmgrid.learn.curriculum.collage import Collage
 from dtmgrid.learn.curriculum.places import Place, Relief
 from dtmgrid.learn.curriculum.real import RealData
 from dtmgrid.learn.curriculum.views import Survey, Views
+from dtmgrid.learn.curriculum.works import redeveloped
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.simulator.world import Random
 
@@ -23,14 +24,16 @@ _WORLDS_PER_PLACE = 30
 _WORLDS_PER_MOUNTAIN = 15
 
 SHARES = {
-    "cloud": 0.25,
-    "dsm": 0.17,
-    "stereo": 0.12,
-    "as_surveyed": 0.11,
-    "transplanted": 0.1,
-    "coarse": 0.11,
-    "bare": 0.075,
-    "plain": 0.065,
+    "cloud": 0.27,
+    "dsm": 0.14,
+    "stereo": 0.11,
+    "as_surveyed": 0.07,
+    "redeveloped": 0.095,
+    "transplanted": 0.11,
+    "coarse": 0.07,
+    "forested": 0.035,
+    "bare": 0.065,
+    "plain": 0.035,
 }
 """Of the scenes: views of whole worlds and surveys, and then the kinds of collage."""
 
@@ -65,15 +68,19 @@ class Mixture:
         kind = str(rng.choice(list(SHARES), p=list(SHARES.values())))
         if hasattr(self.collage, kind):
             example = getattr(self.collage, kind)(rng)
-            example = augmentation.clipped(example, rng) if rng.chance(0.15) else example
         else:
             examples = self.of_kind(cast(Kind, kind))
             example = examples[rng.integers(len(examples))]
             if rng.chance(0.08):  # A user may name either source.
                 source = cast(Source, str(rng.choice(["lidar", "stereo"])))
                 example = replace(example, scene=replace(example.scene, source=source))
-        example = augmentation.stretched(augmentation.turned(example, rng), rng)
+        example = augmentation.turned(example, rng)
+        example = augmentation.small(example, rng) if rng.chance(0.3 if kind == "cloud" else 0.12) else example
+        example = redeveloped(example, rng) if kind == "cloud" and rng.chance(0.4) else example
+        example = augmentation.clipped(example, rng) if rng.chance(0.12) else example
+        example = augmentation.stretched(example, rng)
         if kind == "cloud":
+            example = augmentation.misplaced(example, rng) if rng.chance(0.3) else example
             return augmentation.as_raster(example) if rng.chance(0.05) else example
         return augmentation.as_points(example, rng) if rng.chance(0.08) else example
 

@@ -5,12 +5,10 @@ of cells. Weights are a matrix: a row for each channel of each neighbour, and a 
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dtmgrid.kernels.compiled import Grid, kernel
 from dtmgrid.kernels.products import HAS_BFLOAT16, LANES, NO_FLOOR, ROWS, aligned, multiply_rows
-
-Words = NDArray[np.uint32]
+from dtmgrid.kernels.short_floats import Short, paired, short_rows, shorten
 
 _CACHED_CELLS = 128  # So many cells of an image and its gradient stay in the nearest cache.
 
@@ -33,7 +31,7 @@ def convolve(
     If `rough`, and the processor gains by it, the factors are rounded to bfloat16.
     """
     if rough and HAS_BFLOAT16:
-        image, weights = _channel_pairs(image), _row_pairs(weights)
+        image, weights = _channel_pairs(image), short_rows(weights)
     return _convolved(image, weights, 3, start, np.float32(0) if rectify else NO_FLOOR)
 
 
@@ -44,7 +42,7 @@ def weight_gradient(image: np.ndarray, gradient: np.ndarray, side: int, *, rough
         raise ValueError(f"an image of {image.shape} can't have a gradient of {gradient.shape}")
     if rough and HAS_BFLOAT16:  # The upper half is paired with the lower. If they share a row, it must count once.
         half, lower = (len(image) - 1) // 2 + 2, (len(image) - 2) // 2
-        image, gradient = _pairs(image[:half], image[lower:]), _pairs(gradient[:half], gradient[lower:])
+        image, gradient = paired(image[:half], image[lower:]), paired(gradient[:half], gradient[lower:])
         gradient[1 : half - 1 - lower] &= 0xFFFF
     out, reach = aligned((side * side * depth, width)), side // 2 * (pitch + 1)
     out[:] = 0
@@ -94,21 +92,9 @@ def _clear_border(image: Grid) -> Grid:
     return image
 
 
-def _channel_pairs(image: Grid) -> Words:
+def _channel_pairs(image: Grid) -> Short:
     out = aligned((*image.shape[:2], image.shape[2] // 2), np.uint32)
-    _shorten(image.ravel().view(np.uint32), out.ravel().view(np.uint16))
-    return out
-
-
-def _row_pairs(weights: Grid) -> Words:
-    out = aligned((len(weights) // 2, weights.shape[1]), np.uint32)
-    _pair_rows(weights.view(np.uint32), out)
-    return out
-
-
-def _pairs(low: Grid, high: Grid) -> Words:
-    out = aligned(low.shape, np.uint32)
-    _pair(low.ravel().view(np.uint32), high.ravel().view(np.uint32), out.ravel())
+    shorten(image.ravel(), out.ravel())
     return out
 
 
@@ -143,21 +129,3 @@ def _unfold(image: Grid, onto: Grid, out: Grid) -> None:
             at = np.uint64(col * run)  # Unsigned, so that numba doesn't look for negative indices.
             for i in range(np.uint64(run)):
                 line[at + i] = before[at + i] + source[col, first + i]
-
-
-@kernel
-def _shorten(bits: Words, out: NDArray[np.uint16]) -> None:
-    for i in range(len(out)):
-        out[i] = np.uint32(bits[i] + 0x8000) >> 16
-
-
-@kernel
-def _pair(low: Words, high: Words, out: Words) -> None:
-    for i in range(len(out)):
-        out[i] = np.uint32(low[i] + 0x8000) >> 16 | (high[i] + 0x8000) & 0xFFFF0000
-
-
-@kernel
-def _pair_rows(bits: Words, out: Words) -> None:
-    for row in range(len(out)):
-        _pair(bits[2 * row], bits[2 * row + 1], out[row])

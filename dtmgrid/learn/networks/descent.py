@@ -60,8 +60,8 @@ def _survey(learner: Learner, draw: Callable[[int], Example], seed: int, number:
     """Learn from a scene's overview, and set the task that it leaves for the working grid."""
     rng, example = np.random.default_rng([seed, number]), draw(number)
     coarse, scene = example.overview(), example.scene
-    rounds = 2 + (scene.from_points and rng.random() >= 0.6)  # A third is much like the second, and mostly skipped.
-    state = learner.study(Task(coarse, State.first(coarse.scene), rounds, LossWeights(labels=1), number))
+    first, rounds = State.first(coarse.scene), rounds_for(coarse.scene)
+    state = learner.study(Task(coarse, first, rounds, LossWeights(labels=1), number))
     rows, cols = example.somewhere(rng, _CROP)
     guide = enlarge(np.stack(state), OVERVIEW_FACTOR, OVERVIEW_FACTOR, scene.height.shape)[:, rows, cols]
     weights = LossWeights(labels=8 if scene.from_points else 2)

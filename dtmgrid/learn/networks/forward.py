@@ -1,17 +1,20 @@
 """A network as training runs it: the same sums as `UNet`'s, keeping what the gradients need."""
 
+import numpy as np
+
 from dtmgrid.engines.crf.network import UNet
 from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.layers import INPUT_STEP, Inputs
 from dtmgrid.learn.networks.convolution import blank_image, convolve, fold, mix, unfold
 
 Tape = list[tuple[Grid, ...]]
 """For each layer, the images that its weights multiplied."""
 
 
-def forward(network: UNet, inputs: Grid) -> tuple[Grid, Tape]:
-    rows, layers, cols = inputs[:-1].shape
+def forward(network: UNet, inputs: Inputs) -> tuple[Grid, Tape]:
+    rows, layers, cols = inputs.shape
     image, skipped, tape = blank_image(rows, cols, layers), [], Tape()
-    image[1:-1, 1:-1] = inputs[:-1].swapaxes(1, 2)
+    np.multiply(inputs.swapaxes(1, 2), INPUT_STEP, out=image[1:-1, 1:-1])
     for kind, weights in network.layers:
         if kind == "down":
             skipped.append(image)
@@ -24,4 +27,4 @@ def forward(network: UNet, inputs: Grid) -> tuple[Grid, Tape]:
             image = mix(image, weights[0])
         if kind == "up":
             image = unfold(image, skipped.pop())
-    return image[1:-1, 1:-1], tape
+    return np.ascontiguousarray(image[1:-1, 1:-1].transpose(2, 0, 1)), tape

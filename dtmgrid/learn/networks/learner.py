@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtmgrid.engines.crf.em import Round, as_layers
+from dtmgrid.engines.crf.em import Round
 from dtmgrid.engines.crf.inputs import network_inputs
 from dtmgrid.engines.crf.network import UNet
 from dtmgrid.engines.crf.state import State, View
@@ -54,7 +54,7 @@ class Learner:
         for _ in range(task.rounds):
             view = View.of(task.example.scene, state)
             answer, tape = forward(self._network, network_inputs(view, self._network.smallest_side))
-            done = Round.of(view, as_layers(answer, view))
+            done = Round.of(view, answer)
             of_answer, rmse = loss_gradient(done, task.example, task.weights)
             self._add(np.concatenate(through_network(self._network, tape, of_answer), axis=None))
             state = done.state

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtmgrid.kernels.compiled import Mask
+from dtmgrid.kernels.compiled import Grid, Mask
 from dtmgrid.learn.simulator.solids import Top, stamp
-from dtmgrid.learn.simulator.world import Random, World, ramp
+from dtmgrid.learn.simulator.world import PARCELS, Random, World, ramp
 
 Range = tuple[float, float]
 
@@ -118,7 +118,10 @@ def _light_wells(
         half_length, half_width = rng.scales(0.8, width[i] / 4, 2)
         window, along, across = world.axes(y[i], x[i], angle[i], reach=width[i] / 2)
         shaft = (np.abs(along) < half_length) & (np.abs(across - width[i] / 8) < half_width)
-        world.solid[window][shaft] = floor[i] if floor[i] > world.at(world.terrain, y[i], x[i]) + 2.5 else -np.inf
+        is_raised = floor[i] > world.at(world.terrain, y[i], x[i]) + 2.5
+        world.solid[window][shaft] = floor[i] if is_raised else -np.inf
+        if not is_raised and rng.chance(0.3):  # It lights a basement.
+            world.terrain[window][shaft] -= rng.uniform(1.5, 5)
 
 
 def hall(world: World, rng: Random, angle: float) -> None:
@@ -158,6 +161,38 @@ def hall(world: World, rng: Random, angle: float) -> None:
     )
 
 
+def mall(world: World, rng: Random, angle: float) -> None:
+    """A whole block between streets, built over. Its courts and arcades are mostly roofs too, lower than the rest."""
+    y, x = rng.uniform(0.1, 0.9, 2) * world.extent
+    length = rng.uniform(40, float(np.clip(0.75 * world.extent, 50, 340)))
+    width, height = length * rng.uniform(0.45, 1), rng.scale(11, 40)
+    window, along, across = world.axes(y, x, angle + rng.integers(2) * np.pi / 2, reach=length + 20)
+    beyond = np.maximum(np.abs(along) - length / 2, np.abs(across) - width / 2)
+    ground, site = world.terrain[window], beyond < rng.uniform(3, 18)
+    if not (beyond < 0).any() or np.ptp(ground[site]) > 0.7 * height:
+        return
+    floor, part = float(ground[site].mean()), rng.parcels(along.shape, rng.scale(12, 70) / world.step)
+    roof = floor + height * np.exp(rng.normal(0, rng.scale(0.01, 0.25), PARCELS))[part]
+    courts = _courts(rng, along + length / 2, across + width / 2, length, width)
+    courts &= beyond < -rng.choice([0, 1, 1]) * rng.uniform(5, 18)
+    level = floor + rng.uniform(3, 0.7 * height) + rng.normal(0, rng.scale(0.02, 2), PARCELS)[part]
+    roof = np.where(courts, level if rng.chance(0.8) else -np.inf, roof)
+    world.solid[window][site] = np.where((beyond < 0) & (roof > ground + 2), roof, -np.inf)[site]
+    world.clear[window] |= site
+
+
+def _courts(rng: Random, along: Grid, across: Grid, length: float, width: float) -> Mask:
+    """Rows of courts, or arcades that cross, in a block with a corner at zero."""
+    has_arcades = rng.chance(0.55)
+    first, second = (
+        np.abs(place / side * rng.integers(1, 2 + side // (70 if has_arcades else 35)) % 1 - 0.5) * 2
+        for place, side in ((along, length), (across, width))
+    )
+    if has_arcades:
+        return np.asarray((first < rng.uniform(-0.05, 0.3)) | (second < rng.uniform(0.08, 0.35)))
+    return np.asarray((first < rng.uniform(0.2, 0.75)) & (second < rng.uniform(0.2, 0.75)))
+
+
 def compound(world: World, rng: Random, angle: float) -> None:
     """Long wings that meet at right angles and enclose courts, or lie side by side like a station's roofs."""
     y, x, _ = world.anywhere(rng)
@@ -191,6 +226,16 @@ def _podium(world: World, rng: Random, y: float, x: float, angle: float, size: f
     rise = np.clip(float(world.at(world.terrain, y, x)) + height - ground, 0, 10)
     ground += rise * np.maximum(court, approach * ramp(1 + (along + size / 2) / run))
     world.clear[window] |= court
+
+
+def train(world: World, rng: Random, angle: float) -> None:
+    """As long and as narrow as a dike, but with sheer sides."""
+    y, x, _ = world.anywhere(rng)
+    wagon, angle = rng.uniform(12, 26), angle + rng.normal(0, 0.5)
+    along = np.arange(rng.integers(3, 14)) * (wagon + rng.uniform(0, 1.5))
+    y, x = y + (along - along.mean()) * np.sin(angle), x + (along - along.mean()) * np.cos(angle)
+    eaves = world.at(world.terrain, y, x) + rng.uniform(3, 4.5) + rng.normal(0, rng.scale(0.02, 0.6), len(y))
+    stamp(world, world.solid, y=y, x=x, angle=angle, length=wagon, width=rng.uniform(2.8, 3.4), eaves=eaves)
 
 
 def clutter(world: World, rng: Random, where: Mask, angle: float) -> None:

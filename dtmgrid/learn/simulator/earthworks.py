@@ -43,6 +43,14 @@ def road(world: World, rng: Random) -> None:
     world.verge |= distance < half + 1.5 * abs(lift)
 
 
+def railway(world: World, rng: Random) -> None:
+    """A high embankment, which looks like a viaduct once trees hide its banks."""
+    _, distance, level = _route(world, rng, world.anywhere(rng), rng.scale(80, 300))
+    half, lift = rng.scale(3, 16), rng.uniform(3, 13)
+    _grade(world, level + np.float32(lift), distance - half, rng.uniform(0.5, 1))
+    world.verge |= (distance > half) & (distance < half + 1.5 * lift)
+
+
 def dike(world: World, rng: Random) -> None:
     """A bank or a ditch that follows the ground."""
     along, distance, _ = _route(world, rng, world.anywhere(rng), 10)
@@ -105,6 +113,21 @@ def ramp_road(world: World, rng: Random, angle: float) -> None:
     shaped = np.maximum(profile - np.maximum(beyond, 0) * _bank(rng) * 1.3, 0)
     world.terrain[window] += shaped * float(rng.choice([-1, 1]))
     world.clear[window] |= (beyond < 0) & (profile > 0)
+
+
+def esplanade(world: World, rng: Random, angle: float) -> None:
+    """A wide, paved level above the streets, behind walls. It slopes gently, and stairwells go down through it."""
+    y, x, _ = world.anywhere(rng)
+    length, width, height = rng.scale(40, 200), rng.scale(15, 70), rng.uniform(2, 9)
+    window, along, across = world.axes(y, x, angle + rng.uniform(0, 2 * np.pi), reach=length + width)
+    ground, edge = world.terrain[window], width * rng.uniform(0.5, 1, 64)[(along // rng.scale(15, 80)).astype(int) % 64]
+    level = world.at(world.terrain, y, x) + height + along * rng.normal(0, 0.015) + across * rng.normal(0, 0.01)
+    rise = np.clip(level - ground, 0, 12) * ramp((along + length) / min(height * rng.scale(8, 30), length))
+    rise *= (along < length) & (np.abs(across) < edge)
+    for _ in range(rng.poisson(3)):
+        beside = (np.abs(axis - rng.uniform(-half, half)) for axis, half in ((along, length), (across, width)))
+        rise[(next(beside) < rng.scale(1, 15)) & (next(beside) < rng.scale(0.7, 3))] = 0
+    ground += rise
 
 
 def plots(world: World, rng: Random, angle: float) -> None:

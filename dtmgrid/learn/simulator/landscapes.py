@@ -37,6 +37,7 @@ class Landscape:
     walls: float = 0.0
     platforms: float = 0.0
     halls: float = 0.0
+    malls: float = 0.0
     compounds: float = 0.0
     highways: float = 0.0
     eroded: float = 0.0
@@ -50,11 +51,11 @@ LANDSCAPES = {
     "city": Landscape(
         share=0.15, slope=(0.003, 0.06), roughness=0.04, wooded=(-0.1, 0.2),
         fabrics=(BLOCKS, BLOCKS, OLD_TOWN, TOWERS), built=(0.6, 1.4),
-        hills=0.7, crossings=0.45, plots=0.25, walls=0.7, platforms=4, halls=0.6, compounds=1.5),
+        hills=0.7, crossings=0.45, plots=0.25, walls=0.7, platforms=4, halls=0.6, malls=0.8, compounds=1.5),
     "downtown": Landscape(
         share=0.24, slope=(0.003, 0.1), roughness=0.03, wooded=(-0.2, 0.2),
         fabrics=(BLOCKS, BLOCKS, TOWERS, MALLS, SHEDS), built=(0.5, 1.5),
-        hills=0.5, crossings=0.3, plots=0.15, walls=0.7, platforms=3, halls=2.5, compounds=1.5),
+        hills=0.5, crossings=0.3, plots=0.15, walls=0.7, platforms=3, halls=2, malls=1.2, compounds=1.5),
     "hill town": Landscape(
         share=0.24, slope=(0.04, 0.35), wooded=(0, 0.4), cliff_height=(1.5, 20),
         fabrics=(HOUSES, BLOCKS, OLD_TOWN), built=(0.4, 1.2),
@@ -156,6 +157,8 @@ def _shape_ground(world: World, rng: Random, kind: Landscape, angle: float) -> N
 def _build(world: World, rng: Random, kind: Landscape, angle: float) -> None:
     for _ in _some(world, rng, kind.halls):
         buildings.hall(world, rng, angle)
+    for _ in _some(world, rng, kind.malls):
+        buildings.mall(world, rng, angle)
     for _ in _some(world, rng, kind.compounds, 1.5):
         buildings.compound(world, rng, angle + rng.normal(0, 0.2))
     share = rng.uniform(*kind.built)

@@ -44,7 +44,7 @@ def scan(world: World, rng: Random, density: float, *, flawless: bool = False) -
         )
     lift = z - terrain
     z = z + rng.normal(0, rng.scale(0.015, 0.12), len(y))
-    y, x = (along + rng.normal(0, rng.scale(0.02, 0.25), len(y)) for along in (y, x))
+    y, x = (along + rng.normal(0, rng.scale(0.02, 0.35), len(y)) for along in (y, x))
     return Returns(*(values[seen].astype(np.float32) for values in (y, x, z, lift)))
 
 
