@@ -109,4 +109,4 @@ class PointLabeller(Protocol):
         """Which points are ground, given the finished terrain. May look `POINT_HALO` cells from each point."""
 
 
-POINT_HALO = 8
+POINT_HALO = 8  # Working cells around its points that `label_points` is shown.

@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 CELL_LADDER = (0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 5.0, 10.0, 20.0, 50.0, 100.0, 200.0, 500.0, 1000.0)
 """The cell sizes, in metres, that are chosen from."""
 
-_CELL_PER_SPACING = 0.85
-_DENSITY_FOR_FINEST = 60.0
+_CELL_PER_SPACING = 0.85  # Smaller keeps more detail, and leaves more cells empty.
+_DENSITY_FOR_FINEST = 60.0  # Points a square metre. Below it, the finest cells cost more than they show.
 # A block that should hold this many points is almost never empty by chance: an empty one is a gap.
 _POINTS_PER_BLOCK = 12
 _ROUNDS = 8

@@ -5,7 +5,7 @@ import numpy as np
 from dtmgrid.kernels.compiled import Grid, kernel
 from dtmgrid.kernels.neighbours import HALF, ONE, ZERO
 
-_TALLEST = np.float32(15)
+_TALLEST = np.float32(15)  # Metres. Higher lets one tower speak for a whole border.
 
 
 def walls(height: Grid, detrended: Grid, wall: float) -> tuple[Grid, Grid]:

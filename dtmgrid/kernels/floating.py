@@ -8,7 +8,7 @@ from dtmgrid.kernels.percentile import cell_index, group_heights, sort_few
 _LEAST_GAP = 6.0
 """Metres; or this many blocks' sides, since a sparse cloud may have only one point on a tree."""
 _LEAST_GAP_SIDES = 1.5
-_ALWAYS_FEW = 2
+_ALWAYS_FEW = 2  # Points beyond such a gap that float at any density. More drops the tips of masts.
 _GAP_PER_WIDTH = 12.0
 """More points than that float if the gap is this many times as wide as the square that their pulses stand for."""
 _SOLID_SHARE, _SOLID_POINTS = 0.4, 5

@@ -19,11 +19,11 @@ _THICKNESS, _THICKNESS_PER_METRE = 0.2, 0.04
 """A sheet's points lie within so many metres of its plane, and more for each metre of the block's side."""
 _UNDER = 2.0
 """Points are under a sheet from this many times that distance."""
-_FEWEST_POINTS, _LEAST_SHARE = 6, 0.25
+_FEWEST_POINTS, _LEAST_SHARE = 6, 0.25  # Of a block's points, to make a sheet. Fewer finds sheets in foliage.
 _MOST_UNDER = 0.45
 """Of a sheet's points and those under it. With more, a lower sheet is looked for."""
-_STEEPEST = 1.5
-_FITS = 3
+_STEEPEST = 1.5  # Rise over run. Steeper takes the sides of crowns for sheets.
+_FITS = 3  # Of each plane. More settle on rough ground, and take longer.
 
 _SHALLOWEST = 0.75
 """Metres. Points that are typically nearer to the sheet may be ground under grass."""
@@ -41,7 +41,9 @@ _DENSE_LAYER = 0.04
 """The share of points from which it is no chance that a square of `_CLEAR` blocks has none under it."""
 _CLEAR = 5
 _RAY, _RAYS_THAT_END, _MOST_MISSED = 32, 2, 3
+"""Blocks that a ray follows a layer for, rays that must find its end, and blocks they may miss. Longer needs halo."""
 _GROWTH, _MARGIN = 12, 2
+"""Blocks that a patch spreads over doubtful ones, and then over any. More also screens true ground beside it."""
 _COVER_REACH, _COVER_SLOPE = 8, 0.25
 """Under trees, ground is taken to fall no faster than this from the lowest sheet nearby, for so many blocks."""
 

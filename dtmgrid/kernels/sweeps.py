@@ -5,7 +5,7 @@ import numpy as np
 from dtmgrid.kernels.compiled import Grid, kernel
 from dtmgrid.kernels.neighbours import ONE, ZERO
 
-_RISE_CAP = np.float32(50)
+_RISE_CAP = np.float32(50)  # Metres. Higher is remembered further, and needs a wider halo.
 
 
 def transposed(values: Grid) -> Grid:

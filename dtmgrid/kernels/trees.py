@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from dtmgrid.kernels.compiled import Bytes, Grid, kernel
 
 MAX_DEPTH = 8
-_BATCH = 4096
+_BATCH = 4096  # Samples whose features stay in the cache.
 
 
 @kernel

@@ -11,7 +11,7 @@ from dtmgrid.engines.crf.odds import probability
 from dtmgrid.kernels.compiled import Bytes, Grid, Mask, kernel
 from dtmgrid.kernels.trees import add_trees
 
-_BINS = 64
+_BINS = 64  # Thresholds tried for each feature. More is finer, and slower.
 
 
 @dataclass(frozen=True)

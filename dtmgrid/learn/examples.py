@@ -17,7 +17,7 @@ from dtmgrid.kernels.percentile import cell_index, percentile_grid
 LOWEST_OBJECT = 0.27
 """Metres. Anything lower can't be told from the ground, and may shape the terrain."""
 _LOWEST_OBJECT_POINT = 0.45  # Surveyors class kerbs, platforms and grass as ground too.
-_MOST_POINTS = 30_000
+_MOST_POINTS = 30_000  # Kept of each cloud for the point rule. More takes memory.
 
 
 @dataclass(frozen=True)

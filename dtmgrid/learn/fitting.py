@@ -24,7 +24,7 @@ from dtmgrid.learn.trees import Split, fit_label_field, fit_point_rule
 _SIDE = 320  # Working cells along the side of the piece of a scene that each step sees.
 _CELLS_PER_PIECE = 1000  # One piece is drawn for so many labelled cells, within the limits below.
 _PIECES = (160, 4000)
-_REFINING_RATE, _STARTING_RATE = 0.001, 0.003
+_REFINING_RATE, _STARTING_RATE = 0.001, 0.003  # Higher learns faster, and forgets more.
 
 
 def fit(split: Split, preset: Preset, seed: int, *, from_scratch: bool) -> Model:

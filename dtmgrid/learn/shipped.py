@@ -22,8 +22,8 @@ from dtmgrid.learn.trees import Split, fit_label_field, fit_point_rule
 log = logging.getLogger("dtmgrid.learn")
 
 _HELD_OUT = ("fi_otaniemi", "nl_breda", "fr_lakeshore_1km", "at_tirol_kot_5m")
-_SCENES_PER_WORLD = 20
-_RATE = 0.0045
+_SCENES_PER_WORLD = 20  # Fewer repeats each world less, and takes more memory and time.
+_RATE = 0.0045  # At the start. Lower is steadier, and ends less accurate.
 _SCENES_FOR_TREES, _SCENES_FOR_BOUND = 600, 120
 
 

@@ -23,7 +23,7 @@ from dtmgrid.learn.examples import Example, Returns
 _TERRAIN_CLASSES = (2, 9)  # Ground and water.
 _VIRTUAL = 66  # IGN's class for points that were made up, under bridges.
 _TILE = 512
-_TOLERANCE = {"lidar": 0.3, "stereo": 1.0}
+_TOLERANCE = {"lidar": 0.3, "stereo": 1.0}  # Metres from the DTM that are ground. More takes in low plants.
 
 
 def read_returns(path: PathLike, *, last_only: bool = True, crs: Any = None, z_unit: str | None = None) -> Returns:

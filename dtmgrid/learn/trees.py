@@ -20,7 +20,7 @@ from dtmgrid.learn.examples import Example
 GENTLEBOOST = Booster(trees=30, depth=5, rate=1.0, loss="exponential", feature_share=1.0)
 """As in the papers: 30 trees that each ask five questions."""
 
-_MOST_SAMPLES = 4_000_000
+_MOST_SAMPLES = 4_000_000  # More takes memory and time, for little.
 
 
 class Split(NamedTuple):

@@ -12,7 +12,7 @@ from dtmgrid.tiling.scenes import StoredScene
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling
 
-_WINDOWS, _SIDE = 16, 256
+_WINDOWS, _SIDE = 16, 256  # More, or more cells along each, is steadier and slower.
 
 
 def settle_source(stages: Stages, scene: StoredScene, given: Source | None) -> None:

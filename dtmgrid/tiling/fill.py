@@ -22,8 +22,8 @@ from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
 _ROUNDS = 8  # Hard cases take three. The graph is fixed in advance, and rounds that aren't needed do nothing.
 _SETTLED = 3e-3  # A tile whose seams and correction are smaller than this is left alone.
-_REFILL_TOLERANCE = 5e-4
-_COARSE_CELLS = 2**21
+_REFILL_TOLERANCE = 5e-4  # Metres. Well under `_SETTLED`, or the rounds would chase the solver's error.
+_COARSE_CELLS = 2**21  # The most in the coarse problem. More takes fewer rounds, and more memory.
 
 
 def fill(stages: Stages, values: Layer, outside: Layer, tile: int = TILE) -> "Fill":

@@ -7,7 +7,8 @@ from dtmgrid.learn import augmentation
 from dtmgrid.learn.curriculum.collage import Collage
 from dtmgrid.learn.curriculum.places import Place, Relief
 from dtmgrid.learn.curriculum.views import Survey, resurveyed
-from dtmgrid.learn.examples import Returns
+from dtmgrid.learn.curriculum.works import redeveloped
+from dtmgrid.learn.examples import Example, Returns
 from dtmgrid.learn.simulator import LANDSCAPES, first_surface, make_world, scan
 from dtmgrid.learn.simulator.erosion import eroded_relief
 from dtmgrid.learn.simulator.world import Random
@@ -46,16 +47,28 @@ def collage():
     return Collage(places, places, [Relief.eroded(Random(2))])
 
 
-@pytest.mark.parametrize("kind", ["as_surveyed", "transplanted", "coarse", "bare"])
+@pytest.mark.parametrize("kind", ["as_surveyed", "redeveloped", "transplanted", "coarse", "forested", "bare"])
 def test_a_collage_keeps_its_truth_through_every_augmentation(collage, kind):
     for seed in range(4):
         rng = Random(seed)
         example = getattr(collage, kind)(rng)
+        example = augmentation.small(example, rng)
         for change in (augmentation.clipped, augmentation.as_points, augmentation.turned, augmentation.stretched):
             example = change(example, rng)
         lift, ground = View.of(example.scene, State(*[example.terrain] * 4)).residual, ~example.is_object
         assert np.abs(lift[example.labelled & ground]).sum() <= 1.2 * (example.labelled & ground).sum()
         assert lift[example.labelled & ~ground].sum() >= 0 or kind == "bare"
+
+
+def test_works_move_a_cloud_with_its_terrain():
+    world = make_world(Random(3), 300, 0.5, "suburb")
+    before = Example.of_cloud(scan(world, Random(3), 1.0, flawless=True), world.terrain[::2, ::2].copy(), 1.0)
+    scenes = [redeveloped(before, Random(seed)) for seed in range(8)]
+    assert max(np.abs(after.terrain - before.terrain).max() for after in scenes) > 3
+    for after in scenes:
+        lift = after.scene.height - after.terrain
+        assert np.quantile(np.abs(lift[after.labelled & ~after.is_object]), 0.9) < 0.4
+        assert np.quantile(lift[after.labelled & after.is_object], 0.1) > 0.1
 
 
 def test_eroded_land_drains():

@@ -15,8 +15,8 @@ from dtmgrid.kernels.compiled import Grid
 ODDS_GAIN = np.float32(3)
 """Log-odds for each unit of a network's answer."""
 
-_TOLERANCE = 0.005  # Height units.
-_COARSE = 2.5  # Metres.
+_TOLERANCE = 0.005  # Height units. Looser solves sooner, and lets chunks differ by more.
+_COARSE = 2.5  # Metres. Lower gives more rasters a second round, which doubles their labelling time.
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,8 @@
-"""What the networks are shown. Stored models rely on the order and meaning of these layers."""
+"""What the networks are shown. Stored models rely on the order and meaning of these layers.
+
+The numbers here are part of that meaning, and are not tuned: radii are cells, walls are metres, and the factors only
+bring each layer near 1. The networks learn what to make of them.
+"""
 
 import math
 from collections.abc import Iterator

@@ -22,11 +22,11 @@ KEEP, STIFFNESS, TILT, FOLLOW = (slice(first, first + 2) for first in (7, 9, 11,
 OUTPUTS = 15
 """The channels of a network's answer."""
 
-MOST_WEIGHT = np.float32(1000)
-LEAST_STIFFNESS = np.float32(0.02)
+MOST_WEIGHT = np.float32(1000)  # Where an edge weighs up to 1. More fits ground closer, and solves slower.
+LEAST_STIFFNESS = np.float32(0.02)  # Less allows sharper breaks, and solves slower.
 LEAST_HOLD = {True: np.float32(1e-5), False: np.float32(0.02)}
 """On the overview, and on the working grid, where a cell's influence must fade within the halo."""
-_KNOWN = np.float32(1e5)
+_KNOWN = np.float32(1e5)  # The weight of masked ground: enough to outweigh any neighbours.
 _FOLLOW_AT_ZERO = np.float32(-2)  # As log-odds.
 
 

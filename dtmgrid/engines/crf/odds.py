@@ -5,7 +5,7 @@ import numpy as np
 from dtmgrid.engines.base import Scene
 from dtmgrid.kernels.compiled import Grid, Mask
 
-CERTAIN = np.float32(16)
+CERTAIN = np.float32(16)  # Log-odds that nothing outweighs.
 
 
 def probability(log_odds: Grid) -> Grid:

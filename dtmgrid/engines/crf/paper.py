@@ -16,7 +16,7 @@ Field = NDArray[np.float64]
 
 DATA_PRECISION = 100_000.0
 """λ0. The smoothness precision λ1 is 1."""
-_SETTLED = 0.0005
+_SETTLED = 0.0005  # The share of changed labels at which EM stops, as in the paper.
 _MAX_ITERATIONS = 20
 
 

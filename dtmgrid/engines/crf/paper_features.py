@@ -11,7 +11,7 @@ from dtmgrid.kernels.neighbours import grow_into_voids
 
 MEAN_RADIUS = 50.0
 """Metres. The paper's global mean height can't carry from one site or chunk to another."""
-_DISC_RADIUS = 10.0
+_DISC_RADIUS = 10.0  # Metres. The paper gives none. Wider sees past larger roofs, and down slopes.
 _SEGMENT_SCALE = 3.0  # Felzenszwalb and Huttenlocher's k, in units of slope.
 _AROUND = [(down, right) for down in (-1, 0, 1) for right in (-1, 0, 1) if down or right]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from dtmgrid.engines.ground_points.field import Field, Model
 
-_NMAD = 1.4826
+_NMAD = 1.4826  # Standard deviations in a median absolute one.
 _BOUND_DEVIATIONS = 1.645
 """Standard deviations in a 90% bound."""
 
@@ -20,14 +20,14 @@ _LEAST_SCATTER = 0.1
 """Metres: what any point is off by, through its position and the cell's size."""
 _LEAST_BLUNDER = 1.0
 """Metres. No mark is dropped for less."""
-_BLUNDER_DEVIATIONS = 4.0
-_ROUNDS = 8
+_BLUNDER_DEVIATIONS = 4.0  # Fewer drops more wrong marks, and true ones in gullies.
+_ROUNDS = 8  # Of dropping blunders. More clears larger clusters of them.
 _FREE_FROM = (1.5, 3.0)
 """Metres of bound. Lower would move ground that was seen; higher would print the bound's pattern on the terrain."""
 
 # Candidates, of which the marks choose by foretelling one another. Few marks leave the choice near the usual one.
 _LENGTHS = (20.0, 40.0, 80.0, 160.0, 320.0, 640.0)
-_ROUGHNESSES = (0.003, 0.03, 0.3)
+_ROUGHNESSES = (0.003, 0.03, 0.3)  # To choose from. The higher, the less closely each mark is honoured.
 _JUDGES = 2000
 """At most so many marks are foretold."""
 _BATCH = 2**16

@@ -25,7 +25,7 @@ _EDGE = 2.0
 """Metres over which the terrain becomes free to move, beyond the ground that was seen."""
 _GAP, _GAP_DOUBT = 6.0, 3.0
 """In a gap of this radius in metres, the bound counts up to so many times as wide: a false one would leave a pit."""
-_MOSTLY = 0.8
+_MOSTLY = 0.8  # The share of seen ground around a mark in the open. Less judges datums among trees.
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from dtmgrid.engines.mrf import paper, refine, survey
 from dtmgrid.errors import ParameterError
 from dtmgrid.kernels.compiled import Grid
 
-_MAX_RADIUS = 500.0
+_MAX_RADIUS = 500.0  # Metres. Wider than the survey's halo can serve.
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,9 +17,9 @@ MOST_STRAYS = 1000
 STRAY_DISTANCE = 1000.0
 """Strays lie further from the bulk of the cloud than it is wide, and further than this many metres."""
 
-_MOST_STRAY_SHARE = 0.25
-_MEASURED_WHOLE = 400_000
-_PROBES, _PROBE_POINTS, _NEIGHBOUR = 32, 10_000, 8
+_MOST_STRAY_SHARE = 0.25  # With more, they are a second site and not strays.
+_MEASURED_WHOLE = 400_000  # Points. A larger cloud's density is probed, which is quicker and rougher.
+_PROBES, _PROBE_POINTS, _NEIGHBOUR = 32, 10_000, 8  # More of each is steadier, and slower.
 
 
 def middle(buckets: Buckets) -> tuple[float, float]:

@@ -15,7 +15,7 @@ from dtmgrid.io.clouds.table import Columns
 from dtmgrid.io.rasters.georeference import is_rotated, locate
 from dtmgrid.tiling.tiles import Window
 
-_PORTION_POINTS = 300_000
+_PORTION_POINTS = 300_000  # Read at a time. More takes more memory, and fewer more time.
 _ROUNDING = 1e-3
 """A margin, in cells, that no rounding of a coordinate crosses."""
 _ON_BORDER = 1e-6

@@ -23,10 +23,10 @@ from dtmgrid.tiling.tiles import Index, Tiling, Window
 
 _TILE = 256
 """In blocks."""
-_POINTS_A_BLOCK = 32
+_POINTS_A_BLOCK = 32  # More gives steadier planes, and misses smaller patches of noise.
 _SMALLEST_SHEET, _LARGEST_SHEET = 1.0, 6.0
 """Metres. In a sparser cloud a block holds too much relief for its ground to be a plane."""
-_SMALLEST_COLUMN = 4.0
+_SMALLEST_COLUMN = 4.0  # Metres. In narrower blocks, a tree's top seems to float.
 
 Test = Callable[[Grid, np.ndarray, np.ndarray, Grid], np.ndarray]
 """From the layers of some blocks, and points' rows, columns and heights among them, to which points pass."""

@@ -23,8 +23,8 @@ _VOID_ATTRS = ("_FillValue", "missing_value", "nodata", "nodatavals")
 STORAGE_ATTRS = (*_VOID_ATTRS, "valid_range", "valid_min", "valid_max", "scale_factor", "add_offset", "_Unsigned")
 """The attributes that no longer hold once values are decoded."""
 
-_ZERO_SHARE = 0.001
-_ZERO_EXCESS = 5
+_ZERO_SHARE = 0.001  # Fewer zeros are left alone, since they may be real.
+_ZERO_EXCESS = 5  # Times as common as the nearest height. Lower takes flat coasts for voids.
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,8 @@ from dtmgrid.learn.curriculum.works import redeveloped
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.simulator.world import Random
 
-_WORLDS_PER_PIECE_OF_SURVEY = 6
-_WORLDS_PER_PLACE = 30
+_WORLDS_PER_PIECE_OF_SURVEY = 6  # Fewer leans more on a handful of real clouds.
+_WORLDS_PER_PLACE = 30  # Fewer, here and below, gives collages more variety and takes longer.
 _WORLDS_PER_MOUNTAIN = 15
 
 SHARES = {

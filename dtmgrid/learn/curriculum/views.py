@@ -26,7 +26,7 @@ _SIZES = (
     (3.0, 0.07, (130, 260)),
     (5.0, 0.02, (100, 180)),
 )
-_FEWEST_POINTS = 500
+_FEWEST_POINTS = 500  # Or cells. A scene with fewer teaches little for its time.
 _COARSEST_STEREO = 3.5  # Metres. Detection takes all wider cells for lidar.
 _WRONG_SOURCE = 0.15  # The share of scenes that are taken for the other source, so that a wrong guess costs little.
 

@@ -18,7 +18,7 @@ from dtmgrid.learn.networks.optimizer import Soap
 
 log = logging.getLogger("dtmgrid.learn")
 
-_SCENES_PER_STEP = 4
+_SCENES_PER_STEP = 4  # More gives steadier steps, and fewer.
 _SCENES_PER_REPORT = 2000
 _WARM_UP = 120  # Scenes.
 _OUTLIER = 2  # A round's gradient is cut to this many times the usual length.

@@ -6,8 +6,8 @@ import numpy as np
 
 from dtmgrid.kernels.compiled import Grid
 
-_MOMENTUM, _MEMORY = 0.92, 0.99
-_STEPS_PER_BASIS = 20
+_MOMENTUM, _MEMORY = 0.92, 0.99  # Shares kept at each step. Higher is steadier, and slower to turn.
+_STEPS_PER_BASIS = 20  # Fewer follows the gradients' axes more closely, and takes longer.
 _DECAY = 0.03  # Of the weights, for each unit of the rate.
 
 
