@@ -59,10 +59,11 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     emit, columns = _Emitter(builder, pointers, arguments[5], layout).columns, layout[2]
     if _HAS_WIDE_REGISTERS:  # There are enough of them for two vectors of sums in each row.
         even = builder.and_(columns, columns.type(-2 * LANES))
-        emit(columns.type(0), even, LANES, 2)
-        emit(even, columns, LANES, 1)
-    else:
-        emit(columns.type(0), columns, LANES // 2, 1)
+        emit(range(ROWS), columns.type(0), even, LANES, 2)
+        emit(range(ROWS), even, columns, LANES, 1)
+    else:  # Half the rows by two vectors needs a third fewer loads than all of them by one.
+        for rows in (range(ROWS // 2), range(ROWS // 2, ROWS)):
+            emit(rows, columns.type(0), columns, LANES // 2, 2)
     return context.get_dummy_value()
 
 
@@ -73,11 +74,11 @@ class _Emitter:
         self.builder, self.pointers, self.floor, self.layout = builder, pointers, floor, layout
         self.whole = layout[0].type
 
-    def columns(self, first: Any, stop: Any, lanes: int, vectors: int) -> None:
-        """The product's columns from `first` to `stop`, so many vectors of so many lanes at a time."""
+    def columns(self, rows: range, first: Any, stop: Any, lanes: int, vectors: int) -> None:
+        """These rows' columns from `first` to `stop`, so many vectors of so many lanes at a time."""
         builder, (left, right, start, out) = self.builder, self.pointers
         outer, inner, width, per_row, per_outer, per_inner, start_per_row = self.layout
-        places = [(row, number * lanes) for row in range(ROWS) for number in range(vectors)]
+        places = [(row, number * lanes) for row in rows for number in range(vectors)]
         with cgutils.for_range_slice(builder, first, stop, self.whole(lanes * vectors)) as (column, _):
             sums = {
                 (row, lane): cgutils.alloca_once_value(
