@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 
 from dtmgrid.kernels.compiled import Grid, inlined, kernel
 from dtmgrid.kernels.products import LANES, NO_FLOOR, ROWS, aligned, multiply_rows
-from dtmgrid.kernels.short_floats import PER_WORD, Short, short_rows, shorten
+from dtmgrid.kernels.winograd import BAND, TERMS, bias_terms, to_rectified_rows, to_terms, weight_terms
 
 Inputs = NDArray[np.int16]
 """With the axes rows, layers and columns. They are the largest array, so they are whole numbers of `INPUT_STEP`."""
 INPUT_STEP = np.float32(2**-11)
 
 _SPARE = 2 * ROWS + 2  # Cells after an array's end. Products are made eight at a time, and may read so far.
+_PIECE = 64  # Cells of a band that are convolved at once. More outgrow the cache, and fewer repeat more of their ends.
 
 
 class Image(NamedTuple):
@@ -56,10 +57,11 @@ def enter(inputs: Inputs, weights: Grid) -> Image:
 
 
 def add_block(image: Image, weights: Grid, bias: Grid, mixing: Grid) -> None:
-    """Add to the image its 3 × 3 convolution, rectified and then mixed. The convolution's factors are short."""
-    factors, hidden = short_rows(weights), aligned(((image.cols + ROWS) * image.depth,))
-    ring = aligned((5 * image.line + _SPARE * image.depth,), factors.dtype)
-    _block(image.values, factors.ravel(), bias, mixing.ravel(), ring, hidden, image[1:])
+    """Add to the image its 3 × 3 convolution, rectified and then mixed."""
+    before, after, hidden = aligned((3, TERMS, (_PIECE + 2) * image.depth))
+    before[:] = 0
+    factors = (weight_terms(weights), bias_terms(bias), mixing.ravel())
+    _block(image.values, factors, (before, after, hidden, np.zeros((2, image.line), np.float32)), image[1:])
 
 
 def halve(image: Image, weights: Grid) -> Image:
@@ -131,25 +133,41 @@ def _enter(inputs: Inputs, weights: Grid, zeros: Grid, values: Grid, out: Grid) 
 
 
 @kernel
-def _block(image: Grid, weights: Short, bias: Grid, mixing: Grid, ring: Short, hidden: Grid, shape: tuple) -> None:
-    """`ring` holds the last three rows as they were, twice over, so that they always lie in order somewhere."""
-    rows, cols, depth = shape
-    line, words = (cols + 2) * depth, depth // PER_WORD
-    pitch = (cols + 2) * words
-    around, alone = (3, 3 * words, depth, words, pitch, 1, 0), (1, depth, depth, depth, 0, 1, depth)
-    for row in range(rows + 2):
-        for slot in range(row % 3, 5, 3):
-            shorten(image[row * line : (row + 1) * line], ring[slot * pitch :])
-        if row < 2:
-            continue
-        for cell in range(0, cols, ROWS):
-            at = ((row + 1) % 3 * pitch + cell * words, 0, 0, cell * depth)
-            multiply_rows(ring, weights, bias, hidden, at, np.float32(0), around)
-        for i in range(cols * depth, len(hidden)):  # So that the last products add nothing beyond the row's end.
-            hidden[i] = 0
-        for first in range(0, cols * depth, ROWS * depth):
-            place = (row - 1) * line + depth + first
-            multiply_rows(hidden, mixing, image, image, (first, 0, place, place), NO_FLOOR, alone)
+def _block(image: Grid, factors: tuple, spaces: tuple, shape: tuple) -> None:
+    """A piece is added only once the next has read its last column. `kept` has the row above a band as it was."""
+    (weights, bias, mixing), (before, after, hidden, kept), (rows, cols, depth) = factors, spaces, shape
+    line, piece = (cols + 2) * depth, _PIECE * depth
+    for top in range(0, rows, BAND):
+        above, last, count = kept[top // BAND % 2], kept[1 - top // BAND % 2], 0
+        band, height = image[(top + 1) * line :], min(BAND, rows - top)
+        third, fourth = band[min(2, height) * line :], band[min(3, height) * line :]
+        for at in range(0, cols * depth + piece, piece):
+            waiting, count = count, min(piece, cols * depth - at)
+            if count > 0:
+                stop, below = at + count + 2 * depth, band[height * line + at :]
+                to_terms(above[at:stop], band[at:], band[line + at :], third[at:], fourth[at:], below, before)
+                _copy(fourth[at:], last[at:stop])
+            for row in range(height):
+                _add_mixed(hidden[row], waiting, mixing, band, row * line + depth + at - piece, depth)
+            for term in range(TERMS):
+                _convolve_row(before[term], count, weights[term], bias[term], after[term])
+            to_rectified_rows(after, count, hidden)
+
+
+@inlined
+def _convolve_row(values: Grid, count: int, weights: Grid, bias: Grid, out: Grid) -> None:
+    depth = len(bias)
+    for i in range(0, count, ROWS * depth):
+        multiply_rows(values, weights, bias, out, (i, 0, 0, i), NO_FLOOR, (1, 3 * depth, depth, depth, 0, 1, 0))
+
+
+@inlined
+def _add_mixed(values: Grid, count: int, mixing: Grid, onto: Grid, at: int, depth: int) -> None:
+    layout = (1, depth, depth, depth, 0, 1, depth)
+    for i in range(count, count + -count % (ROWS * depth)):  # So that the last products add nothing beyond the end.
+        values[i] = 0
+    for i in range(0, count, ROWS * depth):
+        multiply_rows(values, mixing, onto, onto, (i, 0, at + i, at + i), NO_FLOOR, layout)
 
 
 @kernel

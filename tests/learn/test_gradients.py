@@ -62,13 +62,13 @@ def random_inputs(rng, shape):
     return np.int16(rng.standard_normal((shape[0], 8, shape[1])) / INPUT_STEP)
 
 
-@pytest.mark.parametrize("shape", [(9, 9), (10, 23), (37, 16), (21, 41)])
-def test_a_network_runs_as_it_was_trained(shape):
+@pytest.mark.parametrize("shape", [(9, 9), (10, 23), (37, 16), (21, 41), (12, 64), (11, 65), (9, 139)])
+def test_a_network_runs_as_it_was_trained(shape, monkeypatch):
+    monkeypatch.setattr(convolution, "HAS_BFLOAT16", False)
     rng = np.random.default_rng(0)
     network, inputs = new_network(rng, 8, widths=(32, 16, 48), down=(1, 0, 2), up=(1, 1)), random_inputs(rng, shape)
     network = network.with_weights([array + 0.02 * rng.normal(size=array.shape) for array in network.weights()])
-    apart = np.abs(network(inputs) - forward(network, inputs)[0])
-    assert np.median(apart) < 1e-5 and apart.max() < 2e-3  # A last digit can tip the rounding to bfloat16.
+    np.testing.assert_allclose(network(inputs), forward(network, inputs)[0], atol=2e-5)
 
 
 def test_the_gradient_through_a_network(monkeypatch):

@@ -8,7 +8,7 @@ import numpy as np
 
 from dtmgrid.kernels.compiled import Grid, kernel
 from dtmgrid.kernels.products import HAS_BFLOAT16, LANES, NO_FLOOR, ROWS, aligned, multiply_rows
-from dtmgrid.kernels.short_floats import Short, paired, short_rows, shorten
+from dtmgrid.learn.networks.short_floats import paired, paired_channels
 
 _CACHED_CELLS = 128  # So many cells of an image and its gradient stay in the nearest cache.
 
@@ -31,7 +31,7 @@ def convolve(
     If `rough`, and the processor gains by it, the factors are rounded to bfloat16.
     """
     if rough and HAS_BFLOAT16:
-        image, weights = _channel_pairs(image), short_rows(weights)
+        image, weights = paired_channels(image), paired(weights[::2], weights[1::2])
     return _convolved(image, weights, 3, start, np.float32(0) if rectify else NO_FLOOR)
 
 
@@ -90,12 +90,6 @@ def _clear_border(image: Grid) -> Grid:
             for channel in range(image.shape[2]):
                 image[row, col, channel] = 0
     return image
-
-
-def _channel_pairs(image: Grid) -> Short:
-    out = aligned((*image.shape[:2], image.shape[2] // 2), np.uint32)
-    shorten(image.ravel(), out.ravel())
-    return out
 
 
 @kernel
