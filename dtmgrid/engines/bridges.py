@@ -74,15 +74,13 @@ def _crossings(
     rise = height[cells] - height[feet, None]
     span = (ground[cells] & (rise < _CLEARANCE) & (along > 2 * wall)).argmax(axis=1)[:, None]
     fall = np.take_along_axis(rise, span, axis=1)
-    line = height[feet, None] + fall * along / np.maximum(span, 1)
+    lands = (span[:, 0] > 0) & (abs(fall[:, 0]) <= _TILT * step * span[:, 0])
+    feet, cells, rise, span, fall = (values[lands] for values in (feet, cells, rise, span, fall))
+    line = height[feet, None] + fall * along / span
     under, deck = (along > 0) & (along < span), (along >= wall) & (along <= span - wall)
     level = deck & (abs(rise - rise[:, wall, None]) < _UNEVEN)
-    is_bridge = (
-        (abs(fall[:, 0]) <= _TILT * step * span[:, 0])
-        & (level.sum(axis=1) > _LEVEL_SHARE * (deck & ~np.isnan(rise)).sum(axis=1))
-        & (under & (terrain[cells] - line > _DAM)).any(axis=1)
-    )
-    under &= is_bridge[:, None]
+    is_level = level.sum(axis=1) > _LEVEL_SHARE * (deck & ~np.isnan(rise)).sum(axis=1)
+    under &= (is_level & (under & (terrain[cells] - line > _DAM)).any(axis=1))[:, None]
     chosen = under & _parallel(cells, under, span, sideways, height.size)
     return cells[chosen], np.minimum(line, terrain[cells])[chosen].astype(np.float32)
 

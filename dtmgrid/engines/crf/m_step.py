@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dtmgrid.engines.crf.odds import probability
 from dtmgrid.engines.crf.scaling import expanded
 from dtmgrid.engines.crf.state import View
 from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.logistic import logistic
 from dtmgrid.kernels.multigrid import Network, bordered, solve
 from dtmgrid.kernels.neighbours import forward_steps
 
@@ -27,7 +27,7 @@ LEAST_STIFFNESS = np.float32(0.02)  # Less allows sharper breaks, and solves slo
 LEAST_HOLD = {True: np.float32(1e-5), False: np.float32(0.02)}
 """On the overview, and on the working grid, where a cell's influence must fade within the halo."""
 _KNOWN = np.float32(1e5)  # The weight of masked ground: enough to outweigh any neighbours.
-_FOLLOW_AT_ZERO = np.float32(-2)  # As log-odds.
+_FOLLOW_AT_ZERO = -2  # As log-odds.
 
 
 @dataclass(frozen=True)
@@ -58,10 +58,10 @@ class MStep:
         weight = _positive(answer[WEIGHT], 0.5) * view.measured
         if (known := view.scene.known_ground) is not None:
             height[known], weight[known & view.measured] = 0, _KNOWN
-        stiffness = probability(answer[STIFFNESS]) + LEAST_STIFFNESS
+        stiffness = logistic(answer[STIFFNESS]) + LEAST_STIFFNESS
         stiffness[0, -1] = stiffness[1, :, -1] = 0
         hold = _positive(answer[HOLD], 0.05) + LEAST_HOLD[view.is_overview]
-        keep, follow = probability(2 * answer[KEEP]), probability(2 * answer[FOLLOW] + _FOLLOW_AT_ZERO)
+        keep, follow = logistic(answer[KEEP], 2), logistic(answer[FOLLOW], 2, _FOLLOW_AT_ZERO)
         return cls(view, height, weight, shift, hold, keep, stiffness, tilt, follow)
 
     @cached_property
@@ -89,4 +89,4 @@ class MStep:
 
 def _positive(values: Grid, at_zero: float) -> Grid:
     """Exponential, but levelling off at `MOST_WEIGHT`."""
-    return MOST_WEIGHT * probability(2 * values + np.float32(np.log(at_zero / MOST_WEIGHT)))
+    return MOST_WEIGHT * logistic(values, 2, np.log(at_zero / MOST_WEIGHT))

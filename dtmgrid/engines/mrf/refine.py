@@ -22,17 +22,14 @@ from dtmgrid.kernels.pyramid import voided, zeroed
 HALO = 48
 """Cells: enough for a bridge's deck and for the fill. Wider is slower, and narrower leaves seams."""
 
-_INERTIA = (0.0, 0.0, 0.3)
-"""For each cut, what a cell pays for changing its label, as a share of α. It damps the flicker of borderline cells."""
+_CUTS = 3
+"""A fixed number, since a stopping rule would make each chunk depend on its own statistics."""
 
 _GROWTH = 0.4
 """δ0 grows as this power of the cell size, since terrain varies more between cells that are further apart."""
 
 _BARE = 0.6
 """The bareness from which the rims of steps are kept. Lower keeps undergrowth too."""
-
-_RIM_MARGIN = 0.07
-"""Metres that count against a rim, since an opening lies higher than a mean on rough ground too."""
 
 
 def label(scene: Scene, delta0: float, alpha: float) -> Estimate:
@@ -56,12 +53,10 @@ def label(scene: Scene, delta0: float, alpha: float) -> Estimate:
     above, scale = _above_survey(height, guide.terrain, bare_height), limits.first.at(delta0, guide.slope)
     ground, changes = sound & (above < scale), []
     known, later_scale = zeroed(relative), limits.later.at(delta0, guide.slope)
-    for iteration, inertia in enumerate(_INERTIA):
+    for iteration in range(_CUTS):
         if iteration:
             above = _above_ground(height, relative - ground_mean(known, ground, blurs), ground, bare_height)
         data = data_cost(_joined(above, measured), later_scale if iteration else scale, alpha)
-        if inertia:
-            data += np.float32(inertia * alpha) * (measured.view(np.int8) - 2 * ground.view(np.int8))
         previous, ground = ground, cut(scene, data, cliques) & sound
         changes.append(changed_share(previous, ground, measured))
 
@@ -93,4 +88,4 @@ def _above_ground(height: Grid, above_mean: Grid, ground: Mask, bare_height: Gri
     """Height above the mean of the ground nearby or, on bare land, above its opening if that is less."""
     if bare_height is None:
         return above_mean
-    return np.fmin(above_mean, voided(bare_height, ground) - opening(voided(height, ground), 2) + _RIM_MARGIN)
+    return np.fmin(above_mean, voided(bare_height, ground) - opening(voided(height, ground), 2))

@@ -142,7 +142,7 @@ def _regrown(rng: Random, lift: Grid) -> Grid:
 def _reprojected(rng: Random, terrain: Grid) -> Grid:
     """By nearest neighbour, which slips by a cell every so often and so leaves stripes on slopes."""
     rows, cols = np.indices(terrain.shape, np.float32)
-    drifts = rng.scales(0.01, 0.4, 4).astype(np.float32) * rng.choice(np.float32([-1, 1]), 4)
+    drifts = rng.scales(0.01, 0.4, 4).astype(np.float32) * rng.choice(np.array([-1, 1], np.float32), 4)
     down, right = ((rows * first + cols * second) % 1 - 0.5 for first, second in drifts.reshape(2, 2))
     slope = gradient(terrain)
     return terrain + (slope[0] * down + slope[1] * right) * rng.uniform(0.3, 1)

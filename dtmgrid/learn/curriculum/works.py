@@ -63,7 +63,8 @@ class Works:
     def on(cls, terrain: Grid, cell: float, rng: Random, recipe: Recipe) -> "Works":
         """The works are made on a smooth copy of the terrain. Its own roughness survives them, unless it is paved."""
         rows, cols = terrain.shape
-        smooth = blur(np.nan_to_num(fill_laplace(np.ascontiguousarray(terrain), tolerance=0.3)), rng.integers(2, 12))
+        filled = np.nan_to_num(fill_laplace(np.ascontiguousarray(terrain), tolerance=0.3))
+        smooth = blur(filled, int(rng.integers(2, 12)))
         world = World.on(np.pad(smooth, [(0, max(rows, cols) - side) for side in (rows, cols)], "edge"), cell)
         angle = rng.uniform(0, np.pi)
         if rng.chance(recipe.earth_moved):
@@ -95,13 +96,13 @@ class Works:
 
 def redeveloped(example: Example, rng: Random) -> Example:
     """A lidar cloud, with works."""
-    scene = example.scene
-    assert scene.offset is not None
+    scene, offset = example.scene, example.scene.offset
+    assert offset is not None
     works = Works.on(example.terrain, scene.cell, rng, FOR_CLOUDS)
 
     def at_points(terrain: Grid) -> Grid:
         down, right = (rise.clip(-scene.cell, scene.cell) for rise in gradient(terrain))
-        return terrain + down * scene.offset[0] + right * scene.offset[1]
+        return terrain + down * offset[0] + right * offset[1]
 
     before = scene.height - at_points(example.terrain)
     lift = np.where(example.is_object, works.lift(before), before + works.built)

@@ -2,8 +2,8 @@
 
 import multiprocessing
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial, reduce
+from concurrent.futures import Future, ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -18,42 +18,48 @@ from dtmgrid.learn.networks.learner import Learner, Schedule, Task
 from dtmgrid.learn.networks.losses import LossWeights
 
 _CROP = 160  # Working cells along the side of the part of a scene that the working grid's networks learn from.
-_BATCH = 200  # Scenes that go to the other process at a time.
+_BATCH = 200  # Scenes that go to the other processes at a time.
 
-WorkingLearners = tuple[Learner, Learner]
+Batch = tuple[list[Task], list[Task]]
 """For rasters and for clouds."""
 
 
 def descend(start: Networks, draw: Callable[[int], Example], schedule: Schedule, *, spawn: bool = False) -> Networks:
     """Train copies of the networks on `draw(0)`, `draw(1)` and so on. One that meets no scene of its kind is kept.
 
-    If `spawn`, the working grid's learn in a second process, with the same result. Threads would gain nothing:
+    If `spawn`, the working grid's learn in a process each, with the same result. Threads would gain nothing:
     the arrays are too small to release the interpreter lock for long.
     """
-    overview, raster, cloud = (
-        Learner(name, getattr(start, name), schedule) for name in ("overview", "raster", "cloud")
-    )
+    overview, *working = (Learner(name, getattr(start, name), schedule) for name in ("overview", "raster", "cloud"))
     with threadpool_limits(1):
-        batches = _batches(overview, draw, schedule)
-        raster, cloud = _elsewhere(batches, (raster, cloud)) if spawn else reduce(_taught, batches, (raster, cloud))
+        raster, cloud = (_elsewhere if spawn else _here)(_batches(overview, draw, schedule), working)
     return Networks(overview.finished(), raster.finished(), cloud.finished())
 
 
-def _batches(overview: Learner, draw: Callable[[int], Example], schedule: Schedule) -> Iterator[list[Task]]:
+def _batches(overview: Learner, draw: Callable[[int], Example], schedule: Schedule) -> Iterator[Batch]:
     for first in range(0, schedule.scenes, _BATCH):
-        yield [*map(partial(_survey, overview, draw, schedule.seed), range(first, schedule.scenes)[:_BATCH])]
+        batch: Batch = [], []
+        for task in map(partial(_survey, overview, draw, schedule.seed), range(first, schedule.scenes)[:_BATCH]):
+            batch[task.example.scene.from_points].append(task)
+        yield batch
         overview.report()
 
 
-def _elsewhere(batches: Iterable[list[Task]], learners: WorkingLearners) -> WorkingLearners:
+def _here(batches: Iterable[Batch], learners: list[Learner]) -> list[Learner]:
+    for batch in batches:
+        learners = list(map(_taught, learners, batch))
+    return learners
+
+
+def _elsewhere(batches: Iterable[Batch], learners: list[Learner]) -> list[Learner]:
     """Each batch is taught while the next is made."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        latest = pool.submit(_taught, learners, [])
-        for tasks in batches:
-            for learner in (learners := latest.result()):
-                learner.report()
-            latest = pool.submit(_taught, learners, tasks)
-        return latest.result()
+    with ProcessPoolExecutor(len(learners), multiprocessing.get_context("spawn")) as pool:
+        latest = [pool.submit(_taught, learner, []) for learner in learners]
+        for batch in batches:
+            for number, tasks in enumerate(batch):
+                (learner := latest[number].result()).report()
+                latest[number] = pool.submit(_taught, learner, tasks)
+        return list(map(Future.result, latest))
 
 
 def _survey(learner: Learner, draw: Callable[[int], Example], seed: int, number: int) -> Task:
@@ -68,8 +74,8 @@ def _survey(learner: Learner, draw: Callable[[int], Example], seed: int, number:
     return Task(example.cropped(rows, cols), State(*np.ascontiguousarray(guide)), rounds_for(scene), weights, number)
 
 
-def _taught(learners: WorkingLearners, tasks: list[Task]) -> WorkingLearners:
+def _taught(learner: Learner, tasks: list[Task]) -> Learner:
     with threadpool_limits(1):
         for task in tasks:
-            learners[task.example.scene.from_points].study(task)
-    return learners
+            learner.study(task)
+    return learner

@@ -185,7 +185,7 @@ def _courts(rng: Random, along: Grid, across: Grid, length: float, width: float)
     """Rows of courts, or arcades that cross, in a block with a corner at zero."""
     has_arcades = rng.chance(0.55)
     first, second = (
-        np.abs(place / side * rng.integers(1, 2 + side // (70 if has_arcades else 35)) % 1 - 0.5) * 2
+        np.abs(place / side * rng.integers(1, 2 + int(side // (70 if has_arcades else 35))) % 1 - 0.5) * 2
         for place, side in ((along, length), (across, width))
     )
     if has_arcades:
