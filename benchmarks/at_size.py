@@ -1,4 +1,4 @@
-"""Run once on a raster of 20,000² cells, or a folder of 100 M points, with --uncertainty. Exits with 1 above 2 GB."""
+"""Run once on a raster of 20,000² cells, or a folder of 100 M points, with --uncertainty, in 2 GB of memory."""
 
 import argparse
 import os
@@ -9,7 +9,8 @@ from pathlib import Path
 from measure import ENGINES, extraction, heading, measure, row
 from mirror import enlarged, is_cloud, size_of, tiled
 
-MOST_MEBIBYTES = 2e9 / 2**20
+MOST_BYTES = 2_000_000_000
+CAPPED = ["prlimit", f"--data={MOST_BYTES}"]
 TILES = 30
 
 
@@ -33,11 +34,11 @@ def check(path: Path, share: float, engines: list[str]) -> bool:
         bound = ["--uncertainty", folder / "bound.tif"]
         for engine in engines:
             measure([*extraction(engine, files[0] if is_cloud(path) else path, folder / "dtm.tif"), *bound])  # compiles
-            cost = measure([*extraction(engine, source, folder / "dtm.tif"), *bound], scratch)
+            cost = measure([*CAPPED, *extraction(engine, source, folder / "dtm.tif"), *bound], scratch)
             figures = cost.seconds, cost.processor_seconds, cost.mebibytes, cost.scratch_mebibytes
             row(path.name, round(sum(map(size_of, files)) / 1e6), engine, *map(round, figures))
             peaks.append(cost.mebibytes)
-    return max(peaks) <= MOST_MEBIBYTES
+    return max(peaks) <= MOST_BYTES / 2**20
 
 
 if __name__ == "__main__":

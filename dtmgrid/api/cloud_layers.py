@@ -1,4 +1,4 @@
-"""What a cloud gives `extract` besides its low surface: colours, the producer's ground, and the top surface."""
+"""What a cloud gives `extract` besides its low surface: colours, offsets, the producer's ground, and its top."""
 
 from collections.abc import Mapping
 
@@ -34,6 +34,12 @@ def colours_on(cloud: CloudSource, like: xr.DataArray) -> xr.DataArray:
     return on_grid(mean_colours(buckets, grid.transform, _tiling_of(like.data)), grid.transform, grid.crs)
 
 
+def offsets_of(dsm: xr.DataArray) -> da.Array:
+    """Down and right. dask would fuse `da.stack` in some graphs and not in others, which a cluster warns of."""
+    down, right = (da.asarray(dsm[name].data) for name in ("offset_down", "offset_right"))
+    return da.blockwise(_stacked, "ayx", down, "yx", right, "yx", new_axes={"a": 2}, dtype=down.dtype)
+
+
 def with_classified_ground(arrays: Mapping[str, da.Array], dsm: xr.DataArray) -> dict[str, da.Array]:
     """The fields of a scene in which the producer's ground stands for its cells, and all other cells are objects."""
     if (surfaces := _surfaces_behind(dsm)) is None:
@@ -58,6 +64,10 @@ def with_top_surface(grids: Mapping[str, da.Array], dsm: xr.DataArray) -> dict[s
     terrain = grids["dtm"]
     top = da.where(da.isnan(terrain), terrain, surfaces.top(GeoGrid.of(dsm), _tiling_of(terrain)))
     return {**grids, "dsm": top, "ndsm": top - terrain, "gridded": terrain + grids["ndsm"]}
+
+
+def _stacked(*layers: np.ndarray) -> np.ndarray:
+    return np.stack(layers)
 
 
 def _surfaces_behind(dsm: xr.DataArray) -> Surfaces | None:

@@ -13,7 +13,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dtmgrid.api.cloud_layers import colours_on, with_classified_ground, with_top_surface
+from dtmgrid.api.cloud_layers import colours_on, offsets_of, with_classified_ground, with_top_surface
 from dtmgrid.api.dataset import as_dataset, lazy_grids
 from dtmgrid.api.scope import Scope
 from dtmgrid.engines.base import Engine, Preset, Source
@@ -158,7 +158,7 @@ def _arrays(
     if "measured" in dsm.coords:
         arrays["height"] = da.where(dsm["measured"].data, arrays["height"], np.float32(np.nan))
     if "offset_down" in dsm.coords and "offset_right" in dsm.coords:
-        arrays["offset"] = da.stack([dsm["offset_down"].data, dsm["offset_right"].data])
+        arrays["offset"] = offsets_of(dsm)
     if image is not None:
         arrays["image"] = (colours_on(image, dsm) if names_clouds(image) else image_on(image, dsm, scope.whole)).data
     masks = {"known_ground": ground_mask, "known_object": object_mask}
