@@ -22,8 +22,8 @@ from dtmgrid.kernels.pyramid import voided, zeroed
 HALO = 48
 """Cells: enough for a bridge's deck and for the fill. Wider is slower, and narrower leaves seams."""
 
-_CUTS = 3
-"""A fixed number, since a stopping rule would make each chunk depend on its own statistics."""
+_INERTIA = (0.0, 0.0, 0.3)
+"""For each cut, what a cell pays for changing its label, as a share of α. It damps the flicker of borderline cells."""
 
 _GROWTH = 0.4
 """δ0 grows as this power of the cell size, since terrain varies more between cells that are further apart."""
@@ -53,10 +53,12 @@ def label(scene: Scene, delta0: float, alpha: float) -> Estimate:
     above, scale = _above_survey(height, guide.terrain, bare_height), limits.first.at(delta0, guide.slope)
     ground, changes = sound & (above < scale), []
     known, later_scale = zeroed(relative), limits.later.at(delta0, guide.slope)
-    for iteration in range(_CUTS):
+    for iteration, inertia in enumerate(_INERTIA):
         if iteration:
             above = _above_ground(height, relative - ground_mean(known, ground, blurs), ground, bare_height)
         data = data_cost(_joined(above, measured), later_scale if iteration else scale, alpha)
+        if inertia:
+            data += np.float32(inertia * alpha) * (measured.view(np.int8) - 2 * ground.view(np.int8))
         previous, ground = ground, cut(scene, data, cliques) & sound
         changes.append(changed_share(previous, ground, measured))
 

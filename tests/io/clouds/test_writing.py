@@ -95,7 +95,7 @@ def two_tiles(site, write_las, tmp_path):
 
 
 def test_tiles_on_different_clocks_are_not_merged(two_tiles, classify):
-    tiles = two_tiles(lambda header, second: setattr(header.global_encoding, "gps_time_type", int(second)))
+    tiles = two_tiles(lambda header, second: setattr(header.global_encoding, "value", int(second)))  # Bit 0.
     with pytest.raises(OutputError, match="GPS times"):
         classify(tiles)
     written = sorted(classify(tiles, "out").iterdir())
