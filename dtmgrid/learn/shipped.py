@@ -30,7 +30,7 @@ _SCENES_FOR_TREES, _SCENES_FOR_BOUND = 600, 120
 @click.command()
 @click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--output", type=click.Path(file_okay=False, path_type=Path), default=SHIPPED, help="Where to write.")
-@click.option("--scenes", type=click.IntRange(min=200), default=32_000, help="How many scenes to learn from.")
+@click.option("--scenes", type=click.IntRange(min=200), default=30_000, help="How many scenes to learn from.")
 @click.option("--hold-out", multiple=True, default=_HELD_OUT, metavar="NAME", help="A place that only calibrates.")
 @click.option("--paper", is_flag=True, help="Train the paper preset's three models instead.")
 @click.option("--seed", type=click.IntRange(min=0), default=0)

@@ -60,7 +60,9 @@ class Outcome:
 
 
 def rounds_for(scene: Scene) -> int:
-    """Overviews, clouds and coarse rasters have few cells, and gain most from a second round. A third gains 1%."""
+    """Clouds, overviews and coarse rasters have few cells for their cost to read, and gain most from more rounds."""
+    if scene.spread is not None and scene.from_points:
+        return 4  # With fewer, the terrain stops halfway between a raised plaza and the streets below it.
     return 2 if scene.spread is not None or scene.from_points or scene.cell > _COARSE else 1
 
 

@@ -97,7 +97,7 @@ class Collage:
         if rng.chance(0.6):
             length = rng.scale(0.6, 2.5)  # Land that is rough from one cell to the next is rare. Forest is not.
             rough = rng.smooth(shape, length) * np.exp(rng.uniform(0, 0.5) * rng.smooth(shape, 12))
-            terrain += rough * cell * length**1.5 * rng.scale(0.004, 0.08)
+            terrain += rough * cell * length * rng.scale(0.004, 0.11)
         if cell > 3 and rng.chance(0.3):
             terrain = _reprojected(rng, terrain)
         if cell > 15 and rng.chance(0.3):

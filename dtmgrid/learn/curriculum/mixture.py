@@ -31,8 +31,8 @@ SHARES = {
     "redeveloped": 0.095,
     "transplanted": 0.11,
     "coarse": 0.07,
-    "forested": 0.035,
-    "bare": 0.065,
+    "forested": 0.02,
+    "bare": 0.08,
     "plain": 0.035,
 }
 """Of the scenes: views of whole worlds and surveys, and then the kinds of collage."""

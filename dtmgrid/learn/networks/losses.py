@@ -18,7 +18,7 @@ COVERAGE = 0.9
 _VOID_WEIGHT = np.float32(0.2)  # The terrain in voids is filled afresh, but guides the cells around them.
 _ON_GROUND = np.float32(3)
 """A cloud's points are labelled by the terrain, so missing its ground costs extra. More keeps terraces, and roofs."""
-_GOOD_ENOUGH = (0.04, 0.06)
+_GOOD_ENOUGH = (0.07, 0.03)
 """Metres, plus a share of the cell. Scenes with less error stop gaining weight. Less spares bare land, and woods."""
 
 

@@ -52,7 +52,7 @@ def growth(terrain: Grid, step: float, rng: Random, share: float) -> Grid:
         vigour *= np.clip((ndtri(min(share, 0.9999)) - noise) * rng.scale(3, 60), 0, 1)
     reach = rng.scale(max(40, 3 * step), max(200, 12 * step)) / step
     hollow = ndimage.uniform_filter(terrain, int(reach) | 1, mode="nearest") - terrain
-    exponent = (hollow / (hollow.std() + np.float32(0.5))).clip(-2.5, 2) * rng.uniform(-0.04, 0.22)
+    exponent = (hollow / (hollow.std() + np.float32(0.5))).clip(-2.5, 2) * rng.uniform(-0.06, 0.18)
     exponent += rng.smooth(shape, rng.scale(max(10, step), max(100, 8 * step)) / step) * rng.uniform(0.02, 0.22)
     return (vigour * np.exp(exponent)).astype(np.float32)
 
