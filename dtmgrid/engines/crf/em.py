@@ -11,12 +11,14 @@ from dtmgrid.engines.crf.network import UNet
 from dtmgrid.engines.crf.odds import CERTAIN, changed_share, constrain
 from dtmgrid.engines.crf.state import State, View
 from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.neighbours import blur
 
 ODDS_GAIN = np.float32(3)
 """Log-odds for each unit of a network's answer."""
 
 _TOLERANCE = 0.005  # Height units. Looser solves sooner, and lets chunks differ by more.
 _COARSE = 2.5  # Metres. Lower gives more rasters a second round, which doubles their labelling time.
+_SMOOTHING = 6  # Passes, for stereo. More leaves less noise on level land, and rounds off more of a cliff.
 
 
 @dataclass(frozen=True)
@@ -61,9 +63,9 @@ class Outcome:
 
 def rounds_for(scene: Scene) -> int:
     """Clouds, overviews and coarse rasters have few cells for their cost to read, and gain most from more rounds."""
-    if scene.spread is not None and scene.from_points:
-        return 4  # With fewer, the terrain stops halfway between a raised plaza and the streets below it.
-    return 2 if scene.spread is not None or scene.from_points or scene.cell > _COARSE else 1
+    if scene.spread is not None:
+        return 4 if scene.from_points else 3  # With fewer, the terrain stops halfway down from a wide roof or a plaza.
+    return 2 if scene.from_points or scene.cell > _COARSE else 1
 
 
 def iterate(network: UNet, scene: Scene, state: State, rounds: int) -> Outcome:
@@ -77,6 +79,14 @@ def iterate(network: UNet, scene: Scene, state: State, rounds: int) -> Outcome:
         labels = state.log_odds
         moved += np.abs(last.change) if number else 0
     return Outcome(last, state, tuple(changes), moved)
+
+
+def smoothed(outcome: Outcome, start: State) -> Outcome:
+    """Without stereo's noise. Only the change from the overview's terrain is smoothed, so hills keep their tops."""
+    state, last = outcome.state, outcome.last
+    terrain = start.terrain + blur(state.terrain - start.terrain, _SMOOTHING)
+    last = replace(last, change=last.change + (terrain - state.terrain))
+    return replace(outcome, last=last, state=state._replace(terrain=terrain))
 
 
 def overruled(network: UNet, scene: Scene, start: State, outcome: Outcome, log_odds: Grid, margin: float) -> Outcome:

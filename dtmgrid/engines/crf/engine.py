@@ -77,6 +77,8 @@ class CRF:
         state, (unsettled,), for_cascade = np.split(guide, [_STATE, _STATE + 1])
         labels = rounds.label(self._cascade, replace(scene, guide=for_cascade)) if self._cascade else None
         outcome = self._iterate(scene, State(*state), labels)
+        if scene.source == "stereo":  # The networks aren't told the source, and so keep noise that might be detail.
+            outcome = em.smoothed(outcome, State(*state))
         return as_estimate(outcome, unsettled, self._networks.bound_scale, relabel=labels is None)
 
     def label_points(self, points: Points, scene: Scene, estimate: Estimate) -> NDArray[np.bool_]:

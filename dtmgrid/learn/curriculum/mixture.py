@@ -25,15 +25,14 @@ _WORLDS_PER_MOUNTAIN = 15
 
 SHARES = {
     "cloud": 0.27,
-    "dsm": 0.14,
-    "stereo": 0.11,
+    "dsm": 0.13,
+    "stereo": 0.105,
     "as_surveyed": 0.07,
-    "redeveloped": 0.095,
-    "transplanted": 0.11,
-    "coarse": 0.07,
-    "forested": 0.02,
-    "bare": 0.08,
-    "plain": 0.035,
+    "redeveloped": 0.085,
+    "transplanted": 0.1,
+    "coarse": 0.095,
+    "bare": 0.075,
+    "plain": 0.07,
 }
 """Of the scenes: views of whole worlds and surveys, and then the kinds of collage."""
 

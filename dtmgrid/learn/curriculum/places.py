@@ -1,6 +1,5 @@
 """Places taken apart into their terrain and what stands on it, so that each can be laid on another."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +17,6 @@ _MEAN_CELLS = (2, 3, 4, 6, 9, 13, 20, 30)
 _HIGHEST_CELLS = (1, 2, 3)
 """Metres. Coarse surface models are means; finer ones hold each cell's highest point."""
 _RUGGED = 0.2  # Land with a mean slope above this looks natural at any magnification.
-_WIDE = 3.0  # Metres. Wider cells mostly hold a mean of the land, which is smoother than a sample of it.
 
 
 @dataclass(frozen=True)
@@ -52,8 +50,6 @@ class Relief:
         )
         if stride < 0.7 and rng.chance(0.8):
             piece = ndimage.uniform_filter(piece, int(1 / stride) | 1, mode="nearest")
-        elif cell > _WIDE and rng.chance(0.6):
-            piece = blur(piece, min(math.ceil(stride), 3))
         magnified = cell / (stride * self.cell)
         return piece * np.float32(magnified if self.slope > _RUGGED else min(magnified, 1.5))
 
