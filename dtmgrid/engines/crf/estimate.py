@@ -17,6 +17,9 @@ _NOISE = {"lidar": np.float32(0.5), "stereo": np.float32(1.5)}
 _SLACK = np.float32(0.5)
 """Cells by which a height may be misplaced sideways. Less loses the ground on cliffs."""
 
+_BARELY = np.float32(0.05)
+"""Log-odds of a relabelled cell. The terrain hedges where the networks doubt, so a miss is no further evidence."""
+
 _PER_UNSETTLED = np.float32(2)
 """Where the rounds disagree, the networks are surer than they should be. More blurs their own bound's detail."""
 
@@ -30,7 +33,7 @@ _PIT = {False: 3, True: 8}
 def as_estimate(outcome: Outcome, unsettled: Grid, bound_scale: float, *, relabel: bool) -> Estimate:
     """The terrain is held down to the surface, except over pits, and passes through the cells that are ground.
 
-    A cell that it misses widely is not ground. If `relabel`, its probability says so too.
+    A cell that it misses widely is not ground. If `relabel`, its probability is raised past a half.
     `unsettled` is how far the overview's terrain was still moving.
     """
     view, state = outcome.last.step.view, outcome.state
@@ -38,7 +41,8 @@ def as_estimate(outcome: Outcome, unsettled: Grid, bound_scale: float, *, relabe
     lift = np.where(view.measured, view.residual - outcome.last.change, np.float32(0))
     reach = _NOISE[scene.source] * view.unit + _SLACK * magnitude(*view.slope)
     too_far = constrain(CERTAIN * (np.abs(lift) / reach - 1).clip(max=1), scene)
-    chance = probability(constrain(np.maximum(state.log_odds, too_far if relabel else -np.inf), scene))
+    least = np.minimum(too_far, _BARELY) if relabel else -np.inf
+    chance = probability(constrain(np.maximum(state.log_odds, least), scene))
     chance[np.isnan(scene.height)] = np.nan
     ground = (chance < 0.5) & (too_far < 0)
 
