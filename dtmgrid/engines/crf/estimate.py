@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dtmgrid.engines.base import Estimate, Scene
+from dtmgrid.engines.base import Estimate
 from dtmgrid.engines.bridges import under_bridges
 from dtmgrid.engines.crf.em import Outcome
 from dtmgrid.engines.crf.odds import CERTAIN, constrain, probability
 from dtmgrid.engines.detail import blended
-from dtmgrid.kernels.compiled import Grid, Mask
+from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.morphology import closing
 from dtmgrid.kernels.neighbours import magnitude
 
@@ -33,28 +33,26 @@ _PIT = {False: 3, True: 8}
 def as_estimate(outcome: Outcome, unsettled: Grid, bound_scale: float, *, relabel: bool) -> Estimate:
     """The terrain is held down to the surface, except over pits, and passes through the cells that are ground.
 
-    A cell that it misses widely is not ground. If `relabel`, its probability is raised past a half.
-    `unsettled` is how far the overview's terrain was still moving.
+    A cell that it misses widely is not ground, nor is a bridge.
+    If `relabel`, its probability is raised past a half. `unsettled` is how far the overview's terrain was still moving.
     """
     view, state = outcome.last.step.view, outcome.state
     scene = view.scene
     lift = np.where(view.measured, view.residual - outcome.last.change, np.float32(0))
     reach = _NOISE[scene.source] * view.unit + _SLACK * magnitude(*view.slope)
     too_far = constrain(CERTAIN * (np.abs(lift) / reach - 1).clip(max=1), scene)
-    least = np.minimum(too_far, _BARELY) if relabel else -np.inf
-    chance = probability(constrain(np.maximum(state.log_odds, least), scene))
-    chance[np.isnan(scene.height)] = np.nan
-    ground = (chance < 0.5) & (too_far < 0)
+    log_odds = constrain(state.log_odds.copy(), scene)
+    ground = (log_odds < 0) & (too_far < 0) & ~np.isnan(scene.height)
 
     allowed = reach if scene.from_points else _NOISE[scene.source]
     ceiling = closing(lift, _PIT[scene.from_points]) + allowed
-    moved = np.where(ground, lift - lift.clip(-allowed, allowed), np.minimum(ceiling, 0))
-    terrain = _opened(scene, state.terrain + moved, ground)
+    terrain = state.terrain + np.where(ground, lift - lift.clip(-allowed, allowed), np.minimum(ceiling, 0))
+    if (channels := under_bridges(scene, ground, terrain)) is not None:
+        too_far = constrain(np.where(terrain - channels > reach, CERTAIN, too_far), scene)  # A deck that was kept.
+        ground &= too_far < 0
+        terrain = np.where(ground, terrain, blended(channels, terrain, _BANK))
+
+    chance = probability(np.maximum(log_odds, np.minimum(too_far, _BARELY)) if relabel else log_odds)
+    chance[np.isnan(scene.height)] = np.nan
     bound = (np.exp(state.log_bound) * view.unit + _PER_UNSETTLED * unsettled) * np.float32(bound_scale)
     return Estimate(ground, terrain, chance, outcome.changes, bound)
-
-
-def _opened(scene: Scene, terrain: Grid, ground: Mask) -> Grid:
-    """Without the low dams that the M-step leaves under removed bridges."""
-    channels = under_bridges(scene, ground, terrain)
-    return terrain if channels is None else np.where(ground, terrain, blended(channels, terrain, _BANK))
