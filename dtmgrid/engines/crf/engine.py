@@ -3,17 +3,17 @@
 import math
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import ClassVar, get_args
+from typing import ClassVar, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dtmgrid.engines.base import Estimate, Points, Preset, Scene
+from dtmgrid.engines.base import OVERVIEW_FACTOR, Estimate, Points, Preset, Scene
 from dtmgrid.engines.crf import em
 from dtmgrid.engines.crf.cascade import rounds
 from dtmgrid.engines.crf.estimate import as_estimate
 from dtmgrid.engines.crf.model import Model, Networks, kind_of
-from dtmgrid.engines.crf.model_file import load_model, shipped_model, shipped_paper_model
+from dtmgrid.engines.crf.model_file import load_model, shipped_cloud_cascade, shipped_model, shipped_paper_model
 from dtmgrid.engines.crf.point_rule import describe_points
 from dtmgrid.engines.crf.state import State
 from dtmgrid.engines.levels import guided, to_overview
@@ -23,10 +23,24 @@ from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.neighbours import blur
 
 _COARSEST_FOR_TREES = 3.0
-"""Metres. On sparser lidar, the shipped point rule takes rugged land for objects."""
-_SURE_GROUND = 4.0
-"""Log-odds by which the ground of a format 1 model moves the terrain. Less keeps more ledges, and more thickets."""
+"""Metres. On sparser lidar, the shipped trees take rugged land for objects."""
+_LENIENCE = 0.5
+"""Log-odds toward ground, for the shipped point rule. More loses fewer points on banks, and keeps more low plants."""
 _STATE = len(State._fields)
+
+
+class _Say(NamedTuple):
+    """How far a cascade of trees overrules a network."""
+
+    share: float
+    """Of the log-odds. More keeps thickets on steep land. Under a half, low noise can pass for ground."""
+    margin: float
+    """Log-odds by which ground must be sure to move the terrain. Less keeps more ledges, and more thickets."""
+
+
+_OVERVIEW_SAY, _WORKING_SAY = _Say(0.5, 1.5), _Say(0.5, 0)
+_OWN_SAY = _Say(1, 4)
+"""A user's model of format 1 gives the labels, and the shipped networks the terrain that agrees with them."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,8 +77,9 @@ class CRF:
     def survey(self, overview: Scene) -> Grid:
         if self.preset == "paper":
             return np.zeros((1, *overview.height.shape), np.float32)
-        labels, for_cascade = rounds.survey(self._cascade, overview) if self._cascade else (None, ())
-        outcome = self._iterate(overview, State.first(overview), labels)
+        cascade = self._cascade_for(overview, overview.cell / OVERVIEW_FACTOR)
+        labels, for_cascade = rounds.survey(cascade, overview) if cascade else (None, ())
+        outcome = self._iterate(overview, State.first(overview), labels, _OVERVIEW_SAY)
         return np.stack([*outcome.state, blur(outcome.moved), *for_cascade])
 
     def run(self, scene: Scene) -> Estimate:
@@ -75,21 +90,22 @@ class CRF:
         guide = (guided(scene, self.survey(to_overview(scene))) if scene.guide is None else scene).guide
         assert guide is not None
         state, (unsettled,), for_cascade = np.split(guide, [_STATE, _STATE + 1])
-        labels = rounds.label(self._cascade, replace(scene, guide=for_cascade)) if self._cascade else None
-        outcome = self._iterate(scene, State(*state), labels)
+        cascade = self._cascade_for(scene, scene.cell)
+        labels = rounds.label(cascade, replace(scene, guide=for_cascade)) if cascade else None
+        outcome = self._iterate(scene, State(*state), labels, _WORKING_SAY)
         if scene.source == "stereo":  # The networks aren't told the source, and so keep noise that might be detail.
             outcome = em.smoothed(outcome, State(*state))
-        return as_estimate(outcome, unsettled, self._networks.bound_scale, relabel=labels is None)
+        return as_estimate(outcome, unsettled, self._networks.bound_scale, relabel=self._own_cascade is None)
 
     def label_points(self, points: Points, scene: Scene, estimate: Estimate) -> NDArray[np.bool_]:
-        rules = self._own.points if self._own else ()
-        if self.preset == "default" and scene.source == "lidar" and scene.cell <= _COARSEST_FOR_TREES:
-            rules = rules or shipped_model().points
+        rules, threshold = self._own.points if self._own else (), 0.0
+        if not rules and self.preset == "default" and scene.source == "lidar" and scene.cell <= _COARSEST_FOR_TREES:
+            rules, threshold = shipped_model().points, _LENIENCE
         if not rules:
             return label_by_distance(points, scene, estimate)
         # Half the bias, since the labels and terrain that the rule sees have had it already.
         prior = np.zeros(len(points.height), np.float32)
-        return rules[0].log_odds(describe_points(points, scene, estimate), prior) + self.bias / 2 < 0
+        return rules[0].log_odds(describe_points(points, scene, estimate), prior) + self.bias / 2 < threshold
 
     @property
     def _networks(self) -> Networks:
@@ -98,15 +114,21 @@ class CRF:
         return networks
 
     @property
-    def _cascade(self) -> Model | None:
-        """A user's model of format 1 gives the labels, and the shipped networks the terrain that agrees with them."""
+    def _own_cascade(self) -> Model | None:
         return self._own if self._own and self._own.networks is None else None
 
-    def _iterate(self, scene: Scene, start: State, labels: Grid | None) -> em.Outcome:
-        """`labels` are a cascade's log-odds, if there is one."""
+    def _cascade_for(self, scene: Scene, working_cell: float) -> Model | None:
+        is_lidar_cloud = kind_of(scene) == "cloud" and working_cell <= _COARSEST_FOR_TREES
+        return shipped_cloud_cascade() if self._own is None and is_lidar_cloud else self._own_cascade
+
+    def _iterate(self, scene: Scene, start: State, labels: Grid | None, say: _Say) -> em.Outcome:
+        """`labels` are a cascade's log-odds, if one has a say."""
         network = self._networks.for_scene(scene)
         outcome = em.iterate(network, scene, start, em.rounds_for(scene))
-        if labels is None and not self.bias:
+        log_odds, margin = outcome.state.log_odds, 0.0
+        if labels is not None:
+            share, margin = _OWN_SAY if self._own else say
+            log_odds = np.float32(share) * labels + np.float32(1 - share) * log_odds
+        elif not self.bias:
             return outcome
-        log_odds, margin = (outcome.state.log_odds, 0.0) if labels is None else (labels, _SURE_GROUND)
         return em.overruled(network, scene, start, outcome, log_odds + np.float32(self.bias), margin)
