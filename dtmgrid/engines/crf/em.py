@@ -90,15 +90,28 @@ def smoothed(outcome: Outcome, start: State) -> Outcome:
 
 
 def overruled(network: UNet, scene: Scene, start: State, outcome: Outcome, log_odds: Grid, margin: float) -> Outcome:
-    """With other labels than the network's. Where they differ they act as masks, and the rounds are run again.
-
-    Ground does so only if its log-odds are `margin` under zero: one false cell on a roof lifts all of it.
-    """
+    """With other labels than the network's. Where they differ they act as masks, and the rounds are run again."""
     log_odds = constrain(log_odds, scene)
-    disputed = ((log_odds > 0) != (outcome.state.log_odds > 0)) & ~np.isnan(scene.height)
+    again = iterate(network, _masked(scene, outcome.state.log_odds, log_odds, margin), start, len(outcome.changes))
+    return replace(again, state=again.state._replace(log_odds=log_odds), changes=outcome.changes)
+
+
+def seconded(network: UNet, scene: Scene, outcome: Outcome, log_odds: Grid, margin: float) -> Outcome:
+    """Like `overruled`, but one more round takes the masks, which is enough where few labels differ."""
+    log_odds, before = constrain(log_odds, scene), outcome.state
+    last = Round.run(network, _masked(scene, before.log_odds, log_odds, margin), before)
+    changes = (*outcome.changes, changed_share(before.log_odds, log_odds, ~np.isnan(scene.height)))
+    return Outcome(last, last.state._replace(log_odds=log_odds), changes, outcome.moved + np.abs(last.change))
+
+
+def _masked(scene: Scene, own: Grid, other: Grid, margin: float) -> Scene:
+    """With the other labels as masks, where they differ from the network's own.
+
+    Ground counts only if its log-odds are `margin` under zero: one false cell on a roof lifts all of it.
+    """
+    disputed = ((other > 0) != (own > 0)) & ~np.isnan(scene.height)
     ground, objects = (
         disputed & side if known is None else disputed & side | known
-        for side, known in ((log_odds <= -margin, scene.known_ground), (log_odds > 0, scene.known_object))
+        for side, known in ((other <= -margin, scene.known_ground), (other > 0, scene.known_object))
     )
-    again = iterate(network, replace(scene, known_ground=ground, known_object=objects), start, len(outcome.changes))
-    return replace(again, state=again.state._replace(log_odds=log_odds), changes=outcome.changes)
+    return replace(scene, known_ground=ground, known_object=objects)

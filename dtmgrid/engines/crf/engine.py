@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import ClassVar, NamedTuple, get_args
+from typing import ClassVar, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,20 +27,10 @@ _COARSEST_FOR_TREES = 3.0
 _LENIENCE = 0.5
 """Log-odds toward ground, for the shipped point rule. More loses fewer points on banks, and keeps more low plants."""
 _STATE = len(State._fields)
-
-
-class _Say(NamedTuple):
-    """How far a cascade of trees overrules a network."""
-
-    share: float
-    """Of the log-odds. More keeps thickets on steep land. Under a half, low noise can pass for ground."""
-    margin: float
-    """Log-odds by which ground must be sure to move the terrain. Less keeps more ledges, and more thickets."""
-
-
-_OVERVIEW_SAY, _WORKING_SAY = _Say(0.5, 1.5), _Say(0.5, 0)
-_OWN_SAY = _Say(1, 4)
-"""A user's model of format 1 gives the labels, and the shipped networks the terrain that agrees with them."""
+_SURE_ON_OVERVIEW = 1.5
+"""Log-odds by which the trees' ground must be sure to move the overview. Less keeps more ledges, and more thickets."""
+_SURE_IN_FORMAT_1 = 4
+"""The same for a user's trees, which alone give the labels: the shipped networks find a terrain that agrees."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +69,7 @@ class CRF:
             return np.zeros((1, *overview.height.shape), np.float32)
         cascade = self._cascade_for(overview, overview.cell / OVERVIEW_FACTOR)
         labels, for_cascade = rounds.survey(cascade, overview) if cascade else (None, ())
-        outcome = self._iterate(overview, State.first(overview), labels, _OVERVIEW_SAY)
+        outcome = self._iterate(overview, State.first(overview), labels, _SURE_ON_OVERVIEW)
         return np.stack([*outcome.state, blur(outcome.moved), *for_cascade])
 
     def run(self, scene: Scene) -> Estimate:
@@ -92,7 +82,7 @@ class CRF:
         state, (unsettled,), for_cascade = np.split(guide, [_STATE, _STATE + 1])
         cascade = self._cascade_for(scene, scene.cell)
         labels = rounds.label(cascade, replace(scene, guide=for_cascade)) if cascade else None
-        outcome = self._iterate(scene, State(*state), labels, _WORKING_SAY)
+        outcome = self._iterate(scene, State(*state), labels)
         if scene.source == "stereo":  # The networks aren't told the source, and so keep noise that might be detail.
             outcome = em.smoothed(outcome, State(*state))
         return as_estimate(outcome, unsettled, self._networks.bound_scale, relabel=self._own_cascade is None)
@@ -121,14 +111,14 @@ class CRF:
         is_lidar_cloud = kind_of(scene) == "cloud" and working_cell <= _COARSEST_FOR_TREES
         return shipped_cloud_cascade() if self._own is None and is_lidar_cloud else self._own_cascade
 
-    def _iterate(self, scene: Scene, start: State, labels: Grid | None, say: _Say) -> em.Outcome:
+    def _iterate(self, scene: Scene, start: State, labels: Grid | None, margin: float = 0) -> em.Outcome:
         """`labels` are a cascade's log-odds, if one has a say."""
-        network = self._networks.for_scene(scene)
-        outcome = em.iterate(network, scene, start, em.rounds_for(scene))
-        log_odds, margin = outcome.state.log_odds, 0.0
+        network, count, bias = self._networks.for_scene(scene), em.rounds_for(scene), np.float32(self.bias)
+        if labels is not None and not self._own:
+            # An equal vote. With less, low noise can pass for ground; with more, thickets on steep land do.
+            outcome = em.iterate(network, scene, start, count - 1)
+            return em.seconded(network, scene, outcome, (labels + outcome.state.log_odds) / 2 + bias, margin)
+        outcome = em.iterate(network, scene, start, count)
         if labels is not None:
-            share, margin = _OWN_SAY if self._own else say
-            log_odds = np.float32(share) * labels + np.float32(1 - share) * log_odds
-        elif not self.bias:
-            return outcome
-        return em.overruled(network, scene, start, outcome, log_odds + np.float32(self.bias), margin)
+            return em.overruled(network, scene, start, outcome, labels + bias, _SURE_IN_FORMAT_1)
+        return em.overruled(network, scene, start, outcome, outcome.state.log_odds + bias, 0) if bias else outcome
