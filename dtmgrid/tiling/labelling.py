@@ -1,4 +1,4 @@
-"""Run an engine over the working grid: its survey of the overview, then chunk by chunk."""
+"""Run an engine over the working grid, chunk by chunk, guided by its survey."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,14 +6,12 @@ from functools import partial
 import numpy as np
 
 from dtmgrid.engines.base import ALIGNMENT, OVERVIEW_FACTOR, Engine, Estimate, Scene, Surveyor
-from dtmgrid.engines.levels import to_overview
 from dtmgrid.errors import ParameterError
 from dtmgrid.kernels.compiled import Grid, Mask
-from dtmgrid.tiling.interpolation import interpolate
-from dtmgrid.tiling.layer import Layer
+from dtmgrid.tiling import surveying
 from dtmgrid.tiling.scenes import StoredEstimate, StoredScene
 from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
+from dtmgrid.tiling.tiles import Index, Tiling, Window
 
 CHUNK_SIZE = 512
 """Larger chunks are no faster, since what they save in halos they lose in the cache."""
@@ -21,13 +19,10 @@ CHUNK_SIZE = 512
 ITERATIONS = 64
 """How many iterations' changes are reported."""
 
-# In overview cells, whatever the chunk size. The window, halo included, is about a chunk's, to keep memory flat.
-_SURVEY_WINDOW, _SURVEY_HALO = 640, 128
-
 
 def label(stages: Stages, engine: Engine, scene: StoredScene, chunk_size: int) -> StoredEstimate:
     """Add the engine's stages. The terrain that they leave has NaN wherever it is to be filled."""
-    guide = _survey(stages, engine, scene) if isinstance(engine, Surveyor) else None
+    guide = surveying.survey(stages, engine, scene) if isinstance(engine, Surveyor) else None
     tiling = Tiling.regular(scene.height.tiling.whole.shape, _aligned(chunk_size))
     estimate = StoredEstimate.named(stages.scratch, "engine", tiling)
     halo = _aligned(engine.halo(scene.cell))
@@ -37,7 +32,7 @@ def label(stages: Stages, engine: Engine, scene: StoredScene, chunk_size: int) -
 
 def reach(engine: Engine, cell: float) -> int:
     """How many working cells away the surface can bear on a cell's label."""
-    return _aligned(engine.halo(cell)) + _SURVEY_HALO * (OVERVIEW_FACTOR if isinstance(engine, Surveyor) else 1)
+    return _aligned(engine.halo(cell)) + surveying.HALO * (OVERVIEW_FACTOR if isinstance(engine, Surveyor) else 1)
 
 
 def pooled_changes(estimate: StoredEstimate) -> Grid:
@@ -69,43 +64,8 @@ def _aligned(cells: int) -> int:
     return -(-int(cells) // ALIGNMENT) * ALIGNMENT
 
 
-def _survey(stages: Stages, engine: Surveyor, scene: StoredScene) -> Layer:
-    tiling = Tiling.regular(scene.height.tiling.whole.shape, TILE)
-    tiles = tiling.coarser(OVERVIEW_FACTOR, OVERVIEW_FACTOR)
-    overview = scene.derived("overview", tiles, scene.cell * OVERVIEW_FACTOR, "offset", "spread", "texture")
-    stages.each("overview", partial(_reduce_tile, scene, tiling, overview), tiling)
-    guide = Layer(stages.scratch, "guide", Tiling(*map(_survey_cuts, tiles.whole.shape)), 0.0)
-    stages.each("survey", partial(_survey_tile, engine, overview, guide), guide.tiling)
-    return guide
-
-
-def _survey_cuts(cells: int) -> tuple[int, ...]:
-    """The first and last tiles have a halo on one side only, so they can be wider."""
-    outer = _SURVEY_WINDOW - _SURVEY_HALO
-    cuts = [0, outer] if cells > _SURVEY_WINDOW else [0]
-    while cuts[-1] and cells - cuts[-1] > outer:
-        cuts.append(cuts[-1] + outer - _SURVEY_HALO)
-    return (*cuts, cells)
-
-
-def _reduce_tile(scene: StoredScene, tiling: Tiling, overview: StoredScene, index: Index) -> None:
-    overview.write(index, to_overview(scene.read(tiling.window(index))))
-
-
-def _survey_tile(engine: Surveyor, overview: StoredScene, guide: Layer, index: Index) -> None:
-    window = guide.tiling.window(index, _SURVEY_HALO)
-    scene = overview.read(window)
-    if not np.isnan(scene.height).all():
-        guide.write(index, engine.survey(scene)[..., *guide.tiling.window(index).within(window)])
-
-
-def _guide_for(guide: Layer, window: Window) -> Grid:
-    blocks = window.coarser(OVERVIEW_FACTOR, OVERVIEW_FACTOR).grown(1).overlap(guide.tiling.whole)
-    return np.ascontiguousarray(interpolate(guide.read(blocks), blocks, OVERVIEW_FACTOR, OVERVIEW_FACTOR, window))
-
-
 def _label_chunk(
-    engine: Engine, scenes: StoredScene, guide: Layer | None, halo: int, stored: StoredEstimate, index: Index
+    engine: Engine, scenes: StoredScene, guide: surveying.Guide | None, halo: int, stored: StoredEstimate, index: Index
 ) -> None:
     tiling = stored.ground.tiling
     window = tiling.window(index, halo)
@@ -113,7 +73,7 @@ def _label_chunk(
     cells = np.count_nonzero(~np.isnan(scene.height[core]))
     if not cells:
         return
-    estimate = engine.run(replace(scene, guide=_guide_for(guide, window)) if guide else scene)
+    estimate = engine.run(replace(scene, guide=guide.read(window)) if guide else scene)
     _check(engine, estimate, window)
     ground = np.asarray(estimate.ground, bool)
     probability = np.asarray(~ground if estimate.probability is None else estimate.probability, np.float32)

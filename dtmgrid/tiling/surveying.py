@@ -1,0 +1,86 @@
+"""An engine's survey of the overview, tile by tile, and the guide that it leaves for the working grid."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dtmgrid.engines.base import OVERVIEW_FACTOR, Surveyor
+from dtmgrid.engines.levels import to_overview
+from dtmgrid.kernels.compiled import Grid
+from dtmgrid.tiling.interpolation import interpolate
+from dtmgrid.tiling.scenes import StoredScene
+from dtmgrid.tiling.scratch import Scratch
+from dtmgrid.tiling.stages import Stages
+from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
+
+HALO = 128
+"""Overview cells, whatever the chunk size. Fewer is faster, and lets tiles disagree under closed forest."""
+
+_WINDOW = 640  # Overview cells, halo included: about a chunk's, to keep memory flat.
+_FADE = 32  # Overview cells on each side of a cut. More is gentler, and trusts a tile further into its halo.
+
+
+@dataclass(frozen=True)
+class Guide:
+    """Neighbouring tiles fade into each other, since ground that only one of them sees would leave a step."""
+
+    scratch: Scratch
+    tiling: Tiling
+
+    def write(self, index: Index, layers: Grid) -> None:
+        """`layers` cover the tile and its halo."""
+        kept = self.tiling.window(index, _FADE)
+        down = _shares(self.tiling.rows, index[0], kept.top, kept.bottom)
+        across = _shares(self.tiling.cols, index[1], kept.left, kept.right)
+        part = np.asarray(layers, np.float32)[..., *kept.within(self.tiling.window(index, HALO))]
+        self.scratch.save(f"guide.{index}", part * np.outer(down, across))
+
+    def read(self, window: Window) -> Grid:
+        """On a window of the working grid that has data."""
+        blocks = window.coarser(OVERVIEW_FACTOR, OVERVIEW_FACTOR).grown(1).overlap(self.tiling.whole)
+        written = [index for index in self.tiling.touching(blocks.grown(_FADE)) if self.scratch.has(f"guide.{index}")]
+        tiles = [self.scratch.view(f"guide.{index}") for index in written]
+        total = np.zeros((*tiles[0].shape[:-2], *blocks.shape), np.float32)
+        for index, tile in zip(written, tiles, strict=True):
+            place = self.tiling.window(index, _FADE)
+            shared = place.overlap(blocks)
+            total[..., *shared.within(blocks)] += tile[..., *shared.within(place)]
+        return np.ascontiguousarray(interpolate(total, blocks, OVERVIEW_FACTOR, OVERVIEW_FACTOR, window))
+
+
+def survey(stages: Stages, engine: Surveyor, scene: StoredScene) -> Guide:
+    tiling = Tiling.regular(scene.height.tiling.whole.shape, TILE)
+    tiles = tiling.coarser(OVERVIEW_FACTOR, OVERVIEW_FACTOR)
+    overview = scene.derived("overview", tiles, scene.cell * OVERVIEW_FACTOR, "offset", "spread", "texture")
+    stages.each("overview", partial(_reduce_tile, scene, tiling, overview), tiling)
+    guide = Guide(stages.scratch, Tiling(*map(_cuts, tiles.whole.shape)))
+    stages.each("survey", partial(_survey_tile, engine, overview, guide), guide.tiling)
+    return guide
+
+
+def _cuts(cells: int) -> tuple[int, ...]:
+    """The first and last tiles have a halo on one side only, so they can be wider."""
+    outer = _WINDOW - HALO
+    cuts = [0, outer] if cells > _WINDOW else [0]
+    while cuts[-1] and cells - cuts[-1] > outer:
+        cuts.append(cuts[-1] + outer - HALO)
+    return (*cuts, cells)
+
+
+def _shares(cuts: tuple[int, ...], number: int, first: int, stop: int) -> Grid:
+    """A tile's say in each of these cells, along one axis. With its neighbours' it adds up to 1."""
+    centres = np.arange(first, stop) + 0.5
+    start = cuts[number] if number else -np.inf
+    end = cuts[number + 1] if number + 2 < len(cuts) else np.inf
+    return np.interp(np.minimum(centres - start, end - centres), (-_FADE, _FADE), (0, 1)).astype(np.float32)
+
+
+def _reduce_tile(scene: StoredScene, tiling: Tiling, overview: StoredScene, index: Index) -> None:
+    overview.write(index, to_overview(scene.read(tiling.window(index))))
+
+
+def _survey_tile(engine: Surveyor, overview: StoredScene, guide: Guide, index: Index) -> None:
+    scene = overview.read(guide.tiling.window(index, HALO))
+    if not np.isnan(scene.height).all():
+        guide.write(index, engine.survey(scene))
