@@ -85,7 +85,10 @@ class CRF:
         outcome = self._iterate(scene, State(*state), labels)
         if scene.source == "stereo":  # The networks aren't told the source, and so keep noise that might be detail.
             outcome = em.smoothed(outcome, State(*state))
-        return as_estimate(outcome, unsettled, self._networks.bound_scale, relabel=self._own_cascade is None)
+        estimate = as_estimate(outcome, unsettled, self._networks.bound_scale, relabel=self._own_cascade is None)
+        if scene.known_object is not None:  # The fill reaches further for ground than the survey does.
+            estimate.terrain[scene.known_object] = np.nan
+        return estimate
 
     def label_points(self, points: Points, scene: Scene, estimate: Estimate) -> NDArray[np.bool_]:
         rules, threshold = self._own.points if self._own else (), 0.0
