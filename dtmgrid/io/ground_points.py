@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from pyproj import CRS
 
@@ -62,6 +63,8 @@ def _open(given: Any, crs: CRS | None) -> _Source:
     if is_vector(given):
         file = VectorFile.open(given)
         return _Source(file.name, crs or file.crs, None, file.points())
+    if isinstance(given, pd.DataFrame):
+        given = _rows_of(given)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*--z-unit", DtmgridWarning)  # that option is the DSM's
         cloud = open_cloud(given, crs=crs)
@@ -76,6 +79,13 @@ def _open(given: Any, crs: CRS | None) -> _Source:
             yield np.column_stack([batch.x, batch.y, batch.z])[chosen]
 
     return _Source(cloud.name, cloud.crs, stated, batches())
+
+
+def _rows_of(table: pd.DataFrame) -> np.ndarray:
+    table = table.rename(columns=lambda name: str(name).lower())
+    if not {"x", "y", "z"} <= set(table.columns):
+        raise InputError("the table of ground points needs columns named x, y and z; rename them, or give an array")
+    return np.asarray(table[["x", "y", "z"]])
 
 
 def _assumed_crs(name: str, points: np.ndarray, dsm: xr.DataArray) -> CRS | None:

@@ -10,7 +10,7 @@ import numpy as np
 from dtmgrid.engines.base import Points
 from dtmgrid.engines.ground_points.correction import HALO, corrected
 from dtmgrid.engines.ground_points.field import NEIGHBOURS, Field, Model
-from dtmgrid.engines.ground_points.fitting import fit
+from dtmgrid.engines.ground_points.fitting import fit, unit_factor
 from dtmgrid.engines.ground_points.marks import MARK, Ground, Lattice, medians
 from dtmgrid.errors import InputError
 from dtmgrid.kernels.compiled import Grid
@@ -92,6 +92,12 @@ class _Correction:
         marks = np.concatenate([np.empty(0, MARK), *map(scratch.load, names)])
         if not len(marks):
             raise InputError("the ground points all lie where the input has no data; check their CRS and their area")
+        if factor := unit_factor(marks):
+            theirs, ours = ("feet", "metres") if factor > 1 else ("metres", "feet")
+            raise InputError(
+                f"the ground points are {factor:.2f} times as high as the open ground, as if they were in {theirs} "
+                f"and the input in {ours}; convert their heights"
+            )
         field = fit(marks, max(self.lattice.cell))
         if offset := field.model.offset:
             warn(

@@ -3,6 +3,7 @@ from dataclasses import dataclass
 
 import laspy
 import numpy as np
+import pandas as pd
 import pytest
 from affine import Affine
 from click.testing import CliRunner
@@ -182,3 +183,16 @@ def test_the_command_takes_a_table(tmp_path):
     line = f"extract {tmp_path}/dsm.tif {tmp_path}/dtm.tif --engine mrf --ground-points {tmp_path}/marks.txt"
     assert CliRunner().invoke(main, line.split()).exit_code == 0
     assert abs(dtmgrid.open_dsm(tmp_path / "dtm.tif") - TERRAIN)[WOOD].mean() < 0.5
+
+
+@pytest.mark.parametrize(("factor", "unit"), [(1 / 0.3048, "feet"), (0.3048, "metres")])
+def test_points_in_another_unit_are_refused(factor, unit):
+    with pytest.raises(dtmgrid.DtmgridError, match=f"as if they were in {unit}"):
+        extracted(survey() * [1, 1, factor])
+
+
+def test_a_data_frame_is_read_by_its_column_names():
+    table = pd.DataFrame(survey(), columns=["X", "Y", "Z"]).assign(site="north")
+    assert_array_equal(extracted(table[["site", "Z", "Y", "X"]]).dtm, extracted(survey()).dtm)
+    with pytest.raises(dtmgrid.DtmgridError, match="columns named x, y and z"):
+        extracted(table.drop(columns="Z"))

@@ -6,6 +6,7 @@ import numpy as np
 
 from dtmgrid.engines.ground_points.field import Field, Model
 
+_FOOT = 0.3048
 _NMAD = 1.4826  # Standard deviations in a median absolute one.
 _BOUND_DEVIATIONS = 1.645
 """Standard deviations in a 90% bound."""
@@ -25,8 +26,11 @@ _ROUNDS = 8  # Of dropping blunders. More clears larger clusters of them.
 _FREE_FROM = (1.5, 3.0)
 """Metres of bound. Lower would move ground that was seen; higher would print the bound's pattern on the terrain."""
 
+_LENGTH_AT_BOUND, _USUAL_LENGTHS = 30.0, (10.0, 80.0)
+"""Metres that marks reach if they miss by their bounds, and its limits. More gains in woods, and loses in towns."""
+
 # Candidates, of which the marks choose by foretelling one another. Few marks leave the choice near the usual one.
-_LENGTHS = (20.0, 40.0, 80.0, 160.0, 320.0, 640.0)
+_LENGTHS = (10.0, 20.0, 40.0, 80.0, 160.0, 320.0, 640.0)
 _ROUGHNESSES = (0.003, 0.03, 0.3)  # To choose from. The higher, the less closely each mark is honoured.
 _JUDGES = 2000
 """At most so many marks are foretold."""
@@ -35,7 +39,7 @@ _BATCH = 2**16
 
 def fit(marks: np.ndarray, cell: float) -> Field:
     """The field of the marks that can be believed, brought to the surface's datum."""
-    open_ground = marks[marks["open"] & (marks["bound"] < _SURELY_OPEN)]
+    open_ground = _in_the_open(marks)
     offset = _datum_offset(open_ground)
     marks = marks.copy()
     marks["residual"] -= offset
@@ -50,10 +54,29 @@ def fit(marks: np.ndarray, cell: float) -> Field:
     return _best_field(marks, _scaled(marks, model), cell)
 
 
+def unit_factor(marks: np.ndarray) -> float | None:
+    """Feet in a metre, or its inverse, if the marks in the open are that many times as high as the terrain."""
+    in_the_open = _in_the_open(marks)
+    residuals, terrain = in_the_open["residual"], in_the_open["terrain"]
+    if len(residuals) < 3 or np.median(abs(residuals)) < _SURELY_OPEN:
+        return None
+    as_datum = np.median(abs(residuals - np.median(residuals)))
+    for factor in (_FOOT, 1 / _FOOT):
+        misses = np.median(abs((terrain + residuals) / factor - terrain))
+        # On level land a datum explains them as well, but hardly one of just that size.
+        if misses < min(_SURELY_OPEN / 2, as_datum + _LEAST_OFFSET):
+            return factor
+    return None
+
+
+def _in_the_open(marks: np.ndarray) -> np.ndarray:
+    return marks[marks["open"] & (marks["bound"] < _SURELY_OPEN)]
+
+
 def _usual_length(marks: np.ndarray) -> float:
     """Errors within the bound are local relief. Those beyond it mean that a whole wood or roof was misjudged."""
     excess = np.square(np.minimum(abs(marks["residual"]) / np.maximum(marks["bound"], _LEAST_SCATTER), 5)).mean()
-    return float(np.clip(_LENGTHS[1] * excess, _LENGTHS[0], _LENGTHS[2]))
+    return float(np.clip(_LENGTH_AT_BOUND * excess, *_USUAL_LENGTHS))
 
 
 def _datum_offset(open_ground: np.ndarray) -> float:

@@ -12,6 +12,7 @@ MARK = np.dtype(
     [
         ("place", np.float64, 2),  # Metres down and right of the first cell's centre.
         ("residual", np.float32),  # Metres above the engine's terrain.
+        ("terrain", np.float32),  # That terrain's height.
         ("headroom", np.float32),  # Metres from the terrain up to the surface; NaN in a void.
         ("bound", np.float32),  # The engine's.
         ("slack", np.float32),  # As `Ground.slack` has it.
@@ -83,6 +84,7 @@ class Ground:
         marks = np.empty(len(chosen), MARK)
         marks["place"] = (np.column_stack([points.row, points.col])[chosen] + np.array(corner)) * self.lattice.cell
         marks["residual"], marks["bound"], marks["slack"] = residuals[chosen], self.bound[at], self.slack()[at]
+        marks["terrain"] = points.height[chosen] - residuals[chosen]
         marks["headroom"], marks["open"] = (
             np.where(np.isinf(highest), np.nan, highest),
             seen > _MOSTLY * measured + 0.01,
