@@ -1,5 +1,6 @@
 """The files that a command line names: which kind the inputs are, and whether the outputs may be written."""
 
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -43,7 +44,9 @@ def files_read(paths: Iterable[str | None]) -> list[Path]:
 
 def refuse_forgotten_output(inputs: Sequence[str], output: Path) -> None:
     """After `tiles/*.tif` with no output, --overwrite would replace the last tile."""
-    if len(inputs) > 1 and output.is_file() and output.parent == Path(inputs[-1]).parent:
+    last = Path(inputs[-1])
+    is_numbered_alike = output.name != last.name and re.split(r"\d+", output.name) == re.split(r"\d+", last.name)
+    if (len(inputs) > 1 or is_numbered_alike) and output.is_file() and output.parent == last.parent:
         with suppress(InputError), open_raster(output) as file:
             if not is_ours(file):
                 raise click.UsageError(f"{output} looks like one more tile: name the output after the tiles.")

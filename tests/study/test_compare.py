@@ -192,3 +192,9 @@ def test_misuse_leaves_nothing(scenes, tmp_path, extra, status):
     done = CliRunner().invoke(main, ["compare", str(scenes), str(tmp_path / "out"), "--engine", "mrf", *extra.split()])
     assert (done.exit_code, len(done.stderr.splitlines())) == (status, 1)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_reference_among_the_scenes_is_not_one_of_them(raster):
+    terrain = raster("mixed/terrain.tif", np.full((10, 10), 100))
+    raster("mixed/dsm.tif", town(10))
+    assert list(dtmgrid.compare(terrain.parent, reference=terrain, engines=Below())["scene"]) == ["dsm"]

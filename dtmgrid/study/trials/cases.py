@@ -40,7 +40,8 @@ class Case:
 def find_cases(inputs: Sequence[Item], reference: Item | None, others: Mapping[str, Item]) -> list[Case]:
     for item in (*inputs, *others.values(), *([] if reference is None else [reference])):
         _require(item)
-    scenes = _without_references([scene for item in inputs for scene in _scenes_in(item)])
+    named = {Path(item).resolve() for item in (reference, *others.values()) if isinstance(item, str | os.PathLike)}
+    scenes = _without_references([scene for item in inputs for scene in _scenes_in(item, named)])
     if not scenes:
         raise ParameterError("there is nothing to compare on; give a DSM, a point cloud or a folder of them")
     cases = [
@@ -68,12 +69,14 @@ def _require(item: object) -> None:
         raise InputError(f"{item} does not exist; check the path")
 
 
-def _scenes_in(item: Item) -> list[Item]:
+def _scenes_in(item: Item, named: set[Path]) -> list[Item]:
+    """A folder's rasters are no scenes if they are `named` as the reference or a result. A cloud can be both."""
     if isinstance(item, xr.DataArray) or is_virtual(item):  # a Path would spoil GDAL's own names
         return [item]
     if not Path(item).is_dir():
         return [Path(item)]
-    scenes: list[Item] = [path for path in _files_in(Path(item)) if not path.stem.endswith(_REFERENCE)]
+    files = [path for path in _files_in(Path(item)) if path.resolve() not in named or is_cloud(path)]
+    scenes: list[Item] = [path for path in files if not path.stem.endswith(_REFERENCE)]
     if not scenes:
         raise InputError(f"{item} holds no rasters or point clouds; name the folder that the scenes are in")
     return scenes

@@ -123,7 +123,8 @@ def test_a_folder_is_its_tiles_in_every_function(tile, extract, town, tmp_path):
         assert_array_equal(open_dsm(folder), town[1])
 
 
-def test_a_forgotten_output_costs_no_tile(tile, heights):
-    tiles = [str(tile(heights, left=left)) for left in (0, 50, 100)]
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_forgotten_output_costs_no_tile(tile, heights, count):
+    tiles = [str(tile(heights, left=left)) for left in (0, 50, 100)[:count]]
     refusal = CliRunner().invoke(main, ["fill", *tiles, "--overwrite"])
     assert (refusal.exit_code, "one more tile" in refusal.stderr) == (2, True)
