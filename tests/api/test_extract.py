@@ -201,3 +201,8 @@ def test_an_engine_that_returns_the_wrong_shape_is_named():
 
     with pytest.raises(ParameterError, match="opening must return"):
         dtmgrid.extract(as_dsm(np.zeros((4, 4))), Careless()).dtm.compute()
+
+
+def test_write_names_swapped_arguments(tmp_path):
+    with pytest.raises(dtmgrid.DtmgridError, match="the grid first"):
+        dtmgrid.write(tmp_path / "dtm.tif", as_dsm(hillside()[0]))

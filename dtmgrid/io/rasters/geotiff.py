@@ -15,7 +15,7 @@ import rasterio.shutil
 import xarray as xr
 from dask.system import CPU_COUNT
 
-from dtmgrid.errors import OutputError
+from dtmgrid.errors import OutputError, ParameterError
 from dtmgrid.forking import is_forked
 from dtmgrid.io.outputs import PathLike, check_outputs, draft_beside, staged
 from dtmgrid.io.rasters.creation import Options, check_options, creation_options
@@ -47,6 +47,8 @@ def write(
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     dtmgrid.write(dsm > dsm.mean(), f"{folder}/high.tif", cog=True)
     """
+    if isinstance(path, xr.DataArray | xr.Dataset):
+        raise ParameterError("write takes the grid first, and then the path")
     write_all({Path(path): data}, overwrite=overwrite, cog=cog, options=options)
 
 
@@ -73,10 +75,14 @@ def write_all(
     return [data.copy(data=extra, deep=False) for data, extra in zip(also, extras, strict=True)]
 
 
-def _threaded(dtype: np.dtype, cog: bool, options: Options | None) -> dict[str, str]:
+def _threads() -> dict[str, str]:
     """Compression on as many threads as dask may use. As a setting of GDAL's it would reach the inputs too."""
     threads = 1 if is_forked() else dask.config.get("num_workers", None) or CPU_COUNT
-    return {"NUM_THREADS": str(min(threads, 8))} | creation_options(dtype, cog, options)
+    return {"NUM_THREADS": str(min(threads, 8))}
+
+
+def _threaded(dtype: np.dtype, cog: bool, options: Options | None) -> dict[str, str]:
+    return _threads() | creation_options(dtype, cog, options)
 
 
 class _Writer:
@@ -133,7 +139,7 @@ class _Writer:
         keep_crs(self.data.grid.crs, GeoGrid.of(path).crs, self.final)
 
     def _reads_back(self, path: Path) -> bool:
-        with rasterio.open(path) as file:
+        with rasterio.open(path, **_threads()) as file:
             for level in range(len(file.overviews(1))):
                 with rasterio.open(path, overview_level=level) as overview:
                     for _, window in overview.block_windows(1):
