@@ -50,7 +50,7 @@ ENGINES = {
         "the graph-cut MRF",
         settings=(
             Setting("radius", "M", "Half the width of the widest object, in metres.", above=0),
-            Setting("delta0", "M", "Height of the lowest object, in metres.  [default: 1.5]", above=0),
+            Setting("delta0", "M", "Scale of heights, in metres. Less removes lower objects.  [default: 1.5]", above=0),
             Setting("alpha", "A", "Weight of height over context.  [default: 0.75]", above=0, at_most=1),
         ),
         own_options=("image",),
