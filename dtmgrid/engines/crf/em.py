@@ -101,7 +101,8 @@ def seconded(network: UNet, scene: Scene, outcome: Outcome, log_odds: Grid, marg
     log_odds, before = constrain(log_odds, scene), outcome.state
     last = Round.run(network, _masked(scene, before.log_odds, log_odds, margin), before)
     changes = (*outcome.changes, changed_share(before.log_odds, log_odds, ~np.isnan(scene.height)))
-    return Outcome(last, last.state._replace(log_odds=log_odds), changes, outcome.moved + np.abs(last.change))
+    state = last.state._replace(log_odds=log_odds, log_bound=before.log_bound)  # Masks would widen it, as voids do.
+    return Outcome(last, state, changes, outcome.moved + np.abs(last.change))
 
 
 def _masked(scene: Scene, own: Grid, other: Grid, margin: float) -> Scene:
