@@ -46,7 +46,8 @@ class Round:
     def state(self) -> State:
         view = self.step.view
         log_odds = (ODDS_GAIN * self.answer[LOG_ODDS]).clip(-CERTAIN, CERTAIN) * view.measured
-        return State(view.state.terrain + self.change, log_odds, self.answer[LOG_BOUND].clip(-6, 5), self.answer[COVER])
+        cover = self.answer[COVER].copy()  # A view would keep the whole answer.
+        return State(view.state.terrain + self.change, log_odds, self.answer[LOG_BOUND].clip(-6, 5), cover)
 
 
 @dataclass(frozen=True)
@@ -73,11 +74,13 @@ def iterate(network: UNet, scene: Scene, state: State, rounds: int) -> Outcome:
     labels, changes = np.zeros_like(state.log_odds), []
     moved = np.zeros_like(labels)
     for number in range(rounds):
+        last = None  # Thirty layers, freed before the next round makes its own.
         last = Round.run(network, scene, state)
         state = last.state
         changes.append(changed_share(labels, state.log_odds, last.step.view.measured))
         labels = state.log_odds
         moved += np.abs(last.change) if number else 0
+    assert last is not None
     return Outcome(last, state, tuple(changes), moved)
 
 
