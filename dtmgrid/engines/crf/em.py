@@ -99,13 +99,17 @@ def overruled(network: UNet, scene: Scene, start: State, outcome: Outcome, log_o
     return replace(again, state=again.state._replace(log_odds=log_odds), changes=outcome.changes)
 
 
-def seconded(network: UNet, scene: Scene, outcome: Outcome, log_odds: Grid, margin: float) -> Outcome:
-    """Like `overruled`, but one more round takes the masks, which is enough where few labels differ."""
-    log_odds, before = constrain(log_odds, scene), outcome.state
+def seconded(network: UNet, scene: Scene, start: State, opinion: Grid, bias: np.float32, margin: float) -> Outcome:
+    """With a second opinion's log-odds. Only the last round takes its masks: enough where few labels differ."""
+    outcome = iterate(network, scene, start, rounds_for(scene) - 1)
+    before, changes, moved = outcome.state, outcome.changes, outcome.moved
+    del outcome  # Its last round would add nearly half to the peak of memory.
+    # An equal vote. With less, low noise can pass for ground; with more, thickets on steep land do.
+    log_odds = constrain((opinion + before.log_odds) / 2 + bias, scene)
     last = Round.run(network, _masked(scene, before.log_odds, log_odds, margin), before)
-    changes = (*outcome.changes, changed_share(before.log_odds, log_odds, ~np.isnan(scene.height)))
+    changes = (*changes, changed_share(before.log_odds, log_odds, ~np.isnan(scene.height)))
     state = last.state._replace(log_odds=log_odds, log_bound=before.log_bound)  # Masks would widen it, as voids do.
-    return Outcome(last, state, changes, outcome.moved + np.abs(last.change))
+    return Outcome(last, state, changes, moved + np.abs(last.change))
 
 
 def _masked(scene: Scene, own: Grid, other: Grid, margin: float) -> Scene:

@@ -116,12 +116,10 @@ class CRF:
 
     def _iterate(self, scene: Scene, start: State, labels: Grid | None, margin: float = 0) -> em.Outcome:
         """`labels` are a cascade's log-odds, if one has a say."""
-        network, count, bias = self._networks.for_scene(scene), em.rounds_for(scene), np.float32(self.bias)
+        network, bias = self._networks.for_scene(scene), np.float32(self.bias)
         if labels is not None and not self._own:
-            # An equal vote. With less, low noise can pass for ground; with more, thickets on steep land do.
-            outcome = em.iterate(network, scene, start, count - 1)
-            return em.seconded(network, scene, outcome, (labels + outcome.state.log_odds) / 2 + bias, margin)
-        outcome = em.iterate(network, scene, start, count)
+            return em.seconded(network, scene, start, labels, bias, margin)
+        outcome = em.iterate(network, scene, start, em.rounds_for(scene))
         if labels is not None:
             return em.overruled(network, scene, start, outcome, labels + bias, _SURE_IN_FORMAT_1)
         return em.overruled(network, scene, start, outcome, outcome.state.log_odds + bias, 0) if bias else outcome
