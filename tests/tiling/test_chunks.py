@@ -93,9 +93,11 @@ def client():
 def test_a_cluster_that_loses_a_worker_writes_the_same_file(town, client, tmp_path):
     dtmgrid.write(town[0], tmp_path / "dsm.tif")
     dtmgrid.write(dtmgrid.extract(tmp_path / "dsm.tif", "mrf", chunk_size=256).dtm, tmp_path / "threads.tif")
-    with dask.config.set(scheduler=client):
+    # By name: a worker's replacement is sent dask's settings, and a client among them can't be pickled.
+    with client.as_current(), dask.config.set(scheduler="distributed"):
         result = dtmgrid.extract(tmp_path / "dsm.tif", Doomed(tmp_path), chunk_size=256)
         dtmgrid.write(result.dtm, tmp_path / "cluster.tif")
+    client.wait_for_workers(2, timeout=120)
     assert (tmp_path / "killed").exists()
     assert (tmp_path / "calls").stat().st_size == 6 + 1
     with rasterio.open(tmp_path / "threads.tif") as threads, rasterio.open(tmp_path / "cluster.tif") as cluster:
