@@ -48,6 +48,12 @@ def test_no_seams(town, engine):
         assert abs(steps).mean() < 0.002
 
 
+def test_no_seams_in_a_stereo_cloud_which_takes_two_rounds():
+    dsm = dtmgrid.rasterize(Path(__file__).parents[2] / "sample_data" / "stereo_cloud.laz", fill=False)
+    whole, chunked = (dtmgrid.extract(dsm, chunk_size=size).dtm.to_numpy() for size in (320, 128))
+    assert np.mean(abs(np.nan_to_num(chunked - whole)) < 0.05) >= 0.999
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 def test_workers_and_input_chunks_do_not_matter(town, engine):
     dsm = town[0][:256, :300]

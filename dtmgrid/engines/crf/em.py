@@ -66,7 +66,11 @@ def rounds_for(scene: Scene) -> int:
     """Clouds, overviews and coarse rasters have few cells for their cost to read, and gain most from more rounds."""
     if scene.spread is not None:
         return 4 if scene.from_points else 3  # With fewer, the terrain stops halfway down from a wide roof or a plaza.
-    return 2 if scene.from_points or scene.cell > _COARSE else 1
+    return working_rounds(scene.cell, from_points=scene.from_points)
+
+
+def working_rounds(cell: float, *, from_points: bool) -> int:
+    return 2 if from_points or cell > _COARSE else 1
 
 
 def iterate(network: UNet, scene: Scene, state: State, rounds: int) -> Outcome:

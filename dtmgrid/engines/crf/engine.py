@@ -24,6 +24,8 @@ from dtmgrid.kernels.neighbours import blur
 
 _COARSEST_FOR_TREES = 3.0
 """Metres. On sparser lidar, the shipped trees take rugged land for objects."""
+_HALOS = {1: 32, 2: 48}
+"""Cells, by the number of rounds, since each carries a chunk's edge further in. Fewer is faster, and leaves seams."""
 _LENIENCE = 0.5
 """Log-odds toward ground, for the shipped point rule. More loses fewer points on banks, and keeps more low plants."""
 _STATE = len(State._fields)
@@ -62,7 +64,10 @@ class CRF:
             object.__setattr__(self, "_own", own)
 
     def halo(self, cell: float) -> int:
-        return 160 if self.preset == "paper" else 32
+        return 160 if self.preset == "paper" else _HALOS[em.working_rounds(cell, from_points=False)]
+
+    def cloud_halo(self, cell: float) -> int:
+        return max(self.halo(cell), _HALOS[em.working_rounds(cell, from_points=True)])
 
     def survey(self, overview: Scene) -> Grid:
         if self.preset == "paper":
