@@ -38,9 +38,9 @@ class Labels:
     scratch: Scratch
 
     def of(self, file: int, start: int, size: int) -> np.ndarray:
-        ground = np.zeros(size, bool)
-        for path in self.scratch.path.glob(f"{self._folder(file, start)}/*"):
-            ground[np.load(path)] = True
+        ground, folder = np.zeros(size, bool), self._folder(file, start)
+        for path in self.scratch.path.glob(f"{folder}/*"):
+            ground[self.scratch.load(f"{folder}/{path.name}")] = True
         return ground
 
     def add(self, file: int, start: int, part: Window, positions: np.ndarray) -> None:

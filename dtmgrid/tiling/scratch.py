@@ -7,6 +7,7 @@ import shutil
 import socket
 import sys
 import tempfile
+import threading
 import uuid
 import weakref
 from collections.abc import Iterator
@@ -23,6 +24,7 @@ from dtmgrid.errors import OutputError
 if sys.platform != "win32":
     import fcntl
 
+_PARSING = threading.Lock()  # Python 3.11's `ast` can raise SystemError when two threads parse at once.
 _PREFIX = f"dtmgrid-scratch-{socket.gethostname()}-"
 _OWNER = "owner"
 
@@ -112,7 +114,8 @@ def _read_header(file: BinaryIO) -> tuple[tuple[int, ...], np.dtype]:
 
 @lru_cache(maxsize=256)
 def _parsed(header: bytes) -> tuple[tuple[int, ...], np.dtype]:
-    shape, _, dtype = np.lib.format.read_array_header_1_0(io.BytesIO(header))
+    with _PARSING:
+        shape, _, dtype = np.lib.format.read_array_header_1_0(io.BytesIO(header))
     return shape, dtype
 
 
