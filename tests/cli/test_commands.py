@@ -174,6 +174,7 @@ def test_a_cluster_gives_the_same_output():
     distributed = pytest.importorskip("distributed")
     run(f"{EXTRACT} dsm.tif local.tif")
     settings = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # Parallel tests would share port 8787.
     with distributed.LocalCluster(**settings) as cluster:
         run(f"{EXTRACT} dsm.tif cluster.tif --scheduler {cluster.scheduler_address}")
         assert cluster.scheduler.n_tasks > 0

@@ -30,6 +30,7 @@ def scheduler(request):
     else:
         distributed = pytest.importorskip("distributed")
         settings = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+        settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # Parallel tests would share port 8787.
         with distributed.Client(n_workers=1, threads_per_worker=2, **settings):
             yield
 

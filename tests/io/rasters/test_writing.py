@@ -134,6 +134,7 @@ def test_a_cluster_that_loses_a_worker_writes_the_same(save, values, tmp_path):
     dsm = open_dsm(save(values), chunk_size=256)
     dsm.data = dsm.data.map_blocks(die_once, meta=dsm.data._meta)
     settings = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
+    settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # Parallel tests would share port 8787.
     with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster):
         write(dsm, tmp_path / "out.tif")
     assert (tmp_path / "died").exists()
