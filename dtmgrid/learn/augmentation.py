@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dtmgrid.kernels.morphology import dilate
 from dtmgrid.kernels.neighbours import blur, gradient, magnitude
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.simulator.world import Random
@@ -44,6 +45,18 @@ def misplaced(example: Example, rng: Random) -> Example:
     scene, slope = example.scene, magnitude(*gradient(blur(example.terrain))) / example.scene.cell
     noise = rng.standard_normal(slope.shape, np.float32) * np.nan_to_num(slope).clip(max=1) * rng.scale(0.05, 0.4)
     return replace(example, scene=replace(scene, height=scene.height + noise))
+
+
+def echoed(example: Example, rng: Random) -> Example:
+    """A cloud with multipath: a pulse that glances off a wall comes back late, and so lies under the wall's foot."""
+    height, shape = example.scene.height, example.counted.shape
+    lift = np.nan_to_num(height - example.terrain)
+    at_foot = (dilate(lift, int(rng.integers(1, 6))) > 4) & ~example.is_object & ~np.isnan(height)
+    glancing = rng.smooth(shape, rng.scale(1.5, 8)) > rng.uniform(0.8, 2.3)
+    wrong = at_foot & glancing & (rng.random(shape, np.float32) < rng.scale(0.08, 0.7))
+    depth = rng.scale(3, 25) * np.exp(rng.uniform(0, 0.6) * rng.smooth(shape, rng.scale(0.5, 12)))
+    scene = replace(example.scene, height=np.where(wrong, height - depth, height).astype(np.float32))
+    return replace(example, scene=scene, is_object=example.is_object | wrong)
 
 
 def as_points(example: Example, rng: Random) -> Example:

@@ -1,6 +1,7 @@
 """Rebuild the shipped model: `python -m dtmgrid.learn.shipped DATA`."""
 
 import logging
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import get_args
@@ -10,6 +11,7 @@ import click
 from dtmgrid.engines.crf.model import Kind, Model
 from dtmgrid.engines.crf.model_file import SHIPPED, save_model
 from dtmgrid.io.outputs import staged
+from dtmgrid.learn.cascade import fit_cascade
 from dtmgrid.learn.curriculum.mixture import Mixture, held_out_scenes
 from dtmgrid.learn.curriculum.real import RealData
 from dtmgrid.learn.examples import Example
@@ -57,9 +59,12 @@ def main(data: Path, output: Path, scenes: int, hold_out: tuple[str, ...], paper
 
 def _default_model(mixture: Mixture, held: RealData, scenes: int, seed: int) -> Model:
     networks = descend(new_networks(seed), mixture.draw, Schedule(scenes, _RATE, seed), spawn=True)
-    log.info("Calibrating the bound, and learning the point rule")
-    model = calibrated(networks, held_out_scenes(held, _SCENES_FOR_BOUND, seed))
-    return replace(model, points=(fit_point_rule(engine_of(model), _split(mixture.of_kind("cloud")), seed),))
+    log.info("Calibrating the bound, and learning the point rule and the second opinion")
+    with ThreadPoolExecutor(1) as beside:
+        cascade = beside.submit(fit_cascade, mixture.cloud, len(mixture.scenes), seed)
+        model = calibrated(networks, held_out_scenes(held, _SCENES_FOR_BOUND, seed))
+        rule = fit_point_rule(engine_of(model), _split(mixture.of_kind("cloud")), seed)
+    return replace(cascade.result(), networks=model.networks, points=(rule,))
 
 
 def _paper_models(mixture: Mixture, seed: int) -> dict[str, Model]:

@@ -47,7 +47,7 @@ def collage():
     return Collage(places, places, [Relief.eroded(Random(2))])
 
 
-@pytest.mark.parametrize("kind", ["as_surveyed", "redeveloped", "transplanted", "coarse", "bare"])
+@pytest.mark.parametrize("kind", ["as_surveyed", "redeveloped", "transplanted", "coarse", "forested", "bare"])
 def test_a_collage_keeps_its_truth_through_every_augmentation(collage, kind):
     for seed in range(4):
         rng = Random(seed)

@@ -13,7 +13,7 @@ from dtmgrid.engines.crf import em
 from dtmgrid.engines.crf.cascade import rounds
 from dtmgrid.engines.crf.estimate import as_estimate
 from dtmgrid.engines.crf.model import Model, Networks, kind_of
-from dtmgrid.engines.crf.model_file import load_model, shipped_cloud_cascade, shipped_model, shipped_paper_model
+from dtmgrid.engines.crf.model_file import load_model, shipped_model, shipped_paper_model
 from dtmgrid.engines.crf.point_rule import describe_points
 from dtmgrid.engines.crf.state import State
 from dtmgrid.engines.levels import guided, to_overview
@@ -117,12 +117,13 @@ class CRF:
 
     def _cascade_for(self, scene: Scene, working_cell: float) -> Model | None:
         is_lidar_cloud = kind_of(scene) == "cloud" and working_cell <= _COARSEST_FOR_TREES
-        return shipped_cloud_cascade() if self._own is None and is_lidar_cloud else self._own_cascade
+        model = self._own or shipped_model()
+        return model if model.rounds and is_lidar_cloud else self._own_cascade
 
     def _iterate(self, scene: Scene, start: State, labels: Grid | None, margin: float = 0) -> em.Outcome:
         """`labels` are a cascade's log-odds, if one has a say."""
         network, bias = self._networks.for_scene(scene), np.float32(self.bias)
-        if labels is not None and not self._own:
+        if labels is not None and self._own_cascade is None:
             return em.seconded(network, scene, start, labels, bias, margin)
         outcome = em.iterate(network, scene, start, em.rounds_for(scene))
         if labels is not None:

@@ -75,12 +75,6 @@ def shipped_model() -> Model:
 
 
 @cache
-def shipped_cloud_cascade() -> Model:
-    """A second opinion on lidar clouds. Alone, the networks can take a cluster of low noise for the ground."""
-    return load_model(SHIPPED / "cloud-default.model")
-
-
-@cache
 def shipped_paper_model(kind: Kind) -> Model:
     return load_model(SHIPPED / f"{kind}-paper.model")
 

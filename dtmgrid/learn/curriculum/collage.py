@@ -15,7 +15,7 @@ from dtmgrid.learn.curriculum.works import FOR_RASTERS, Works
 from dtmgrid.learn.examples import LOWEST_OBJECT, Example
 from dtmgrid.learn.simulator import first_surface, make_world, stereo
 from dtmgrid.learn.simulator.sensors import Surface
-from dtmgrid.learn.simulator.vegetation import growth
+from dtmgrid.learn.simulator.vegetation import closure, growth
 from dtmgrid.learn.simulator.world import PARCELS, Random
 
 T = TypeVar("T")
@@ -81,14 +81,23 @@ class Collage:
             lift *= (1 - gaps - tracks * min(rng.uniform(-6, 14) / cell, 1) * rng.chance(0.7)).clip(0, 1)
         return _sensed(rng, terrain, lift, cell, is_mean=True)
 
+    def forested(self, rng: Random) -> Example:
+        """Hills under forest from edge to edge, on cells so wide that each is a mean of crowns and gaps."""
+        cell = rng.scale(5, 40)
+        shape = _shape(rng, cell)
+        terrain = self._terrain(rng, shape, cell) * rng.uniform(0.2, 1.1)
+        lift = growth(terrain, cell, rng, rng.uniform(0.8, 2.5)) * closure(shape, cell, rng) * rng.uniform(12, 38)
+        return _sensed(rng, terrain, lift, cell, is_mean=True)
+
     def bare(self, rng: Random) -> Example:
         """Nothing to remove, and roughness that belongs to the land or to the product that holds it."""
         cell = rng.scale(0.8, 6) if rng.chance(0.5) else rng.scale(6, 45) if rng.chance(0.93) else rng.scale(45, 100)
         shape = _shape(rng, max(cell, 2))
         terrain = self._terrain(rng, shape, cell) * rng.uniform(0.15, 1.4)
         if rng.chance(0.6):
-            rough = rng.smooth(shape, rng.scale(0.5, 2)) * np.exp(rng.uniform(0, 0.5) * rng.smooth(shape, 12))
-            terrain += rough * cell * rng.scale(0.004, 0.16)
+            length = rng.scale(0.6, 2.5)  # Land that is rough from one cell to the next is rare. Forest is not.
+            rough = rng.smooth(shape, length) * np.exp(rng.uniform(0, 0.5) * rng.smooth(shape, 12))
+            terrain += rough * cell * length * rng.scale(0.004, 0.11)
         if cell > 3 and rng.chance(0.3):
             terrain = _reprojected(rng, terrain)
         if cell > 15 and rng.chance(0.3):

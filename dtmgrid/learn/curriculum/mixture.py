@@ -24,15 +24,16 @@ _WORLDS_PER_PLACE = 30  # Fewer, here and below, gives collages more variety and
 _WORLDS_PER_MOUNTAIN = 15
 
 SHARES = {
-    "cloud": 0.27,
+    "cloud": 0.265,
     "dsm": 0.13,
-    "stereo": 0.105,
+    "stereo": 0.1,
     "as_surveyed": 0.07,
-    "redeveloped": 0.085,
+    "redeveloped": 0.095,
     "transplanted": 0.1,
-    "coarse": 0.095,
-    "bare": 0.075,
-    "plain": 0.07,
+    "coarse": 0.08,
+    "forested": 0.015,
+    "bare": 0.08,
+    "plain": 0.065,
 }
 """Of the scenes: views of whole worlds and surveys, and then the kinds of collage."""
 
@@ -73,15 +74,15 @@ class Mixture:
             if rng.chance(0.08):  # A user may name either source.
                 source = cast(Source, str(rng.choice(["lidar", "stereo"])))
                 example = replace(example, scene=replace(example.scene, source=source))
-        example = augmentation.turned(example, rng)
-        example = augmentation.small(example, rng) if rng.chance(0.3 if kind == "cloud" else 0.12) else example
-        example = redeveloped(example, rng) if kind == "cloud" and rng.chance(0.4) else example
-        example = augmentation.clipped(example, rng) if rng.chance(0.12) else example
-        example = augmentation.stretched(example, rng)
+        example = _varied(example, rng)
         if kind == "cloud":
-            example = augmentation.misplaced(example, rng) if rng.chance(0.3) else example
             return augmentation.as_raster(example) if rng.chance(0.05) else example
         return augmentation.as_points(example, rng) if rng.chance(0.08) else example
+
+    def cloud(self, number: int) -> Example:
+        """Another series, of lidar clouds alone."""
+        rng, examples = Random(self.seed, number, 6), self.of_kind("cloud")
+        return _varied(examples[rng.integers(len(examples))], rng)
 
 
 def held_out_scenes(real: RealData, count: int, seed: int) -> Iterator[Example]:
@@ -91,6 +92,17 @@ def held_out_scenes(real: RealData, count: int, seed: int) -> Iterator[Example]:
         rng = Random(seed, number, 5)
         yield from views.resurveyed(real.surveys[number % len(real.surveys)], seed, number).values()
         yield from (make(rng) for make in (collage.as_surveyed, collage.transplanted, collage.coarse))
+
+
+def _varied(example: Example, rng: Random) -> Example:
+    is_cloud = example.scene.from_points
+    example = augmentation.turned(example, rng)
+    example = augmentation.small(example, rng) if rng.chance(0.3 if is_cloud else 0.12) else example
+    example = redeveloped(example, rng) if is_cloud and rng.chance(0.4) else example
+    example = augmentation.echoed(example, rng) if is_cloud and rng.chance(0.25) else example
+    example = augmentation.clipped(example, rng) if rng.chance(0.12) else example
+    example = augmentation.stretched(example, rng)
+    return augmentation.misplaced(example, rng) if is_cloud and rng.chance(0.3) else example
 
 
 def _pieces(seed: int, survey: Survey, numbers: range) -> list[Views]:

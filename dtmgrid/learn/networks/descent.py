@@ -66,8 +66,8 @@ def _survey(learner: Learner, draw: Callable[[int], Example], seed: int, number:
     """Learn from a scene's overview, and set the task that it leaves for the working grid."""
     rng, example = np.random.default_rng([seed, number]), draw(number)
     coarse, scene = example.overview(), example.scene
-    first, rounds = State.first(coarse.scene), rounds_for(coarse.scene)
-    state = learner.study(Task(coarse, first, rounds, LossWeights(labels=1), number))
+    rounds = rounds_for(coarse.scene) - (not scene.from_points)  # A raster's last teaches little for its time.
+    state = learner.study(Task(coarse, State.first(coarse.scene), rounds, LossWeights(labels=1), number))
     rows, cols = example.somewhere(rng, _CROP)
     guide = enlarge(np.stack(state), OVERVIEW_FACTOR, OVERVIEW_FACTOR, scene.height.shape)[:, rows, cols]
     weights = LossWeights(labels=8 if scene.from_points else 2)

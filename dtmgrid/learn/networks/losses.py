@@ -18,8 +18,8 @@ COVERAGE = 0.9
 _VOID_WEIGHT = np.float32(0.2)  # The terrain in voids is filled afresh, but guides the cells around them.
 _ON_GROUND = np.float32(2)
 """A cloud's points are labelled by the terrain, so missing its ground costs extra. More keeps terraces, and roofs."""
-_GOOD_ENOUGH = 0.1
-"""Metres. Scenes with less error stop gaining weight. More lowers woods further on wide cells, and bare land too."""
+_GOOD_ENOUGH = (0.09, 0.01)
+"""Metres, plus a share of the cell. Scenes with less error stop gaining weight. Less spares bare land, and woods."""
 
 
 class LossWeights(NamedTuple):
@@ -45,7 +45,7 @@ def loss_gradient(done: Round, example: Example, weights: LossWeights) -> tuple[
     pull = error / np.float32(rmse + 0.01) + _soft_sign(error)
     if view.scene.from_points:
         pull += _ON_GROUND * (example.labelled & ~example.is_object) * _soft_sign(error)
-    cost = rmse + mean + _GOOD_ENOUGH
+    cost = rmse + mean + _GOOD_ENOUGH[0] + _GOOD_ENOUGH[1] * max(view.working_cell, 1)
     gradient = through_m_step(done, (share * pull / np.float32(cost**0.7)).astype(np.float32))
 
     held = size < view.unit * np.exp(answer[m_step.LOG_BOUND].clip(-20, 20))

@@ -57,6 +57,14 @@ def growth(terrain: Grid, step: float, rng: Random, share: float) -> Grid:
     return (vigour * np.exp(exponent)).astype(np.float32)
 
 
+def closure(shape: tuple[int, int], cell: float, rng: Random) -> Grid:
+    """A forest's mean height in wide cells, as a share of its trees'. Gaps of every size make it vary."""
+    sway = rng.standard_normal(shape, np.float32) * rng.uniform(0.25, 1.2) * (rng.uniform(6, 12) / cell) ** 0.65
+    for metres in (12, 35, 100):
+        sway += rng.smooth(shape, metres / cell) * rng.uniform(0, 0.4) * min(2 * metres / cell, 1)
+    return 1 / (1 + np.exp(-(sway + np.float32(rng.uniform(-0.3, 1.5)))))
+
+
 def crops(world: World, rng: Random) -> None:
     """Fields of maize, cane or vines, closed and even, among bare ones."""
     field = world.parcels(rng, rng.scale(40, 220))
