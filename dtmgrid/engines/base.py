@@ -102,14 +102,6 @@ class Surveyor(Protocol):
 
 
 @runtime_checkable
-class WiderOnClouds(Protocol):
-    """An engine that looks further in a gridded cloud than in a raster."""
-
-    def cloud_halo(self, cell: float) -> int:
-        """Stands in for `halo` there."""
-
-
-@runtime_checkable
 class PointLabeller(Protocol):
     """An engine with its own rule from surface to point labels."""
 

@@ -1,17 +1,16 @@
 """Rebuild the shipped model: `python -m dtmgrid.learn.shipped DATA`."""
 
 import logging
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import get_args
 
 import click
 
-from dtmgrid.engines.crf.model import Kind, Model
+from dtmgrid.engines.crf.model import Kind, Model, Networks
 from dtmgrid.engines.crf.model_file import SHIPPED, save_model
+from dtmgrid.engines.crf.network import UNet
 from dtmgrid.io.outputs import staged
-from dtmgrid.learn.cascade import fit_cascade
 from dtmgrid.learn.curriculum.mixture import Mixture, held_out_scenes
 from dtmgrid.learn.curriculum.real import RealData
 from dtmgrid.learn.examples import Example
@@ -26,6 +25,8 @@ log = logging.getLogger("dtmgrid.learn")
 _HELD_OUT = ("fi_otaniemi", "nl_breda", "fr_lakeshore_1km", "at_tirol_kot_5m")
 _SCENES_PER_WORLD = 20  # Fewer repeats each world less, and takes more memory and time.
 _RATE = 0.0045  # At the start. Lower is steadier, and ends less accurate.
+_SCENES_PER_REVISED, _REVISING_RATE = 25, 0.0006  # A higher rate learns the drills sooner, and unsettles the rest.
+_REVISION_KEPT = 0.65  # Of its change to the weights. Less keeps crops; more keeps forest on wide cells.
 _SCENES_FOR_TREES, _SCENES_FOR_BOUND = 600, 120
 
 
@@ -59,12 +60,22 @@ def main(data: Path, output: Path, scenes: int, hold_out: tuple[str, ...], paper
 
 def _default_model(mixture: Mixture, held: RealData, scenes: int, seed: int) -> Model:
     networks = descend(new_networks(seed), mixture.draw, Schedule(scenes, _RATE, seed), spawn=True)
-    log.info("Calibrating the bound, and learning the point rule and the second opinion")
-    with ThreadPoolExecutor(1) as beside:
-        cascade = beside.submit(fit_cascade, mixture.cloud, len(mixture.scenes), seed)
-        model = calibrated(networks, held_out_scenes(held, _SCENES_FOR_BOUND, seed))
-        rule = fit_point_rule(engine_of(model), _split(mixture.of_kind("cloud")), seed)
-    return replace(cascade.result(), networks=model.networks, points=(rule,))
+    log.info("Revising")
+    networks = _revised(networks, mixture.with_drills(), Schedule(scenes // _SCENES_PER_REVISED, _REVISING_RATE, seed))
+    log.info("Calibrating the bound, and learning the point rule")
+    model = calibrated(networks, held_out_scenes(held, _SCENES_FOR_BOUND, seed))
+    return replace(model, points=(fit_point_rule(engine_of(model), _split(mixture.of_kind("cloud")), seed),))
+
+
+def _revised(before: Networks, mixture: Mixture, schedule: Schedule) -> Networks:
+    """The drills are rasters, so the clouds' network stays."""
+    after = descend(before, mixture.draw, schedule, spawn=True)
+    return replace(before, overview=_mixed(before.overview, after.overview), raster=_mixed(before.raster, after.raster))
+
+
+def _mixed(before: UNet, after: UNet) -> UNet:
+    pairs = zip(before.weights(), after.weights(), strict=True)
+    return before.with_weights([(1 - _REVISION_KEPT) * old + _REVISION_KEPT * new for old, new in pairs])
 
 
 def _paper_models(mixture: Mixture, seed: int) -> dict[str, Model]:

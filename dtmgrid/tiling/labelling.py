@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from dtmgrid.engines.base import ALIGNMENT, OVERVIEW_FACTOR, Engine, Estimate, Scene, Surveyor, WiderOnClouds
+from dtmgrid.engines.base import ALIGNMENT, OVERVIEW_FACTOR, Engine, Estimate, Scene, Surveyor
 from dtmgrid.errors import ParameterError
 from dtmgrid.kernels.compiled import Grid, Mask
 from dtmgrid.tiling import surveying
@@ -25,8 +25,7 @@ def label(stages: Stages, engine: Engine, scene: StoredScene, chunk_size: int) -
     guide = surveying.survey(stages, engine, scene) if isinstance(engine, Surveyor) else None
     tiling = Tiling.regular(scene.height.tiling.whole.shape, _aligned(chunk_size))
     estimate = StoredEstimate.named(stages.scratch, "engine", tiling)
-    halo_for = engine.cloud_halo if scene.from_points and isinstance(engine, WiderOnClouds) else engine.halo
-    halo = _aligned(halo_for(scene.cell))
+    halo = _aligned(engine.halo(scene.cell))
     stages.each("label", partial(_label_chunk, engine, scene, guide, halo, estimate), tiling)
     return estimate
 

@@ -47,7 +47,7 @@ def collage():
     return Collage(places, places, [Relief.eroded(Random(2))])
 
 
-@pytest.mark.parametrize("kind", ["as_surveyed", "redeveloped", "transplanted", "coarse", "forested", "bare"])
+@pytest.mark.parametrize("kind", ["as_surveyed", "redeveloped", "transplanted", "coarse", "bare"])
 def test_a_collage_keeps_its_truth_through_every_augmentation(collage, kind):
     for seed in range(4):
         rng = Random(seed)
@@ -58,6 +58,12 @@ def test_a_collage_keeps_its_truth_through_every_augmentation(collage, kind):
         lift, ground = View.of(example.scene, State(*[example.terrain] * 4)).residual, ~example.is_object
         assert np.abs(lift[example.labelled & ground]).sum() <= 1.2 * (example.labelled & ground).sum()
         assert lift[example.labelled & ~ground].sum() >= 0 or kind == "bare"
+
+
+def test_a_forest_on_wide_cells_shows_next_to_no_ground(collage):
+    for example in (collage.forested(Random(seed)) for seed in range(4)):
+        assert example.is_object.mean() > 0.95
+        assert 3 < np.median(example.scene.height - example.terrain) < 40
 
 
 def test_works_move_a_cloud_with_its_terrain():

@@ -6,19 +6,23 @@ import numpy as np
 
 from dtmgrid.engines.base import Scene
 from dtmgrid.engines.crf.inputs import network_inputs
-from dtmgrid.engines.crf.m_step import COVER, LOG_BOUND, LOG_ODDS, OUTPUTS, MStep
+from dtmgrid.engines.crf.m_step import COVER, LOG_BOUND, LOG_ODDS, OUTPUTS, TRANSPOSED, MStep
 from dtmgrid.engines.crf.network import UNet
 from dtmgrid.engines.crf.odds import CERTAIN, changed_share, constrain
+from dtmgrid.engines.crf.sides import Side, side_for
 from dtmgrid.engines.crf.state import State, View
 from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.morphology import closing
 from dtmgrid.kernels.neighbours import blur
 
 ODDS_GAIN = np.float32(3)
 """Log-odds for each unit of a network's answer."""
 
 _TOLERANCE = 0.005  # Height units. Looser solves sooner, and lets chunks differ by more.
-_COARSE = 2.5  # Metres. Lower gives more rasters a second round, which doubles their labelling time.
+_COARSE = 2.5  # Metres. Lower gives more grids a second round, which doubles their labelling time.
 _SMOOTHING = 6  # Passes, for stereo. More leaves less noise on level land, and rounds off more of a cliff.
+_MISMATCH, _DEEPEST_DIP = 2, np.float32(1.5)
+"""In stereo, a hole of this radius in cells and over this depth in metres is a blunder. Wider also fills shafts."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,13 @@ class Round:
     @classmethod
     def run(cls, network: UNet, scene: Scene, state: State) -> "Round":
         view = View.of(scene, state)
-        return cls.of(view, network(network_inputs(view, network.smallest_side)))
+        answer = _answer(network, view)
+        if scene.from_points and not view.is_overview:  # A cloud's time goes on decoding, so it can afford two looks.
+            side = Side(transposed=True)
+            other = _answer(network, View.of(side.scene(scene), side.state(state)))
+            for channel, same in zip(answer, TRANSPOSED, strict=True):
+                channel[:] = (channel + other[same].T) / 2
+        return cls.of(view, answer)
 
     @property
     def state(self) -> State:
@@ -62,15 +72,20 @@ class Outcome:
     """Metres by which the terrain went on moving after the first round, up or down."""
 
 
+def _answer(network: UNet, view: View) -> Grid:
+    rows, cols = view.residual.shape
+    return network(network_inputs(view, network.smallest_side))[:OUTPUTS, :rows, :cols]
+
+
 def rounds_for(scene: Scene) -> int:
-    """Clouds, overviews and coarse rasters have few cells for their cost to read, and gain most from more rounds."""
+    """Overviews and coarse grids have few cells for their cost to read, and gain most from more rounds."""
     if scene.spread is not None:
-        return 4 if scene.from_points else 3  # With fewer, the terrain stops halfway down from a wide roof or a plaza.
-    return working_rounds(scene.cell, from_points=scene.from_points)
+        return 8 if scene.from_points else 3  # With fewer, the terrain stops halfway down from a wide roof or a plaza.
+    return working_rounds(scene.cell)
 
 
-def working_rounds(cell: float, *, from_points: bool) -> int:
-    return 2 if from_points or cell > _COARSE else 1
+def working_rounds(cell: float) -> int:
+    return 2 if cell > _COARSE else 1
 
 
 def iterate(network: UNet, scene: Scene, state: State, rounds: int) -> Outcome:
@@ -79,19 +94,22 @@ def iterate(network: UNet, scene: Scene, state: State, rounds: int) -> Outcome:
     moved = np.zeros_like(labels)
     for number in range(rounds):
         last = None  # Thirty layers, freed before the next round makes its own.
-        last = Round.run(network, scene, state)
-        state = last.state
-        changes.append(changed_share(labels, state.log_odds, last.step.view.measured))
+        side = side_for(scene, rounds - 1 - number)
+        last = Round.run(network, side.scene(scene), side.state(state))
+        state = side.state(last.state)
+        changes.append(changed_share(labels, state.log_odds, side.grid(last.step.view.measured)))
         labels = state.log_odds
-        moved += np.abs(last.change) if number else 0
+        moved += np.abs(side.grid(last.change)) if number else 0
     assert last is not None
     return Outcome(last, state, tuple(changes), moved)
 
 
 def smoothed(outcome: Outcome, start: State) -> Outcome:
-    """Without stereo's noise. Only the change from the overview's terrain is smoothed, so hills keep their tops."""
+    """Without stereo's noise and pits. Only the change from the overview's terrain is smoothed, so hilltops stay."""
     state, last = outcome.state, outcome.last
-    terrain = start.terrain + blur(state.terrain - start.terrain, _SMOOTHING)
+    change = state.terrain - start.terrain
+    change = np.maximum(change, closing(change, _MISMATCH) - _DEEPEST_DIP)
+    terrain = start.terrain + blur(change, _SMOOTHING)
     last = replace(last, change=last.change + (terrain - state.terrain))
     return replace(outcome, last=last, state=state._replace(terrain=terrain))
 
@@ -101,19 +119,6 @@ def overruled(network: UNet, scene: Scene, start: State, outcome: Outcome, log_o
     log_odds = constrain(log_odds, scene)
     again = iterate(network, _masked(scene, outcome.state.log_odds, log_odds, margin), start, len(outcome.changes))
     return replace(again, state=again.state._replace(log_odds=log_odds), changes=outcome.changes)
-
-
-def seconded(network: UNet, scene: Scene, start: State, opinion: Grid, bias: np.float32, margin: float) -> Outcome:
-    """With a second opinion's log-odds. Only the last round takes its masks: enough where few labels differ."""
-    outcome = iterate(network, scene, start, rounds_for(scene) - 1)
-    before, changes, moved = outcome.state, outcome.changes, outcome.moved
-    del outcome  # Its last round would add nearly half to the peak of memory.
-    # An equal vote. With less, low noise can pass for ground; with more, thickets on steep land do.
-    log_odds = constrain((opinion + before.log_odds) / 2 + bias, scene)
-    last = Round.run(network, _masked(scene, before.log_odds, log_odds, margin), before)
-    changes = (*changes, changed_share(before.log_odds, log_odds, ~np.isnan(scene.height)))
-    state = last.state._replace(log_odds=log_odds, log_bound=before.log_bound)  # Masks would widen it, as voids do.
-    return Outcome(last, state, changes, moved + np.abs(last.change))
 
 
 def _masked(scene: Scene, own: Grid, other: Grid, margin: float) -> Scene:

@@ -8,7 +8,7 @@ from typing import ClassVar, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from dtmgrid.engines.base import OVERVIEW_FACTOR, Estimate, Points, Preset, Scene
+from dtmgrid.engines.base import Estimate, Points, Preset, Scene
 from dtmgrid.engines.crf import em
 from dtmgrid.engines.crf.cascade import rounds
 from dtmgrid.engines.crf.estimate import as_estimate
@@ -23,16 +23,14 @@ from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.neighbours import blur
 
 _COARSEST_FOR_TREES = 3.0
-"""Metres. On sparser lidar, the shipped trees take rugged land for objects."""
+"""Metres. On sparser lidar, the shipped point rule takes rugged land for objects."""
 _HALOS = {1: 32, 2: 48}
 """Cells, by the number of rounds, since each carries a chunk's edge further in. Fewer is faster, and leaves seams."""
-_LENIENCE = 0.5
+_LENIENCE = 1.0
 """Log-odds toward ground, for the shipped point rule. More loses fewer points on banks, and keeps more low plants."""
 _STATE = len(State._fields)
-_SURE_ON_OVERVIEW = 1.5
-"""Log-odds by which the trees' ground must be sure to move the overview. Less keeps more ledges, and more thickets."""
 _SURE_IN_FORMAT_1 = 4
-"""The same for a user's trees, which alone give the labels: the shipped networks find a terrain that agrees."""
+"""Log-odds by which a user's trees must be sure of ground for the terrain to pass through it. Less climbs roofs."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,17 +62,13 @@ class CRF:
             object.__setattr__(self, "_own", own)
 
     def halo(self, cell: float) -> int:
-        return 160 if self.preset == "paper" else _HALOS[em.working_rounds(cell, from_points=False)]
-
-    def cloud_halo(self, cell: float) -> int:
-        return max(self.halo(cell), _HALOS[em.working_rounds(cell, from_points=True)])
+        return 160 if self.preset == "paper" else _HALOS[2 if self._cascade else em.working_rounds(cell)]
 
     def survey(self, overview: Scene) -> Grid:
         if self.preset == "paper":
             return np.zeros((1, *overview.height.shape), np.float32)
-        cascade = self._cascade_for(overview, overview.cell / OVERVIEW_FACTOR)
-        labels, for_cascade = rounds.survey(cascade, overview) if cascade else (None, ())
-        outcome = self._iterate(overview, State.first(overview), labels, _SURE_ON_OVERVIEW)
+        labels, for_cascade = rounds.survey(self._cascade, overview) if self._cascade else (None, ())
+        outcome = self._iterate(overview, State.first(overview), labels)
         return np.stack([*outcome.state, blur(outcome.moved), *for_cascade])
 
     def run(self, scene: Scene) -> Estimate:
@@ -85,12 +79,11 @@ class CRF:
         guide = (guided(scene, self.survey(to_overview(scene))) if scene.guide is None else scene).guide
         assert guide is not None
         state, (unsettled,), for_cascade = np.split(guide, [_STATE, _STATE + 1])
-        cascade = self._cascade_for(scene, scene.cell)
-        labels = rounds.label(cascade, replace(scene, guide=for_cascade)) if cascade else None
+        labels = rounds.label(self._cascade, replace(scene, guide=for_cascade)) if self._cascade else None
         outcome = self._iterate(scene, State(*state), labels)
         if scene.source == "stereo":  # The networks aren't told the source, and so keep noise that might be detail.
             outcome = em.smoothed(outcome, State(*state))
-        estimate = as_estimate(outcome, unsettled, self._networks.bound_scale, relabel=self._own_cascade is None)
+        estimate = as_estimate(outcome, unsettled, self._networks.bound_scale, relabel=self._cascade is None)
         if scene.known_object is not None:  # The fill reaches further for ground than the survey does.
             estimate.terrain[scene.known_object] = np.nan
         return estimate
@@ -112,19 +105,13 @@ class CRF:
         return networks
 
     @property
-    def _own_cascade(self) -> Model | None:
+    def _cascade(self) -> Model | None:
+        """The user's model, if it is of format 1."""
         return self._own if self._own and self._own.networks is None else None
 
-    def _cascade_for(self, scene: Scene, working_cell: float) -> Model | None:
-        is_lidar_cloud = kind_of(scene) == "cloud" and working_cell <= _COARSEST_FOR_TREES
-        model = self._own or shipped_model()
-        return model if model.rounds and is_lidar_cloud else self._own_cascade
-
-    def _iterate(self, scene: Scene, start: State, labels: Grid | None, margin: float = 0) -> em.Outcome:
-        """`labels` are a cascade's log-odds, if one has a say."""
+    def _iterate(self, scene: Scene, start: State, labels: Grid | None) -> em.Outcome:
+        """`labels` are a cascade's log-odds, if there is one."""
         network, bias = self._networks.for_scene(scene), np.float32(self.bias)
-        if labels is not None and self._own_cascade is None:
-            return em.seconded(network, scene, start, labels, bias, margin)
         outcome = em.iterate(network, scene, start, em.rounds_for(scene))
         if labels is not None:
             return em.overruled(network, scene, start, outcome, labels + bias, _SURE_IN_FORMAT_1)

@@ -39,9 +39,9 @@ class Model:
     points: tuple[Classifier, ...] = ()
     """The rule from surface to point labels, if it saw clouds."""
     rounds: tuple[Classifier, ...] = ()
-    """The label field, and in the default preset an E-step for each round. Beside networks, it is a second opinion."""
+    """The label field. In format 1, the default preset's is followed by a learned E-step for each round."""
     overview: tuple[Classifier, ...] = ()
-    """The same on the overview."""
+    """In format 1, the same on the overview."""
     doubt: tuple[Classifier, ...] = ()
     """In format 1, for the overview and the working grid, the last round again with objects weighted by their harm."""
     notes: dict[str, Any] = field(default_factory=dict)

@@ -115,6 +115,16 @@ class Collage:
             return as_example(stereo(surface, rng, cell), surface.terrain, cell, "stereo", rng)
         return as_example(surface, surface.terrain, cell, "lidar", rng)
 
+    def fields(self, rng: Random) -> Example:
+        """Closed crops on bare, gentle land. Only their grain tells them from terraces."""
+        cell, shape = float(rng.choice([1, 1, 1, 1.5, 2])), (int(rng.uniform(130, 280)),) * 2
+        terrain = self._terrain(rng, shape, cell) * rng.scale(0.003, 0.2)
+        terrain = blur(terrain, int(rng.integers(1, 12)))
+        height = rng.scales(0.8, 4, PARCELS) * (rng.random(PARCELS) < rng.uniform(0.12, 0.45))
+        depth = height.astype(np.float32)[rng.parcels(shape, rng.scale(35, 170) / cell)]
+        lift = depth * (1 + rng.scale(0.025, 0.13) * rng.smooth(shape, rng.scale(0.3, 1.5))).clip(0.3)
+        return _sensed(rng, terrain, lift, cell, is_mean=False, in_stereo=0.15)
+
     def _terrain(self, rng: Random, shape: tuple[int, ...], cell: float) -> Grid:
         """Real slopes have more detail than eroded ones, but few are wide enough for coarse cells."""
         if rng.chance(0.75 if cell > 3 else 0.5):

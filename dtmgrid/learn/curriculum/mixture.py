@@ -1,9 +1,9 @@
 """Which scene comes next."""
 
 import multiprocessing
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import cast
 
@@ -36,6 +36,8 @@ SHARES = {
     "plain": 0.065,
 }
 """Of the scenes: views of whole worlds and surveys, and then the kinds of collage."""
+DRILLS = {"fields": 0.16}
+"""Collages for the revision. Without them, whether a closed crop is told from a terrace varies from run to run."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class Mixture:
     scenes: Sequence[Views]
     collage: Collage
     seed: int
+    shares: Mapping[str, float] = field(default_factory=SHARES.copy)
 
     @classmethod
     def of(cls, real: RealData, worlds: int, seed: int) -> "Mixture":
@@ -60,12 +63,17 @@ class Mixture:
             collage = Collage(real.places, [*simulated], [*made_up, *bare])
             return cls([*scenes, *(piece for part in pieces for piece in part)], collage, seed)
 
+    def with_drills(self) -> "Mixture":
+        """Another series of scenes, for the revision."""
+        rest = 1 - sum(DRILLS.values())
+        return replace(self, seed=self.seed + 1, shares={kind: rest * share for kind, share in SHARES.items()} | DRILLS)
+
     def of_kind(self, kind: Kind) -> list[Example]:
         return [scene[kind] for scene in self.scenes if kind in scene]
 
     def draw(self, number: int) -> Example:
         rng = Random(self.seed, number, 2)
-        kind = str(rng.choice(list(SHARES), p=list(SHARES.values())))
+        kind = str(rng.choice(list(self.shares), p=list(self.shares.values())))
         if hasattr(self.collage, kind):
             example = getattr(self.collage, kind)(rng)
         else:
@@ -78,11 +86,6 @@ class Mixture:
         if kind == "cloud":
             return augmentation.as_raster(example) if rng.chance(0.05) else example
         return augmentation.as_points(example, rng) if rng.chance(0.08) else example
-
-    def cloud(self, number: int) -> Example:
-        """Another series, of lidar clouds alone."""
-        rng, examples = Random(self.seed, number, 6), self.of_kind("cloud")
-        return _varied(examples[rng.integers(len(examples))], rng)
 
 
 def held_out_scenes(real: RealData, count: int, seed: int) -> Iterator[Example]:

@@ -18,6 +18,7 @@ from dtmgrid.learn.networks.learner import Learner, Schedule, Task
 from dtmgrid.learn.networks.losses import LossWeights
 
 _CROP = 160  # Working cells along the side of the part of a scene that the working grid's networks learn from.
+_OVERVIEW_ROUNDS = {False: 2, True: 4}  # For rasters and clouds. The engine runs more, which teach little that is new.
 _BATCH = 200  # Scenes that go to the other processes at a time.
 
 Batch = tuple[list[Task], list[Task]]
@@ -66,12 +67,13 @@ def _survey(learner: Learner, draw: Callable[[int], Example], seed: int, number:
     """Learn from a scene's overview, and set the task that it leaves for the working grid."""
     rng, example = np.random.default_rng([seed, number]), draw(number)
     coarse, scene = example.overview(), example.scene
-    rounds = rounds_for(coarse.scene) - (not scene.from_points)  # A raster's last teaches little for its time.
+    rounds = _OVERVIEW_ROUNDS[scene.from_points]
     state = learner.study(Task(coarse, State.first(coarse.scene), rounds, LossWeights(labels=1), number))
     rows, cols = example.somewhere(rng, _CROP)
     guide = enlarge(np.stack(state), OVERVIEW_FACTOR, OVERVIEW_FACTOR, scene.height.shape)[:, rows, cols]
     weights = LossWeights(labels=8 if scene.from_points else 2)
-    return Task(example.cropped(rows, cols), State(*np.ascontiguousarray(guide)), rounds_for(scene), weights, number)
+    rounds = 2 if scene.from_points else rounds_for(scene)  # Few clouds are coarse enough to teach the second.
+    return Task(example.cropped(rows, cols), State(*np.ascontiguousarray(guide)), rounds, weights, number)
 
 
 def _taught(learner: Learner, tasks: list[Task]) -> Learner:

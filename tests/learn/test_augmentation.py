@@ -1,14 +1,8 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 from dtmgrid.engines.base import Scene
-from dtmgrid.engines.crf.cascade import rounds
-from dtmgrid.engines.crf.model_file import load_model, save_model, shipped_model
-from dtmgrid.engines.levels import guided, to_overview
-from dtmgrid.learn import augmentation, cascade
-from dtmgrid.learn.boosting import Booster
+from dtmgrid.learn import augmentation
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.simulator.world import Random
 
@@ -20,16 +14,6 @@ def house_on_a_slope(number):
     height[top : top + 20, left : left + 24] += rng.uniform(5, 12)
     scene = Scene(height, 1.0, from_points=True, offset=np.zeros((2, 80, 80), np.float32))
     return Example.of_raster(scene, terrain, height == terrain)
-
-
-def test_a_stored_cascade_finds_a_house_that_it_has_not_seen(monkeypatch, tmp_path):
-    for level in ("_ON_OVERVIEW", "_ON_WORKING_GRID"):
-        monkeypatch.setattr(cascade, level, [Booster(10, 3, 0.5)] * 2)
-    learned = cascade.fit_cascade(house_on_a_slope, 12, seed=0)
-    save_model(replace(learned, networks=shipped_model().networks), tmp_path / "own.model")
-    model, unseen = load_model(tmp_path / "own.model"), house_on_a_slope(1000)
-    scene = guided(unseen.scene, rounds.survey(model, to_overview(unseen.scene))[1])
-    assert np.mean((rounds.label(model, scene) > 0) != unseen.is_object) < 0.005
 
 
 @pytest.mark.parametrize("seed", range(3))
