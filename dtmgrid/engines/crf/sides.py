@@ -1,7 +1,7 @@
 """A scene seen from another side. A network errs differently from each, so one round undoes the mistakes of another."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class Side(NamedTuple):
         return State(*map(self.grid, state))
 
     def scene(self, scene: Scene) -> Scene:
-        arrays = {name: self.grid(layers) for name, layers in scene.arrays().items()}
+        arrays: dict[str, Any] = {name: self.grid(layers) for name, layers in scene.arrays().items()}
         if "offset" in arrays:
             offset = arrays["offset"][::-1] if self.transposed else arrays["offset"]
             arrays["offset"] = -offset if self.reversed else offset
