@@ -8,7 +8,7 @@ from dtmgrid.engines.crf.em import Outcome
 from dtmgrid.engines.crf.odds import CERTAIN, constrain, probability
 from dtmgrid.engines.detail import blended
 from dtmgrid.kernels.compiled import Grid
-from dtmgrid.kernels.morphology import closing
+from dtmgrid.kernels.morphology import closing, dilate
 from dtmgrid.kernels.neighbours import magnitude
 
 _NOISE = {"lidar": np.float32(0.5), "stereo": np.float32(1.5)}
@@ -47,6 +47,8 @@ def as_estimate(outcome: Outcome, unsettled: Grid, bound_scale: float, *, relabe
     allowed = reach if scene.from_points else _NOISE[scene.source]
     ceiling = closing(lift, _PIT[scene.from_points]) + allowed
     terrain = state.terrain + np.where(ground, lift - lift.clip(-allowed, allowed), np.minimum(ceiling, 0))
+    if not scene.from_points:  # No noise explains a terrain above every height nearby, however slightly.
+        terrain = np.fmin(terrain, dilate(scene.height, _PIT[False]))
     if (channels := under_bridges(scene, ground, terrain)) is not None:
         too_far = constrain(np.where(terrain - channels > reach, CERTAIN, too_far), scene)  # A deck that was kept.
         ground &= too_far < 0
