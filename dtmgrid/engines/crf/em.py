@@ -69,7 +69,7 @@ class Outcome:
     changes: tuple[float, ...]
     """The share of labels that each round changed. The first starts from all ground."""
     moved: Grid
-    """Metres by which the terrain went on moving after the first round, up or down."""
+    """Metres by which the terrain moved, up or down, in an average round after the first."""
 
 
 def _answer(network: UNet, view: View) -> Grid:
@@ -99,7 +99,7 @@ def iterate(network: UNet, scene: Scene, state: State, rounds: int) -> Outcome:
         state = side.state(last.state)
         changes.append(changed_share(labels, state.log_odds, side.grid(last.step.view.measured)))
         labels = state.log_odds
-        moved += np.abs(side.grid(last.change)) if number else 0
+        moved += np.abs(side.grid(last.change)) / np.float32(rounds - 1) if number else 0
     assert last is not None
     return Outcome(last, state, tuple(changes), moved)
 

@@ -20,7 +20,7 @@ _SLACK = np.float32(0.5)
 _BARELY = np.float32(0.05)
 """Log-odds of a relabelled cell. The terrain hedges where the networks doubt, so a miss is no further evidence."""
 
-_PER_UNSETTLED = np.float32(2)
+_PER_UNSETTLED = np.float32(3)
 """Where the rounds disagree, the networks are surer than they should be. More blurs their own bound's detail."""
 
 _BANK = (3, 3)
