@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 
 from dtmgrid.kernels.compiled import Grid, inlined, kernel
 from dtmgrid.kernels.products import LANES, NO_FLOOR, ROWS, aligned, multiply_rows
-from dtmgrid.kernels.winograd import BAND, TERMS, bias_terms, to_rectified_rows, to_terms, weight_terms
+from dtmgrid.kernels.winograd import SIDE, TERMS, bias_terms, to_rectified_cells, to_terms, weight_terms
 
 Inputs = NDArray[np.int16]
 """With the axes rows, layers and columns. They are the largest array, so they are whole numbers of `INPUT_STEP`."""
 INPUT_STEP = np.float32(2**-11)
 
 _SPARE = 2 * ROWS + 2  # Cells after an array's end. Products are made eight at a time, and may read so far.
-_PIECE = 128  # Cells of a band that are convolved at once. More outgrow the cache, and fewer repeat more of their ends.
+_PIECE = 64  # Cells of a band that are convolved at once. More outgrow the cache, and fewer repeat more of their ends.
 
 
 class Image(NamedTuple):
@@ -58,10 +58,12 @@ def enter(inputs: Inputs, weights: Grid) -> Image:
 
 def add_block(image: Image, weights: Grid, bias: Grid, mixing: Grid) -> None:
     """Add to the image its 3 × 3 convolution, rectified and then mixed."""
-    before, after, hidden = aligned((3, TERMS, (_PIECE + 2) * image.depth))
+    # One more cache line in each term, or they would all compete for the same places in the cache.
+    before, after = aligned((2, TERMS**2, _PIECE // SIDE * image.depth + LANES))
     before[:] = 0
+    hidden, kept = aligned((SIDE, _PIECE * image.depth)), np.zeros((2, image.line + SIDE * image.depth), np.float32)
     factors = (weight_terms(weights), bias_terms(bias), mixing.ravel())
-    _block(image.values, factors, (before, after, hidden, np.zeros((2, image.line), np.float32)), image[1:])
+    _block(image.values, factors, (before, after, hidden, kept), image[1:])
 
 
 def halve(image: Image, weights: Grid) -> Image:
@@ -136,29 +138,36 @@ def _enter(inputs: Inputs, weights: Grid, zeros: Grid, values: Grid, out: Grid) 
 def _block(image: Grid, factors: tuple, spaces: tuple, shape: tuple) -> None:
     """A piece is added only once the next has read its last column. `kept` has the row above a band as it was."""
     (weights, bias, mixing), (before, after, hidden, kept), (rows, cols, depth) = factors, spaces, shape
-    line, piece = (cols + 2) * depth, _PIECE * depth
-    for top in range(0, rows, BAND):
-        above, last, count = kept[top // BAND % 2], kept[1 - top // BAND % 2], 0
-        band, height = image[(top + 1) * line :], min(BAND, rows - top)
-        third, fourth = band[min(2, height) * line :], band[min(3, height) * line :]
+    line, piece, per_term = (cols + 2) * depth, _PIECE * depth, before.shape[1]
+    terms_before, terms_after = _by_rows(before), _by_rows(after)
+    for top in range(0, rows, SIDE):
+        above, last, count = kept[top // SIDE % 2], kept[1 - top // SIDE % 2], 0
+        band, height = image[(top + 1) * line :], min(SIDE, rows - top)
+        third, fourth, below = band[min(2, height) * line :], band[min(3, height) * line :], band[height * line :]
         for at in range(0, cols * depth + piece, piece):
-            waiting, count = count, min(piece, cols * depth - at)
-            if count > 0:
-                stop, below = at + count + 2 * depth, band[height * line + at :]
-                to_terms(above[at:stop], band[at:], band[line + at :], third[at:], fourth[at:], below, before)
-                _copy(fourth[at:], last[at:stop])
+            waiting, count = count, max(min(piece, cols * depth - at), 0)
+            squares = -(-count // (SIDE * depth))
+            cells = (above[at:], band[at:], band[line + at :], third[at:], fourth[at:], below[at:])
+            to_terms(cells, terms_before, (squares, depth), (SIDE * depth, depth, depth, per_term))
+            _copy(fourth[at:], last[at : at + count + 2 * depth if count else at])
             for row in range(height):
                 _add_mixed(hidden[row], waiting, mixing, band, row * line + depth + at - piece, depth)
-            for term in range(TERMS):
-                _convolve_row(before[term], count, weights[term], bias[term], after[term])
-            to_rectified_rows(after, count, hidden)
+            for term in range(TERMS**2):
+                _mix(before[term], squares, weights[term], bias[term], after[term])
+            cells_after = (hidden[0], hidden[1], hidden[2], hidden[3])
+            to_rectified_cells(terms_after, cells_after, (squares, depth), (depth, per_term, SIDE * depth, depth))
+
+
+@kernel
+def _by_rows(terms: Grid) -> tuple:
+    return terms[0], terms[TERMS], terms[2 * TERMS], terms[3 * TERMS], terms[4 * TERMS], terms[5 * TERMS]
 
 
 @inlined
-def _convolve_row(values: Grid, count: int, weights: Grid, bias: Grid, out: Grid) -> None:
+def _mix(values: Grid, cells: int, weights: Grid, bias: Grid, out: Grid) -> None:
     depth = len(bias)
-    for i in range(0, count, ROWS * depth):
-        multiply_rows(values, weights, bias, out, (i, 0, 0, i), NO_FLOOR, (1, 3 * depth, depth, depth, 0, 1, 0))
+    for i in range(0, cells * depth, ROWS * depth):
+        multiply_rows(values, weights, bias, out, (i, 0, 0, i), NO_FLOOR, (1, depth, depth, depth, 0, 1, 0))
 
 
 @inlined

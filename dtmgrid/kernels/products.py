@@ -8,18 +8,15 @@ import math
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils, config
+from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import DTypeLike
 
-_FEATURES = vars(config)["CPU_FEATURES"]  # What numba was told to compile for, if not for this processor.
-if _FEATURES is None:
-    _FEATURES = binding.get_host_cpu_features().flatten()
-_HAS_WIDE_REGISTERS = "+avx512f" in _FEATURES.split(",")
+from dtmgrid.kernels.vectors import FEATURES, REGISTER
 
-HAS_BFLOAT16 = "+avx512bf16" in _FEATURES.split(",")
+HAS_BFLOAT16 = "+avx512bf16" in FEATURES
 """Whether this processor multiplies pairs of 16-bit floats, at up to twice the speed."""
 
 ROWS = 8
@@ -57,7 +54,7 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     pointers = [builder.gep(context.make_array(kind)(context, builder, array).data, [at]) for kind, array, at in arrays]
     layout = cgutils.unpack_tuple(builder, arguments[6])
     emit, columns = _Emitter(builder, pointers, arguments[5], layout).columns, layout[2]
-    if _HAS_WIDE_REGISTERS:  # There are enough of them for two vectors of sums in each row.
+    if REGISTER == LANES:  # There are enough of them for two vectors of sums in each row.
         even = builder.and_(columns, columns.type(-2 * LANES))
         emit(range(ROWS), columns.type(0), even, LANES, 2)
         emit(range(ROWS), even, columns, LANES, 1)
