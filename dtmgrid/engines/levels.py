@@ -40,6 +40,16 @@ def to_overview(scene: Scene) -> Scene:
     return replace(overview, spread=spread, texture=block_texture(scene.height, scene.offset, factor))
 
 
+def halved(overview: Scene) -> Scene:
+    """About the overview that lidar with cells twice as wide would have."""
+    assert overview.spread is not None and overview.texture is not None
+    wider, _ = _reduce(overview, 2, 2, overview.cell * 2, _OVERVIEW_QUANTILE["lidar"])
+    tops = (np.sort(as_blocks(layer + overview.height, 2, 2, np.nan), axis=2) for layer in overview.spread)
+    spread = np.concatenate(list(map(_quantiles, tops, _SPREAD_QUANTILES))) - wider.height
+    texture = np.stack([block_mean(layer, 2, 2) for layer in overview.texture])
+    return replace(wider, spread=spread, texture=texture)
+
+
 def guided(scene: Scene, survey: Grid) -> Scene:
     """The scene with a survey of its overview as its guide."""
     return replace(scene, guide=enlarge(survey, OVERVIEW_FACTOR, OVERVIEW_FACTOR, scene.height.shape))

@@ -6,10 +6,10 @@ import numpy as np
 
 from dtmgrid.engines.base import Scene
 from dtmgrid.engines.crf.inputs import network_inputs
-from dtmgrid.engines.crf.m_step import COVER, LOG_BOUND, LOG_ODDS, OUTPUTS, TRANSPOSED, MStep
+from dtmgrid.engines.crf.m_step import COVER, LOG_BOUND, LOG_ODDS, OUTPUTS, MStep
 from dtmgrid.engines.crf.network import UNet
 from dtmgrid.engines.crf.odds import CERTAIN, changed_share, constrain
-from dtmgrid.engines.crf.sides import Side, side_for
+from dtmgrid.engines.crf.sides import sides_for
 from dtmgrid.engines.crf.state import State, View
 from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.morphology import closing
@@ -19,7 +19,6 @@ ODDS_GAIN = np.float32(3)
 """Log-odds for each unit of a network's answer."""
 
 _TOLERANCE = 0.005  # Height units. Looser solves sooner, and lets chunks differ by more.
-_COARSE = 2.5  # Metres. Lower gives more grids a second round, which doubles their labelling time.
 _SMOOTHING = 6  # Passes, for stereo. More leaves less noise on level land, and rounds off more of a cliff.
 _MISMATCH, _DEEPEST_DIP = 2, np.float32(1.5)
 """In stereo, a hole of this radius in cells and over this depth in metres is a blunder. Wider also fills shafts."""
@@ -44,13 +43,7 @@ class Round:
     @classmethod
     def run(cls, network: UNet, scene: Scene, state: State) -> "Round":
         view = View.of(scene, state)
-        answer = _answer(network, view)
-        if scene.from_points and not view.is_overview:  # A cloud's time goes on decoding, so it can afford two looks.
-            side = Side(transposed=True)
-            other = _answer(network, View.of(side.scene(scene), side.state(state)))
-            for channel, same in zip(answer, TRANSPOSED, strict=True):
-                channel[:] = (channel + other[same].T) / 2
-        return cls.of(view, answer)
+        return cls.of(view, network(network_inputs(view, network.smallest_side)))
 
     @property
     def state(self) -> State:
@@ -72,29 +65,12 @@ class Outcome:
     """Metres by which the terrain moved, up or down, in an average round after the first."""
 
 
-def _answer(network: UNet, view: View) -> Grid:
-    rows, cols = view.residual.shape
-    return network(network_inputs(view, network.smallest_side))[:OUTPUTS, :rows, :cols]
-
-
-def rounds_for(scene: Scene) -> int:
-    """Overviews and coarse grids have few cells for their cost to read, and gain most from more rounds."""
-    if scene.spread is not None:
-        return 8 if scene.from_points else 3  # With fewer, the terrain stops halfway down from a wide roof or a plaza.
-    return working_rounds(scene.cell)
-
-
-def working_rounds(cell: float) -> int:
-    return 2 if cell > _COARSE else 1
-
-
 def iterate(network: UNet, scene: Scene, state: State, rounds: int) -> Outcome:
     """The number of rounds is fixed, since a stopping rule would make each chunk depend on its own statistics."""
     labels, changes = np.zeros_like(state.log_odds), []
     moved = np.zeros_like(labels)
-    for number in range(rounds):
+    for number, side in enumerate(sides_for(rounds)):
         last = None  # Thirty layers, freed before the next round makes its own.
-        side = side_for(scene, rounds - 1 - number)
         last = Round.run(network, side.scene(scene), side.state(state))
         state = side.state(last.state)
         changes.append(changed_share(labels, state.log_odds, side.grid(last.step.view.measured)))

@@ -15,6 +15,7 @@ from dtmgrid.engines.crf.estimate import as_estimate
 from dtmgrid.engines.crf.model import Model, Networks, kind_of
 from dtmgrid.engines.crf.model_file import load_model, shipped_model, shipped_paper_model
 from dtmgrid.engines.crf.point_rule import describe_points
+from dtmgrid.engines.crf.schedule import first_state, rounds_for, working_rounds
 from dtmgrid.engines.crf.state import State
 from dtmgrid.engines.levels import guided, to_overview
 from dtmgrid.engines.points import label_by_distance
@@ -62,13 +63,13 @@ class CRF:
             object.__setattr__(self, "_own", own)
 
     def halo(self, cell: float) -> int:
-        return 160 if self.preset == "paper" else _HALOS[2 if self._cascade else em.working_rounds(cell)]
+        return 160 if self.preset == "paper" else _HALOS[2 if self._cascade else working_rounds(cell)]
 
     def survey(self, overview: Scene) -> Grid:
         if self.preset == "paper":
             return np.zeros((1, *overview.height.shape), np.float32)
         labels, for_cascade = rounds.survey(self._cascade, overview) if self._cascade else (None, ())
-        outcome = self._iterate(overview, State.first(overview), labels)
+        outcome = self._iterate(overview, first_state(self._networks.overview, overview), labels)
         return np.stack([*outcome.state, blur(outcome.moved), *for_cascade])
 
     def run(self, scene: Scene) -> Estimate:
@@ -112,7 +113,7 @@ class CRF:
     def _iterate(self, scene: Scene, start: State, labels: Grid | None) -> em.Outcome:
         """`labels` are a cascade's log-odds, if there is one."""
         network, bias = self._networks.for_scene(scene), np.float32(self.bias)
-        outcome = em.iterate(network, scene, start, em.rounds_for(scene))
+        outcome = em.iterate(network, scene, start, rounds_for(scene))
         if labels is not None:
             return em.overruled(network, scene, start, outcome, labels + bias, _SURE_IN_FORMAT_1)
         return em.overruled(network, scene, start, outcome, outcome.state.log_odds + bias, 0) if bias else outcome

@@ -21,8 +21,6 @@ LOG_ODDS, LOG_BOUND, COVER, HEIGHT, WEIGHT, SHIFT, HOLD = range(7)
 KEEP, STIFFNESS, TILT, FOLLOW = (slice(first, first + 2) for first in (7, 9, 11, 13))
 OUTPUTS = 15
 """The channels of a network's answer."""
-TRANSPOSED = (*range(7), 8, 7, 10, 9, 12, 11, 14, 13)
-"""Where each is in the answer for a transposed scene, in which down and right change places."""
 
 MOST_WEIGHT = np.float32(1000)  # Where an edge weighs up to 1. More fits ground closer, and solves slower.
 LEAST_STIFFNESS = np.float32(0.02)  # Less allows sharper breaks, and solves slower.

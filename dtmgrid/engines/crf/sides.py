@@ -1,6 +1,7 @@
 """A scene seen from another side. A network errs differently from each, so one round undoes the mistakes of another."""
 
 from dataclasses import replace
+from itertools import cycle, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,8 +31,9 @@ class Side(NamedTuple):
         return replace(scene, **arrays)
 
 
-def side_for(scene: Scene, rounds_to_come: int) -> Side:
-    """The last round sees the scene as it is. Chunks aren't reversed, since their pyramids must line up."""
-    if scene.spread is None:
-        return Side(transposed=rounds_to_come % 2 == 1)
-    return Side(transposed=rounds_to_come % 4 > 1, reversed=rounds_to_come % 2 == 1)
+AS_IT_IS, TRANSPOSED, REVERSED, BOTH = Side(), Side(True, False), Side(False, True), Side(True, True)
+
+
+def sides_for(rounds: int) -> list[Side]:
+    """The last round sees the scene as it is. Two reverse nothing, which keeps the pyramids of chunks lined up."""
+    return [*islice(cycle([TRANSPOSED, REVERSED, BOTH]), rounds - 1), AS_IT_IS]

@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 
 from dtmgrid import Scene
-from dtmgrid.engines.crf.m_step import OUTPUTS, TRANSPOSED, MStep
+from dtmgrid.engines.crf.m_step import OUTPUTS, MStep
 from dtmgrid.engines.crf.sides import Side
 from dtmgrid.engines.crf.state import State, View
+
+TRANSPOSED = (*range(7), 8, 7, 10, 9, 12, 11, 14, 13)  # Down and right change places.
 
 
 def points_on_a_plane():
