@@ -81,13 +81,15 @@ def _crossings(
     level = deck & (abs(rise - rise[:, wall, None]) < _UNEVEN)
     is_level = level.sum(axis=1) > _LEVEL_SHARE * (deck & ~np.isnan(rise)).sum(axis=1)
     under &= (is_level & (under & (terrain[cells] - line > _DAM)).any(axis=1))[:, None]
-    chosen = under & _parallel(cells, under, span, sideways, height.size)
+    widths = (under & ~(rise < _CLEARANCE)).sum(axis=1, keepdims=True)  # Not spans, whose ends depend on the labels.
+    middles = np.take_along_axis(cells, span // 2, axis=1)
+    chosen = under & _parallel(cells, under, widths, middles + _APART * sideways * np.array([-1, 1]), height.size)
     return cells[chosen], np.minimum(line, terrain[cells])[chosen].astype(np.float32)
 
 
-def _parallel(cells: np.ndarray, under: Mask, span: np.ndarray, sideways: int, size: int) -> Mask:
-    """Whether a crossing beside each one is about as long. Those that cut across a corner are not."""
-    spans = np.zeros(size, np.int8)
-    spans[cells[under]] = np.broadcast_to(span, under.shape)[under]
-    beside = spans[np.take_along_axis(cells, span // 2, axis=1) + _APART * sideways * np.array([-1, 1])]
-    return np.asarray(((beside > 0) & (abs(beside - span) < _APART)).any(axis=1, keepdims=True))
+def _parallel(cells: np.ndarray, under: Mask, widths: np.ndarray, beside: np.ndarray, size: int) -> Mask:
+    """Whether the deck is about as wide at either cell beside each crossing. A terrace's corner is not."""
+    by_cell = np.zeros(size, np.int8)
+    by_cell[cells[under]] = np.broadcast_to(widths, under.shape)[under]
+    others = by_cell[beside]
+    return np.asarray(((others > 0) & (abs(others - widths) < _APART)).any(axis=1, keepdims=True))
