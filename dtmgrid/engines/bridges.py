@@ -8,7 +8,6 @@ import numpy as np
 
 from dtmgrid.engines.base import Scene
 from dtmgrid.kernels.compiled import Grid, Mask
-from dtmgrid.kernels.morphology import dilate
 
 _WIDEST, _MOST_CELLS = 40.0, 40
 """Metres, and cells, across a deck. Wider needs a wider halo, and takes more walled terraces for bridges."""
@@ -44,13 +43,11 @@ def under_bridges(scene: Scene, ground: Mask, terrain: Grid) -> Grid | None:
     margin = ((0, reach + 4), (0, reach + 4))
     height, filled = (np.pad(grid, margin, constant_values=np.nan).ravel() for grid in (scene.height, terrain))
     footing, width = np.pad(ground, margin).ravel(), ground.shape[1] + reach + 4
-    # Only ground with something high nearby can be the foot of a wall.
-    rises_nearby = dilate(scene.height, max(1, round(_WALL / scene.cell))) - scene.height > _CLEARANCE
-    feet, crossings = np.flatnonzero(np.pad(ground & rises_nearby, margin)), []
+    crossings = []
     for length, strides in (1, (1, width)), (2**0.5, (width + 1, width - 1)):
         for forward, sideways in strides, strides[::-1]:
             ray = forward * np.arange(int(reach / length) + 1)
-            crossings.append(_crossings(height, filled, footing, feet, ray, sideways, length * scene.cell))
+            crossings.append(_crossings(height, filled, footing, ray, sideways, length * scene.cell))
     cells, heights = map(np.concatenate, zip(*crossings, strict=True))
     if not len(cells):
         return None
@@ -60,12 +57,12 @@ def under_bridges(scene: Scene, ground: Mask, terrain: Grid) -> Grid | None:
 
 
 def _crossings(
-    height: Grid, terrain: Grid, ground: Mask, feet: np.ndarray, ray: np.ndarray, sideways: int, step: float
+    height: Grid, terrain: Grid, ground: Mask, ray: np.ndarray, sideways: int, step: float
 ) -> tuple[np.ndarray, Grid]:
     """The flat indices of the cells under decks along one direction, and their heights. `step` is in metres."""
     wall = max(1, round(_WALL / step))
     edge = ray[wall]
-    feet = feet[height[feet + edge] - height[feet] > _CLEARANCE]
+    feet = np.flatnonzero(ground[:-edge] & (height[edge:] - height[:-edge] > _CLEARANCE))
     # Most walls are houses'. Only at a dam does the terrain bend upward, under a level top.
     probe = ray[len(ray) // 6]
     ahead, behind = terrain[feet + probe] - terrain[feet], terrain[feet] - terrain[feet - probe]

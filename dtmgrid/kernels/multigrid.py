@@ -111,7 +111,7 @@ def _coarsen(east: Grid, south: Grid, leak: Grid, coarse_east: Grid, coarse_sout
             coarse_leak[i + 1, j + 1] = total / (1 + _BLOCK_RESISTANCE * total)
 
 
-@kernel
+@inlined
 def _inflow(east: Grid, south: Grid, x: Grid, i: int, line: Grid) -> None:
     """What its neighbours send each cell of a row. Both colours are done, since only unit strides vectorise."""
     for k in range(x.shape[1] - 2):
@@ -120,7 +120,7 @@ def _inflow(east: Grid, south: Grid, x: Grid, i: int, line: Grid) -> None:
         line[j] = sideways + (south[i - 1, j] * x[i - 1, j] + south[i, j] * x[i + 1, j])
 
 
-@kernel
+@inlined
 def _relax(east: Grid, south: Grid, inverse: Grid, load: Grid, x: Grid, i: int, colour: Grid, line: Grid) -> None:
     """Gauss-Seidel on the cells of a row where `colour` is set."""
     _inflow(east, south, x, i, line)
