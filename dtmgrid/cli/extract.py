@@ -1,5 +1,7 @@
 """`dtmgrid extract`. Its options are in `extract_options.py`."""
 
+import os
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -49,19 +51,25 @@ class _Extraction:
     """Of every option, whether given or not."""
 
     def run(self) -> None:
-        from dtmgrid.cli import files, trust
+        from dtmgrid.cli import files
         from dtmgrid.engines.registry import make_engine
 
         clouds = files.are_clouds(self.inputs)
         self._check_files(clouds)
         engine = make_engine(self.values["engine"], **self.given.to(To.ENGINE))
         with running(self.values["workers"], self.values["scheduler"]):
-            dsm = self._open(engine)
-            result = dtmgrid.extract(dsm, engine, **self.given.to(To.EXTRACT))
-            method = f"{engine.name.upper()} engine, {self.values['preset']} preset"
-            say(f"{'Ground as classified' if self.values['use_classes'] else method}, on {files.describe(dsm)}.")
-            small = [result["source"], result["doubtful"], trust.label_counts(result)]
-            source, doubtful, counts = (one.to_numpy() for one in self._write(result, small))
+            with self._head_start(clouds):
+                dsm = self._open(engine)
+            self._extract(dsm, engine, clouds)
+
+    def _extract(self, dsm: "xr.DataArray", engine: "dtmgrid.Engine", clouds: bool) -> None:
+        from dtmgrid.cli import files, trust
+
+        result = dtmgrid.extract(dsm, engine, **self.given.to(To.EXTRACT))
+        method = f"{engine.name.upper()} engine, {self.values['preset']} preset"
+        say(f"{'Ground as classified' if self.values['use_classes'] else method}, on {files.describe(dsm)}.")
+        small = [result["source"], result["doubtful"], trust.label_counts(result)]
+        source, doubtful, counts = (one.to_numpy() for one in self._write(result, small))
         trust.report(result, counts, float(doubtful), clouds, "uncertainty" in self.geotiffs)
         outputs = filter(None, [*self.geotiffs.values(), self.values["classified"], self.values["preview"]])
         how = "detected" if self.values["source"] == "auto" else "given"
@@ -99,6 +107,15 @@ class _Extraction:
             paths = check_classified(self._input, classified, self.values["overwrite"])
             outputs += [path for path in paths if path.parent.is_dir()]  # a new folder holds nothing to clash with
         check_outputs(outputs, read, self.values["overwrite"])
+
+    def _head_start(self, clouds: bool) -> AbstractContextManager[None]:
+        """Only for local files that are wanted whole and without their colours, since they are opened twice."""
+        from dtmgrid.cli.head_start import decoded_ahead
+
+        is_plain = not any(self.values[name] for name in ("bounds", "like", "image"))
+        if clouds and is_plain and all(map(os.path.exists, self.inputs)):
+            return decoded_ahead(self._input, self.values["crs"], self.values["z_unit"])
+        return nullcontext()
 
     def _open(self, engine: "dtmgrid.Engine") -> "xr.DataArray":
         from dtmgrid.api.scope import open_input

@@ -4,20 +4,22 @@ import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
-import xarray as xr
 
 from dtmgrid.cli.messages import was_noted
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.clouds import list_files
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.rasters.creation import check_options
-from dtmgrid.io.rasters.frame import Frame
 from dtmgrid.io.rasters.gdal import files_of, is_ours, open_raster
 from dtmgrid.io.rasters.listing import list_rasters
 from dtmgrid.io.units import UNIT_NAMES
 from dtmgrid.io.vectors import is_vector, vector_files
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def are_clouds(inputs: Sequence[str]) -> bool:
@@ -64,8 +66,10 @@ def check_geotiffs(paths: Iterable[Path | None], cog: bool, options: dict[str, s
     check_options(options, cog)
 
 
-def describe(dsm: xr.DataArray) -> str:
+def describe(dsm: "xr.DataArray") -> str:
     """A grid's size, cells and height unit, in words."""
+    from dtmgrid.io.rasters.frame import Frame  # With xarray, which a cloud's decoding needn't wait for.
+
     frame, (rows, cols) = Frame.of(dsm), dsm.shape
     cell = " × ".join(dict.fromkeys(f"{side:.3g}" for side in (frame.cell_across, frame.cell_down)))
     unit = UNIT_NAMES[dsm.attrs["units"]] + (" (assumed)" if was_noted("assumed_unit") else "")

@@ -18,6 +18,7 @@ from dtmgrid.cli import main
 from dtmgrid.cli.messages import speaking
 from dtmgrid.cli.running import running
 from dtmgrid.engines import uncertainty
+from dtmgrid.io.clouds import buckets
 
 ROOF, VOID = np.s_[20:30, 20:32], np.s_[45:50, 10:15]
 EXTRACT = "extract --engine mrf"
@@ -224,3 +225,15 @@ def test_coarse_cells_get_a_notice_of_what_stays():
 def test_compile_refuses_a_folder_that_it_cannot_write(monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", "dsm.tif/cache")
     assert "set NUMBA_CACHE_DIR" in run("compile", 1)
+
+
+def test_a_cloud_that_got_a_head_start_is_not_decoded_again(monkeypatch):
+    turns, decode, usual = [], buckets.decode, sys.getswitchinterval()
+    monkeypatch.setattr(buckets, "decode", lambda *given: turns.append(sys.getswitchinterval()) or decode(*given))
+    run(f"{EXTRACT} cloud.xyz dtm.tif")
+    assert len(turns) == 1 and turns[0] < usual == pytest.approx(sys.getswitchinterval())
+
+
+def test_decoding_need_not_wait_for_xarray():
+    code = "import sys, dtmgrid.cli.files, dtmgrid.cli.head_start, dtmgrid.engines.crf; print('xarray' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
