@@ -18,7 +18,7 @@ Inputs = NDArray[np.int16]
 INPUT_STEP = np.float32(2**-11)
 
 _SPARE = 2 * ROWS + 2  # Cells after an array's end. Products are made eight at a time, and may read so far.
-_PIECE = 64  # Cells of a band that are convolved at once. More outgrow the cache, and fewer repeat more of their ends.
+_PIECE = 64  # Cells of a band that are convolved at once. More outgrow the cache, and fewer reread the weights more.
 
 
 class Image(NamedTuple):
