@@ -43,7 +43,7 @@ class Round:
     @classmethod
     def run(cls, network: UNet, scene: Scene, state: State) -> "Round":
         view = View.of(scene, state)
-        return cls.of(view, network(network_inputs(view, network.smallest_side)))
+        return cls.of(view, network.answer(network_inputs(view, network.smallest_side)))
 
     @property
     def state(self) -> State:

@@ -61,8 +61,8 @@ class UNet:
             raise ValueError("the network ends on a coarser grid")
         return width
 
-    def __call__(self, inputs: Inputs) -> Grid:
-        """The answer has the axes channels, rows and columns."""
+    def answer(self, inputs: Inputs) -> Grid:
+        """With the axes channels, rows and columns. Not `__call__`, whose caller would keep the inputs in memory."""
         first, *between, last = self.layers
         images = [enter(inputs, *first.weights)]
         del inputs
