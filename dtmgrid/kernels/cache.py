@@ -64,12 +64,12 @@ def _warn_once() -> None:
 
 
 def _ingredients(function: Any, seen: set[Any]) -> Iterator[object]:
-    """A function's source file, the constants that it uses, and the same for the kernels that it calls."""
+    """A function's source file, the constants that it uses, and the same for the functions that it calls."""
     seen.add(function)
     yield function.__module__, function.__qualname__, _digest(inspect.getfile(function))
     enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
     for value in [*map(function.__globals__.get, function.__code__.co_names), *enclosed]:
-        called = getattr(value, "__dict__", {}).get("__wrapped__")
+        called = getattr(value, "__dict__", {}).get("__wrapped__", value)
         if isinstance(value, int | float | tuple | np.generic):
             yield value
         elif isinstance(value, np.ndarray):

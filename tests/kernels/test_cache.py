@@ -4,6 +4,8 @@ import sys
 
 import pytest
 
+from dtmgrid.kernels import cache, layers
+
 KERNELS = """
 from dtmgrid.kernels.compiled import kernel
 from helper import STEP, doubled
@@ -53,3 +55,8 @@ def test_with_nowhere_to_write_it_runs_and_names_the_cure(start, tmp_path):
     printed, said = start(cache=tmp_path / "program.py" / "cache").communicate()
     assert printed == "42 0\n"
     assert said.count("set NUMBA_CACHE_DIR") == 1
+
+
+def test_a_kernel_s_key_covers_the_formulas_that_it_calls():
+    sources = {part[0] for part in cache._ingredients(layers._block.py_func, set()) if isinstance(part, tuple)}
+    assert {"dtmgrid.kernels.winograd", "dtmgrid.kernels.vectors", "dtmgrid.kernels.products"} <= sources
