@@ -1,7 +1,6 @@
 """The group of commands: options anywhere on the line, and every failure as one line and an exit status."""
 
 import atexit
-import ctypes
 import gc
 import os
 import signal
@@ -16,10 +15,10 @@ import click
 
 from dtmgrid.cli.messages import one_line
 from dtmgrid.errors import DtmgridError, ParameterError
+from dtmgrid.kernels.memory import reuse_freed_memory
 
 FAILURE, MISUSE = 1, 2
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _REUSED_BYTES = -1, -3, 64 * 2**20
 
 _ECHO_SECONDS = 1
 """Supervisors signal a process and then its group. Only a later repeat means "now, without cleaning up"."""
@@ -49,7 +48,7 @@ class Program(click.Group):
 
     def main(self, *args: Any, **kwargs: Any) -> NoReturn:
         kwargs["standalone_mode"] = False
-        _reuse_freed_memory()
+        reuse_freed_memory()
         try:
             with _stopping_on_signals(), _collecting_rarely():
                 status = super().main(*args, **kwargs)
@@ -80,13 +79,6 @@ def _explain(error: Exception) -> tuple[str, int]:
         case OSError(strerror=str()):
             return f"{error.filename}: {error.strerror}" if error.filename else str(error.strerror), FAILURE
     return f"unexpected {type(error).__name__}: {error}; run again with -vv for the details to report", FAILURE
-
-
-def _reuse_freed_memory() -> None:
-    """glibc would hand each task's arrays back to the system, and the next task would fault them in again."""
-    if sys.platform == "linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
-        tune(_M_MMAP_THRESHOLD, _REUSED_BYTES // 2)
-        tune(_M_TRIM_THRESHOLD, _REUSED_BYTES)
 
 
 @contextmanager

@@ -4,7 +4,6 @@ Tasks hand on nothing but files in the scratch folder, so memory stays flat howe
 mark when it is done, so that a second compute, or a cluster that lost a worker, repeats no work.
 """
 
-import ctypes
 import sys
 import warnings
 from collections.abc import Callable
@@ -17,6 +16,7 @@ from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import DTypeLike
 
 from dtmgrid.errors import DtmgridWarning
+from dtmgrid.kernels.memory import release_freed_memory
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scratch import Scratch
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
@@ -126,5 +126,4 @@ def _after(read: Callable[[], np.ndarray], _barrier: None) -> np.ndarray:
 
 def _wait(_tasks: list[None]) -> None:
     """Between stages, hand freed memory back. glibc would keep it, and each stage's peak would add to the last's."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+    release_freed_memory()
