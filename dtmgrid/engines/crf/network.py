@@ -7,7 +7,6 @@ import numpy as np
 
 from dtmgrid.kernels.compiled import Grid
 from dtmgrid.kernels.layers import Inputs, add_block, add_doubled, enter, halve, leave
-from dtmgrid.kernels.memory import LARGEST_REUSED, release_freed_memory
 from dtmgrid.kernels.products import LANES
 
 Kind = Literal["mix", "block", "down", "up"]
@@ -64,8 +63,6 @@ class UNet:
 
     def answer(self, inputs: Inputs) -> Grid:
         """With the axes channels, rows and columns. Not `__call__`, whose caller would keep the inputs in memory."""
-        if inputs.nbytes > LARGEST_REUSED:  # The images would come on top of what the heap holds, not out of it.
-            release_freed_memory()
         first, *between, last = self.layers
         images = [enter(inputs, *first.weights)]
         del inputs
