@@ -56,9 +56,12 @@ class _Extraction:
 
         clouds = files.are_clouds(self.inputs)
         self._check_files(clouds)
-        engine = make_engine(self.values["engine"], **self.given.to(To.ENGINE))
+        name, settings = self.values["engine"], self.given.to(To.ENGINE)
+        # Wrong settings must fail before a cloud is decoded. Without any, the engine's imports can wait.
+        engine = make_engine(name, **settings) if settings else None
         with running(self.values["workers"], self.values["scheduler"]):
             with self._head_start(clouds):
+                engine = engine or make_engine(name)
                 dsm = self._open(engine)
             self._extract(dsm, engine, clouds)
 

@@ -234,6 +234,16 @@ def test_a_cloud_that_got_a_head_start_is_not_decoded_again(monkeypatch):
     assert len(turns) == 1 and turns[0] < usual == pytest.approx(sys.getswitchinterval())
 
 
-def test_decoding_need_not_wait_for_xarray():
-    code = "import sys, dtmgrid.cli.files, dtmgrid.cli.head_start, dtmgrid.engines.crf; print('xarray' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
+def test_a_wrong_setting_fails_before_a_cloud_is_decoded(monkeypatch):
+    monkeypatch.setattr(buckets, "decode", lambda *_: pytest.fail("decoded"))
+    assert "radius" in run(f"{EXTRACT} cloud.xyz dtm.tif --radius inf", 2)
+
+
+def test_decoding_need_not_wait_for_xarray_or_the_engine():
+    code = """
+import os, sys
+from dtmgrid.cli import head_start, main
+head_start._importing = lambda _: print({"xarray", "scipy.ndimage"} & set(sys.modules), flush=True) or os._exit(0)
+main(["extract", "cloud.xyz", "dtm.tif"])
+"""
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
