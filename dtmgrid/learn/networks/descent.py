@@ -18,7 +18,7 @@ from dtmgrid.learn.networks.learner import Learner, Schedule, Task
 from dtmgrid.learn.networks.losses import LossWeights
 
 _CROP = 160  # Working cells along the side of the part of a scene that the working grid's networks learn from.
-_OVERVIEW_ROUNDS = {False: 2, True: 4}  # For rasters and clouds. The engine runs more, which teach little that is new.
+_TAUGHT_ROUNDS = {False: 2, True: 4}  # Of the overview, for rasters and clouds. More teach little that is new.
 _BATCH = 200  # Scenes that go to the other processes at a time.
 
 Batch = tuple[list[Task], list[Task]]
@@ -67,7 +67,7 @@ def _survey(learner: Learner, draw: Callable[[int], Example], seed: int, number:
     """Learn from a scene's overview, and set the task that it leaves for the working grid."""
     rng, example = np.random.default_rng([seed, number]), draw(number)
     coarse, scene = example.overview(), example.scene
-    rounds = _OVERVIEW_ROUNDS[scene.from_points]
+    rounds = _TAUGHT_ROUNDS[scene.from_points]
     state = learner.study(Task(coarse, State.first(coarse.scene), rounds, LossWeights(labels=1), number))
     rows, cols = example.somewhere(rng, _CROP)
     guide = enlarge(np.stack(state), OVERVIEW_FACTOR, OVERVIEW_FACTOR, scene.height.shape)[:, rows, cols]
