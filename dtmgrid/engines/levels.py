@@ -74,11 +74,11 @@ def _reduce(scene: Scene, down: int, across: int, cell: float, share: float) -> 
     ranked = np.sort(blocks, axis=2)
     height = _quantiles(ranked, share)[0]
     row, col = np.divmod((blocks == height[..., None]).argmax(axis=2), across)
-    at = (row + down * np.arange(len(row))[:, None], col + across * np.arange(col.shape[1]))
+    at = (row + down * np.arange(len(row))[:, None]) * scene.height.shape[1] + col + across * np.arange(col.shape[1])
 
     offset = np.stack([row, col]).astype(np.float32)
     if scene.offset is not None:
-        offset += np.nan_to_num(scene.offset[:, at[0], at[1]])
+        offset += np.nan_to_num(scene.offset.reshape(2, -1).take(at, axis=1), copy=False)
     offset = (offset + HALF) / np.array([down, across], np.float32)[:, None, None] - HALF
 
     reduced = replace(
@@ -86,8 +86,8 @@ def _reduce(scene: Scene, down: int, across: int, cell: float, share: float) -> 
         height=height,
         cell=cell,
         offset=offset,
-        known_ground=None if scene.known_ground is None else scene.known_ground[at],
-        known_object=None if scene.known_object is None else scene.known_object[at],
+        known_ground=None if scene.known_ground is None else scene.known_ground.take(at),
+        known_object=None if scene.known_object is None else scene.known_object.take(at),
         image=None if scene.image is None else np.stack([block_mean(band, down, across) for band in scene.image]),
     )
     return reduced, ranked

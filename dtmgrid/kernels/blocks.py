@@ -7,20 +7,29 @@ from dtmgrid.kernels.compiled import Grid, kernel
 
 Index = NDArray[np.uint32]
 
+_LONG_SUM = 8  # Cells in a block. Fewer are summed much faster a layer at a time than a block at a time.
+
 
 def as_blocks(values: np.ndarray, down: int, across: int, padding: float) -> np.ndarray:
     """Regroup (rows, cols) as (block rows, block cols, cells of the block), padding the last blocks."""
-    rows, cols = -(-values.shape[0] // down), -(-values.shape[1] // across)
-    short = ((0, rows * down - values.shape[0]), (0, cols * across - values.shape[1]))
-    padded = np.pad(values, short, constant_values=padding) if np.any(short) else values
-    return padded.reshape(rows, down, cols, across).swapaxes(1, 2).reshape(rows, cols, down * across)
+    padded = np.ascontiguousarray(_in_whole_blocks(values, down, across, padding))
+    strips = padded.view(f"V{across * padded.itemsize}")  # A block's row as one item, which is copied much faster.
+    blocks = np.ascontiguousarray(strips.reshape(-1, down, strips.shape[1]).swapaxes(1, 2))
+    return blocks.view(padded.dtype)
 
 
 def block_mean(values: Grid, down: int, across: int) -> Grid:
     """The mean of each block's measured cells; NaN where it has none."""
     blocks = as_blocks(values, down, across, np.nan)
+    if blocks.shape[2] < _LONG_SUM:
+        blocks = np.moveaxis(np.moveaxis(blocks, 2, 0).copy(), 0, 2)
     with np.errstate(invalid="ignore"):
         return (np.nansum(blocks, axis=2) / (~np.isnan(blocks)).sum(axis=2)).astype(np.float32)
+
+
+def _in_whole_blocks(values: np.ndarray, down: int, across: int, padding: float) -> np.ndarray:
+    short = ((0, -values.shape[0] % down), (0, -values.shape[1] % across))
+    return np.pad(values, short, constant_values=padding) if np.any(short) else values
 
 
 @kernel
