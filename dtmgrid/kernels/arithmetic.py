@@ -7,6 +7,7 @@ is the place where it starts in that array. It is set up on its first use, which
 from typing import Any
 
 import numpy as np
+from numba.cpython.unsafe.numbers import leading_zeros
 
 from dtmgrid.kernels.compiled import inlined, kernel
 
@@ -22,7 +23,7 @@ REGISTERS = 4
 _UNTIL_UPDATE, _CYCLE, _TOTAL, _TABLE = range(4)
 _ZERO_SHARE, _ZEROS = _TABLE, _TABLE + 1
 _SHARE_BITS, _BIT_SHARE_BITS = 15, 13
-_SLOT_BITS = 7
+_SLOT_BITS = 8  # Fewer finds a symbol in fewer steps, and takes longer to update.
 _SLOTS = 1 << (_SHARE_BITS - _SLOT_BITS)
 _STARTS = _TABLE + _SLOTS + 1
 _MOST_SYMBOLS = 516
@@ -53,13 +54,13 @@ def symbol(state: np.ndarray, model: int, symbols: int) -> int:
     step = length >> _SHARE_BITS
     share = min(signed(np.uint32(value) // np.uint32(step)), (1 << _SHARE_BITS) - 1)
     found = signed(state[at(model + _TABLE + (share >> _SLOT_BITS))])
-    found += state[at(starts + found + 1)] <= share
     while state[at(starts + found + 1)] <= share:
         found += 1
     low, high = state[at(starts + found)] * step, state[at(starts + found + 1)] * step
-    _narrow(state, value - low, (length if found == symbols - 1 else high) - low)
     state[at(starts + symbols + 1 + found)] += 1
     state[at(model + _UNTIL_UPDATE)] -= 1
+    # Last, so that the next symbol finds the registers without reading them back.
+    _narrow(state, value - low, (length if found == symbols - 1 else high) - low)
     return found
 
 
@@ -94,9 +95,9 @@ def correction(state: np.ndarray, corrector: int, context: int, bits: int) -> in
 @inlined
 def _narrow(state: np.ndarray, value: int, length: int) -> None:
     """Take in the bytes that keep the interval at least 24 bits wide."""
-    count, next_byte = (length < 1 << 24) + (length < 1 << 16) + (length < 1 << 8), state[NEXT_BYTE]
-    state[_VALUE] = (value << 32 | signed(state[next_byte])) >> (32 - 8 * count)
-    state[_LENGTH], state[NEXT_BYTE] = length << 8 * count, next_byte + count
+    bits, next_byte = leading_zeros(signed(length)) & 24, state[NEXT_BYTE]
+    state[_VALUE] = (value << 32 | signed(state[next_byte])) << bits >> 32
+    state[_LENGTH], state[NEXT_BYTE] = length << bits, next_byte + (bits >> 3)
 
 
 @kernel
