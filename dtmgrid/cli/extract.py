@@ -117,7 +117,7 @@ class _Extraction:
 
         is_plain = not any(self.values[name] for name in ("bounds", "like", "image"))
         if clouds and is_plain and all(map(os.path.exists, self.inputs)):
-            return decoded_ahead(self._input, self.values["crs"], self.values["z_unit"])
+            return decoded_ahead(self._input, self.values["crs"], self.values["z_unit"], self.values["engine"])
         return nullcontext()
 
     def _open(self, engine: "dtmgrid.Engine") -> "xr.DataArray":

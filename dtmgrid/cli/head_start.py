@@ -9,6 +9,7 @@ from importlib import import_module
 import dask.config
 import dask.threaded
 
+from dtmgrid.engines.catalogue import ENGINES
 from dtmgrid.io.clouds import CloudSource, open_cloud
 from dtmgrid.io.clouds.buckets import Buckets
 from dtmgrid.io.clouds.selection import Selection
@@ -17,25 +18,26 @@ _TURN_SECONDS = 0.0002  # That the importing thread may keep a decoding one wait
 
 
 @contextmanager
-def decoded_ahead(cloud: CloudSource, crs: str | None, z_unit: str | None) -> Iterator[None]:
+def decoded_ahead(cloud: CloudSource, crs: str | None, z_unit: str | None, engine: str) -> Iterator[None]:
     """Within, opening the whole cloud finds its points decoded. Other schedulers than threads get no head start."""
     if dask.config.get("scheduler") is not dask.threaded.get:
         yield
         return
     files = open_cloud(cloud, crs=crs, z_unit=z_unit).files
-    with _importing("dtmgrid.api.extract"):
+    with _importing("dtmgrid.api.extract", ENGINES[engine].module):
         _held = Buckets.of(files, Selection())  # They are shared only while something holds them.
     yield
 
 
 @contextmanager
-def _importing(module: str) -> Iterator[None]:
-    """A failure shows when the module is imported for use."""
+def _importing(*modules: str) -> Iterator[None]:
+    """A failure shows when a module is imported for use."""
     usual = sys.getswitchinterval()
     sys.setswitchinterval(_TURN_SECONDS)
     try:
         with ThreadPoolExecutor(1) as importer:
-            importer.submit(import_module, module)
+            for module in modules:
+                importer.submit(import_module, module)
             yield
     finally:
         sys.setswitchinterval(usual)

@@ -243,7 +243,7 @@ def test_decoding_need_not_wait_for_xarray_or_the_engine():
     code = """
 import os, sys
 from dtmgrid.cli import head_start, main
-head_start._importing = lambda _: print({"xarray", "scipy.ndimage"} & set(sys.modules), flush=True) or os._exit(0)
+head_start._importing = lambda *_: print({"xarray", "scipy.ndimage"} & set(sys.modules), flush=True) or os._exit(0)
 main(["extract", "cloud.xyz", "dtm.tif"])
 """
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

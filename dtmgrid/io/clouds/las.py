@@ -43,6 +43,7 @@ class LasFile(LasStructure):
 
     def part(self, piece: Piece) -> "LasFile":
         part = copy.copy(self)
+        part.header = self.header  # A copy leaves it out, as a pickle does, and would parse it again.
         if self._chunks is not None and piece.stop is not None:
             part._chunks = self._table_of(piece.start, piece.stop).copy()
         return part
