@@ -14,7 +14,7 @@ from dtmgrid.engines.crf.cascade import rounds
 from dtmgrid.engines.crf.estimate import as_estimate
 from dtmgrid.engines.crf.model import Model, Networks, kind_of
 from dtmgrid.engines.crf.model_file import load_model, shipped_model, shipped_paper_model
-from dtmgrid.engines.crf.point_rule import describe_points
+from dtmgrid.engines.crf.point_rule import are_aloft, describe_points
 from dtmgrid.engines.crf.schedule import first_state, rounds_for, working_rounds
 from dtmgrid.engines.crf.state import State
 from dtmgrid.engines.levels import guided, to_overview
@@ -97,7 +97,8 @@ class CRF:
             return label_by_distance(points, scene, estimate)
         # Half the bias, since the labels and terrain that the rule sees have had it already.
         prior = np.zeros(len(points.height), np.float32)
-        return rules[0].log_odds(describe_points(points, scene, estimate), prior) + self.bias / 2 < threshold
+        log_odds = rules[0].log_odds(describe_points(points, scene, estimate), prior) + self.bias / 2
+        return (log_odds < threshold) & ~are_aloft(points, estimate)
 
     @property
     def _networks(self) -> Networks:

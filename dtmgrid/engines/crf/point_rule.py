@@ -4,12 +4,22 @@ import numpy as np
 
 from dtmgrid.engines.base import Estimate, Points, Scene
 from dtmgrid.engines.crf.table import FeatureTable
-from dtmgrid.kernels.compiled import Grid, kernel
+from dtmgrid.kernels.compiled import Grid, Mask, kernel
+from dtmgrid.kernels.morphology import dilate
 from dtmgrid.kernels.neighbours import blur, gradient, magnitude
 
 _MEASURES = (
     "residual over_cell from_cell over_highest_ground over_lowest_ground level_with_ground level_with_object vote"
 )
+
+_HIGHEST_GROUND = 2.0
+"""Metres above all the terrain beside it. Lower loses ground where the terrain has cut the top off a bank."""
+
+
+def are_aloft(points: Points, estimate: Estimate) -> Mask:
+    """Too high to be ground. Trees never rule that out: where they saw few examples, they may say anything."""
+    beside = dilate(estimate.terrain, 1)
+    return points.height > beside.ravel()[points.cells(beside.shape)] + _HIGHEST_GROUND
 
 
 def describe_points(points: Points, scene: Scene, estimate: Estimate) -> FeatureTable:
