@@ -37,6 +37,12 @@ def same_plane(one: CRS | None, other: CRS | None) -> bool:
     return bool(np.allclose(moved, (x, y), rtol=0, atol=1e-8 if one.is_geographic else 0.001))
 
 
+def assumed_shared(one: str, other: str, crs_of_one: CRS | None) -> str:
+    """The warning for two inputs, by name, of which only one has a CRS."""
+    without = one if crs_of_one is None else other
+    return f"only one of {one} and {other} has a CRS: assuming that they share it; if not, give {without} its own"
+
+
 def height_datum(crs: CRS | None) -> str | None:
     """What heights are measured from, in a form that can be compared; None if the CRS doesn't say."""
     if crs is None or len(crs.axis_info) < 3:

@@ -60,7 +60,7 @@ def test_a_result_of_ground_alone(cloud):
 def test_isprs_labels_are_zero_for_ground(cloud, tmp_path):
     lines = [f"{500_000 + x}\t{4_000_000 - y}\t{z}\t{int(kind != 2)}" for x, y, z, kind in TRUTH]
     (tmp_path / "b.txt").write_text("\n".join(lines))
-    with pytest.warns(dtmgrid.DtmgridWarning, match="only one"):
+    with pytest.warns(dtmgrid.DtmgridWarning, match="only one.*give b.txt its own"):
         assert_the_worked_labels(dtmgrid.evaluate(cloud("a.las", SAID), tmp_path / "b.txt"))
 
 

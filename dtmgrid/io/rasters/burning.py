@@ -14,7 +14,7 @@ from affine import Affine
 from pyproj import CRS
 
 from dtmgrid.errors import DtmgridWarning, InputError
-from dtmgrid.io.crs import Bounds, bounds_in, full_turn, near_longitude, same_plane, transformer
+from dtmgrid.io.crs import Bounds, assumed_shared, bounds_in, full_turn, near_longitude, same_plane, transformer
 from dtmgrid.io.rasters.georeference import locate
 from dtmgrid.io.rasters.grid import GeoGrid
 from dtmgrid.io.vectors import Features
@@ -71,8 +71,7 @@ def _meet(one: Bounds, other: Bounds) -> bool:
 def _in_cells(features: Features, grid: GeoGrid) -> Iterator[np.ndarray]:
     """Batches of the shapes that lie on the grid, with columns and rows for x and y."""
     if (features.crs is None) != (grid.crs is None):
-        message = f"only one of {features.name} and the DSM has a CRS: assuming that they share it"
-        warnings.warn(message, DtmgridWarning, stacklevel=2)
+        warnings.warn(assumed_shared(features.name, "the DSM", features.crs), DtmgridWarning, stacklevel=2)
     foreign = None if same_plane(features.crs, grid.crs) else features.crs
     for box in _boxes(features, grid):
         for shapes in features.geometries(box):

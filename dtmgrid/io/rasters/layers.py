@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
+from dtmgrid.io.crs import assumed_shared
 from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.arrays import StoredArray
 from dtmgrid.io.rasters.gdal import open_raster
@@ -98,7 +99,7 @@ def _to_grid(layer: _Raster, like: xr.DataArray, whole: GeoGrid | None = None) -
     elif source.transform.is_identity and not whole.transform.is_identity:
         raise InputError(f"{layer.name} has neither georeferencing nor the DSM's shape; georeference it")
     if (source.crs is None) != (target.crs is None) and source.transform != whole.transform:
-        _warn(f"only one of {layer.name} and the DSM has a CRS: assuming that they share it")
+        _warn(assumed_shared(layer.name, "the DSM", source.crs))
     if (window := source.window_of(target)) and window.overlap(source.whole) == window:
         return layer.values[:, *window.within(source.whole)].rechunk((-1, *chunks))
     rows, cols = (np.linspace(0, cells, 33) for cells in whole.shape)

@@ -12,6 +12,7 @@ import xarray as xr
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.io.clouds import open_cloud
+from dtmgrid.io.crs import assumed_shared
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.dimensions import in_yx
@@ -112,7 +113,7 @@ def check_alignment(tally: Tally, result: Terrain, reference: Terrain) -> None:
         common = "points" if isinstance(result, LabelledCloud) and isinstance(reference, LabelledCloud) else "area"
         raise InputError(f"{pair} have no {common} in common; check the CRS and the unit of height of both")
     if (result.crs is None) != (reference.crs is None):
-        _warn(f"only one of {pair} has a CRS: assuming that they share it")
+        _warn(assumed_shared(result.name, reference.name, result.crs))
     scores = tally.scores()
     if abs(scores.bias or 0) > max(_SUSPICIOUS_BIAS, 0.8 * (scores.rmse or 0)):
         _warn(f"{pair} differ by {scores.bias:+.1f} m on average: check their units of height and vertical datums")

@@ -64,7 +64,7 @@ def test_a_polygon_round_the_world_and_one_cut_at_the_antimeridian(save, heights
 
 def test_shapes_that_are_hard_to_place(dsm, save_shapes, tmp_path):
     (tmp_path / "bare.geojson").write_text(shapely.to_geojson(shapely.GeometryCollection(SHAPES)))
-    with pytest.warns(DtmgridWarning, match="assuming that they share it"):
+    with pytest.warns(DtmgridWarning, match="assuming that they share it; if not, give .*bare.geojson its own"):
         assert_array_equal(mask_on(tmp_path / "bare.geojson", dsm), MARKED)
     (tmp_path / "none.geojson").write_text('{"type": "FeatureCollection", "features": []}')
     with pytest.warns(DtmgridWarning, match="no features"):
