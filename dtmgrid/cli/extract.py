@@ -12,7 +12,7 @@ import dtmgrid
 from dtmgrid.cli import options
 from dtmgrid.cli.compiling import compiling_beside
 from dtmgrid.cli.extract_options import SUBJECTS
-from dtmgrid.cli.messages import say
+from dtmgrid.cli.messages import log, say
 from dtmgrid.cli.options import INPUT, PATH, refuse
 from dtmgrid.cli.routing import Given, RoutedCommand, To
 from dtmgrid.cli.running import running
@@ -68,9 +68,12 @@ class _Extraction:
     def _extract(self, dsm: "xr.DataArray", engine: "dtmgrid.Engine", clouds: bool) -> None:
         from dtmgrid.cli import files, trust
 
+        surface = files.describe(dsm)
         result = dtmgrid.extract(dsm, engine, **self.given.to(To.EXTRACT))
         method = f"{engine.name.upper()} engine, {self.values['preset']} preset"
-        say(f"{'Ground as classified' if self.values['use_classes'] else method}, on {files.describe(dsm)}.")
+        say(f"{'Ground as classified' if self.values['use_classes'] else method}, on {surface}.")
+        if result.dtm.shape != dsm.shape:
+            say(f"The output has {files.describe_cells(result.dtm)}.")
         small = [result["source"], result["doubtful"], trust.label_counts(result)]
         source, doubtful, counts = (one.to_numpy() for one in self._write(result, small))
         trust.report(result, counts, float(doubtful), clouds, "uncertainty" in self.geotiffs)
@@ -87,6 +90,8 @@ class _Extraction:
             takers = [engine for engine, listing in ENGINES.items() if listing.lists(name)]
             if takers and self.values["engine"] not in takers:
                 raise click.UsageError(f"{options.flag(name)} applies only with --engine {' or '.join(takers)}.")
+            if self.values["use_classes"] and (takers or name in ("engine", "preset")):
+                log.warning("--use-classes runs no engine, so %s has no effect; leave one out", options.flag(name))
         if not self.values["classified"]:
             refuse("applies only with --classified", **self.given.to(To.CLASSIFY))
 
@@ -100,7 +105,7 @@ class _Extraction:
             refuse("applies only to a raster, not to point clouds", **self.given.only_for("rasters"))
         else:
             refuse("applies only to point clouds", **self.given.only_for("clouds"))
-        files.refuse_forgotten_output(self.inputs, self.geotiffs["dtm"])
+        files.refuse_forgotten_output(self.inputs, self.geotiffs["dtm"], self.values["overwrite"])
         files.check_geotiffs(self.geotiffs.values(), self.values["cog"], self.values["co"])
         files.require_suffix([self.values["preview"]], "a picture", ".png")
         outputs = [*self.geotiffs.values(), self.values["preview"]]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from dtmgrid.cli.messages import was_noted
-from dtmgrid.errors import InputError, ParameterError
+from dtmgrid.errors import InputError, OutputError, ParameterError
 from dtmgrid.io.clouds import list_files
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.rasters.creation import check_options
@@ -44,14 +44,24 @@ def files_read(paths: Iterable[str | None]) -> list[Path]:
     return files
 
 
-def refuse_forgotten_output(inputs: Sequence[str], output: Path) -> None:
+def refuse_forgotten_output(inputs: Sequence[str], output: Path, overwrite: bool) -> None:
     """After `tiles/*.tif` with no output, --overwrite would replace the last tile."""
     last = Path(inputs[-1])
-    is_numbered_alike = output.name != last.name and re.split(r"\d+", output.name) == re.split(r"\d+", last.name)
-    if (len(inputs) > 1 or is_numbered_alike) and output.is_file() and output.parent == last.parent:
-        with suppress(InputError), open_raster(output) as file:
-            if not is_ours(file):
-                raise click.UsageError(f"{output} looks like one more tile: name the output after the tiles.")
+    if not (output.is_file() and output.parent == last.parent and output.name != last.name and _is_foreign(output)):
+        return
+    if len(inputs) > 1 or re.split(r"\d+", output.name) == re.split(r"\d+", last.name):
+        raise click.UsageError(f"{output} looks like one more tile: name the output after the tiles.")
+    if not overwrite:
+        raise OutputError(
+            f"{output} exists, and dtmgrid didn't make it; if it is an input, name the output after it, "
+            "or else give --overwrite to replace it"
+        )
+
+
+def _is_foreign(raster: Path) -> bool:
+    with suppress(InputError), open_raster(raster) as file:
+        return not is_ours(file)
+    return False
 
 
 def require_suffix(paths: Iterable[Path | None], kind: str, *suffixes: str) -> None:
@@ -67,10 +77,14 @@ def check_geotiffs(paths: Iterable[Path | None], cog: bool, options: dict[str, s
 
 
 def describe(dsm: "xr.DataArray") -> str:
-    """A grid's size, cells and height unit, in words."""
+    """A grid's size, cells and height unit, in words. Ask before other inputs are opened, which may lack a unit."""
+    unit = UNIT_NAMES[dsm.attrs["units"]] + (" (assumed)" if was_noted("assumed_unit") else "")
+    return f"{describe_cells(dsm)}, heights in {unit}"
+
+
+def describe_cells(grid: "xr.DataArray") -> str:
     from dtmgrid.io.rasters.frame import Frame  # With xarray, which a cloud's decoding needn't wait for.
 
-    frame, (rows, cols) = Frame.of(dsm), dsm.shape
+    frame, (rows, cols) = Frame.of(grid), grid.shape
     cell = " × ".join(dict.fromkeys(f"{side:.3g}" for side in (frame.cell_across, frame.cell_down)))
-    unit = UNIT_NAMES[dsm.attrs["units"]] + (" (assumed)" if was_noted("assumed_unit") else "")
-    return f"{cols:,} × {rows:,} cells of {cell} m, heights in {unit}"
+    return f"{cols:,} × {rows:,} cells of {cell} m"

@@ -39,7 +39,7 @@ def fill(
 
     if files.are_clouds(inputs):
         raise click.UsageError(f"{inputs[0]} is not a raster: for point clouds, use 'dtmgrid rasterize'.")
-    files.refuse_forgotten_output(inputs, output)
+    files.refuse_forgotten_output(inputs, output, overwrite)
     files.check_geotiffs([output], cog, co)
     check_outputs([output], files.files_read(inputs), overwrite)
     with running(workers, scheduler):

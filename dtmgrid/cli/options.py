@@ -83,7 +83,9 @@ percentile = click.option(
 gridding = stacked(resolution, percentile)
 chunk_size = click.option("--chunk-size", type=click.IntRange(min=1), metavar="CELLS", help="The side of a chunk.")
 workers = click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Cores to use.  [default: all]")
-scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
+scheduler = click.option(
+    "--scheduler", metavar="ADDRESS", help="A dask.distributed cluster to run on; or threads, processes or synchronous."
+)
 parallelism = stacked(chunk_size, workers, scheduler)
 overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
 writing = stacked(

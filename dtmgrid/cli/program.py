@@ -66,6 +66,10 @@ class Program(click.Group):
 
 def _explain(error: Exception) -> tuple[str, int]:
     match error:
+        case click.MissingParameter(ctx=click.Context() as ctx, param=click.Argument()):
+            # click gives a lone path to the last argument, and would call the first one missing.
+            wanted = (param.human_readable_name for param in ctx.command.params if isinstance(param, click.Argument))
+            return f"Missing argument: give {' '.join(wanted)}. See '{ctx.command_path} --help'.", MISUSE
         case click.UsageError(ctx=click.Context() as ctx):
             return f"{error.format_message()} See '{ctx.command_path} --help'.", MISUSE
         case click.ClickException():

@@ -180,6 +180,11 @@ def test_classes_that_are_not_there_are_refused(wood):
         extract(rasterize(wood) + 1, use_classes=True)
 
 
+def test_the_command_warns_that_the_producers_ground_needs_no_engine(classified, tmp_path):
+    done = CliRunner().invoke(main, ["extract", str(classified), f"{tmp_path}/dtm.tif", "--use-classes", "--bias", "2"])
+    assert (done.exit_code, "--bias has no effect" in done.stderr) == (0, True)
+
+
 def test_the_command_writes_what_the_library_makes(classified, tmp_path):
     paths = {name: tmp_path / f"{name}.tif" for name in ("dtm", "dsm", "ndsm")}
     options = ["--dsm", paths["dsm"], "--ndsm", paths["ndsm"], "--use-classes"]

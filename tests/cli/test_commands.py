@@ -95,7 +95,7 @@ def test_options_stand_anywhere_and_quiet_keeps_only_warnings():
 @pytest.mark.parametrize(
     ("line", "status", "cause"),
     [
-        ("extract dsm.tif", 2, "Missing argument"),
+        ("extract dsm.tif", 2, "Missing argument: give INPUT... OUTPUT.tif"),
         ("extract dsm.tif o.tif --radius 20", 2, "--radius applies only with --engine mrf"),
         ("extract dsm.tif o.tif --image dsm.tif", 2, "--image applies only"),
         (f"{EXTRACT} dsm.tif o.tif --bias 0", 2, "--bias applies only with --engine crf"),
@@ -120,7 +120,7 @@ def test_options_stand_anywhere_and_quiet_keeps_only_warnings():
         (f"{EXTRACT} dsm.tif o.tif --mask o.tif", 1, "two outputs"),
         (f"{EXTRACT} dsm.tif o.tif --preview nowhere/p.png", 1, "no folder"),
         (f"{EXTRACT} cloud.xyz o.tif --classified nowhere/o.laz", 1, "no folder"),
-        (f"{EXTRACT} cloud.xyz dsm.tif", 1, "--overwrite"),
+        (f"{EXTRACT} cloud.xyz dsm.tif", 1, "if it is an input, name the output after it, or else give --overwrite"),
     ],
 )
 def test_refusals_are_one_line_and_change_nothing(line, status, cause):
@@ -225,6 +225,16 @@ def test_coarse_cells_get_a_notice_of_what_stays():
 def test_compile_refuses_a_folder_that_it_cannot_write(monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", "dsm.tif/cache")
     assert "set NUMBA_CACHE_DIR" in run("compile", 1)
+
+
+def test_the_summary_gives_the_outputs_grid_if_that_is_another():
+    assert "The output has 32 × 30 cells of 2 m." in run(f"{EXTRACT} dsm.tif coarse.tif --resolution 2")
+    assert "The output has" not in run(f"{EXTRACT} dsm.tif dtm.tif")
+
+
+def test_known_heights_without_a_unit_leave_the_surfaces_unit_stated(sample_data):
+    said = run(f"{EXTRACT} {sample_data}/dsm.tif dtm.tif --ground-points {sample_data}/cloud.laz")
+    assert "heights in metres." in said
 
 
 def test_a_cloud_that_got_a_head_start_is_not_decoded_again(monkeypatch):
