@@ -18,7 +18,7 @@ from dtmgrid.tiling.tiles import Window
 
 _REACH = 32
 """The terrain is carried level for so many cells beyond its footprint, which a slanting pulse's crown may overhang."""
-_SIDE = 512
+_SIDE = 512  # Cells, of the windows in which the terrain is read. Wider takes fewer reads, and more memory.
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ _CELL_PER_SPACING = 0.85  # Smaller keeps more detail, and leaves more cells emp
 _DENSITY_FOR_FINEST = 60.0  # Points a square metre. Below it, the finest cells cost more than they show.
 # A block that should hold this many points is almost never empty by chance: an empty one is a gap.
 _POINTS_PER_BLOCK = 12
-_ROUNDS = 8
+_ROUNDS = 8  # At most, of fitting the blocks to the density. Fewer can leave wide gaps counted as occupied.
 
 
 def cell_for_density(density: float) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dtmgrid.kernels.compiled import Grid, inlined, kernel
 
-_MAX_ITERATIONS = 200
+_MAX_ITERATIONS = 200  # Ends a solve whose tolerance is finer than float32 can reach.
 
 # A block's leak acts through the resistance between its centre and its cells: ln 2 / 2π around a lone fixed cell.
 _BLOCK_RESISTANCE = 0.11

@@ -17,7 +17,7 @@ SIDES: tuple[Any, ...] = (np.s_[0, :], np.s_[-1, :], np.s_[:, 0], np.s_[:, -1])
 
 _NEIGHBOURS = ((-1, 0), (1, 0), (0, -1), (0, 1))
 _RINGS: tuple[Any, ...] = (np.s_[0, 1:-1], np.s_[-1, 1:-1], np.s_[1:-1, 0], np.s_[1:-1, -1])
-_TOLERANCE = 2e-4
+_TOLERANCE = 2e-4  # Metres, of the coarse solve. Looser is quicker, and leaves more to the next round.
 _TETHER = 1e-4  # The leak that holds a part of the footprint that has no known cell.
 
 

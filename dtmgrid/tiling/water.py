@@ -18,7 +18,7 @@ from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
 _PATCH = np.dtype([("id", "i8"), ("place", "f8", 2), ("area", "f8"), ("bank", "f4"), ("open", "?")])
-_MOST_PATCHES = 2**18
+_MOST_PATCHES = 2**18  # One task holds them all. More follows narrower rivers in a large input.
 _SIDES = (2, 4, 8, 16, 32, 64, 128, 256)
 """Patches are the connected water in square blocks: the smallest of these, in cells, that there aren't too many of."""
 _INSHORE = 32

@@ -4,14 +4,13 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.engines.base import Estimate
-from dtmgrid.engines.ground_points.field import Model
+from dtmgrid.engines.ground_points.field import BOUND_DEVIATIONS, Model
 from dtmgrid.engines.ground_points.marks import Ground, Lattice
 from dtmgrid.kernels.compiled import Grid
 
 HALO = 8
 """Blocks of the lattice that a correction looks around each cell."""
 
-_BOUND_DEVIATIONS = 1.645
 _UNEXPLAINED = 0.1
 """The share of the bound's square that stays near a lone mark, for the relief that a smooth field can't give."""
 _OBJECT_HEIGHT, _GROUND_HEIGHT = 1.5, 0.3
@@ -28,13 +27,13 @@ def corrected(ground: Ground, probability: Grid, field: Grid, residuals: Grid | 
     error, variance, freed = field
     freedom = np.maximum(model.freedom(ground.slack()), freed)
     change, crowded = freedom * error, np.zeros_like(error)
-    precision = _BOUND_DEVIATIONS * model.scatter
+    precision = BOUND_DEVIATIONS * model.scatter
     if residuals is not None and ground.lattice.block != (1, 1):
         detail, crowded = _detail(residuals - model.offset - change, ground.lattice)
         change += crowded * detail * ground.bound**2 / (ground.bound**2 + precision**2)
     terrain = np.fmin(ground.terrain + change, np.maximum(ground.terrain, ground.surface)).astype(np.float32)
 
-    prior = np.maximum(ground.bound, _BOUND_DEVIATIONS * model.amplitude * freedom)
+    prior = np.maximum(ground.bound, BOUND_DEVIATIONS * model.amplitude * freedom)
     remaining = ((variance + model.roughness) * prior**2 + _UNEXPLAINED * ground.bound**2) * (1 - 0.95 * crowded)
     bound = np.minimum(ground.bound, np.sqrt(remaining + precision**2))
 

@@ -13,6 +13,9 @@ from scipy.spatial import KDTree
 
 from dtmgrid.kernels.kriging import Values, krige
 
+BOUND_DEVIATIONS = 1.645
+"""Standard deviations in a 90% bound."""
+
 NEIGHBOURS = 12
 """More would take longer, and be hidden behind these."""
 

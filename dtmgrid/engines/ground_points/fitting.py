@@ -4,12 +4,10 @@ from itertools import product
 
 import numpy as np
 
-from dtmgrid.engines.ground_points.field import Field, Model
+from dtmgrid.engines.ground_points.field import BOUND_DEVIATIONS, Field, Model
 
 _FOOT = 0.3048
 _NMAD = 1.4826  # Standard deviations in a median absolute one.
-_BOUND_DEVIATIONS = 1.645
-"""Standard deviations in a 90% bound."""
 
 _LEAST_OFFSET = 0.25
 """Metres. Less may be grass."""
@@ -85,7 +83,7 @@ def _datum_offset(open_ground: np.ndarray) -> float:
         return 0.0
     offset, bound = float(np.median(residuals)), float(np.median(open_ground["bound"]))
     spread, size = _NMAD * np.median(abs(residuals - offset)), abs(offset)
-    is_clear = size > max(_LEAST_OFFSET, bound / 2, 4 * max(spread, bound / _BOUND_DEVIATIONS) / len(residuals) ** 0.5)
+    is_clear = size > max(_LEAST_OFFSET, bound / 2, 4 * max(spread, bound / BOUND_DEVIATIONS) / len(residuals) ** 0.5)
     allowed = bound if size > max(_LEAST_BLUNDER, 1.5 * bound) else 0
     is_even = spread < max(_EVEN * size, allowed) and np.mean(abs(residuals) < size / 4) < 0.25
     return offset if is_clear and (is_even or offset > 0) else 0.0
@@ -96,7 +94,7 @@ def _scatter(residuals: np.ndarray, bounds: np.ndarray) -> float:
     if len(residuals) < 8:
         return _LEAST_SCATTER
     together = max(float(np.quantile(residuals, 0.75, method="lower")), 0) * _NMAD
-    return float(np.sqrt(max(together**2 - (np.median(bounds) / _BOUND_DEVIATIONS) ** 2, _LEAST_SCATTER**2)))
+    return float(np.sqrt(max(together**2 - (np.median(bounds) / BOUND_DEVIATIONS) ** 2, _LEAST_SCATTER**2)))
 
 
 def _scaled(marks: np.ndarray, model: Model) -> Model:
@@ -105,7 +103,7 @@ def _scaled(marks: np.ndarray, model: Model) -> Model:
     bound = float(np.median(marks["bound"]))
     amplitude = _NMAD * float(np.median(abs(marks["residual"][marks["bound"] >= bound])))
     free_from = float(np.clip(bound / 2, *_FREE_FROM))
-    return model._replace(free_from=free_from, amplitude=max(amplitude, max(bound, free_from) / _BOUND_DEVIATIONS))
+    return model._replace(free_from=free_from, amplitude=max(amplitude, max(bound, free_from) / BOUND_DEVIATIONS))
 
 
 def _without_blunders(field: Field) -> np.ndarray:

@@ -20,6 +20,7 @@ from dtmgrid.tiling.tiles import TILE, Tiling, Window
 TOLERANCE = 0.5
 """Metres from a level terrain within which a point is ground."""
 _TOLERANCE_PER_SLOPE = 1.25
+"""Metres more for each unit of rise over run."""
 _SEARCH_CELLS = 128
 """How far beyond a tile the nearest point of the surface is looked for."""
 
