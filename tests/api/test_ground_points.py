@@ -1,5 +1,5 @@
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import laspy
 import numpy as np
@@ -110,6 +110,16 @@ def test_another_datum_is_reported_and_taken_out(offset):
     with pytest.warns(dtmgrid.DtmgridWarning, match=f"{abs(offset):.2f} m {'above' if offset > 0 else 'below'}"):
         result = extracted(survey() + np.array([0, 0, offset]))
     assert_allclose(result.dtm, extracted(survey()).dtm, atol=0.15)
+
+
+def test_points_on_the_surface_are_no_other_datum_than_a_terrain_beneath_it():
+    class Sagging(Threshold):
+        def run(self, scene):
+            estimate = super().run(scene)
+            return replace(estimate, terrain=estimate.terrain - 0.4, uncertainty=estimate.uncertainty + 0.5)
+
+    result = dtmgrid.extract(grid(SURFACE), Sagging(), ground_points=survey(noise=0.1))
+    assert abs((result.dtm - TERRAIN)[WOOD].mean()) < 0.15
 
 
 def test_dense_points_give_their_own_detail():

@@ -79,7 +79,8 @@ def _usual_length(marks: np.ndarray) -> float:
 
 def _datum_offset(open_ground: np.ndarray) -> float:
     residuals = open_ground["residual"]
-    if len(residuals) < 3:
+    # Points that lie on the surface share its datum, wherever the engine's smoothing has put the terrain.
+    if len(residuals) < 3 or abs(np.median(residuals - open_ground["lift"])) < _LEAST_OFFSET:
         return 0.0
     offset, bound = float(np.median(residuals)), float(np.median(open_ground["bound"]))
     spread, size = _NMAD * np.median(abs(residuals - offset)), abs(offset)

@@ -14,6 +14,7 @@ MARK = np.dtype(
         ("residual", np.float32),  # Metres above the engine's terrain.
         ("terrain", np.float32),  # That terrain's height.
         ("headroom", np.float32),  # Metres from the terrain up to the surface; NaN in a void.
+        ("lift", np.float32),  # The same, on average, for the ground that was seen around.
         ("bound", np.float32),  # The engine's.
         ("slack", np.float32),  # As `Ground.slack` has it.
         ("open", np.bool_),  # Whether ground was seen all around.
@@ -77,14 +78,15 @@ class Ground:
         chosen = medians((row // down) * self.terrain.shape[1] + col // across, residuals)
         at = row[chosen], col[chosen]
         highest = ndimage.maximum_filter(np.nan_to_num(self.surface - self.terrain, nan=-np.inf), 3)[at]
-        seen, measured = (
-            ndimage.uniform_filter(mask, self.lattice.box(_SPACING), np.float32)[at]
-            for mask in (self.seen, ~np.isnan(self.surface))
+        seen, measured, lift = (
+            ndimage.uniform_filter(layer, self.lattice.box(_SPACING), np.float32)[at]
+            for layer in (self.seen, ~np.isnan(self.surface), self.seen * np.nan_to_num(self.surface - self.terrain))
         )
         marks = np.empty(len(chosen), MARK)
         marks["place"] = (np.column_stack([points.row, points.col])[chosen] + np.array(corner)) * self.lattice.cell
         marks["residual"], marks["bound"], marks["slack"] = residuals[chosen], self.bound[at], self.slack()[at]
         marks["terrain"] = points.height[chosen] - residuals[chosen]
+        marks["lift"] = lift / np.maximum(seen, 0.01)
         marks["headroom"], marks["open"] = (
             np.where(np.isinf(highest), np.nan, highest),
             seen > _MOSTLY * measured + 0.01,
