@@ -227,6 +227,17 @@ def test_compile_refuses_a_folder_that_it_cannot_write(monkeypatch):
     assert "set NUMBA_CACHE_DIR" in run("compile", 1)
 
 
+@pytest.mark.parametrize(
+    "rounding",
+    ["--co DISCARD_LSB=2", "--co COMPRESS=LERC --co MAX_Z_ERROR=2", "--cog --co compress=lerc --co max_z_error=2"],
+)
+def test_options_that_round_heights_leave_the_labels_exact(rounding, sample_data):
+    run(f"{EXTRACT} {sample_data}/dsm.tif exact.tif --mask exact_mask.tif")
+    run(f"{EXTRACT} {sample_data}/dsm.tif rounded.tif --mask mask.tif {rounding}")
+    assert_array_equal(read("mask.tif"), read("exact_mask.tif"))
+    assert 0 < abs(read("rounded.tif") - read("exact.tif")).max() < 2.01
+
+
 def test_the_summary_gives_the_outputs_grid_if_that_is_another():
     assert "The output has 32 × 30 cells of 2 m." in run(f"{EXTRACT} dsm.tif coarse.tif --resolution 2")
     assert "The output has" not in run(f"{EXTRACT} dsm.tif dtm.tif")

@@ -21,6 +21,7 @@ TILE = 256
 # These write a second file, or move the georeferencing into one, or change the grid.
 _REFUSED = ("TFW", "RPB", "RPCTXT", "PROFILE", "STREAMABLE_OUTPUT", "TILING_SCHEME", "TARGET_SRS", "RES", "EXTENT")
 _TAKE_PREDICTOR = ("DEFLATE", "LZW", "ZSTD")
+_ROUNDING = ("DISCARD_LSB", "MAX_Z_ERROR", "MAX_Z_ERROR_OVERVIEW", "JXL_LOSSLESS")
 
 
 def creation_options(dtype: np.dtype, cog: bool, options: Options | None) -> dict[str, str]:
@@ -39,6 +40,13 @@ def creation_options(dtype: np.dtype, cog: bool, options: Options | None) -> dic
     if not continuous and given.get("PREDICTOR", "").upper() in ("3", "FLOATING_POINT"):
         del given["PREDICTOR"]  # meant for the heights that are written alongside
     return defaults | given
+
+
+def options_for(options: Options | None, *, labels: bool) -> Options:
+    """Those that round values are meant for the heights: a rounded label is another label."""
+    if options and not hasattr(options, "items"):
+        raise ParameterError(f"options is a {type(options).__name__}; give a dict, such as {{'COMPRESS': 'LZW'}}")
+    return {name: value for name, value in (options or {}).items() if not (labels and str(name).upper() in _ROUNDING)}
 
 
 def check_options(options: Options | None, cog: bool = False, dtype: np.dtype | None = None) -> None:

@@ -18,7 +18,7 @@ from dask.system import CPU_COUNT
 from dtmgrid.errors import OutputError, ParameterError
 from dtmgrid.forking import is_forked
 from dtmgrid.io.outputs import PathLike, check_outputs, draft_beside, staged
-from dtmgrid.io.rasters.creation import Options, check_options, creation_options
+from dtmgrid.io.rasters.creation import Options, check_options, creation_options, options_for
 from dtmgrid.io.rasters.crs_keys import SIDECAR, for_keys, keep_crs
 from dtmgrid.io.rasters.gdal import GDAL_CACHE_BYTES, GDAL_ERRORS, reason, ungeoreferenced_allowed
 from dtmgrid.io.rasters.grid import GeoGrid
@@ -63,13 +63,14 @@ def write_all(
     """Like `write`, for several files from one computation, which can `also` return small arrays."""
     grids = {path: Writable.of(data) for path, data in rasters.items()}
     check_outputs(grids, [source for data in grids.values() for source in data.sources], overwrite)
-    for dtype in {data.values.dtype for data in grids.values()}:
-        check_options(options, cog, dtype)
+    suited = {path: options_for(options, labels=data.holds_labels) for path, data in grids.items()}
+    for path, data in grids.items():
+        check_options(suited[path], cog, data.values.dtype)
     extras = [np.empty(data.shape, data.dtype) for data in also]
     with staged(*grids) as temporaries, rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES), ExitStack() as files:
         jobs = [(da.asarray(data.data), extra.__setitem__) for data, extra in zip(also, extras, strict=True)]
         for (path, data), temporary in zip(grids.items(), temporaries, strict=True):
-            writer = files.enter_context((_cog if cog else _geotiff)(data, path, temporary, options))
+            writer = files.enter_context((_cog if cog else _geotiff)(data, path, temporary, suited[path]))
             jobs += writer.jobs()
         stream(jobs)
     return [data.copy(data=extra, deep=False) for data, extra in zip(also, extras, strict=True)]

@@ -25,6 +25,7 @@ class Writable:
     values: da.Array
     grid: GeoGrid
     nodata: float | None
+    holds_labels: bool
     name: str | None
     unit: str | None
     packing: tuple[float, float]
@@ -51,6 +52,7 @@ class Writable:
             values,
             stored.grid,
             nodata,
+            holds_labels=data.dtype == bool or "flag_meanings" in data.attrs,
             name=str(data.name) if data.name else None,
             unit=None if is_derived or "units" not in data.attrs else _as_text(data.attrs["units"]),
             packing=(decoder.scale, decoder.offset),

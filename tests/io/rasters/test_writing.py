@@ -159,6 +159,11 @@ def test_bad_options_are_refused_before_computing(heights, tmp_path, option, cog
     assert not list(tmp_path.iterdir())
 
 
+def test_options_in_a_list_are_refused(heights, tmp_path):
+    with pytest.raises(ParameterError, match="give a dict"):
+        write(grid(heights), tmp_path / "out.tif", options=["COMPRESS=LZW"])
+
+
 def test_overwriting_is_on_request_and_drops_stale_sidecars(heights, tmp_path):
     path = tmp_path / "out.tif"
     write(grid(heights), path)
