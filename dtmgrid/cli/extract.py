@@ -90,7 +90,8 @@ class _Extraction:
             takers = [engine for engine, listing in ENGINES.items() if listing.lists(name)]
             if takers and self.values["engine"] not in takers:
                 raise click.UsageError(f"{options.flag(name)} applies only with --engine {' or '.join(takers)}.")
-            if self.values["use_classes"] and (takers or name in ("engine", "preset")):
+            steers_engine = name in ("engine", "preset") or (takers and name not in self.geotiffs)
+            if self.values["use_classes"] and steers_engine:
                 log.warning("--use-classes runs no engine, so %s has no effect; leave one out", options.flag(name))
         if not self.values["classified"]:
             refuse("applies only with --classified", **self.given.to(To.CLASSIFY))

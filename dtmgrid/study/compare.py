@@ -79,6 +79,9 @@ def compare(
     """
     if source not in ("auto", *get_args(Source)):
         raise ParameterError(f"there is no source {source!r}; choose auto, lidar or stereo")
+    for name, given in ("sweep", sweep), ("others", others):
+        if given and not hasattr(given, "items"):
+            raise ParameterError(f"{name} is a {type(given).__name__}; give a dict, with a name for each entry")
     reading = Reading(parse_crs(crs), z_unit and height_unit(None, z_unit), nodata, resolution, source)
     others = others or {}
     runs = plan_runs(_listed(engines), _listed(presets), sweep or {}, others)

@@ -181,8 +181,10 @@ def test_classes_that_are_not_there_are_refused(wood):
 
 
 def test_the_command_warns_that_the_producers_ground_needs_no_engine(classified, tmp_path):
-    done = CliRunner().invoke(main, ["extract", str(classified), f"{tmp_path}/dtm.tif", "--use-classes", "--bias", "2"])
+    options = ["--use-classes", "--bias", "2", "--probability", f"{tmp_path}/p.tif"]
+    done = CliRunner().invoke(main, ["extract", str(classified), f"{tmp_path}/dtm.tif", *options])
     assert (done.exit_code, "--bias has no effect" in done.stderr) == (0, True)
+    assert (tmp_path / "p.tif").exists() and "--probability" not in done.stderr
 
 
 def test_the_command_writes_what_the_library_makes(classified, tmp_path):

@@ -109,6 +109,12 @@ def test_another_tool_and_a_folder_of_references(raster, tmp_path):
         dtmgrid.compare(raster("b.tif", town(10)), engines=Below(), reference=truth.parent)
 
 
+@pytest.mark.parametrize("argument", ["others", "sweep"])
+def test_a_list_in_place_of_a_dict_is_refused(raster, argument):
+    with pytest.raises(dtmgrid.DtmgridError, match=f"{argument} is a list; give a dict"):
+        dtmgrid.compare(raster("a.tif", town(10)), **{argument: ["a.tif"]})
+
+
 def test_without_a_reference(raster, tmp_path):
     dsm = dtmgrid.open_dsm(raster("a.tif", town(10)))
     table = dtmgrid.compare(dsm, tmp_path / "new" / "out", engines=[Below(102), Below(110)])
