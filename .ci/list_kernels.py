@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 from dtmgrid.engines.catalogue import ENGINES
-from dtmgrid.kernels.beside import LISTING
+from dtmgrid.kernels.jit.precompile import LISTING
 
 HEADER = "# The kernels that each kind of run calls, in order. Written by .ci/list_kernels.py.\n"
 
@@ -27,7 +27,7 @@ def spelled(kind: object) -> str:
 def record(arguments: list[str]) -> None:
     """Run a command, and print the kernels that it loads. Those that only kernels call come with their callers."""
     from dtmgrid.cli import main
-    from dtmgrid.kernels.cache import KernelCache
+    from dtmgrid.kernels.jit.cache import KernelCache
 
     load = KernelCache.load_overload
 

@@ -12,10 +12,10 @@ import numpy as np
 from experiment import ERRORS, LU, LU_ERRORS, command_line, print_table
 
 from dtmgrid import DtmgridError
+from dtmgrid.clouds.kernels.density import cell_for_density, point_density
 from dtmgrid.engines.base import Preset
 from dtmgrid.io.clouds import list_files
-from dtmgrid.kernels.density import cell_for_density, point_density
-from dtmgrid.kernels.laplace import fill_laplace
+from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.fitting import engine_of, fit
 from dtmgrid.learn.surveys import cloud_examples, read_returns

@@ -12,26 +12,26 @@ from pyproj import CRS
 
 from dtmgrid.api.point_edits import Edits, Terrain
 from dtmgrid.api.point_labels import label_points
+from dtmgrid.clouds.buckets import Buckets
+from dtmgrid.clouds.survey import selection_of
+from dtmgrid.clouds.writing import Target, waveforms_beside, write_clouds
 from dtmgrid.engines.classes import Classes
 from dtmgrid.errors import InputError, OutputError, ParameterError
 from dtmgrid.io.clouds import CloudSource, list_files
-from dtmgrid.io.clouds.addresses import CloudPath
-from dtmgrid.io.clouds.batch import CloudFile, Georeference
-from dtmgrid.io.clouds.box import Box
-from dtmgrid.io.clouds.buckets import Buckets
 from dtmgrid.io.clouds.cloud import same_crs
 from dtmgrid.io.clouds.files import LAS_SUFFIXES, is_folder, open_files
-from dtmgrid.io.clouds.headers import obstacle_to_merging
-from dtmgrid.io.clouds.las import LasFile
-from dtmgrid.io.clouds.survey import selection_of
-from dtmgrid.io.clouds.writing import Target, waveforms_beside, write_clouds
-from dtmgrid.io.crs import bounds_in
+from dtmgrid.io.geodesy.crs import bounds_in
+from dtmgrid.io.geodesy.units import METRES_PER_UNIT, height_unit, unit_of_length, vertical_unit
+from dtmgrid.io.geodesy.vertical import with_height_unit
+from dtmgrid.io.grids.dimensions import in_yx
+from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.las.headers import obstacle_to_merging
+from dtmgrid.io.las.reading import LasFile
 from dtmgrid.io.outputs import PathLike, check_outputs, together
-from dtmgrid.io.rasters.dimensions import in_yx
-from dtmgrid.io.rasters.frame import Frame
-from dtmgrid.io.rasters.grid import GeoGrid
-from dtmgrid.io.units import METRES_PER_UNIT, height_unit, unit_of_length, vertical_unit
-from dtmgrid.io.vertical import with_height_unit
+from dtmgrid.io.points.batch import CloudFile, Georeference
+from dtmgrid.io.points.box import Box
+from dtmgrid.io.remote.addresses import CloudPath
 
 _ROUNDING = 8
 """A point on an area's border may lie so many steps of a float64 beyond it."""

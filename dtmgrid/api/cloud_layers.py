@@ -6,17 +6,17 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from dtmgrid.clouds.buckets import Buckets
+from dtmgrid.clouds.decoding import Kind
+from dtmgrid.clouds.surfaces import Surfaces, mean_colours
+from dtmgrid.clouds.survey import selection_of
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.clouds import CloudSource
-from dtmgrid.io.clouds.box import Box
-from dtmgrid.io.clouds.buckets import Buckets
 from dtmgrid.io.clouds.cloud import describe
-from dtmgrid.io.clouds.decoding import Kind
 from dtmgrid.io.clouds.files import open_files
-from dtmgrid.io.clouds.surfaces import Surfaces, mean_colours
-from dtmgrid.io.clouds.survey import selection_of
-from dtmgrid.io.rasters.georeference import on_grid
-from dtmgrid.io.rasters.grid import GeoGrid
+from dtmgrid.io.grids.georeference import on_grid
+from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.points.box import Box
 from dtmgrid.tiling.tiles import TILE, Tiling
 
 

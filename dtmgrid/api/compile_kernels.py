@@ -19,11 +19,11 @@ from dtmgrid.api.rasterize import rasterize
 from dtmgrid.engines.base import Preset, Source
 from dtmgrid.engines.catalogue import ENGINES
 from dtmgrid.errors import OutputError
-from dtmgrid.io.clouds import laz
-from dtmgrid.io.rasters.georeference import on_grid
+from dtmgrid.io.grids.georeference import on_grid
+from dtmgrid.io.las import laz
+from dtmgrid.io.las.laz_points import CORE_BYTES
 from dtmgrid.kernels.distance import distance_to_surface
-from dtmgrid.kernels.folders import cache_folders, writable_folder
-from dtmgrid.kernels.pointwise import CORE_BYTES
+from dtmgrid.kernels.jit.folders import cache_folders, writable_folder
 from dtmgrid.tiling.tiles import TILE
 
 _CRS, _WEST, _NORTH = CRS(32631), 500_000, 5_000_000

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from dtmgrid.io.rasters.frame import Frame
+from dtmgrid.io.grids.frame import Frame
 from dtmgrid.tiling.products import FILLED, GROUND, LABEL_MEANINGS, OBJECT, OUTSIDE
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Tiling, Window

@@ -21,13 +21,12 @@ from dtmgrid.engines.classes import Classes
 from dtmgrid.engines.registry import make_engine, settings_of
 from dtmgrid.errors import ParameterError
 from dtmgrid.io.clouds import CloudSource
+from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.dsm import checked_chunk_size
-from dtmgrid.io.rasters.frame import Frame
 from dtmgrid.io.rasters.layers import image_on, mask_on
 from dtmgrid.tiling.bound import Bound, doubtful_share
-from dtmgrid.tiling.carrying import onto_native
 from dtmgrid.tiling.detection import settle_source
 from dtmgrid.tiling.fill import fill
 from dtmgrid.tiling.footprint import find_outside
@@ -36,6 +35,7 @@ from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.products import Products
 from dtmgrid.tiling.scenes import Result, StoredScene, Surface
 from dtmgrid.tiling.stages import Stages
+from dtmgrid.tiling.upsample import onto_native
 from dtmgrid.tiling.water import Water
 from dtmgrid.tiling.working import WorkingGrid, onto_working
 

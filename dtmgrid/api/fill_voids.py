@@ -5,9 +5,9 @@ import math
 import numpy as np
 import xarray as xr
 
+from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.grids.layout import Layout
 from dtmgrid.io.rasters.dsm import as_dsm
-from dtmgrid.io.rasters.frame import Frame
-from dtmgrid.io.rasters.layout import Layout
 from dtmgrid.io.rasters.listing import RasterSource
 from dtmgrid.tiling.fill import fill
 from dtmgrid.tiling.footprint import find_outside

@@ -7,12 +7,12 @@ from affine import Affine
 from scipy import ndimage
 
 from dtmgrid.api.point_labels import Labels
-from dtmgrid.io.clouds.batch import GROUND, UNCLASSIFIED
-from dtmgrid.io.clouds.gridded import place
-from dtmgrid.io.clouds.headers import HEIGHT_ABOVE_GROUND
-from dtmgrid.io.clouds.las import coordinates
-from dtmgrid.io.clouds.records import Records
-from dtmgrid.io.clouds.selection import Selection
+from dtmgrid.clouds.gridded import place
+from dtmgrid.io.las.headers import HEIGHT_ABOVE_GROUND
+from dtmgrid.io.las.reading import coordinates
+from dtmgrid.io.las.records import Records
+from dtmgrid.io.points.batch import GROUND, UNCLASSIFIED
+from dtmgrid.io.points.selection import Selection
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.tiles import Window
 

@@ -9,16 +9,16 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
+from dtmgrid.clouds.buckets import Buckets
+from dtmgrid.clouds.decoding import Kind, batch_name
+from dtmgrid.clouds.gridded import GriddedPoints
+from dtmgrid.clouds.kernels.percentile import cell_index
 from dtmgrid.engines.base import POINT_HALO, Estimate, PointLabeller, Points, Scene, Source
 from dtmgrid.engines.classes import Classes
 from dtmgrid.engines.points import label_by_distance
-from dtmgrid.io.clouds.buckets import Buckets
-from dtmgrid.io.clouds.decoding import Kind, batch_name
-from dtmgrid.io.clouds.gridded import GriddedPoints
-from dtmgrid.io.clouds.table import Columns
-from dtmgrid.io.rasters.frame import Frame
-from dtmgrid.io.rasters.georeference import transform_of
-from dtmgrid.kernels.percentile import cell_index
+from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.grids.georeference import transform_of
+from dtmgrid.io.points.table import Columns
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scratch import Scratch
 from dtmgrid.tiling.stages import Stages

@@ -5,11 +5,11 @@ import math
 import numpy as np
 import xarray as xr
 
+from dtmgrid.io.geodesy.units import UNIT_NAMES
+from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.outputs import PathLike, staged
-from dtmgrid.io.rasters.frame import Frame
-from dtmgrid.io.units import UNIT_NAMES
-from dtmgrid.kernels.compiled import Grid
-from dtmgrid.kernels.neighbours import grow_into_voids
+from dtmgrid.kernels.filters.neighbours import grow_into_voids
+from dtmgrid.kernels.jit.compiled import Grid
 
 _PANEL_CELLS = 1000
 """Larger results are decimated to at most this many cells a side."""

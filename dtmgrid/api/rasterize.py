@@ -12,22 +12,22 @@ import xarray as xr
 from affine import Affine
 
 from dtmgrid.api.fill_voids import fill_voids
+from dtmgrid.clouds.decoding import Kind
+from dtmgrid.clouds.gridded import cells_over
+from dtmgrid.clouds.kernels.density import cell_for_density
+from dtmgrid.clouds.surfaces import Surfaces
+from dtmgrid.clouds.survey import Survey
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.clouds import CloudSource, open_cloud
-from dtmgrid.io.clouds.box import Box
-from dtmgrid.io.clouds.decoding import Kind
-from dtmgrid.io.clouds.gridded import cells_over
-from dtmgrid.io.clouds.surfaces import Surfaces
-from dtmgrid.io.clouds.survey import Survey
-from dtmgrid.io.crs import same_plane
+from dtmgrid.io.geodesy.crs import same_plane
+from dtmgrid.io.grids.georeference import on_grid
+from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.grids.layout import unfused
 from dtmgrid.io.outputs import PathLike
-from dtmgrid.io.rasters.area import GridRequest, cell_steps
+from dtmgrid.io.points.box import Box
 from dtmgrid.io.rasters.dsm import checked_chunk_size
-from dtmgrid.io.rasters.georeference import on_grid
-from dtmgrid.io.rasters.grid import GeoGrid
-from dtmgrid.io.rasters.layout import unfused
-from dtmgrid.io.rasters.regridding import onto
-from dtmgrid.kernels.density import cell_for_density
+from dtmgrid.io.warping.area import GridRequest, cell_steps
+from dtmgrid.io.warping.regridding import onto
 from dtmgrid.tiling.tiles import TILE, Tiling, Window
 
 log = logging.getLogger("dtmgrid")

@@ -10,15 +10,15 @@ import xarray as xr
 from dtmgrid.api.rasterize import rasterize_on
 from dtmgrid.engines.base import ALIGNMENT, OVERVIEW_FACTOR, Engine
 from dtmgrid.engines.levels import WORKING_CELL
-from dtmgrid.io.crs import bounds_in, same_plane
+from dtmgrid.io.geodesy.crs import bounds_in, same_plane
+from dtmgrid.io.grids.dimensions import in_yx
+from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.grids.layout import Layout
 from dtmgrid.io.inputs import names_clouds
-from dtmgrid.io.rasters.area import GridRequest
-from dtmgrid.io.rasters.dimensions import in_yx
 from dtmgrid.io.rasters.dsm import as_dsm, open_for
-from dtmgrid.io.rasters.frame import Frame
-from dtmgrid.io.rasters.grid import GeoGrid
-from dtmgrid.io.rasters.layout import Layout
-from dtmgrid.io.rasters.regridding import cropped, onto
+from dtmgrid.io.warping.area import GridRequest
+from dtmgrid.io.warping.regridding import cropped, onto
 from dtmgrid.tiling.labelling import reach
 from dtmgrid.tiling.tiles import Window
 from dtmgrid.tiling.working import WorkingGrid

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from dtmgrid.cli.messages import say
-from dtmgrid.kernels.beside import Helpers
-from dtmgrid.kernels.folders import nothing_is_compiled
+from dtmgrid.kernels.jit.folders import nothing_is_compiled
+from dtmgrid.kernels.jit.precompile import Helpers
 
 
 @contextmanager

@@ -128,7 +128,7 @@ class _Extraction:
 
     def _open(self, engine: "dtmgrid.Engine") -> "xr.DataArray":
         from dtmgrid.api.scope import open_input
-        from dtmgrid.io.rasters.area import GridRequest
+        from dtmgrid.io.warping.area import GridRequest
 
         request = GridRequest.of(*(self.values[name] for name in ("bounds", "like", "resolution")))
         return open_input(self._input, engine, request, self.values["image"], **self.given.to(To.READING))
@@ -136,8 +136,8 @@ class _Extraction:
     def _write(self, result: "xr.Dataset", small: "list[xr.DataArray]") -> "list[xr.DataArray]":
         """Write every output, or none, and compute the `small` arrays in the same pass."""
         from dtmgrid.api.preview import save_preview, thumbnails
+        from dtmgrid.io.geotiff.writing import write_all
         from dtmgrid.io.outputs import together
-        from dtmgrid.io.rasters.geotiff import write_all
 
         preview, classified, overwrite = (self.values[name] for name in ("preview", "classified", "overwrite"))
         source = result["source"].variable

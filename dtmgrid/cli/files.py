@@ -11,12 +11,12 @@ import click
 from dtmgrid.cli.messages import was_noted
 from dtmgrid.errors import InputError, OutputError, ParameterError
 from dtmgrid.io.clouds import list_files
+from dtmgrid.io.geodesy.units import UNIT_NAMES
+from dtmgrid.io.geotiff.creation import check_options
 from dtmgrid.io.inputs import names_clouds
-from dtmgrid.io.rasters.creation import check_options
 from dtmgrid.io.rasters.gdal import files_of, is_ours, open_raster
 from dtmgrid.io.rasters.listing import list_rasters
-from dtmgrid.io.units import UNIT_NAMES
-from dtmgrid.io.vectors import is_vector, vector_files
+from dtmgrid.io.vectors.reading import is_vector, vector_files
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -83,7 +83,7 @@ def describe(dsm: "xr.DataArray") -> str:
 
 
 def describe_cells(grid: "xr.DataArray") -> str:
-    from dtmgrid.io.rasters.frame import Frame  # With xarray, which a cloud's decoding needn't wait for.
+    from dtmgrid.io.grids.frame import Frame  # With xarray, which a cloud's decoding needn't wait for.
 
     frame, (rows, cols) = Frame.of(grid), grid.shape
     cell = " × ".join(dict.fromkeys(f"{side:.3g}" for side in (frame.cell_across, frame.cell_down)))

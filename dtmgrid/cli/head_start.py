@@ -9,10 +9,10 @@ from importlib import import_module
 import dask.config
 import dask.threaded
 
+from dtmgrid.clouds.buckets import Buckets
 from dtmgrid.engines.catalogue import ENGINES
 from dtmgrid.io.clouds import CloudSource, open_cloud
-from dtmgrid.io.clouds.buckets import Buckets
-from dtmgrid.io.clouds.selection import Selection
+from dtmgrid.io.points.selection import Selection
 
 _TURN_SECONDS = 0.0002  # That the importing thread may keep a decoding one waiting. Shorter slows the imports.
 

@@ -5,7 +5,7 @@ import numpy as np
 import xarray as xr
 
 from dtmgrid.cli.messages import log, say
-from dtmgrid.io.rasters.frame import Frame
+from dtmgrid.io.grids.frame import Frame
 from dtmgrid.tiling.bound import DOUBTFUL
 from dtmgrid.tiling.products import FILLED, GROUND, OBJECT
 

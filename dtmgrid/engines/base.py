@@ -6,7 +6,7 @@ from typing import Literal, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import NDArray
 
-from dtmgrid.kernels.compiled import Grid, Mask
+from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 Source = Literal["lidar", "stereo"]
 Preset = Literal["default", "paper"]

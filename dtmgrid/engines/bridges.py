@@ -7,7 +7,7 @@ It shows as a level stretch between two sheer walls that stand on ground of the 
 import numpy as np
 
 from dtmgrid.engines.base import Scene
-from dtmgrid.kernels.compiled import Grid, Mask
+from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 _WIDEST, _MOST_CELLS = 40.0, 40
 """Metres, and cells, across a deck. Wider needs a wider halo, and takes more walled terraces for bridges."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtmgrid.engines.base import ALIGNMENT, Estimate, Points, Scene
-from dtmgrid.kernels.compiled import Mask
-from dtmgrid.kernels.laplace import fill_laplace
-from dtmgrid.kernels.neighbours import blur, gradient
+from dtmgrid.kernels.filters.neighbours import blur, gradient
+from dtmgrid.kernels.jit.compiled import Mask
+from dtmgrid.kernels.solvers.laplace import fill_laplace
 
 _ROUGH_FILL = 0.05
 """Metres. That fill only gives slopes."""

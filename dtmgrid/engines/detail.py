@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.engines.base import Scene
-from dtmgrid.kernels.compiled import Grid, Mask
-from dtmgrid.kernels.neighbours import blur, gradient, magnitude
+from dtmgrid.kernels.filters.neighbours import blur, gradient, magnitude
+from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 REACH = 5
 """How many cells `fine_ground` looks around each."""

@@ -6,9 +6,9 @@ import numpy as np
 
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Engine, Estimate, Scene, Surveyor
 from dtmgrid.kernels.blocks import as_blocks, block_mean, enlarge
-from dtmgrid.kernels.compiled import Grid
-from dtmgrid.kernels.neighbours import HALF
-from dtmgrid.kernels.texture import block_texture
+from dtmgrid.kernels.filters.neighbours import HALF
+from dtmgrid.kernels.filters.texture import block_texture
+from dtmgrid.kernels.jit.compiled import Grid
 
 WORKING_CELL = 1.0
 """Finer inputs are labelled on blocks of about this many metres: smaller cells add cost and no accuracy."""

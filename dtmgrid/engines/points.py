@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from dtmgrid.engines.base import Estimate, Points, Scene
 from dtmgrid.engines.levels import WORKING_CELL
-from dtmgrid.kernels.neighbours import gradient, magnitude
+from dtmgrid.kernels.filters.neighbours import gradient, magnitude
 
 _NOISE = {"lidar": 0.3, "stereo": 0.6}
 """Metres by which ground points scatter around flat terrain. More misses less ground, and takes in low plants."""

@@ -7,8 +7,8 @@ either sign, so stereo needs both, and every doubt falls to lidar, whose heights
 import numpy as np
 
 from dtmgrid.engines.base import Scene, Source
-from dtmgrid.kernels.compiled import Grid
-from dtmgrid.kernels.neighbours import blur, gradient, grow_into_voids
+from dtmgrid.kernels.filters.neighbours import blur, gradient, grow_into_voids
+from dtmgrid.kernels.jit.compiled import Grid
 
 _COARSEST_RASTER, _COARSEST_CLOUD = 3.5, 1.5
 """Metres. Wider cells hold a whole smeared wall, and a cloud that needs wider ones is too sparse for image matching."""

@@ -7,9 +7,9 @@ errors on lidar surveys. Raising one holds more of that kind of error, and widen
 import numpy as np
 
 from dtmgrid.engines.base import ALIGNMENT, Scene
-from dtmgrid.kernels.compiled import Grid, Mask
-from dtmgrid.kernels.neighbours import blur, gradient, magnitude
-from dtmgrid.kernels.pyramid import local_mean, smooth, voided, zeroed
+from dtmgrid.kernels.filters.neighbours import blur, gradient, magnitude
+from dtmgrid.kernels.filters.pyramid import local_mean, smooth, voided, zeroed
+from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 _FLOOR = 0.02
 """Metres, on open ground that is level and smooth."""

@@ -11,13 +11,13 @@ import xarray as xr
 from pyproj import CRS
 
 from dtmgrid.errors import DtmgridWarning, InputError
-from dtmgrid.io import units
 from dtmgrid.io.clouds import CloudSource, open_cloud
-from dtmgrid.io.clouds.batch import GROUND, UNCLASSIFIED
-from dtmgrid.io.crs import near_longitude, same_plane, transformer
-from dtmgrid.io.rasters.frame import Frame
-from dtmgrid.io.rasters.georeference import bounds_of, crs_of, locate, transform_of
-from dtmgrid.io.vectors import VectorFile, is_vector
+from dtmgrid.io.geodesy import units
+from dtmgrid.io.geodesy.crs import near_longitude, same_plane, transformer
+from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.grids.georeference import bounds_of, crs_of, locate, transform_of
+from dtmgrid.io.points.batch import GROUND, UNCLASSIFIED
+from dtmgrid.io.vectors.reading import VectorFile, is_vector
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dtmgrid.kernels.compiled import Grid, kernel
+from dtmgrid.kernels.jit.compiled import Grid, kernel
 
 Index = NDArray[np.uint32]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dtmgrid.kernels.compiled import Grid, kernel
+from dtmgrid.kernels.jit.compiled import Grid, kernel
 
 _BLOCK = 8
 """Squares are skipped by the block when its bounding box is too far away."""

@@ -6,7 +6,7 @@ A symmetric tree asks the same question at every node of a level, so a leaf's in
 import numpy as np
 from numpy.typing import NDArray
 
-from dtmgrid.kernels.compiled import Bytes, Grid, kernel
+from dtmgrid.kernels.jit.compiled import Bytes, Grid, kernel
 
 MAX_DEPTH = 8
 _BATCH = 4096  # Samples whose features stay in the cache.

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dtmgrid.kernels.morphology import dilate
-from dtmgrid.kernels.neighbours import blur, gradient, magnitude
+from dtmgrid.kernels.filters.morphology import dilate
+from dtmgrid.kernels.filters.neighbours import blur, gradient, magnitude
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.simulator.world import Random
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from dtmgrid.engines.crf.classifier import Classifier
 from dtmgrid.engines.crf.odds import probability
-from dtmgrid.kernels.compiled import Bytes, Grid, Mask, kernel
+from dtmgrid.kernels.jit.compiled import Bytes, Grid, Mask, kernel
 from dtmgrid.kernels.trees import add_trees
 
 _BINS = 64  # Thresholds tried for each feature. More is finer, and slower.

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from dtmgrid.clouds.kernels.percentile import cell_index, percentile_grid
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Points, Scene, Source
 from dtmgrid.engines.levels import to_overview, to_working, working_factor
 from dtmgrid.kernels.blocks import block_sum
-from dtmgrid.kernels.compiled import Grid, Mask
-from dtmgrid.kernels.laplace import fill_laplace
-from dtmgrid.kernels.neighbours import gradient
-from dtmgrid.kernels.percentile import cell_index, percentile_grid
+from dtmgrid.kernels.filters.neighbours import gradient
+from dtmgrid.kernels.jit.compiled import Grid, Mask
+from dtmgrid.kernels.solvers.laplace import fill_laplace
 
 LOWEST_OBJECT = 0.27
 """Metres. Anything lower can't be told from the ground, and may shape the terrain."""

@@ -10,14 +10,14 @@ import xarray as xr
 from dtmgrid.engines.base import Scene, Source
 from dtmgrid.engines.levels import working_factor
 from dtmgrid.errors import InputError
-from dtmgrid.io import units
 from dtmgrid.io.clouds import open_cloud
+from dtmgrid.io.geodesy import units
+from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.dsm import open_dsm
-from dtmgrid.io.rasters.frame import Frame
 from dtmgrid.io.rasters.layers import values_on
-from dtmgrid.kernels.compiled import Grid, Mask
-from dtmgrid.kernels.neighbours import gradient, magnitude
+from dtmgrid.kernels.filters.neighbours import gradient, magnitude
+from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.learn.examples import Example, Returns
 
 _TERRAIN_CLASSES = (2, 9)  # Ground and water.

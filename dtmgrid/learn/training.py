@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from dtmgrid.clouds.kernels.density import cell_for_density, point_density
 from dtmgrid.engines.base import Preset, Source
 from dtmgrid.engines.crf.engine import CRF
 from dtmgrid.engines.crf.model_file import save_model
@@ -17,7 +18,6 @@ from dtmgrid.io.clouds import list_files
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.outputs import PathLike, check_outputs, staged
 from dtmgrid.io.rasters.gdal import is_virtual
-from dtmgrid.kernels.density import cell_for_density, point_density
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.fitting import engine_of, fit
 from dtmgrid.learn.surveys import Pair, cloud_examples, read_returns

@@ -8,12 +8,12 @@ import numpy as np
 
 from dtmgrid.engines.base import Engine, Estimate
 from dtmgrid.engines.crf.classifier import Classifier
-from dtmgrid.engines.crf.paper_features import paper_features
+from dtmgrid.engines.crf.paper.features import paper_features
 from dtmgrid.engines.crf.point_rule import describe_points
 from dtmgrid.engines.crf.table import FeatureTable
 from dtmgrid.engines.levels import run_whole
-from dtmgrid.kernels.compiled import Mask
-from dtmgrid.kernels.laplace import fill_laplace
+from dtmgrid.kernels.jit.compiled import Mask
+from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.learn.boosting import Booster, Samples, calibrate
 from dtmgrid.learn.examples import Example
 

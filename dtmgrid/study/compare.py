@@ -17,9 +17,9 @@ from dtmgrid.api.extract import extract
 from dtmgrid.engines.base import Engine, Preset, Source
 from dtmgrid.engines.catalogue import ENGINES
 from dtmgrid.errors import DtmgridWarning, OutputError, ParameterError
+from dtmgrid.io.geodesy.units import height_unit, parse_crs
+from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.outputs import PathLike, check_outputs, staged, together
-from dtmgrid.io.rasters.georeference import on_grid
-from dtmgrid.io.units import height_unit, parse_crs
 from dtmgrid.study.report import Report
 from dtmgrid.study.scoring.scores import Tally
 from dtmgrid.study.trials.cases import Case, Item, find_cases

@@ -10,7 +10,7 @@ import numpy as np
 from dtmgrid.engines import uncertainty
 from dtmgrid.engines.base import ALIGNMENT
 from dtmgrid.kernels.blocks import block_mean
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.interpolation import interpolate
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scenes import Result, StoredScene, Surface

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.errors import InputError
-from dtmgrid.kernels.compiled import Grid, Mask
-from dtmgrid.kernels.laplace import fill_laplace, void_network
+from dtmgrid.kernels.jit.compiled import Grid, Mask
+from dtmgrid.kernels.solvers.laplace import fill_laplace, void_network
 from dtmgrid.tiling.interpolation import interpolate
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.seams import SIDES, CoarseProblem, jumps_between, seam_heights

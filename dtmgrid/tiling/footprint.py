@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.errors import InputError
-from dtmgrid.kernels.compiled import Mask
+from dtmgrid.kernels.jit.compiled import Mask
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling

@@ -8,12 +8,12 @@ from itertools import count, takewhile
 import numpy as np
 
 from dtmgrid.engines.base import Points
-from dtmgrid.engines.ground_points.correction import HALO, corrected
-from dtmgrid.engines.ground_points.field import NEIGHBOURS, Field, Model
-from dtmgrid.engines.ground_points.fitting import fit, unit_factor
-from dtmgrid.engines.ground_points.marks import MARK, Ground, Lattice, medians
 from dtmgrid.errors import InputError
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.evidence.correction import HALO, corrected
+from dtmgrid.evidence.field import NEIGHBOURS, Field, Model
+from dtmgrid.evidence.fitting import fit, unit_factor
+from dtmgrid.evidence.marks import MARK, Ground, Lattice, medians
+from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.interpolation import interpolate
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scenes import Result, StoredEstimate, Surface

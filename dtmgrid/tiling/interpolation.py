@@ -1,7 +1,7 @@
 """From a grid of blocks to a window of the cells that they cover."""
 
 from dtmgrid.kernels.blocks import enlarge
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.tiles import Window
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dtmgrid.engines.base import ALIGNMENT, OVERVIEW_FACTOR, Engine, Estimate, Scene, Surveyor
 from dtmgrid.errors import ParameterError
-from dtmgrid.kernels.compiled import Grid, Mask
+from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.tiling import surveying
 from dtmgrid.tiling.scenes import StoredEstimate, StoredScene
 from dtmgrid.tiling.stages import Stages

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtmgrid.kernels.compiled import Bytes, Grid
+from dtmgrid.kernels.jit.compiled import Bytes, Grid
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scenes import Result, Surface
 from dtmgrid.tiling.tiles import Window

@@ -6,7 +6,7 @@ from typing import Any, Protocol, Self, cast
 import numpy as np
 
 from dtmgrid.engines.base import Scene, Source
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scratch import Scratch
 from dtmgrid.tiling.tiles import Index, Tiling, Window

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from dtmgrid.kernels.compiled import Grid, Mask
-from dtmgrid.kernels.multigrid import Network, bordered, solve
+from dtmgrid.kernels.jit.compiled import Grid, Mask
+from dtmgrid.kernels.solvers.multigrid import Network, bordered, solve
 from dtmgrid.tiling.tiles import Index, Tiling, Window
 
 SIDES: tuple[Any, ...] = (np.s_[0, :], np.s_[-1, :], np.s_[:, 0], np.s_[:, -1])

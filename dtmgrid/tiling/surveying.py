@@ -7,7 +7,7 @@ import numpy as np
 
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Surveyor
 from dtmgrid.engines.levels import to_overview
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.interpolation import interpolate
 from dtmgrid.tiling.scenes import StoredScene
 from dtmgrid.tiling.scratch import Scratch

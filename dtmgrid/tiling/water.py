@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.kernels.blocks import as_blocks
-from dtmgrid.kernels.compiled import Grid, Mask
+from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scenes import Result, StoredScene, Surface
 from dtmgrid.tiling.stages import Stages
@@ -114,7 +114,7 @@ class _Levelling:
         self.mask.scratch.save(f"water-links.{index}", _links(ids))
 
     def find_levels(self) -> None:
-        from dtmgrid.kernels.water import water_surface  # scipy.sparse would slow the start of every run
+        from dtmgrid.kernels.solvers.water import water_surface  # scipy.sparse would slow the start of every run
 
         scratch = self.mask.scratch
         tiles = [index for index in self.level.tiling.indices() if scratch.has(f"water-patches.{index}")]

@@ -11,7 +11,7 @@ from dtmgrid.engines.base import Scene
 from dtmgrid.engines.levels import to_working, working_factor
 from dtmgrid.errors import InputError
 from dtmgrid.kernels.blocks import as_blocks
-from dtmgrid.kernels.compiled import Grid, Mask
+from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scenes import StoredScene
 from dtmgrid.tiling.stages import Stages

@@ -10,7 +10,7 @@ from dtmgrid.engines.base import Points
 from dtmgrid.engines.points import label_by_distance
 from dtmgrid.errors import InputError, OutputError, ParameterError
 from dtmgrid.io.clouds import open_cloud
-from dtmgrid.io.clouds.las import LasFile
+from dtmgrid.io.las.reading import LasFile
 from tests.fixtures.clouds import Below
 
 pytestmark = pytest.mark.usefixtures("small_batches")

@@ -128,7 +128,7 @@ def test_low_noise_is_screened_alike_in_feet_and_across_tiles(small_batches, mon
     x, y, z, rng = field(8)
     points = placed(x, y, z - (square(x, y, 12) & (rng.random(len(x)) < 0.2)) * rng.uniform(1, 3, len(x)))
     whole = rasterize(points, crs=32631, fill=False).compute()
-    monkeypatch.setattr("dtmgrid.io.clouds.screening._TILE", 12)
+    monkeypatch.setattr("dtmgrid.clouds.noise._TILE", 12)
     parts = rasterize(points / (1, 1, 0.3048), crs=32631, z_unit="ft", fill=False, chunk_size=50)
     np.testing.assert_allclose(parts * 0.3048, whole, atol=1e-4)
 

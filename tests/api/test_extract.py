@@ -12,7 +12,7 @@ import dtmgrid
 from dtmgrid.engines.base import Estimate
 from dtmgrid.engines.registry import ENGINES
 from dtmgrid.errors import InputError, ParameterError
-from dtmgrid.io.rasters.georeference import on_grid
+from dtmgrid.io.grids.georeference import on_grid
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from scipy import ndimage
 
 import dtmgrid
 from dtmgrid.errors import InputError
-from dtmgrid.io.rasters.georeference import on_grid
-from dtmgrid.kernels.laplace import fill_laplace
+from dtmgrid.io.grids.georeference import on_grid
+from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.tiling.fill import fill
 from dtmgrid.tiling.footprint import find_outside
 from dtmgrid.tiling.stages import Stages

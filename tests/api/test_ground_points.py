@@ -12,7 +12,7 @@ from pyproj import CRS, Transformer
 
 import dtmgrid
 from dtmgrid.cli import main
-from dtmgrid.io.rasters.georeference import on_grid
+from dtmgrid.io.grids.georeference import on_grid
 
 WEST, NORTH, SIDE = 500_000, 4_500_000, 320
 WOOD, OPEN = np.s_[40:280, 40:280], np.s_[:, :30]

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pyproj import Transformer
 
 import dtmgrid
+from dtmgrid.io.grids.georeference import crs_of, transform_of
 from dtmgrid.io.rasters import windows
-from dtmgrid.io.rasters.georeference import crs_of, transform_of
 
 WEST, NORTH = 500_000, 4_500_000
 

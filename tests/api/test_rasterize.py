@@ -9,11 +9,11 @@ import xarray as xr
 from dtmgrid import DtmgridWarning, rasterize
 from dtmgrid.api.cloud_layers import colours_on
 from dtmgrid.api.rasterize import rasterize_on
+from dtmgrid.clouds.kernels.density import cell_for_density, point_density
 from dtmgrid.errors import InputError, ParameterError
-from dtmgrid.io.clouds.las import LasFile
-from dtmgrid.io.rasters.area import GridRequest
-from dtmgrid.io.rasters.frame import Frame
-from dtmgrid.kernels.density import cell_for_density, point_density
+from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.las.reading import LasFile
+from dtmgrid.io.warping.area import GridRequest
 
 
 def grid(cloud, **settings):
@@ -101,7 +101,7 @@ def test_density_leaves_out_lakes_and_gaps():
 
 
 def test_a_large_clouds_density_is_measured_in_windows(scatter, monkeypatch, caplog):
-    monkeypatch.setattr("dtmgrid.io.clouds.coverage._MEASURED_WHOLE", 1000)
+    monkeypatch.setattr("dtmgrid.clouds.coverage._MEASURED_WHOLE", 1000)
     points = np.concatenate([scatter(100_000, 200), scatter(20_000, 200, seed=1) + np.array([3000, 0, 0])])
     with caplog.at_level("INFO", "dtmgrid"):
         rasterize(points, crs=32631, fill=False)

@@ -8,7 +8,7 @@ from pyproj import CRS
 
 import dtmgrid
 from dtmgrid.engines import uncertainty
-from dtmgrid.io.rasters.georeference import on_grid
+from dtmgrid.io.grids.georeference import on_grid
 
 
 @dataclass(frozen=True)

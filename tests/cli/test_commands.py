@@ -17,8 +17,8 @@ from dtmgrid.api import preview
 from dtmgrid.cli import main
 from dtmgrid.cli.messages import speaking
 from dtmgrid.cli.running import running
+from dtmgrid.clouds import buckets
 from dtmgrid.engines import uncertainty
-from dtmgrid.io.clouds import buckets
 
 ROOF, VOID = np.s_[20:30, 20:32], np.s_[45:50, 10:15]
 EXTRACT = "extract --engine mrf"

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import dtmgrid
-from dtmgrid.io.rasters.georeference import on_grid
+from dtmgrid.io.grids.georeference import on_grid
 from tests.engines.scenes import as_lidar, as_stereo, crowns, grain
 
 ENGINES = ["crf", "mrf"]

@@ -9,7 +9,7 @@ from affine import Affine
 from pyproj import CRS
 
 import dtmgrid
-from dtmgrid.io.rasters.georeference import on_grid
+from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.streaming import stream
 
 made, lock = [], threading.Lock()

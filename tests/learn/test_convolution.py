@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dtmgrid.kernels.texture import block_texture
+from dtmgrid.kernels.filters.texture import block_texture
 from dtmgrid.learn.networks.convolution import convolve, fold, mix, unfold, weight_gradient
 
 SHAPES = [(3, 3, 16, 16), (7, 12, 8, 48), (10, 5, 32, 32)]

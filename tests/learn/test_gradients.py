@@ -6,10 +6,10 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from dtmgrid import Scene
-from dtmgrid.engines.crf import m_step
-from dtmgrid.engines.crf.em import Round
-from dtmgrid.engines.crf.state import State, View
-from dtmgrid.kernels.layers import INPUT_STEP
+from dtmgrid.engines.crf.default import m_step
+from dtmgrid.engines.crf.default.em import Round
+from dtmgrid.engines.crf.default.state import State, View
+from dtmgrid.kernels.network.layers import INPUT_STEP
 from dtmgrid.learn.networks import convolution
 from dtmgrid.learn.networks.backward import through_m_step, through_network
 from dtmgrid.learn.networks.design import new_network

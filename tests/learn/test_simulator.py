@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from dtmgrid.engines.crf.state import State, View
+from dtmgrid.engines.crf.default.state import State, View
 from dtmgrid.learn import augmentation
 from dtmgrid.learn.curriculum.collage import Collage
 from dtmgrid.learn.curriculum.places import Place, Relief

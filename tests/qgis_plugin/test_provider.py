@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from pyproj import CRS
 
 import dtmgrid
-from dtmgrid.io.rasters.georeference import on_grid
+from dtmgrid.io.grids.georeference import on_grid
 
 PYTHON = os.environ.get("QGIS_PYTHON", "/usr/bin/python3")
 MRF = 1

@@ -16,7 +16,7 @@ from affine import Affine
 
 import dtmgrid
 from dtmgrid.engines.registry import ENGINES
-from dtmgrid.io.rasters.georeference import on_grid
+from dtmgrid.io.grids.georeference import on_grid
 from tests.fixtures.clouds import Below
 
 
@@ -135,6 +135,6 @@ def test_a_cluster_decodes_and_writes_the_same_points_without_the_caller(
     expected = outputs("threads")
     gc.collect()
     for function in ("decoder", "encode"):
-        monkeypatch.delattr(f"dtmgrid.io.clouds.laz.{function}")
+        monkeypatch.delattr(f"dtmgrid.io.las.laz.{function}")
     with dask.config.set(scheduler=client):
         assert outputs("cluster") == expected

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dtmgrid.engines.crf.table import FeatureTable
 from dtmgrid.errors import InputError
-from dtmgrid.kernels.compiled import Bytes, Grid
+from dtmgrid.kernels.jit.compiled import Bytes, Grid
 from dtmgrid.kernels.trees import add_trees
 
 

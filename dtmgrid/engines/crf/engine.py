@@ -9,19 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dtmgrid.engines.base import Estimate, Points, Preset, Scene
-from dtmgrid.engines.crf import em
-from dtmgrid.engines.crf.cascade import rounds
-from dtmgrid.engines.crf.estimate import as_estimate
+from dtmgrid.engines.crf.default import em
+from dtmgrid.engines.crf.default.estimate import as_estimate
+from dtmgrid.engines.crf.default.schedule import first_state, rounds_for, working_rounds
+from dtmgrid.engines.crf.default.state import State
+from dtmgrid.engines.crf.format1 import rounds
 from dtmgrid.engines.crf.model import Model, Networks, kind_of
 from dtmgrid.engines.crf.model_file import load_model, shipped_model, shipped_paper_model
 from dtmgrid.engines.crf.point_rule import are_aloft, describe_points
-from dtmgrid.engines.crf.schedule import first_state, rounds_for, working_rounds
-from dtmgrid.engines.crf.state import State
 from dtmgrid.engines.levels import guided, to_overview
 from dtmgrid.engines.points import label_by_distance
 from dtmgrid.errors import ParameterError
-from dtmgrid.kernels.compiled import Grid
-from dtmgrid.kernels.neighbours import blur
+from dtmgrid.kernels.filters.neighbours import blur
+from dtmgrid.kernels.jit.compiled import Grid
 
 _COARSEST_FOR_TREES = 3.0
 """Metres. On sparser lidar, the shipped point rule takes rugged land for objects."""
@@ -74,7 +74,7 @@ class CRF:
 
     def run(self, scene: Scene) -> Estimate:
         if self.preset == "paper":
-            from dtmgrid.engines.crf.paper import run_paper  # scipy.sparse.linalg is slow to import.
+            from dtmgrid.engines.crf.paper.em import run_paper  # scipy.sparse.linalg is slow to import.
 
             return run_paper(scene, (self._own or shipped_paper_model(kind_of(scene))).rounds[0], self.bias)
         guide = (guided(scene, self.survey(to_overview(scene))) if scene.guide is None else scene).guide

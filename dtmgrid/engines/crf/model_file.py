@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from dtmgrid.engines.crf.classifier import Classifier
-from dtmgrid.engines.crf.inputs import OVERVIEW_INPUTS, WORKING_INPUTS
+from dtmgrid.engines.crf.default.inputs import OVERVIEW_INPUTS, WORKING_INPUTS
 from dtmgrid.engines.crf.model import Kind, Model, Networks
 from dtmgrid.engines.crf.network import WEIGHTS_PER_LAYER, Layer, UNet
 from dtmgrid.errors import InputError
-from dtmgrid.kernels.products import LANES
+from dtmgrid.kernels.jit.matmul import LANES
 from dtmgrid.kernels.trees import MAX_DEPTH
 
 FORMAT = "dtmgrid-crf"

@@ -5,9 +5,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dtmgrid.kernels.compiled import Grid
-from dtmgrid.kernels.layers import Inputs, add_block, add_doubled, enter, halve, leave
-from dtmgrid.kernels.products import LANES
+from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.kernels.jit.matmul import LANES
+from dtmgrid.kernels.network.layers import Inputs, add_block, add_doubled, enter, halve, leave
 
 Kind = Literal["mix", "block", "down", "up"]
 WEIGHTS_PER_LAYER = {"mix": 1, "block": 3, "down": 1, "up": 1}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dtmgrid.engines.base import Scene
-from dtmgrid.kernels.compiled import Grid, Mask
+from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 CERTAIN = np.float32(16)  # Log-odds that nothing outweighs.
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from dtmgrid.engines.base import Estimate, Points, Scene
 from dtmgrid.engines.crf.table import FeatureTable
-from dtmgrid.kernels.compiled import Grid, Mask, kernel
-from dtmgrid.kernels.morphology import dilate
-from dtmgrid.kernels.neighbours import blur, gradient, magnitude
+from dtmgrid.kernels.filters.morphology import dilate
+from dtmgrid.kernels.filters.neighbours import blur, gradient, magnitude
+from dtmgrid.kernels.jit.compiled import Grid, Mask, kernel
 
 _MEASURES = (
     "residual over_cell from_cell over_highest_ground over_lowest_ground level_with_ground level_with_object vote"

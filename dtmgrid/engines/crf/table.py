@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dtmgrid.kernels.compiled import Bytes
+from dtmgrid.kernels.jit.compiled import Bytes
 from dtmgrid.kernels.trees import look_up, quantize
 
 HEIGHTS = 40.0

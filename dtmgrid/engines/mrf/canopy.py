@@ -10,9 +10,9 @@ from scipy import fft
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Scene
 from dtmgrid.engines.mrf.cover import Cover
 from dtmgrid.engines.mrf.energy import steps
-from dtmgrid.kernels.compiled import Grid, Mask
-from dtmgrid.kernels.neighbours import blur, magnitude
-from dtmgrid.kernels.pyramid import local_mean, smooth, zeroed
+from dtmgrid.kernels.filters.neighbours import blur, magnitude
+from dtmgrid.kernels.filters.pyramid import local_mean, smooth, zeroed
+from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 _CROWN, _LEAST_CROWN = 14.0, 0.7
 """Metres, and overview cells, of blur. More hides single crowns, and rounds off ridges and gullies with them."""

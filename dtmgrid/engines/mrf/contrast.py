@@ -7,8 +7,8 @@ and an image that doesn't match the heights can do little harm.
 import numpy as np
 
 from dtmgrid.engines.mrf.energy import gaussian, steps
-from dtmgrid.kernels.compiled import Grid
-from dtmgrid.kernels.morphology import dilate
+from dtmgrid.kernels.filters.morphology import dilate
+from dtmgrid.kernels.jit.compiled import Grid
 
 _EDGE = 0.06
 """The change between neighbours, on the image's scale of 0 to 1, that is half an edge. Lower heeds texture."""

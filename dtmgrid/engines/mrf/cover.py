@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 
 from dtmgrid.engines.base import Scene
-from dtmgrid.kernels.compiled import Grid
-from dtmgrid.kernels.pyramid import local_mean, smooth
+from dtmgrid.kernels.filters.pyramid import local_mean, smooth
+from dtmgrid.kernels.jit.compiled import Grid
 
 _STAND, _LEAST_STAND = 16.0, 2.5
 """Metres, and overview cells, over which texture is averaged. Wider is steadier, but blurs the edge of a wood."""

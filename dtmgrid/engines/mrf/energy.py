@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtmgrid.engines.base import Scene
-from dtmgrid.kernels.compiled import Grid, Mask
-from dtmgrid.kernels.graphcut import minimum_cut
+from dtmgrid.kernels.jit.compiled import Grid, Mask
+from dtmgrid.kernels.solvers.graphcut import minimum_cut
 
 _CERTAIN = np.float32(1e4)
 """A cost that no cell's neighbours can outweigh."""

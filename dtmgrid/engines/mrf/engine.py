@@ -11,7 +11,7 @@ from dtmgrid.engines.base import Estimate, Preset, Scene
 from dtmgrid.engines.levels import guided, to_overview
 from dtmgrid.engines.mrf import paper, refine, survey
 from dtmgrid.errors import ParameterError
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.jit.compiled import Grid
 
 _MAX_RADIUS = 500.0  # Metres. Wider than the survey's halo can serve.
 

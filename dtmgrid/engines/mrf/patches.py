@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.engines.mrf.energy import unexplained
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.jit.compiled import Grid
 
 
 class Patches(NamedTuple):

@@ -14,10 +14,10 @@ from dtmgrid.engines.mrf.energy import Cliques, changed_share, cut, data_cost, s
 from dtmgrid.engines.mrf.survey import Guide
 from dtmgrid.engines.mrf.terrain import ground_mean, terrain_under
 from dtmgrid.engines.mrf.tolerances import tolerances_for
-from dtmgrid.kernels.compiled import Grid, Mask
-from dtmgrid.kernels.morphology import dilate, erode, opening
-from dtmgrid.kernels.neighbours import gradient
-from dtmgrid.kernels.pyramid import voided, zeroed
+from dtmgrid.kernels.filters.morphology import dilate, erode, opening
+from dtmgrid.kernels.filters.neighbours import gradient
+from dtmgrid.kernels.filters.pyramid import voided, zeroed
+from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 HALO = 48
 """Cells: enough for a bridge's deck and for the fill. Wider is slower, and narrower leaves seams."""

@@ -12,12 +12,12 @@ from dtmgrid.engines.mrf.energy import Cliques, cut, data_cost, steps, unexplain
 from dtmgrid.engines.mrf.patches import Patches, abrupt, lesser, walls_over
 from dtmgrid.engines.mrf.seed import GENTLE_SLOPE, regional
 from dtmgrid.engines.mrf.tolerances import RegionTolerances
-from dtmgrid.kernels.compiled import Grid, Mask
-from dtmgrid.kernels.laplace import fill_laplace
-from dtmgrid.kernels.morphology import dilate, erode
-from dtmgrid.kernels.neighbours import gradient, magnitude
-from dtmgrid.kernels.pyramid import local_mean
-from dtmgrid.kernels.vicinity import fit_planes
+from dtmgrid.kernels.filters.morphology import dilate, erode
+from dtmgrid.kernels.filters.neighbours import gradient, magnitude
+from dtmgrid.kernels.filters.pyramid import local_mean
+from dtmgrid.kernels.filters.vicinity import fit_planes
+from dtmgrid.kernels.jit.compiled import Grid, Mask
+from dtmgrid.kernels.solvers.laplace import fill_laplace
 
 _CHECKED_CUTS = 2
 """For this many cuts, ground must agree with the ground around it. More remove low roofs, and hilltops."""

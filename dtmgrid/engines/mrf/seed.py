@@ -6,12 +6,12 @@ from scipy import ndimage
 from dtmgrid.engines.mrf.energy import steps
 from dtmgrid.engines.mrf.patches import Patches, abrupt, walls_over
 from dtmgrid.engines.mrf.tolerances import SeedTolerances
-from dtmgrid.kernels.compiled import Grid, Mask
-from dtmgrid.kernels.laplace import fill_laplace
-from dtmgrid.kernels.morphology import closing, opening
-from dtmgrid.kernels.neighbours import gradient, magnitude
-from dtmgrid.kernels.pyramid import smooth
-from dtmgrid.kernels.vicinity import count_as_low
+from dtmgrid.kernels.filters.morphology import closing, opening
+from dtmgrid.kernels.filters.neighbours import gradient, magnitude
+from dtmgrid.kernels.filters.pyramid import smooth
+from dtmgrid.kernels.filters.vicinity import count_as_low
+from dtmgrid.kernels.jit.compiled import Grid, Mask
+from dtmgrid.kernels.solvers.laplace import fill_laplace
 
 _PIT_REACH, _PIT_SLOPE = 6, 0.1
 """A pit has few cells as low as itself within so many cells, allowing for this slope. More of either finds fewer."""

@@ -10,11 +10,11 @@ from dtmgrid.engines.mrf import canopy, seed
 from dtmgrid.engines.mrf.cover import Cover
 from dtmgrid.engines.mrf.regions import Regions
 from dtmgrid.engines.mrf.tolerances import tolerances_for
-from dtmgrid.kernels.compiled import Grid, Mask
-from dtmgrid.kernels.laplace import fill_laplace
-from dtmgrid.kernels.neighbours import gradient, magnitude
-from dtmgrid.kernels.pyramid import smooth
-from dtmgrid.kernels.vicinity import fit_planes
+from dtmgrid.kernels.filters.neighbours import gradient, magnitude
+from dtmgrid.kernels.filters.pyramid import smooth
+from dtmgrid.kernels.filters.vicinity import fit_planes
+from dtmgrid.kernels.jit.compiled import Grid, Mask
+from dtmgrid.kernels.solvers.laplace import fill_laplace
 
 RADIUS = 160.0
 """Metres: half the width of the widest object."""

@@ -5,10 +5,10 @@ import numpy as np
 from dtmgrid.engines.base import Scene
 from dtmgrid.engines.bridges import under_bridges
 from dtmgrid.engines.mrf.survey import Guide
-from dtmgrid.kernels.compiled import Grid, Mask
-from dtmgrid.kernels.morphology import closing, dilate
-from dtmgrid.kernels.neighbours import blur
-from dtmgrid.kernels.pyramid import fill_nearby, voided, zeroed
+from dtmgrid.kernels.filters.morphology import closing, dilate
+from dtmgrid.kernels.filters.neighbours import blur
+from dtmgrid.kernels.filters.pyramid import fill_nearby, voided, zeroed
+from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 _SURVEY_WEIGHT = 0.02
 """Of the survey's terrain in a local mean, where unbroken ground weighs 1. Higher pulls lone ground toward it."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtmgrid.engines.base import Scene
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.jit.compiled import Grid
 
 
 @dataclass(frozen=True)

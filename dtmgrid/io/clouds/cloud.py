@@ -10,13 +10,13 @@ from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
-from dtmgrid.io import units
-from dtmgrid.io.clouds.addresses import CloudPath
-from dtmgrid.io.clouds.batch import Batch, CloudFile, Georeference
 from dtmgrid.io.clouds.files import CloudSource, open_files
-from dtmgrid.io.clouds.selection import Selection
-from dtmgrid.io.crs import height_datum
-from dtmgrid.io.vertical import Datum, vertical_crs, with_height_unit, with_vertical
+from dtmgrid.io.geodesy import units
+from dtmgrid.io.geodesy.crs import height_datum
+from dtmgrid.io.geodesy.vertical import Datum, vertical_crs, with_height_unit, with_vertical
+from dtmgrid.io.points.batch import Batch, CloudFile, Georeference
+from dtmgrid.io.points.selection import Selection
+from dtmgrid.io.remote.addresses import CloudPath
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ import numpy as np
 from pyproj import CRS
 
 from dtmgrid.errors import DtmgridError, InputError, ParameterError
-from dtmgrid.io.clouds.addresses import Address, CloudPath
-from dtmgrid.io.clouds.archives import Member
-from dtmgrid.io.clouds.batch import CloudFile
-from dtmgrid.io.clouds.las import LasFile
-from dtmgrid.io.clouds.ply import PlyFile
-from dtmgrid.io.clouds.table import ArrayFile
-from dtmgrid.io.clouds.text import TextFile
+from dtmgrid.io.las.reading import LasFile
 from dtmgrid.io.outputs import PathLike
+from dtmgrid.io.ply import PlyFile
+from dtmgrid.io.points.batch import CloudFile
+from dtmgrid.io.points.table import ArrayFile
+from dtmgrid.io.remote.addresses import Address, CloudPath
+from dtmgrid.io.remote.archives import Member
+from dtmgrid.io.text.reading import TextFile
 
 CloudSource = PathLike | Iterable[PathLike] | np.ndarray
 """A file or URL, a folder of tiles, several of either, or rows of x, y, z."""
@@ -90,7 +90,7 @@ def _located(name: PathLike) -> CloudPath:
         return name
     text = os.fspath(name)
     if "http" in text.lower():
-        from dtmgrid.io.clouds.remote import Remote  # its imports would slow every start
+        from dtmgrid.io.remote.http import Remote  # its imports would slow every start
 
         if remote := Remote.named(text):
             return remote

@@ -1,1 +1,1 @@
-"""Rasters in and out."""
+"""Reading rasters: DSMs, mosaics, masks and images."""

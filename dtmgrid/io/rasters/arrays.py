@@ -10,15 +10,15 @@ import numpy as np
 import xarray as xr
 
 from dtmgrid.errors import InputError
-from dtmgrid.io.crs import height_datum, same_plane
-from dtmgrid.io.rasters.dimensions import grid_dims, grids_in, in_yx
+from dtmgrid.io.geodesy.crs import height_datum, same_plane
+from dtmgrid.io.grids.dimensions import grid_dims, grids_in, in_yx
+from dtmgrid.io.grids.georeference import crs_of, grid_mapping_of, locate, with_attrs_restored
+from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.gdal import open_raster
-from dtmgrid.io.rasters.georeference import crs_of, grid_mapping_of, locate, with_attrs_restored
-from dtmgrid.io.rasters.grid import GeoGrid
-from dtmgrid.io.rasters.resampling import Warp, resample
 from dtmgrid.io.rasters.voids import Decoder
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.io.warping.resampling import Warp, resample
+from dtmgrid.kernels.jit.compiled import Grid
 
 
 @dataclass(frozen=True)

@@ -11,18 +11,18 @@ import xarray as xr
 from pyproj import CRS
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
-from dtmgrid.io import units
-from dtmgrid.io.rasters.area import GridRequest
+from dtmgrid.io.geodesy import units
+from dtmgrid.io.geodesy.vertical import with_height_unit
+from dtmgrid.io.grids.dimensions import is_in_degrees, named_dims
+from dtmgrid.io.grids.georeference import georeferenced, on_grid
+from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.arrays import StoredArray, one_array
-from dtmgrid.io.rasters.dimensions import is_in_degrees, named_dims
-from dtmgrid.io.rasters.georeference import georeferenced, on_grid
-from dtmgrid.io.rasters.grid import GeoGrid
 from dtmgrid.io.rasters.heights import HeightFile, in_our_units, sampled
 from dtmgrid.io.rasters.listing import RasterSource, list_rasters
 from dtmgrid.io.rasters.mosaic import Mosaic
 from dtmgrid.io.rasters.voids import STORAGE_ATTRS
 from dtmgrid.io.rasters.windows import CHUNK_SIZE
-from dtmgrid.io.vertical import with_height_unit
+from dtmgrid.io.warping.area import GridRequest
 
 _KEPT_ENCODING = ("source", "grid_mapping", "tiles", "cloud")
 

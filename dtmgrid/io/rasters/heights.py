@@ -14,11 +14,11 @@ from rasterio.enums import ColorInterp
 from rasterio.io import DatasetReader
 
 from dtmgrid.errors import DtmgridWarning, InputError
-from dtmgrid.io import units
-from dtmgrid.io.crs import Bounds, height_datum
+from dtmgrid.io.geodesy import units
+from dtmgrid.io.geodesy.crs import Bounds, height_datum
+from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.gdal import open_raster
-from dtmgrid.io.rasters.grid import GeoGrid
 from dtmgrid.io.rasters.voids import Decoder, zero_looks_void
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, spread
 from dtmgrid.tiling.tiles import Window

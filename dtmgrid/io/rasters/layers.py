@@ -11,16 +11,16 @@ import numpy as np
 import xarray as xr
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
-from dtmgrid.io.crs import assumed_shared
+from dtmgrid.io.geodesy.crs import assumed_shared
+from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.arrays import StoredArray
 from dtmgrid.io.rasters.gdal import open_raster
-from dtmgrid.io.rasters.grid import GeoGrid
-from dtmgrid.io.rasters.resampling import Warp, resample
 from dtmgrid.io.rasters.voids import Decoder
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, spread
-from dtmgrid.io.vectors import Features, features_in
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.io.vectors.reading import Features, features_in
+from dtmgrid.io.warping.resampling import Warp, resample
+from dtmgrid.kernels.jit.compiled import Grid
 
 Layer = xr.DataArray | PathLike
 
@@ -80,7 +80,7 @@ def _as_raster(layer: object, role: str, bands: int | None = None) -> _Raster:
 
 
 def _burnt(features: Features, like: xr.DataArray, whole: GeoGrid | None) -> da.Array:
-    from dtmgrid.io.rasters.burning import burnt, reaches  # shapely loads only for those who need it
+    from dtmgrid.io.vectors.burning import burnt, reaches  # shapely loads only for those who need it
 
     grid = GeoGrid.of(like)
     if features.bounds is None:

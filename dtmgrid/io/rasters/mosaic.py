@@ -13,15 +13,15 @@ from affine import Affine
 from pyproj import CRS
 
 from dtmgrid.errors import DtmgridWarning, InputError
-from dtmgrid.io import units
-from dtmgrid.io.crs import full_turn, height_datum, same_plane
+from dtmgrid.io.geodesy import units
+from dtmgrid.io.geodesy.crs import full_turn, height_datum, same_plane
+from dtmgrid.io.grids.georeference import is_rotated, locate
+from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.gdal import MAX_CELLS, MAX_SIDE
-from dtmgrid.io.rasters.georeference import is_rotated, locate
-from dtmgrid.io.rasters.grid import GeoGrid
 from dtmgrid.io.rasters.heights import HeightFile
-from dtmgrid.io.rasters.resampling import Warp, interpolated
 from dtmgrid.io.rasters.windows import Reads
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.io.warping.resampling import Warp, interpolated
+from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.tiles import Window
 
 _SLACK = 0.01

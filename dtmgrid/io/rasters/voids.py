@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from dtmgrid.errors import DtmgridWarning
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.jit.compiled import Grid
 
 _SENTINELS = (-9999, -32767, 32767, -32768, 32768, 65535, -99999, -999999)
 # These can be real heights, as can any of the above once scaled. They are voids only far from all other values.

@@ -20,7 +20,7 @@ from rasterio.io import DatasetReader
 
 from dtmgrid.errors import InputError
 from dtmgrid.io.rasters.gdal import GDAL_CACHE_BYTES, GDAL_ERRORS, bytes_per_cell, files_behind, reason
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.scratch import Scratch
 
 Decode = Callable[[np.ma.MaskedArray], Grid]

@@ -7,8 +7,8 @@ from typing import TypeVar
 import numpy as np
 from scipy import ndimage
 
-from dtmgrid.kernels.compiled import Grid
-from dtmgrid.kernels.neighbours import blur, gradient, grow_into_voids
+from dtmgrid.kernels.filters.neighbours import blur, gradient, grow_into_voids
+from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.learn.curriculum.places import Place, Relief
 from dtmgrid.learn.curriculum.views import as_example
 from dtmgrid.learn.curriculum.works import FOR_RASTERS, Works

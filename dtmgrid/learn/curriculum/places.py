@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.kernels.blocks import as_blocks, block_mean
-from dtmgrid.kernels.compiled import Grid
-from dtmgrid.kernels.laplace import fill_laplace
-from dtmgrid.kernels.neighbours import bends, blur, gradient, magnitude
+from dtmgrid.kernels.filters.neighbours import bends, blur, gradient, magnitude
+from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.learn.simulator import first_surface, landforms, make_world
 from dtmgrid.learn.simulator.erosion import eroded_relief
 from dtmgrid.learn.simulator.world import Random

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from dtmgrid.clouds.kernels.density import cell_for_density
 from dtmgrid.engines.base import Scene, Source
 from dtmgrid.engines.crf.model import Kind
-from dtmgrid.kernels.compiled import Grid
-from dtmgrid.kernels.density import cell_for_density
+from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.learn.examples import Example, Returns
 from dtmgrid.learn.simulator import first_surface, landforms, make_world, scan, stereo
 from dtmgrid.learn.simulator.sensors import Surface

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from dtmgrid.kernels.compiled import Grid, Mask
-from dtmgrid.kernels.laplace import fill_laplace
-from dtmgrid.kernels.neighbours import blur, gradient
+from dtmgrid.kernels.filters.neighbours import blur, gradient
+from dtmgrid.kernels.jit.compiled import Grid, Mask
+from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.learn.examples import LOWEST_OBJECT, Example
 from dtmgrid.learn.simulator import buildings, earthworks, landforms, vegetation
 from dtmgrid.learn.simulator.world import Random, World

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from dtmgrid.engines.crf import m_step
-from dtmgrid.engines.crf.em import Round
+from dtmgrid.engines.crf.default import m_step
+from dtmgrid.engines.crf.default.em import Round
+from dtmgrid.engines.crf.default.scaling import expansion_slope
 from dtmgrid.engines.crf.network import UNet
-from dtmgrid.engines.crf.scaling import expansion_slope
-from dtmgrid.kernels.compiled import Grid
-from dtmgrid.kernels.neighbours import forward_steps
-from dtmgrid.kernels.products import LANES
+from dtmgrid.kernels.filters.neighbours import forward_steps
+from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.kernels.jit.matmul import LANES
 from dtmgrid.learn.networks.convolution import convolve, fold, mix, unfold, weight_gradient
 from dtmgrid.learn.networks.forward import Tape
 

@@ -6,8 +6,8 @@ of cells. Weights are a matrix: a row for each channel of each neighbour, and a 
 
 import numpy as np
 
-from dtmgrid.kernels.compiled import Grid, kernel
-from dtmgrid.kernels.products import HAS_BFLOAT16, LANES, NO_FLOOR, ROWS, aligned, multiply_rows
+from dtmgrid.kernels.jit.compiled import Grid, kernel
+from dtmgrid.kernels.jit.matmul import HAS_BFLOAT16, LANES, NO_FLOOR, ROWS, aligned, multiply_rows
 from dtmgrid.learn.networks.short_floats import paired, paired_channels
 
 _CACHED_CELLS = 128  # So many cells of an image and its gradient stay in the nearest cache.

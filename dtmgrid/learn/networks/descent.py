@@ -9,9 +9,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dtmgrid.engines.base import OVERVIEW_FACTOR
+from dtmgrid.engines.crf.default.schedule import rounds_for
+from dtmgrid.engines.crf.default.state import State
 from dtmgrid.engines.crf.model import Networks
-from dtmgrid.engines.crf.schedule import rounds_for
-from dtmgrid.engines.crf.state import State
 from dtmgrid.kernels.blocks import enlarge
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.networks.learner import Learner, Schedule, Task

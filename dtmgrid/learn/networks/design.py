@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dtmgrid.engines.crf.inputs import OVERVIEW_INPUTS, WORKING_INPUTS
+from dtmgrid.engines.crf.default.inputs import OVERVIEW_INPUTS, WORKING_INPUTS
 from dtmgrid.engines.crf.model import Networks
 from dtmgrid.engines.crf.network import Layer, UNet
-from dtmgrid.kernels.compiled import Grid
-from dtmgrid.kernels.products import LANES
+from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.kernels.jit.matmul import LANES
 
 
 def new_networks(seed: int) -> Networks:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dtmgrid.engines.crf.network import UNet
-from dtmgrid.kernels.compiled import Grid
-from dtmgrid.kernels.layers import INPUT_STEP, Inputs
+from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.kernels.network.layers import INPUT_STEP, Inputs
 from dtmgrid.learn.networks.convolution import blank_image, convolve, fold, mix, unfold
 
 Tape = list[tuple[Grid, ...]]

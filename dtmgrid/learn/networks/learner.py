@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtmgrid.engines.crf.em import Round
-from dtmgrid.engines.crf.inputs import network_inputs
+from dtmgrid.engines.crf.default.em import Round
+from dtmgrid.engines.crf.default.inputs import network_inputs
+from dtmgrid.engines.crf.default.state import State, View
 from dtmgrid.engines.crf.network import UNet
-from dtmgrid.engines.crf.state import State, View
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.networks.backward import through_network
 from dtmgrid.learn.networks.forward import forward

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtmgrid.engines.crf import m_step
-from dtmgrid.engines.crf.em import ODDS_GAIN, Round
+from dtmgrid.engines.crf.default import m_step
+from dtmgrid.engines.crf.default.em import ODDS_GAIN, Round
+from dtmgrid.engines.crf.default.scaling import compressed
 from dtmgrid.engines.crf.odds import probability
-from dtmgrid.engines.crf.scaling import compressed
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.networks.backward import through_m_step
 

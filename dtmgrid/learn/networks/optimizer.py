@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.jit.compiled import Grid
 
 _MOMENTUM, _MEMORY = 0.92, 0.99  # Shares kept at each step. Higher is steadier, and slower to turn.
 _STEPS_PER_BASIS = 20  # Fewer follows the gradients' axes more closely, and takes longer.

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dtmgrid.kernels.compiled import Grid, kernel
-from dtmgrid.kernels.products import aligned
+from dtmgrid.kernels.jit.compiled import Grid, kernel
+from dtmgrid.kernels.jit.matmul import aligned
 
 Pairs = NDArray[np.uint32]
 

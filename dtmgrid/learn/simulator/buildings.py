@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtmgrid.kernels.compiled import Grid, Mask
+from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.learn.simulator.solids import Top, stamp
 from dtmgrid.learn.simulator.world import PARCELS, Random, World, ramp
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.learn.simulator.world import Random, World, ramp
 
 

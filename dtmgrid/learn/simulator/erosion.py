@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.kernels.blocks import enlarge
-from dtmgrid.kernels.compiled import Grid, kernel
-from dtmgrid.kernels.neighbours import gradient, magnitude
+from dtmgrid.kernels.filters.neighbours import gradient, magnitude
+from dtmgrid.kernels.jit.compiled import Grid, kernel
 from dtmgrid.learn.simulator.world import Random
 
 _COARSEST = 24  # Cells along a side. The main valleys are settled there, and finer grids add their branches.

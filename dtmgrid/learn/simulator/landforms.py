@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.kernels.blocks import enlarge
-from dtmgrid.kernels.neighbours import gradient, magnitude
+from dtmgrid.kernels.filters.neighbours import gradient, magnitude
 from dtmgrid.learn.simulator.erosion import eroded_relief
 from dtmgrid.learn.simulator.world import Random, World, ramp
 

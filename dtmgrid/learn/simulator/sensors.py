@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.kernels.blocks import as_blocks, block_mean
-from dtmgrid.kernels.compiled import Grid, Mask
-from dtmgrid.kernels.morphology import closing, dilate
-from dtmgrid.kernels.neighbours import gradient, grow_into_voids, magnitude
+from dtmgrid.kernels.filters.morphology import closing, dilate
+from dtmgrid.kernels.filters.neighbours import gradient, grow_into_voids, magnitude
+from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.learn.examples import LOWEST_OBJECT, Returns
 from dtmgrid.learn.simulator.world import Random, World
 

@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dtmgrid.kernels.compiled import Grid, kernel
+from dtmgrid.kernels.jit.compiled import Grid, kernel
 from dtmgrid.learn.simulator.world import World
 
 

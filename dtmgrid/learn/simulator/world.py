@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from dtmgrid.kernels.blocks import enlarge
-from dtmgrid.kernels.compiled import Grid, Mask
+from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 Window = tuple[slice, slice]
 

@@ -12,10 +12,10 @@ import xarray as xr
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.io.clouds import open_cloud
-from dtmgrid.io.crs import assumed_shared
+from dtmgrid.io.geodesy.crs import assumed_shared
+from dtmgrid.io.grids.dimensions import in_yx
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.outputs import PathLike
-from dtmgrid.io.rasters.dimensions import in_yx
 from dtmgrid.io.rasters.dsm import as_dsm, open_dsm
 from dtmgrid.study.scoring.labelled import LabelledCloud
 from dtmgrid.study.scoring.matching import Candidate, Terrain

@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 
 from dtmgrid.errors import DtmgridWarning
 from dtmgrid.io.clouds import Cloud
-from dtmgrid.io.clouds.batch import GROUND
-from dtmgrid.io.units import METRES_PER_UNIT, ground_scale
+from dtmgrid.io.geodesy.units import METRES_PER_UNIT, ground_scale
+from dtmgrid.io.points.batch import GROUND
 from dtmgrid.study.scoring.samples import OBJECT, UNKNOWN, Labels, Samples
 
 _WATER_CLASS = 9

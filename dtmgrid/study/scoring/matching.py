@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from dtmgrid.api.classify_points import classify_points
-from dtmgrid.io.rasters.frame import Frame
-from dtmgrid.io.units import METRES_PER_UNIT
+from dtmgrid.io.geodesy.units import METRES_PER_UNIT
+from dtmgrid.io.grids.frame import Frame
 from dtmgrid.study.scoring.labelled import LabelledCloud, PointLookup
 from dtmgrid.study.scoring.samples import UNKNOWN, Labels, Samples, share_coordinates
 from dtmgrid.study.scoring.scores import HeightTally

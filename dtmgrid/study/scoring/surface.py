@@ -9,10 +9,10 @@ import xarray as xr
 from scipy import ndimage
 
 from dtmgrid.api.preview import rise
-from dtmgrid.io.rasters.frame import Frame
-from dtmgrid.io.rasters.georeference import crs_of, locate, transform_of
-from dtmgrid.kernels.compiled import Grid
+from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.grids.georeference import crs_of, locate, transform_of
 from dtmgrid.kernels.distance import distance_to_surface
+from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.study.scoring.samples import UNKNOWN, Labels, Samples
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Tiling, Window

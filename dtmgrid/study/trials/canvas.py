@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.tri import LinearTriInterpolator, Triangulation
 
-from dtmgrid.io.rasters.frame import Frame
-from dtmgrid.io.rasters.georeference import crs_of, locate, transform_of
+from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.grids.georeference import crs_of, locate, transform_of
 from dtmgrid.study.scoring.matching import Terrain
 from dtmgrid.study.scoring.samples import UNKNOWN, Labels, Samples
 from dtmgrid.study.scoring.surface import Surface

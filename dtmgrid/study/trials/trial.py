@@ -16,8 +16,8 @@ from dtmgrid.api.rasterize import rasterize
 from dtmgrid.engines.base import Engine
 from dtmgrid.errors import DtmgridError, InputError, OutputError
 from dtmgrid.io.clouds import is_cloud
+from dtmgrid.io.geotiff.writing import write_all
 from dtmgrid.io.inputs import names_clouds
-from dtmgrid.io.rasters.geotiff import write_all
 from dtmgrid.study.scoring.evaluate import check_alignment, open_heights, open_reference, open_surface, open_terrain
 from dtmgrid.study.scoring.labelled import LabelledCloud
 from dtmgrid.study.scoring.matching import Candidate, Terrain

@@ -7,7 +7,7 @@ import dtmgrid
 from dtmgrid import CRF, Scene
 from dtmgrid.engines.levels import run_whole
 from dtmgrid.engines.source import detect_source
-from dtmgrid.kernels.laplace import fill_laplace
+from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.learn.simulator import first_surface, landforms, make_world, stereo
 from dtmgrid.learn.simulator.world import Random
 

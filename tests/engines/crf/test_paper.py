@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from dtmgrid import CRF, Scene
-from dtmgrid.engines.crf.paper import DATA_PRECISION, e_step, m_step
-from dtmgrid.engines.crf.paper_features import paper_features
+from dtmgrid.engines.crf.paper.em import DATA_PRECISION, e_step, m_step
+from dtmgrid.engines.crf.paper.features import paper_features
 from dtmgrid.engines.levels import run_whole
-from dtmgrid.kernels.laplace import fill_laplace
+from dtmgrid.kernels.solvers.laplace import fill_laplace
 
 
 def dense_laplacian(rows, cols):

@@ -9,9 +9,9 @@ from scipy import ndimage
 
 from dtmgrid.engines.base import Scene
 from dtmgrid.engines.mrf.energy import Cliques, cut, data_cost, steps
-from dtmgrid.kernels.disc import disc_mean
-from dtmgrid.kernels.graphcut import minimum_cut, settle
-from dtmgrid.kernels.vicinity import count_as_low, fit_planes
+from dtmgrid.kernels.filters.disc import disc_mean
+from dtmgrid.kernels.filters.vicinity import count_as_low, fit_planes
+from dtmgrid.kernels.solvers.graphcut import minimum_cut, settle
 
 
 def printed_energy(ground, height, terrain, delta0, alpha):

@@ -11,7 +11,7 @@ from dtmgrid.engines import levels
 from dtmgrid.engines.base import Engine, Scene
 from dtmgrid.engines.mrf import MRF, paper
 from dtmgrid.errors import ParameterError
-from dtmgrid.kernels.laplace import fill_laplace
+from dtmgrid.kernels.solvers.laplace import fill_laplace
 
 Y, X = np.indices((320, 320)) - 160.0
 ALONG, ACROSS, FROM_CENTRE = 0.87 * X + 0.5 * Y, 0.87 * Y - 0.5 * X, np.hypot(X, Y)

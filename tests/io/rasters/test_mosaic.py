@@ -11,8 +11,8 @@ import dtmgrid
 from dtmgrid import DtmgridWarning, open_dsm
 from dtmgrid.cli import main
 from dtmgrid.errors import InputError, OutputError
+from dtmgrid.io.grids.georeference import transform_of
 from dtmgrid.io.inputs import names_clouds
-from dtmgrid.io.rasters.georeference import transform_of
 
 pytestmark = pytest.mark.filterwarnings("error::dtmgrid.DtmgridWarning")
 

@@ -1,0 +1,83 @@
+"""Where a cloud's points really lie and how densely, whatever its header says and whatever strays it has."""
+
+import warnings
+
+import numpy as np
+
+from dtmgrid.clouds.buckets import Buckets
+from dtmgrid.clouds.decoding import Kind
+from dtmgrid.clouds.kernels.density import point_density
+from dtmgrid.errors import DtmgridWarning
+from dtmgrid.io.points.box import Box
+
+Scale = tuple[float, float]
+"""Ground metres per unit of x and of y."""
+
+MOST_STRAYS = 1000
+STRAY_DISTANCE = 1000.0
+"""Strays lie further from the bulk of the cloud than it is wide, and further than this many metres."""
+
+_MOST_STRAY_SHARE = 0.25  # With more, they are a second site and not strays.
+_MEASURED_WHOLE = 400_000  # Points. A larger cloud's density is probed, which is quicker and rougher.
+_PROBES, _PROBE_POINTS, _NEIGHBOUR = 32, 10_000, 8  # More of each is steadier, and slower.
+
+
+def middle(buckets: Buckets) -> tuple[float, float]:
+    return float(np.median(buckets.sample["x"])), float(np.median(buckets.sample["y"]))
+
+
+def bounds_without_strays(buckets: Buckets, scale: Scale, name: str) -> Box:
+    """The bounds of the points, but for a few far from all the rest, which are reported."""
+    near, index = _surroundings(buckets, scale), buckets.index
+    within = near.holds(index["west"], index["south"]) & near.holds(index["east"], index["north"])
+    if within.all():
+        return buckets.bounds
+    corners = [np.column_stack([index[x], index[y]])[within] for x, y in (("west", "south"), ("east", "north"))]
+    strays, example = 0, (0.0, 0.0)
+    for piece in buckets.contents(index[~within]):
+        points, kept = np.column_stack([piece["x"], piece["y"]]), near.holds(piece["x"], piece["y"])
+        if kept.any():
+            corners.append(np.stack([points[kept].min(axis=0), points[kept].max(axis=0)]))
+        if not kept.all():
+            strays, example = strays + int((~kept).sum()), points[~kept][0]
+        if strays > min(MOST_STRAYS, _MOST_STRAY_SHARE * buckets.counts[Kind.ALL]):
+            return buckets.bounds
+    if strays:
+        where = f"({example[0]:.9g}, {example[1]:.9g})"
+        message = f"{name}: left out {strays} stray point(s) far from all the others, such as the one at {where}"
+        warnings.warn(message, DtmgridWarning, stacklevel=3)
+    extremes = np.concatenate(corners)
+    return Box(*extremes.min(axis=0).tolist(), *extremes.max(axis=0).tolist())
+
+
+def density_of(buckets: Buckets, bounds: Box, scale: Scale) -> float:
+    """Last returns per square metre that they occupy. A large cloud is measured in windows around random points."""
+    if buckets.counts[Kind.LAST] <= _MEASURED_WHOLE:
+        return _density_in(buckets, bounds, scale)
+    sample = buckets.sample[bounds.holds(buckets.sample["x"], buckets.sample["y"])]
+    densities = np.array([_density_in(buckets, _probe(buckets, at, scale), scale) for at in sample[:_PROBES]])
+    densities = densities[~np.isnan(densities)]
+    # Random points fall where the cloud is dense. The harmonic mean weighs by area again.
+    return float(1 / np.mean(1 / densities)) if len(densities) else np.nan
+
+
+def _surroundings(buckets: Buckets, scale: Scale) -> Box:
+    x, y = np.sort(buckets.sample["x"]), np.sort(buckets.sample["y"])
+    outer = min(len(x) // 100 + 1, (len(x) - 1) // 2)
+    bulk = Box(x[outer], y[outer], x[-1 - outer], y[-1 - outer])
+    reach = max((bulk.east - bulk.west) * scale[0], (bulk.north - bulk.south) * scale[1], STRAY_DISTANCE)
+    return bulk.grown(reach / scale[0], reach / scale[1])
+
+
+def _probe(buckets: Buckets, at: np.void, scale: Scale) -> Box:
+    """A square of about `_PROBE_POINTS` points, judging by the sample's points around it."""
+    sample = buckets.sample
+    distances = np.maximum(np.abs(sample["x"] - at["x"]) * scale[0], np.abs(sample["y"] - at["y"]) * scale[1])
+    points_within = _NEIGHBOUR * buckets.counts[Kind.LAST] / len(sample)
+    reach = np.sort(distances)[: _NEIGHBOUR + 1][-1] * np.sqrt(_PROBE_POINTS / points_within)
+    return Box(at["x"], at["y"], at["x"], at["y"]).grown(reach / scale[0], reach / scale[1])
+
+
+def _density_in(buckets: Buckets, box: Box, scale: Scale) -> float:
+    points = buckets.read(box, Kind.LAST)
+    return point_density(points["x"] * scale[0], points["y"] * scale[1])

@@ -1,0 +1,118 @@
+"""The task that decodes a piece of a cloud into buckets, and what it reports.
+
+Each batch is cut by its own extent, so nothing depends on a header's bounds or on the cell size.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntFlag
+
+import numpy as np
+
+from dtmgrid.clouds.kernels.buckets import POINT, sort_into_buckets
+from dtmgrid.clouds.kernels.density import position_hash
+from dtmgrid.io.points.batch import TERRAIN_CLASSES, Batch, CloudFile, Piece
+from dtmgrid.io.points.selection import Selection
+from dtmgrid.tiling.scratch import Scratch
+
+SAMPLE_POINTS = 1024
+FEWEST_LAST = 0.05
+"""Every pulse has a last return. A file with fewer than this share of them has senseless return numbers."""
+
+SAMPLE = np.dtype([("hash", "u8"), ("x", "f8"), ("y", "f8"), ("z", "f8")])
+
+
+class Kind(IntFlag):
+    """Of the points that are neither withheld nor noise. No others are kept."""
+
+    ALL = 1
+    LAST = 2
+    FIRST = 4
+    TERRAIN = 8
+    """By the producer's classes."""
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """One batch."""
+
+    start: int
+    size: int
+    """Its place among the file's points, kept or not."""
+    withheld: int
+    counts: dict[Kind, int]
+    ends: np.ndarray
+    bounds: np.ndarray
+    """Of the buckets that hold points: where each ends, and its west, south, east and north."""
+    sample: np.ndarray
+    extent: np.ndarray
+    """The least and the greatest x, y and z, as in the file, of the points that have them."""
+    brightest: int
+
+
+def batch_name(file: int, start: int) -> str:
+    return f"{file}.{start}"
+
+
+def decode(file: CloudFile, number: int, piece: Piece, selection: Selection, scratch: Scratch) -> list[Decoded]:
+    """Leave each batch's points, sorted by bucket, in the scratch folder. `number` is the file's."""
+    reports, start = [], piece.start
+    for batch in file.batches(piece, selection.colours):
+        name, x = batch_name(number, start), selection.unwrapped(batch.x)
+        kinds = _kinds(batch)
+        counts = {kind: int(np.count_nonzero(kinds & kind.value)) for kind in Kind}
+        points = np.empty(counts[Kind.ALL], POINT)
+        ends, bounds = sort_into_buckets(x, batch.y, batch.z, kinds, _bulk(x, batch.y, kinds), points)
+        scratch.save(name, points)
+        brightest = 0
+        if batch.colour is not None:
+            scratch.save(f"{name}.colour", batch.colour)
+            brightest = int(batch.colour[kinds > 0].max(initial=0))
+        sampled = Kind.LAST if counts[Kind.LAST] >= FEWEST_LAST * len(points) else Kind.ALL
+        sample, used = _draw(x, batch, kinds & sampled.value > 0), np.diff(ends, prepend=0) > 0
+        withheld = int(np.count_nonzero(batch.withheld))
+        reports.append(
+            Decoded(start, len(batch), withheld, counts, ends[used], bounds[used], sample, _extent(batch), brightest)
+        )
+        start += len(batch)
+    return reports
+
+
+def pooled(samples: Sequence[np.ndarray]) -> np.ndarray:
+    """The points whose hashes are the lowest: a random draw, and the same one in whatever order points come."""
+    points = np.concatenate(samples)
+    return points[np.unique(points["hash"], return_index=True)[1][:SAMPLE_POINTS]]
+
+
+def _kinds(batch: Batch) -> np.ndarray:
+    terrain = np.logical_or.reduce([batch.classes == number for number in TERRAIN_CLASSES])
+    kinds = np.full(len(batch), Kind.ALL.value, np.uint8)
+    for kind, members in ((Kind.LAST, batch.last), (Kind.FIRST, batch.first), (Kind.TERRAIN, terrain)):
+        kinds |= members * np.uint8(kind)
+    return kinds * batch.valid
+
+
+def _bulk(x: np.ndarray, y: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """The west, south, east and north of all but the outermost points, which may be strays."""
+    stride = int(np.count_nonzero(kinds)) // 1000 + 1
+    some = np.flatnonzero(kinds[::stride]) * stride
+    if not len(some):
+        return np.zeros(4)
+    outer = len(some) // 100
+    return np.sort(np.column_stack([x[some], y[some]]), axis=0)[[outer, -1 - outer]].ravel()
+
+
+def _draw(x: np.ndarray, batch: Batch, among: np.ndarray) -> np.ndarray:
+    hashes = position_hash(x, batch.y)
+    likely = min(2**64 * 2 * SAMPLE_POINTS // max(int(np.count_nonzero(among)), 1), 2**64 - 1)
+    for limit in (likely, 2**64 - 1):  # the second is for clouds of many duplicates
+        low = np.flatnonzero(among & (hashes <= np.uint64(limit)))
+        sample = pooled([np.asarray(np.rec.fromarrays([hashes[low], x[low], batch.y[low], batch.z[low]], SAMPLE))])
+        if len(sample) == SAMPLE_POINTS:
+            break
+    return sample
+
+
+def _extent(batch: Batch) -> np.ndarray:
+    axes = [values[~batch.withheld] if batch.withheld.any() else values for values in (batch.x, batch.y, batch.z)]
+    return np.array([[values.min(initial=np.inf) for values in axes], [values.max(initial=-np.inf) for values in axes]])

@@ -1,0 +1,1 @@
+"""Points in, arrays out: no files, units or dask."""

@@ -1,0 +1,169 @@
+"""Clouds written again as LAS or LAZ. Tasks decode, edit and compress the pieces, and the caller only joins them."""
+
+import io
+import shutil
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import IO, Protocol
+
+import laspy
+import numpy as np
+
+from dtmgrid.clouds.buckets import Buckets
+from dtmgrid.clouds.tasks import run_all
+from dtmgrid.errors import DtmgridWarning, OutputError
+from dtmgrid.io.las import headers, laz
+from dtmgrid.io.las.headers import Tally
+from dtmgrid.io.las.packing import Packer, Segment
+from dtmgrid.io.las.reading import LasFile
+from dtmgrid.io.las.records import Records, records_for
+from dtmgrid.io.las.structure import LateRecord
+from dtmgrid.io.outputs import staged
+from dtmgrid.io.points.batch import CloudFile, Georeference, Piece
+from dtmgrid.io.points.table import TableFile
+from dtmgrid.tiling.scratch import Scratch
+
+_COPIED_BYTES = 2**22
+
+
+class Editor(Protocol):
+    @property
+    def adds_heights(self) -> bool: ...
+
+    @property
+    def crops(self) -> bool: ...
+
+    def edit(self, points: Records, file: int, start: int) -> np.ndarray:
+        """Change a batch that starts at this point of this file, and return the records that are to be written."""
+
+
+@dataclass(frozen=True)
+class Target:
+    path: Path
+    files: range
+    """The numbers of the files whose points it gets."""
+    georeference: Georeference | None
+    """Replaces the first file's own."""
+
+
+def write_clouds(files: Sequence[CloudFile], buckets: Buckets, targets: Sequence[Target], editor: Editor) -> None:
+    """The bytes don't depend on the workers. Of several targets, those that are cropped to nothing are skipped."""
+    scratch = Scratch()
+    pieces: list[list[Piece]] = [[] for _ in files]
+    for number, piece in buckets.pieces:
+        pieces[number].append(piece)
+    outputs = [_Output(target, files, buckets, editor, scratch) for target in targets]
+    jobs = [list(output.jobs(pieces)) for output in outputs]
+    done = iter(run_all("encode-points", [job for own in jobs for job in own]))
+    encoded = [[next(done) for _ in own] for own in jobs]
+    seams = [
+        partial(output.packer.mend, f"seams-{number}", [segment for segments, _ in own for segment in segments])
+        for number, (output, own) in enumerate(zip(outputs, encoded, strict=True))
+    ]
+    for output, own, segments in zip(outputs, encoded, run_all("join-points", seams), strict=True):
+        tally = Tally.total([tally for _, tally in own])
+        if tally.count or not editor.crops or len(outputs) == 1:
+            output.write(segments, tally)
+
+
+def waveforms_beside(file: CloudFile) -> Path | None:
+    """The file of waveforms that goes with a LAS file, and must go with its copy."""
+    if not (isinstance(file, LasFile) and file.header.global_encoding.waveform_data_packets_external):
+        return None
+    beside = [file.path.with_suffix(suffix) for suffix in (".wdp", ".WDP")] if isinstance(file.path, Path) else []
+    return next(filter(Path.is_file, beside), None)
+
+
+class _Output:
+    def __init__(
+        self, target: Target, files: Sequence[CloudFile], buckets: Buckets, editor: Editor, scratch: Scratch
+    ) -> None:
+        self._target, self._files, self._buckets, self._editor = target, files, buckets, editor
+        self._first = first = files[target.files[0]]
+        self._late: list[LateRecord]
+        if isinstance(first, TableFile):
+            self._header, self._late = headers.new_header(first, buckets.extent_of(target.files[0])), []
+        else:
+            tiles = [file for file in map(files.__getitem__, target.files) if isinstance(file, LasFile)]
+            self._header, self._late = headers.copied_header(tiles, whole=not editor.crops)
+        if target.georeference:
+            headers.replace_georeference(self._header, self._late, target.georeference)
+        if editor.adds_heights:
+            headers.add_height_above_ground(self._header, self._late)
+        compressed = target.path.suffix.lower() == ".laz"
+        headers.set_compression(self._header, compressed)
+        description = self._header.vlrs.get("LasZipVlr")[0].record_data if compressed else None
+        self.packer = Packer(scratch, self._header.point_format.size, description)
+
+    def jobs(self, pieces: Sequence[Sequence[Piece]]) -> Iterator[partial[tuple[list[Segment], Tally]]]:
+        header, before = self._serialised(), 0
+        for number in self._target.files:
+            for piece in pieces[number]:
+                start = None if self._editor.crops else before + piece.start
+                file = self._files[number].part(piece)
+                yield partial(_encode, file, number, piece, header, self._editor, self.packer, start)
+            before += self._files[number].count or 0
+
+    def write(self, segments: Sequence[Segment], tally: Tally) -> None:
+        header, compression, folder = self._header, self.packer.compression, self.packer.scratch.path
+        self._copy_outer_waveforms()
+        with staged(self._target.path) as (temporary,), temporary.open("wb") as stream:
+            stream.seek(len(self._serialised()) + (laz.TABLE_POINTER.size if compression else 0))
+            for segment in segments:
+                with (folder / segment.name).open("rb") as source:
+                    shutil.copyfileobj(source, stream, _COPIED_BYTES)
+                self.packer.scratch.remove(segment.name)
+            pointer = laz.TABLE_POINTER.pack(stream.tell()) if compression else b""
+            if compression:
+                stream.write(laz.chunk_table([chunk for one in segments for chunk in one.chunks or ()], compression))
+            headers.place_late_records(header, self._late, stream.tell())
+            self._copy_late_records(stream)
+            tally.enter_in(header)
+            stream.seek(0)
+            stream.write(self._serialised() + pointer)
+
+    def _serialised(self) -> bytes:
+        try:
+            return headers.serialised(self._header)
+        except (laspy.LaspyException, OverflowError, ValueError) as error:
+            cure = (
+                "check the input's header"
+                if len(self._target.files) == 1
+                else "name a folder, for a file for each tile"
+            )
+            raise OutputError(f"cannot write {self._target.path} ({error}); {cure}") from error
+
+    def _copy_late_records(self, stream: IO[bytes]) -> None:
+        for record in self._late:
+            with self._first.open() as source:
+                source.seek(record.start)
+                for start in range(record.start, record.stop, _COPIED_BYTES):
+                    stream.write(source.read(min(_COPIED_BYTES, record.stop - start)))
+
+    def _copy_outer_waveforms(self) -> None:
+        if waveforms := waveforms_beside(self._first):
+            with staged(self._target.path.with_suffix(".wdp")) as (temporary,):
+                shutil.copyfile(waveforms, temporary)
+        elif self._header.global_encoding.waveform_data_packets_external:
+            self._header.global_encoding.waveform_data_packets_external = False
+            message = f"{self._first.path} has no .wdp file beside it, so {self._target.path} has no waveforms"
+            warnings.warn(message, DtmgridWarning, stacklevel=2)
+
+
+def _encode(
+    file: CloudFile, number: int, piece: Piece, header_bytes: bytes, editor: Editor, packer: Packer, start: int | None
+) -> tuple[list[Segment], Tally]:
+    header, tallies = laspy.LasHeader.read_from(io.BytesIO(header_bytes)), []
+
+    def edited() -> Iterator[np.ndarray]:
+        first = piece.start
+        for points in records_for(header, file, piece):
+            if len(kept := editor.edit(points, number, first)):
+                tallies.append(Tally.of(laspy.PackedPointRecord(kept, header.point_format), header))
+                yield kept.view(np.uint8).reshape(len(kept), -1)
+            first += len(points)
+
+    return packer.pack(f"points-{number}.{piece.start}", edited(), start), Tally.total(tallies)

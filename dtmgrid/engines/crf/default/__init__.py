@@ -1,0 +1,1 @@
+"""The default preset: EM with a U-Net as its E-step."""

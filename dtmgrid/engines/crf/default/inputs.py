@@ -1,0 +1,114 @@
+"""What the networks are shown. Stored models rely on the order and meaning of these layers.
+
+The numbers here are part of that meaning, and are not tuned: radii are cells, walls are metres, and the factors only
+bring each layer near 1. The networks learn what to make of them.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from dtmgrid.engines.crf.default.scaling import compress_into, expanded
+from dtmgrid.engines.crf.default.state import View
+from dtmgrid.kernels.filters.diffusion import spread, walls
+from dtmgrid.kernels.filters.morphology import closing, erode, opening
+from dtmgrid.kernels.filters.neighbours import blur, forward_steps
+from dtmgrid.kernels.filters.sweeps import climb, rises
+from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.kernels.network.layers import Inputs
+
+OVERVIEW_INPUTS, WORKING_INPUTS = 40, 32
+
+_CELLS = (0.5, 100)
+"""Metres. Cells beyond the range that the networks learned on are shown as its nearest end."""
+
+Layers = Iterator[tuple[np.ndarray | float, float]]
+"""Each layer, and what it is multiplied by."""
+
+
+def network_inputs(view: View, smallest_side: int) -> Inputs:
+    """Each layer, scaled and compressed. A small grid is padded with zeros."""
+    count, own = (OVERVIEW_INPUTS, _of_overview) if view.is_overview else (WORKING_INPUTS, _of_working_grid)
+    rows, cols = view.residual.shape
+    inputs = np.empty((max(rows, smallest_side), count, max(cols, smallest_side)), np.int16)
+    inputs[rows:] = inputs[:, :, cols:] = 0
+    surface = view.state.terrain + view.residual
+    described = (layer for part in (_common, own) for layer in part(view, surface, 1 / float(view.unit)))
+    for number, (layer, scale) in zip(range(count), described, strict=True):
+        whole = (
+            np.full((rows, cols), layer, np.float32)
+            if np.isscalar(layer)
+            else np.require(layer, np.float32, ["C", "W"])
+        )
+        compress_into(inputs, whole, np.float32(scale), number)
+    return inputs
+
+
+def _common(view: View, surface: Grid, per_unit: float) -> Layers:
+    state, residual = view.state, view.residual
+    yield math.log(float(np.clip(view.working_cell, *_CELLS))) ** 2 * np.sign(view.working_cell - 1), 0.5
+    yield view.scene.from_points, 1
+    yield state.log_odds, 0.3
+    yield state.log_bound, 1
+    yield expanded(state.cover), per_unit
+    yield residual, per_unit
+    yield from ((slope, 4 / view.scene.cell) for slope in view.slope)
+    yield state.terrain - blur(state.terrain, 2), 4 * per_unit
+    yield closing(residual, 1) - residual, per_unit
+    yield residual - erode(residual, 2), per_unit
+    yield surface - opening(surface, 3), per_unit
+
+
+def _of_overview(view: View, surface: Grid, per_unit: float) -> Layers:
+    """Openings and walks see further than the network does, so that a hall is seen whole."""
+    scene, terrain = view.scene, view.state.terrain
+    assert scene.spread is not None and scene.texture is not None
+    share, scatter, bend = np.where(view.measured, scene.texture, np.float32(0))
+    above = np.where(view.measured, scene.spread, np.float32(0))
+    yield share, 2
+    yield scatter, 4 * per_unit
+    yield bend, 4 * per_unit
+    yield from ((layer, per_unit) for layer in above)
+    yield from ((step, per_unit) for step in forward_steps(surface))
+    middle = surface + above[1]
+    yield middle - blur(middle), 2 * per_unit
+    yield from ((surface - opening(surface, radius), per_unit) for radius in (1, 8, 20, 48))
+    yield terrain - blur(terrain, 16), per_unit
+    yield terrain - opening(terrain, 16), per_unit
+    despeckled, wall = np.maximum(surface, closing(surface, 1) - 3 / per_unit), 0.2 + 0.22 * scene.cell
+    yield from ((layer, per_unit) for layer in rises(despeckled, wall=wall, fade=0.975))
+    start = np.minimum(despeckled - erode(despeckled, 24), np.float32(6))
+    yield climb(surface, start, wall=wall, toll=0.06), 1
+    yield from _of_regions(view, surface, per_unit, fade=0.96)
+    yield from ((layer, per_unit) for layer in rises(despeckled, slope=0.3 * scene.cell)[:3])
+    yield surface - erode(despeckled, 8), per_unit
+
+
+def _of_working_grid(view: View, surface: Grid, per_unit: float) -> Layers:
+    residual, offset = view.residual, view.scene.offset
+    yield view.measured, 2
+    yield from ((step, per_unit) for step in forward_steps(residual))
+    down, right = forward_steps(surface)
+    down[1:], right[:, 1:] = down[1:] - down[:-1], right[:, 1:] - right[:, :-1]
+    down[[0, -1]] = right[:, [0, -1]] = 0
+    yield down, per_unit
+    yield right, per_unit
+    yield blur(np.minimum(np.abs(down), np.abs(right))), 4 * per_unit
+    yield from ((surface - opening(surface, radius), per_unit) for radius in (1, 8))
+    yield residual - erode(residual, 6), per_unit
+    yield blur(residual, 2), per_unit
+    yield from ((0 if offset is None else np.where(view.measured, offset[axis], 0), 1) for axis in range(2))
+    yield from _of_regions(view, surface, per_unit, fade=0.88)
+    yield from ((layer, per_unit) for layer in rises(surface, wall=0.25 + 0.25 * view.scene.cell, fade=0.88))
+
+
+def _of_regions(view: View, surface: Grid, per_unit: float, fade: float) -> Layers:
+    """Means over the smooth surface around each cell, as far as its walls: whether they drop, and how it was judged."""
+    gates, (drops, climbs, depth) = walls(surface, view.residual, 0.2 + 0.15 * view.scene.cell)
+    drops, climbs, depth, log_odds = spread(np.stack([drops, climbs, depth, view.state.log_odds]), gates, fade)
+    border = drops + climbs + np.float32(1e-4)
+    yield border, 2
+    yield (drops - climbs) / border, 2
+    yield depth / border, per_unit
+    yield log_odds, 0.3

@@ -1,0 +1,80 @@
+"""What one round of EM hands to the next, and a scene as seen against it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dtmgrid.engines.base import OVERVIEW_FACTOR, Scene
+from dtmgrid.engines.crf.default.scaling import height_unit
+from dtmgrid.kernels.filters.morphology import opening
+from dtmgrid.kernels.filters.neighbours import blur, forward_steps, gradient, grow_into_voids
+from dtmgrid.kernels.jit.compiled import Grid, Mask
+from dtmgrid.kernels.solvers.laplace import fill_laplace
+
+_UNKNOWN = 8  # A log-bound that no round gives, by which a network knows the first.
+
+
+class State(NamedTuple):
+    """Layers without NaN. The overview's last state is the working grid's guide."""
+
+    terrain: Grid
+    log_odds: Grid
+    """That a cell is not ground."""
+    log_bound: Grid
+    """Of the error that the terrain stays within nine times in ten, in height units."""
+    cover: Grid
+    """The surface's mean height above the terrain, compressed."""
+
+    @classmethod
+    def first(cls, overview: Scene) -> "State":
+        """The surface, smoothed and without its houses."""
+        low = opening(_usable(overview), 3)
+        low = np.nan_to_num(fill_laplace(low, tolerance=0.1)) if np.isnan(low).any() else low
+        return cls(blur(low, 3), np.zeros_like(low), np.full_like(low, _UNKNOWN), np.zeros_like(low))
+
+
+@dataclass(frozen=True)
+class View:
+    scene: Scene
+    state: State
+    measured: Mask
+    """Known objects count as voids, since their heights may be anything, such as a cloud's."""
+    slope: tuple[Grid, Grid]
+    """The terrain's rise per cell, down and right."""
+    residual: Grid
+    """The height above the terrain, taken where it was measured. Voids have their neighbours', or zero."""
+
+    @classmethod
+    def of(cls, scene: Scene, state: State) -> "View":
+        residual, slope = _usable(scene) - state.terrain, gradient(state.terrain)
+        if scene.offset is not None:
+            residual -= slope[0] * scene.offset[0] + slope[1] * scene.offset[1]
+        measured = ~np.isnan(residual)
+        if not measured.all():
+            residual = grow_into_voids(residual)
+            residual[np.isnan(residual)] = 0
+        return cls(scene, state, measured, slope, residual)
+
+    @cached_property
+    def lift_steps(self) -> Grid:
+        """Down and right, of the surface's height above the terrain. On the overview, of each block's median."""
+        spread = self.scene.spread
+        return forward_steps(self.residual if spread is None else self.residual + np.where(self.measured, spread[1], 0))
+
+    @property
+    def is_overview(self) -> bool:
+        return self.scene.spread is not None
+
+    @property
+    def working_cell(self) -> float:
+        return self.scene.cell / (OVERVIEW_FACTOR if self.is_overview else 1)
+
+    @property
+    def unit(self) -> np.float32:
+        return height_unit(self.working_cell)
+
+
+def _usable(scene: Scene) -> Grid:
+    return scene.height if scene.known_object is None else np.where(scene.known_object, np.nan, scene.height)

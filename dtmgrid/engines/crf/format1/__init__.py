@@ -1,0 +1,1 @@
+"""Models of format 1: a cascade of boosted trees."""

@@ -1,1 +1,0 @@
-"""Correcting any engine's terrain, and its bound, by heights that the user knows."""

@@ -1,0 +1,1 @@
+"""Where the cells of an xarray object lie."""

@@ -1,0 +1,208 @@
+"""Where a DataArray's cells lie: its affine transform and CRS, read and written exactly."""
+
+import math
+import warnings
+from collections.abc import Hashable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import rioxarray  # noqa: F401  (registers the .rio accessor)
+import xarray as xr
+from affine import Affine
+from pyproj import CRS
+
+from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.io.geodesy.units import parse_crs
+from dtmgrid.io.grids.control_points import fitted_transform
+from dtmgrid.io.grids.dimensions import grid_dims
+
+_IRREGULAR = 0.25
+"""Coordinates further than this many cells from an even spacing are not a grid's."""
+_EXACT = 1e-4
+"""Coordinates within this many cells of a stored transform's are the same, but for rounding."""
+_MAPPING_ATTRS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}
+_SPARE = "grid_mapping_attrs"
+_CHUNK = 1024
+_KILOMETRES = ("km", "kilometer", "kilometers", "kilometre", "kilometres")
+
+
+def on_grid(values: object, transform: Affine, crs: Any, **attrs: object) -> xr.DataArray:
+    """Wrap a (y, x) or (band, y, x) array."""
+    data = xr.DataArray(values, dims=("band", "y", "x")[-np.ndim(values) :], attrs=attrs)  # type: ignore[arg-type]
+    data.name = None
+    rows, cols = np.arange(data.sizes["y"]), np.arange(data.sizes["x"])
+    if is_rotated(transform):
+        # As in rioxarray, each cell then has a position of its own, by which a crop or a stride shows.
+        x, y = locate(transform, da.from_array(cols + 0.5, _CHUNK)[None], da.from_array(rows + 0.5, _CHUNK)[:, None])
+        data = data.assign_coords(yc=(("y", "x"), y), xc=(("y", "x"), x))
+    else:
+        x, y = locate(transform, 0.5, 0.5)  # rounded as rioxarray rounds, so that its arrays align with ours
+        data = data.assign_coords(y=rows * transform.e + y, x=cols * transform.a + x)
+    return georeferenced(data, transform, parse_crs(crs))
+
+
+def georeferenced(data: xr.DataArray, transform: Affine, crs: CRS | None) -> xr.DataArray:
+    """A grid with the dimensions y and x, with its place on the map stated as CF and rioxarray expect."""
+    mapping = str(grid_mapping_of(data) or "spatial_ref")
+    counted_on = _counted_on(data, "y", "x")
+    data = data.drop_vars(mapping, errors="ignore").copy(deep=False)
+    data.attrs.pop("grid_mapping", None)
+    for dim, attrs in _axis_attrs(crs).items():
+        if dim in data.coords:
+            axis = data[dim].variable.copy(deep=False)
+            own = {"units": "pixel", "GeoTransform": _as_text(counted_on)} if counted_on else axis.attrs
+            axis.attrs = {"axis": dim.upper()} | ({} if counted_on else attrs) | own
+            axis.encoding["_FillValue"] = None
+            data = data.assign_coords({dim: axis})
+    if crs is not None:
+        data.rio.write_crs(crs, mapping, inplace=True)
+    data.rio.write_transform(transform, mapping, inplace=True)
+    data[mapping].encoding[_SPARE] = dict(data[mapping].attrs)
+    return data
+
+
+def with_attrs_restored(data: xr.DataArray) -> xr.DataArray:
+    """`xr.where` strips coordinates of their attributes, and so a grid of its CRS, but leaves their encoding."""
+    stripped = {name: coord for name, coord in data.coords.items() if not (coord.ndim or coord.attrs)}
+    spares = {name: ((), 0, coord.encoding[_SPARE]) for name, coord in stripped.items() if _SPARE in coord.encoding}
+    if not spares and "spatial_ref" in stripped:
+        message = "the array has lost its CRS, as happens in xr.where; give it back with .rio.write_crs()"
+        warnings.warn(message, DtmgridWarning, stacklevel=2)
+    return data.assign_coords(spares) if spares else data
+
+
+def is_rotated(transform: Affine) -> bool:
+    return bool(transform.b or transform.d)
+
+
+def grid_mapping_of(data: xr.DataArray) -> Hashable | None:
+    """The coordinate that holds the CRS. Arithmetic drops the note of which it is."""
+    if (named := data.rio.grid_mapping) in data.coords:
+        return named
+    scalars = (name for name, coord in data.coords.items() if coord.ndim == 0 and _MAPPING_ATTRS & set(coord.attrs))
+    return next(scalars, None)
+
+
+def crs_of(data: xr.DataArray) -> CRS | None:
+    if not data.rio.crs and (mapping := grid_mapping_of(data)):
+        data = data.copy(deep=False).rio.write_grid_mapping(str(mapping), inplace=True)
+    on_axes = (coord.attrs["crs"] for coord in data.coords.values() if "crs" in coord.attrs)  # as odc-geo may have it
+    return parse_crs(data.rio.crs or next(on_axes, None))
+
+
+def transform_of(data: xr.DataArray) -> Affine:
+    """From columns and rows to x and y: the stored transform, to the bit, unless the coordinates have left it."""
+    stored, (rows, cols) = _stored_transform(data), grid_dims(data)
+    if whole := _counted_on(data, rows, cols):
+        (across, left), (down, top) = _axis(data[cols], (1, 0)), _axis(data[rows], (1, 0))
+        x, y = locate(whole, left, top)
+        return Affine(whole.a * across, whole.b * down, x, whole.d * across, whole.e * down, y)
+    if stored and is_rotated(stored) and "xc" in data.coords and "yc" in data.coords:
+        return _from_cell_centres(data["xc"].transpose(rows, cols), data["yc"].transpose(rows, cols), stored)
+    if rows not in data.coords or cols not in data.coords or (stored and is_rotated(stored)):
+        return stored or Affine.identity()
+    a, c = _axis(data[cols], (stored.a, stored.c) if stored else None)
+    e, f = _axis(data[rows], (stored.e, stored.f) if stored else None)
+    if data[cols].attrs.get("units") in _KILOMETRES and _is_in_metres(crs_of(data)):
+        a, c, e, f = (1000 * value for value in (a, c, e, f))
+    return Affine(a, 0, c, 0, e, f)
+
+
+def locate(transform: Affine, col: np.ndarray | float, row: np.ndarray | float) -> tuple:
+    """The (x, y) of positions counted in cells from the grid's corner."""
+    a, b, c, d, e, f = transform[:6]
+    return a * col + b * row + c, d * col + e * row + f
+
+
+def bounds_of(transform: Affine, shape: tuple[int, ...]) -> tuple[float, float, float, float]:
+    """West, south, east and north."""
+    rows, cols = shape[-2:]
+    x, y = locate(transform, np.array([0, cols, 0, cols]), np.array([0, 0, rows, rows]))
+    return float(x.min()), float(y.min()), float(x.max()), float(y.max())
+
+
+def _axis_attrs(crs: CRS | None) -> dict[str, dict[str, str]]:
+    if crs is None:
+        return {"x": {}, "y": {}}
+    if crs.is_geographic:
+        return {
+            "x": {"standard_name": "longitude", "units": "degrees_east"},
+            "y": {"standard_name": "latitude", "units": "degrees_north"},
+        }
+    metres = crs.axis_info[0].unit_conversion_factor
+    unit = "m" if metres == 1 else f"{metres!r} m"
+    return {dim: {"standard_name": f"projection_{dim}_coordinate", "units": unit} for dim in "xy"}
+
+
+def _is_in_metres(crs: CRS | None) -> bool:
+    return crs is None or crs.axis_info[0].unit_conversion_factor == 1
+
+
+def _as_text(transform: Affine) -> str:
+    return " ".join(str(float(value)) for value in transform.to_gdal())
+
+
+def _from_text(text: Any) -> Affine:
+    return Affine.from_gdal(*map(float, text.split() if isinstance(text, str) else text))
+
+
+def _mapping_attrs(data: xr.DataArray) -> dict[Any, Any]:
+    mapping = grid_mapping_of(data)
+    return {} if mapping is None else data[mapping].attrs
+
+
+def _stored_transform(data: xr.DataArray) -> Affine | None:
+    attrs = _mapping_attrs(data)
+    stored = _from_text(attrs["GeoTransform"]) if "GeoTransform" in attrs else None
+    if "gcps" in attrs and (stored is None or stored.is_identity):
+        return fitted_transform(str(data.name or "the array"), data.rio.get_gcps())
+    return stored
+
+
+def _counted_on(data: xr.DataArray, rows: Hashable, cols: Hashable) -> Affine | None:
+    """Where coordinates count cells, as odc-geo's do if rotated, the transform of the grid that they count on."""
+    if rows not in data.coords or cols not in data.coords:
+        return None
+    axis = data[cols]
+    if "GeoTransform" in axis.attrs:
+        return _from_text(axis.attrs["GeoTransform"])
+    if "gcps" in _mapping_attrs(data):
+        return fitted_transform(str(data.name or "the array"), data.rio.get_gcps())
+    if axis.encoding.get("_transform") is not None:
+        return Affine(*axis.encoding["_transform"][:6])
+    return _stored_transform(data) if axis.attrs.get("units") == "pixel" else None
+
+
+def _axis(coordinate: xr.DataArray, stored: tuple[float, float] | None) -> tuple[float, float]:
+    """The step and the outer edge of evenly spaced cell centres."""
+    if coordinate.dtype.kind not in "iuf":
+        raise InputError(f"the {coordinate.name} coordinates are {coordinate.dtype}; give the positions of the cells")
+    centres = coordinate.to_numpy().astype(np.float64)
+    index = np.arange(len(centres)) + 0.5
+    step = stored[0] if stored else float(coordinate.attrs.get("resolution", 1))
+    if len(centres) > 1:
+        step = float(centres[-1] - centres[0]) / (len(centres) - 1)
+    rounding = float(np.spacing(np.float32(abs(centres).max()))) if coordinate.dtype == np.float32 else 0
+    if stored and stored[0] and math.isfinite(step):
+        # A crop, a stride or a flip of the stored grid keeps its centres.
+        stride, first = round(step / stored[0]), round((centres[0] - stored[1]) / stored[0] - 0.5)
+        exact = stored[0] * stride, stored[1] + stored[0] * (first + (1 - stride) / 2)
+        if stride and abs(exact[1] + exact[0] * index - centres).max() <= max(_EXACT * abs(stored[0]), rounding):
+            return exact
+        if math.isclose(abs(step), abs(stored[0]), rel_tol=1e-6):
+            step = math.copysign(stored[0], step)
+    edge = float(centres[0]) - step / 2
+    if not np.abs(edge + step * index - centres).max() < _IRREGULAR * abs(step):
+        cause = "too coarse as float32" if rounding > _IRREGULAR * abs(step) else "not evenly spaced"
+        raise InputError(f"the {coordinate.name} coordinates are {cause}; give those of a regular grid, or resample")
+    return step, edge
+
+
+def _from_cell_centres(x: xr.DataArray, y: xr.DataArray, stored: Affine) -> Affine:
+    """rioxarray gives a rotated grid the coordinates xc and yc, which show how it has been cropped."""
+    col, row = locate(~stored, *(axis[:2, :2].compute(scheduler="synchronous").to_numpy() for axis in (x, y)))
+    across, down = round(col[0, -1] - col[0, 0]) or 1, round(row[-1, 0] - row[0, 0]) or 1
+    left, top = round(col[0, 0] - across / 2, 4), round(row[0, 0] - down / 2, 4)
+    east, north = locate(stored, float(left), float(top))
+    return Affine(stored.a * across, stored.b * down, east, stored.d * across, stored.e * down, north)

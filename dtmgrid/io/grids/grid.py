@@ -1,0 +1,114 @@
+"""Cells on a map, and where one grid lies in another."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from affine import Affine
+from pyproj import CRS
+from rasterio.io import DatasetReader
+
+from dtmgrid.errors import InputError, ParameterError
+from dtmgrid.io.geodesy import units
+from dtmgrid.io.geodesy.crs import Bounds, near_longitude, same_plane
+from dtmgrid.io.grids.control_points import fitted_transform
+from dtmgrid.io.grids.dimensions import grid_dims
+from dtmgrid.io.grids.georeference import bounds_of, crs_of, locate, transform_of
+from dtmgrid.io.outputs import PathLike
+from dtmgrid.io.rasters.gdal import open_raster
+from dtmgrid.tiling.tiles import Shape, Window
+
+_SLACK = 1e-3
+"""A border within this many cells of a grid line lies on it."""
+
+
+@dataclass(frozen=True)
+class GeoGrid:
+    """Cells on a map."""
+
+    transform: Affine
+    shape: Shape
+    crs: CRS | None
+
+    @classmethod
+    def of(cls, raster: xr.DataArray | PathLike) -> Self:
+        if isinstance(raster, xr.DataArray):
+            rows, cols = (raster.sizes[dim] for dim in grid_dims(raster))
+            return cls(transform_of(raster), (rows, cols), crs_of(raster))
+        with open_raster(raster) as file:
+            return cls.of_file(file)
+
+    @classmethod
+    def of_file(cls, file: DatasetReader, crs: CRS | None = None) -> Self:
+        """With `crs`, the file's own isn't read."""
+        transform, (points, points_crs) = file.transform, file.gcps
+        if transform.is_identity and points:
+            return cls(fitted_transform(file.name, points), file.shape, crs or _parsed(file.name, points_crs))
+        if transform.is_identity and (file.rpcs or file.tags(ns="GEOLOCATION")):
+            raise InputError(
+                f"{file.name} is placed by RPCs or arrays of positions, not on a grid; warp it to one first"
+            )
+        return cls(transform, file.shape, crs or _parsed(file.name, file.crs))
+
+    @property
+    def whole(self) -> Window:
+        return Window(0, 0, *self.shape)
+
+    @property
+    def bounds(self) -> Bounds:
+        return bounds_of(self.transform, self.shape)
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        return locate(self.transform, self.shape[1] / 2, self.shape[0] / 2)
+
+    @property
+    def cell(self) -> tuple[float, float]:
+        """Metres on the ground from one row to the next, and from one column to the next."""
+        (per_x, per_y), (a, b, _, d, e, _) = units.ground_scale(self.crs, *self.centre), self.transform[:6]
+        return math.hypot(b * per_x, e * per_y), math.hypot(a * per_x, d * per_y)
+
+    def part(self, window: Window) -> "GeoGrid":
+        """These cells, which may lie beyond the grid's borders."""
+        (a, b, _, d, e, _), (x, y) = self.transform[:6], locate(self.transform, window.left, window.top)
+        return GeoGrid(Affine(a, b, x, d, e, y), window.shape, self.crs)
+
+    def window_over(self, bounds: Bounds) -> Window:
+        """The cells that an area touches, on the grid or beyond it."""
+        west, south, east, north = bounds
+        shift = near_longitude((west + east) / 2, self.centre[0], self.crs) - (west + east) / 2
+        col, row = locate(~self.transform, np.array([west, east] * 2) + shift, np.array([south, south, north, north]))
+        top, left = math.floor(row.min() + _SLACK), math.floor(col.min() + _SLACK)
+        return Window(top, left, top + whole_cells(row.max() - top), left + whole_cells(col.max() - left))
+
+    def window_of(self, other: "GeoGrid") -> Window | None:
+        """Where the other grid lies, if its cells are among this one's or continue them."""
+        if not same_plane(self.crs, other.crs):
+            return None
+        rows, cols = other.shape
+        x, y = locate(other.transform, np.array([0, cols, 0]), np.array([0, 0, rows]))
+        col, row = locate(~self.transform, x + (near_longitude(x[0], self.centre[0], self.crs) - x[0]), y)
+        top, left = round(row[0]), round(col[0])
+        misfit = np.array([row - top - [0, 0, rows], col - left - [0, cols, 0]])
+        return Window(top, left, top + rows, left + cols) if abs(misfit).max() <= _SLACK else None
+
+    def meets(self, window: Window) -> bool:
+        return min(window.overlap(self.whole).shape) > 0
+
+
+def whole_cells(span: float) -> int:
+    """How many cells it takes to cover this many and a fraction."""
+    return max(1, math.ceil(span - _SLACK))
+
+
+def _parsed(name: str, crs: Any) -> CRS | None:
+    try:
+        return _from_wkt(crs.to_wkt()) if crs else None
+    except ParameterError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+_from_wkt = lru_cache(maxsize=16)(units.parse_crs)  # thousands of tiles share one

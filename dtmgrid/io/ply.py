@@ -1,0 +1,136 @@
+"""PLY files, ASCII or binary: the vertices, with the CRS that stereo pipelines leave in a comment."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import IO
+
+import numpy as np
+from pyproj import CRS
+from pyproj.exceptions import CRSError
+
+from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.io.points.batch import BATCH_POINTS, Georeference
+from dtmgrid.io.points.table import AXES, COLOURS, Columns, TableFile, column_names
+from dtmgrid.io.remote.addresses import CloudPath
+
+_BYTE_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
+_C_TYPES = {
+    "char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4", "float": "f4", "double": "f8"
+}  # fmt: skip
+_SIZED_TYPES = [f"{kind}{bits}" for kind in ("int", "uint", "float") for bits in (8, 16, 32, 64)]
+_TYPES = _C_TYPES | {name: np.dtype(name).str[1:] for name in _SIZED_TYPES if name != "float8"}
+_LONGEST_LINE, _MOST_LINES = 65536, 10_000
+
+
+@dataclass
+class _Element:
+    name: str
+    count: int
+    properties: list[tuple[str, np.dtype]] = field(default_factory=list)
+    has_lists: bool = False
+
+    @property
+    def size(self) -> int:
+        return self.count * sum(kind.itemsize for _, kind in self.properties)
+
+
+class PlyFile(TableFile):
+    def __init__(self, path: CloudPath) -> None:
+        super().__init__(path)
+        self._format = ""
+        self._comments: list[str] = []
+        with self.open() as stream:
+            try:
+                elements = self._read_header(stream)
+            except (ValueError, LookupError, TypeError) as error:
+                raise self._damaged("its header can't be read") from error
+            self._start = stream.tell()
+        *self._before, self._vertices = self._up_to_vertices(elements)
+        self._names = column_names([name for name, _ in self._vertices.properties])
+        if not set(AXES) <= set(self._names):
+            raise InputError(f"the vertices in {path} lack x, y or z: export them with all three")
+        self.count = self._vertices.count
+        self.coloured = set(COLOURS) <= set(self._names)
+
+    def georeference(self) -> Georeference:
+        """From comments such as `projection: CRS epsg:32631` and `projection: UTM 31N`."""
+        for comment in self._comments:
+            if utm := re.search(r"\bUTM[ _]*(?:zone)?[ _]*(\d\d?) ?([NS])\s*$", comment, re.IGNORECASE):
+                definition = f"EPSG:{(32600 if utm[2] in 'Nn' else 32700) + int(utm[1])}"
+            elif stated := re.match(r"(?:projection:?\s*(?:crs)?|crs|srs)[:=\s]+(.+)", comment, re.IGNORECASE):
+                definition = stated[1]
+            else:
+                continue
+            try:
+                return Georeference(CRS.from_user_input(definition))
+            except CRSError:
+                message = f"the CRS in {self.path} can't be understood: give it with --crs"
+                warnings.warn(message, DtmgridWarning, stacklevel=2)
+        return Georeference()
+
+    def tables(self) -> Iterator[Columns]:
+        with self.open() as stream:
+            stream.seek(self._start)
+            for rows in self._ascii_rows(stream) if self._format == "ascii" else self._binary_rows(stream):
+                yield {name: rows[name] for name in self._names}
+
+    def _read_header(self, stream: IO[bytes]) -> list[_Element]:
+        elements: list[_Element] = []
+        for _ in range(_MOST_LINES):
+            match stream.readline(_LONGEST_LINE).decode(errors="replace").split():
+                case ["format", name, *_]:
+                    self._format = name
+                case ["comment" | "obj_info", *words]:
+                    self._comments.append(" ".join(words))
+                case ["element", name, count] if count.isdigit():
+                    elements.append(_Element(name, int(count)))
+                case ["property", "list", *_]:
+                    elements[-1].has_lists = True
+                case ["property", kind, name]:
+                    elements[-1].properties.append((name, np.dtype(_BYTE_ORDERS[self._format] + _TYPES[kind])))
+                case ["end_header"]:
+                    return elements
+        raise ValueError("the header has no end")
+
+    def _up_to_vertices(self, elements: list[_Element]) -> list[_Element]:
+        names = [element.name for element in elements]
+        if "vertex" not in names:
+            raise InputError(f"{self.path} has no vertices: give a point cloud or a mesh")
+        elements = elements[: names.index("vertex") + 1]
+        if any(element.has_lists and element.count for element in elements):
+            raise InputError(f"{self.path} has lists in or before its vertices: export the points alone")
+        needed = sum(element.count if self._format == "ascii" else element.size for element in elements)
+        if self._start + needed > self.path.stat().st_size:
+            raise self._too_short(elements[-1].count)
+        return elements
+
+    def _binary_rows(self, stream: IO[bytes]) -> Iterator[np.ndarray]:
+        stream.seek(sum(element.size for element in self._before), 1)
+        dtype = np.dtype([(name, kind) for name, (_, kind) in zip(self._names, self._vertices.properties, strict=True)])
+        for count in self._batch_sizes():
+            yield np.frombuffer(stream.read(count * dtype.itemsize), dtype)
+
+    def _ascii_rows(self, stream: IO[bytes]) -> Iterator[np.ndarray]:
+        """As doubles, whatever the header says: map coordinates are often printed in full under `float`."""
+        lines = islice(filter(bytes.strip, stream), sum(element.count for element in self._before), None)
+        for count in self._batch_sizes():
+            batch = list(islice(lines, count))
+            if len(batch) < count:
+                raise self._too_short(self._vertices.count)
+            try:
+                yield np.loadtxt(batch, dtype=[(name, "f8") for name in self._names], ndmin=1)
+            except ValueError as error:
+                raise self._damaged("its vertices don't match its header") from error
+
+    def _batch_sizes(self) -> Iterator[int]:
+        count = self._vertices.count
+        return (min(BATCH_POINTS, count - start) for start in range(0, count, BATCH_POINTS))
+
+    def _too_short(self, claimed: int) -> InputError:
+        return self._damaged(f"it holds fewer than the {claimed:,} vertices that its header claims")
+
+    def _damaged(self, cause: str) -> InputError:
+        return InputError(f"{self.path} is truncated or damaged ({cause}): copy or export it again")

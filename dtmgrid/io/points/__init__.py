@@ -1,0 +1,1 @@
+"""What every cloud format is read into, and what is asked of it."""

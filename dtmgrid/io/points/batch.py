@@ -1,0 +1,129 @@
+"""What every kind of cloud file is read into."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import IO, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from pyproj import CRS
+
+from dtmgrid.errors import DtmgridError, InputError
+from dtmgrid.io.geodesy.vertical import Datum
+from dtmgrid.io.points.selection import Selection
+from dtmgrid.io.remote.addresses import CloudPath, identity
+
+BATCH_POINTS = 250_000
+
+UNCLASSIFIED, GROUND, LOW_NOISE, HIGH_NOISE = 1, 2, 7, 18
+TERRAIN_CLASSES = (GROUND, 8, 9)
+"""Ground, its key points, and water."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive points of one file, in its own coordinates and units."""
+
+    x: NDArray[np.float64]
+    y: NDArray[np.float64]
+    z: NDArray[np.float64]
+    classes: NDArray[np.uint8]
+    """LAS classes; 0 where the file has none."""
+    withheld: NDArray[np.bool_]
+    """Flagged as withheld, or lacking a coordinate."""
+    last: NDArray[np.bool_]
+    """False only where the return numbers tell of a later return."""
+    first: NDArray[np.bool_]
+    """False only where they tell of an earlier one."""
+    colour: NDArray[np.uint16] | None = None
+    """Red, green and blue: shape (points, 3)."""
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def valid(self) -> NDArray[np.bool_]:
+        """Neither withheld nor noise."""
+        return ~self.withheld & (self.classes != LOW_NOISE) & (self.classes != HIGH_NOISE)
+
+    @property
+    def usable(self) -> NDArray[np.bool_]:
+        """Valid last returns: the points that may be ground."""
+        return self.valid & self.last
+
+
+def is_last_return(number: np.ndarray, of: np.ndarray) -> NDArray[np.bool_]:
+    """Return numbers left at 0, or beyond their pulse's count, tell nothing and count as last."""
+    return (number == 0) | (number >= of)
+
+
+@dataclass(frozen=True)
+class Georeference:
+    """What a file states about its coordinates."""
+
+    crs: CRS | None = None
+    z_unit: str | None = None
+    """As the file names it, if it is none of ours."""
+    datum: Datum | None = None
+    """Of the heights, where there is no CRS to hold it."""
+
+
+def local_plane(unit: str, metres: float) -> CRS | None:
+    """For positions that have a unit but no place on the Earth. None for metres, which are assumed anyway."""
+    if metres == 1:
+        return None
+    return CRS.from_wkt(f'LOCAL_CS["Local grid",UNIT["{unit}",{metres!r}],AXIS["Easting",EAST],AXIS["Northing",NORTH]]')
+
+
+class Piece(NamedTuple):
+    """Consecutive points of a file that a task can decode on its own."""
+
+    start: int = 0
+    stop: int | None = None
+    """None for all the rest."""
+
+
+class CloudFile(ABC):
+    """A file whose header has been read and checked. It is small, and goes to workers with their tasks."""
+
+    count: int | None = None
+    """Points, where the header tells."""
+    coloured: bool = False
+
+    def __init__(self, path: CloudPath) -> None:
+        self.path = path
+        self._absolute = path.absolute()  # a worker has its own working folder
+
+    def open(self) -> IO[bytes]:
+        try:
+            return self._absolute.open("rb")
+        except OSError as error:
+            if isinstance(error, DtmgridError):
+                raise
+            cure = "check the file, and that every worker finds it at this path"
+            raise InputError(f"cannot read {self._absolute}: {error.strerror}; {cure}") from error
+
+    def identity(self) -> tuple | None:
+        """Equal for two files only if they give the same points. None if that can't be told."""
+        return identity(self._absolute)
+
+    def georeference(self) -> Georeference:
+        return Georeference()
+
+    def pieces(self, selection: Selection) -> list[Piece]:
+        """Those that may hold points of the selection, in order."""
+        return [Piece()]
+
+    def part(self, piece: Piece) -> "CloudFile":
+        """What a task needs of the file to decode this piece."""
+        return self
+
+    @abstractmethod
+    def batches(self, piece: Piece, colours: bool = True) -> Iterator[Batch]: ...
+
+    def settle_axes(self, crs: CRS | None) -> str | None:  # noqa: B027
+        """Decide by the CRS which column is x, if the file doesn't say. Returns what the user should be told."""
+
+    def warn_of_withheld(self, count: int) -> None:  # noqa: B027
+        """Say so, if the format has no such flag and these points are faulty."""

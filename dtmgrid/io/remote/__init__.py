@@ -1,0 +1,1 @@
+"""Files in archives and at URLs."""

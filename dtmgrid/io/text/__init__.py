@@ -1,0 +1,1 @@
+"""Clouds and tables as delimited text."""

@@ -1,0 +1,119 @@
+"""Polygons, lines and points as a lazy mask on a grid. They are read once, and sorted by tile into scratch space."""
+
+import threading
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import rasterio.features
+import shapely
+from affine import Affine
+from pyproj import CRS
+
+from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.io.geodesy.crs import Bounds, assumed_shared, bounds_in, full_turn, near_longitude, same_plane, transformer
+from dtmgrid.io.grids.georeference import locate
+from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.vectors.reading import Features
+from dtmgrid.kernels.jit.compiled import Mask
+from dtmgrid.tiling.scratch import Scratch
+from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
+
+_RIM = 2
+"""Shapes are cut this many cells beyond a grid or a tile, so that the cut itself marks nothing."""
+_STRAIGHT = 32
+"""An edge in another CRS is taken to stay straight for this many cells."""
+_ONE_AT_A_TIME = threading.Lock()
+"""rasterio hides a warning of its own by swapping the process's filters, which two threads would leave muddled."""
+
+
+def burnt(features: Features, grid: GeoGrid) -> da.Array:
+    """True in the cells whose centres lie in a polygon, and in those that a line or a point touches."""
+    scratch, tiling = Scratch(), Tiling.regular(grid.shape, TILE)
+    files: dict[Index, list[str]] = {index: [] for index in tiling.indices()}
+    for batch, shapes in enumerate(_in_cells(features, grid)):
+        tree = shapely.STRtree(shapes)
+        for index, names in files.items():
+            top, left, bottom, right = tiling.window(index).grown(_RIM)
+            within = _cut(shapes[tree.query(shapely.box(left, top, right, bottom))], (left, top, right, bottom))
+            if len(within):
+                names.append(f"shapes.{batch}.{index[0]}.{index[1]}")
+                scratch.save(names[-1], np.frombuffer(shapely.geometrycollections(within).wkb, np.uint8))
+    name = f"burn-{scratch.token}"
+    graph: dict[Any, Any] = {
+        (name, *index): (partial(_burn, scratch, names, tiling.window(index)),) for index, names in files.items()
+    }
+    return da.Array(graph, name, tiling.chunks, meta=np.empty((0, 0), bool))
+
+
+def reaches(features: Features, grid: GeoGrid) -> bool:
+    """Whether the box around all the features meets the grid."""
+    return bool(_boxes(features, grid))
+
+
+def _boxes(features: Features, grid: GeoGrid) -> list[Bounds]:
+    """The grid's area in the features' CRS: in two parts, if the antimeridian divides it there."""
+    if features.bounds is None:
+        return []
+    west, south, east, north = bounds_in(grid.part(grid.whole.grown(_RIM)).bounds, grid.crs, features.crs)
+    turn = full_turn(features.crs or grid.crs)
+    boxes = [(west + shift, south, east + shift, north) for shift in ((-turn, 0, turn) if turn else (0,))]
+    return [box for box in boxes if _meet(box, features.bounds)]
+
+
+def _meet(one: Bounds, other: Bounds) -> bool:
+    return one[0] <= other[2] and other[0] <= one[2] and one[1] <= other[3] and other[1] <= one[3]
+
+
+def _in_cells(features: Features, grid: GeoGrid) -> Iterator[np.ndarray]:
+    """Batches of the shapes that lie on the grid, with columns and rows for x and y."""
+    if (features.crs is None) != (grid.crs is None):
+        warnings.warn(assumed_shared(features.name, "the DSM", features.crs), DtmgridWarning, stacklevel=2)
+    foreign = None if same_plane(features.crs, grid.crs) else features.crs
+    for box in _boxes(features, grid):
+        for shapes in features.geometries(box):
+            shapes = _cut(_simple(shapes), box)
+            if foreign:
+                shapes = shapely.segmentize(shapes, _STRAIGHT * (box[3] - box[1]) / max(*grid.shape, 4 * _STRAIGHT))
+            yield shapely.transform(shapes, partial(_to_cells, features.name, foreign, grid))
+
+
+def _to_cells(name: str, foreign: CRS | None, grid: GeoGrid, points: np.ndarray) -> np.ndarray:
+    x, y = transformer(foreign, grid.crs).transform(*points.T) if foreign else points.T
+    if not np.isfinite([x, y]).all():
+        raise InputError(f"{name} has positions that can't be brought to the DSM's CRS; check the CRS of both")
+    return np.column_stack(locate(~grid.transform, near_longitude(x, grid.centre[0], grid.crs), y))
+
+
+def _simple(shapes: np.ndarray) -> np.ndarray:
+    """Valid polygons, lines and points, out of collections and of rings that cross themselves."""
+    shapes = _parts(shapes)
+    broken = ~shapely.is_valid(shapes)
+    shapes[broken] = shapely.make_valid(shapes[broken], method="structure", keep_collapsed=False)
+    return _parts(shapes)
+
+
+def _parts(shapes: np.ndarray) -> np.ndarray:
+    while (shapely.get_type_id(shapes) >= shapely.GeometryType.MULTIPOINT).any():
+        shapes = shapely.get_parts(shapes)
+    return shapes[~shapely.is_empty(shapes)]
+
+
+def _cut(shapes: np.ndarray, box: Bounds) -> np.ndarray:
+    return _parts(shapely.clip_by_rect(shapes, *box))
+
+
+def _burn(scratch: Scratch, names: list[str], window: Window) -> Mask:
+    window = window.grown(1)  # rasterio would warn of the first tile's identity transform
+    mask, corner = np.zeros(window.shape, np.uint8), Affine.translation(window.left, window.top)
+    for name in names:
+        shapes = shapely.get_parts(shapely.from_wkb(scratch.load(name).tobytes()))
+        is_area = shapely.get_dimensions(shapes) == 2
+        for kind, touched in ((shapes[is_area], False), (shapes[~is_area], True)):
+            if len(kind):
+                with _ONE_AT_A_TIME:
+                    rasterio.features.rasterize(kind, out=mask, transform=corner, all_touched=touched)
+    return mask[1:-1, 1:-1].astype(bool)

@@ -1,0 +1,1 @@
+"""Statistics of each cell's neighbourhood."""

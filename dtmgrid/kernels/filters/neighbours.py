@@ -1,0 +1,145 @@
+"""Statistics of each cell's near neighbours."""
+
+import numpy as np
+
+from dtmgrid.kernels.jit.compiled import Grid, kernel
+
+ZERO, HALF, ONE = np.float32(0), np.float32(0.5), np.float32(1)
+
+
+def bordered(values: Grid) -> Grid:
+    """With one more cell on every side, repeating the edge."""
+    return np.pad(values, 1, mode="edge")
+
+
+def blur(values: Grid, times: int = 1) -> Grid:
+    """Binomial smoothing, with a variance of half a cell squared each time."""
+    for _ in range(times):
+        values = _binomial(values)
+    return values
+
+
+def gradient(values: Grid) -> tuple[Grid, Grid]:
+    """Change per cell, down and right, as `np.gradient` gives it. A single row or column has none."""
+    down, right = np.zeros((2, *values.shape), np.float32)
+    _gradient(np.ascontiguousarray(values, np.float32), down, right)
+    return down, right
+
+
+def forward_steps(values: Grid) -> Grid:
+    """Two layers: the rise to the cell below, and to the cell on the right. Zero where there is none."""
+    steps = np.zeros((2, *values.shape), np.float32)
+    np.subtract(values[1:], values[:-1], out=steps[0, :-1])
+    np.subtract(values[:, 1:], values[:, :-1], out=steps[1, :, :-1])
+    return steps
+
+
+def magnitude(down: Grid, right: Grid) -> Grid:
+    """Much faster than `np.hypot`."""
+    return np.sqrt(down * down + right * right)
+
+
+def ranked_neighbours(values: Grid) -> Grid:
+    """Eight layers: each cell's neighbours, from the lowest to the highest."""
+    return _ranked_neighbours(bordered(values))
+
+
+def bends(values: Grid) -> Grid:
+    """Three layers of the height above the midpoint of opposite neighbours: least, greatest, and nearest zero."""
+    return _bends(bordered(values))
+
+
+@kernel
+def grow_into_voids(values: Grid) -> Grid:
+    """Give each void beside measured cells their lower median, which keeps walls sharp."""
+    rows, cols = values.shape
+    out = values.copy()
+    found = np.empty(9, np.float32)
+    for row in range(rows):
+        for col in range(cols):
+            if values[row, col] == values[row, col]:
+                continue
+            count = 0
+            for r in range(max(row - 1, 0), min(row + 2, rows)):
+                for c in range(max(col - 1, 0), min(col + 2, cols)):
+                    value = values[r, c]
+                    if value == value:
+                        at = count
+                        while at and found[at - 1] > value:
+                            found[at] = found[at - 1]
+                            at -= 1
+                        found[at] = value
+                        count += 1
+            if count:
+                out[row, col] = found[(count - 1) // 2]
+    return out
+
+
+@kernel
+def _gradient(values: Grid, down: Grid, right: Grid) -> None:
+    rows, cols = values.shape
+    for row in range(rows):
+        above, here, below = values[max(row - 1, 0)], values[row], values[min(row + 1, rows - 1)]
+        share, downs, rights = HALF if 0 < row < rows - 1 else ONE, down[row], right[row]
+        for col in range(cols if rows > 1 else 0):
+            downs[col] = share * (below[col] - above[col])
+        for col in range(cols - 2):
+            rights[col + 1] = HALF * (here[col + 2] - here[col])
+        if cols > 1:
+            rights[0], rights[-1] = here[1] - here[0], here[-1] - here[-2]
+
+
+@kernel
+def _binomial(values: Grid) -> Grid:
+    rows, cols = values.shape
+    out = np.empty((rows, cols), np.float32)
+    line = np.empty(cols + 2, np.float32)
+    for row in range(rows):
+        above, here, below = values[max(row - 1, 0)], values[row], values[min(row + 1, rows - 1)]
+        for col in range(cols):
+            line[col + 1] = above[col] + below[col] + here[col] + here[col]
+        line[0], line[cols + 1] = line[1], line[cols]
+        for col in range(cols):
+            out[row, col] = (line[col] + line[col + 2] + line[col + 1] + line[col + 1]) * np.float32(1 / 16)
+    return out
+
+
+# The 19 exchanges that sort eight values (Batcher's odd-even merge).
+_EXCHANGES = np.array([[0, 2, 4, 6, 0, 1, 4, 5, 1, 5, 0, 1, 2, 3, 2, 3, 1, 3, 5],
+                       [1, 3, 5, 7, 2, 3, 6, 7, 2, 6, 4, 5, 6, 7, 4, 5, 2, 4, 6]])  # fmt: skip
+
+
+@kernel
+def _ranked_neighbours(padded: Grid) -> Grid:
+    rows, cols = padded.shape[0] - 2, padded.shape[1] - 2
+    out = np.empty((8, rows, cols), np.float32)
+    for row in range(rows):
+        for layer in range(8):
+            place = layer + (layer > 3)
+            source, target = padded[row + place // 3, place % 3 :], out[layer, row]
+            for col in range(cols):
+                target[col] = source[col]
+        for exchange in range(_EXCHANGES.shape[1]):
+            low, high = out[_EXCHANGES[0, exchange], row], out[_EXCHANGES[1, exchange], row]
+            for col in range(cols):
+                low[col], high[col] = min(low[col], high[col]), max(low[col], high[col])
+    return out
+
+
+@kernel
+def _bends(padded: Grid) -> Grid:
+    rows, cols = padded.shape[0] - 2, padded.shape[1] - 2
+    out = np.empty((3, rows, cols), np.float32)
+    for row in range(rows):
+        above, here, below = padded[row], padded[row + 1], padded[row + 2]
+        least, greatest, smallest = out[0, row], out[1, row], out[2, row]
+        for col in range(cols):
+            centre = here[col + 1]
+            a = centre - HALF * (here[col] + here[col + 2])
+            b = centre - HALF * (above[col + 1] + below[col + 1])
+            c = centre - HALF * (above[col] + below[col + 2])
+            d = centre - HALF * (above[col + 2] + below[col])
+            least[col] = min(min(a, b), min(c, d))
+            greatest[col] = max(max(a, b), max(c, d))
+            smallest[col] = min(min(abs(a), abs(b)), min(abs(c), abs(d)))
+    return out

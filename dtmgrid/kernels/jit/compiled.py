@@ -1,0 +1,36 @@
+"""The one way that loops are compiled, and the array types they take."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from dtmgrid.kernels.jit.cache import KernelCache
+
+Grid = NDArray[np.float32]
+Mask = NDArray[np.bool_]
+Bytes = NDArray[np.uint8]
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+# No kernel is called through a C pointer, and that wrapper takes time to compile.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use and keep on disk. Kernels release the GIL and leave threading to dask."""
+    compiled = numba.njit(**_OPTIONS)(function)
+    compiled._cache = KernelCache(function, _OPTIONS)
+    return cast(Function, compiled)
+
+
+def inlined(function: Function) -> Function:
+    """For kernels alone to call, where a call and its counting of references would cost as much as the work."""
+    options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
+    compiled: Any = numba.njit(**_OPTIONS, **options)(function)
+    # numba would compile it anew for each constant that it is called with.
+    typed = compiled.get_call_template
+    compiled.get_call_template = lambda args, kws: typed(tuple(map(numba.types.unliteral, args)), kws)
+    return cast(Function, compiled)

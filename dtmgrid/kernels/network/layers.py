@@ -1,0 +1,201 @@
+"""The layers of a convolutional network, run a row at a time and in place, so that they stay in the cache.
+
+Weights are a matrix: a row for each channel of each neighbour, and a column for each channel of the result.
+Nothing here checks that shapes fit: `UNet.outputs` does, once.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dtmgrid.kernels.jit.compiled import Grid, inlined, kernel
+from dtmgrid.kernels.jit.matmul import LANES, NO_FLOOR, ROWS, aligned, multiply_rows
+from dtmgrid.kernels.memory import LARGEST_REUSED, release_freed_memory
+from dtmgrid.kernels.network.winograd import SIDE, TERMS, bias_terms, to_rectified_cells, to_terms, weight_terms
+
+Inputs = NDArray[np.int16]
+"""With the axes rows, layers and columns. They are the largest array, so they are whole numbers of `INPUT_STEP`."""
+INPUT_STEP = np.float32(2**-11)
+
+_SPARE = 2 * ROWS + 2  # Cells after an array's end. Products are made eight at a time, and may read so far.
+_PIECE = 64  # Cells of a band that are convolved at once. More outgrow the cache, and fewer reread the weights more.
+
+
+class Image(NamedTuple):
+    """Flat values by row, column and channel, with a border of one cell of zeros."""
+
+    values: Grid
+    rows: int
+    cols: int
+    depth: int
+
+    @classmethod
+    def blank(cls, rows: int, cols: int, depth: int) -> "Image":
+        """Its inside is yet to be written."""
+        image = cls(aligned((((rows + 2) * (cols + 2) + _SPARE) * depth,)), rows, cols, depth)
+        image.values[: image.line] = image.values[(rows + 1) * image.line :] = 0
+        image.values[: (rows + 2) * image.line].reshape(rows + 2, cols + 2, depth)[:, :: cols + 1] = 0
+        return image
+
+    @property
+    def line(self) -> int:
+        """Values in a row."""
+        return (self.cols + 2) * self.depth
+
+    @property
+    def inside(self) -> tuple[int, int]:
+        """Where the first row's cells begin, and the step to the next's."""
+        return self.line + self.depth, self.line
+
+
+def enter(inputs: Inputs, weights: Grid) -> Image:
+    """A 1 × 1 convolution."""
+    (rows, layers, cols), width = inputs.shape, weights.shape[1]
+    if rows * cols * width * weights.itemsize > LARGEST_REUSED:  # It comes on top of the heap, not out of it.
+        release_freed_memory()
+    out = Image.blank(rows, cols, width)
+    _enter(inputs, weights.ravel(), _zeros(width), _zeros(layers * cols + ROWS), out.values)
+    return out
+
+
+def add_block(image: Image, weights: Grid, bias: Grid, mixing: Grid) -> None:
+    """Add to the image its 3 × 3 convolution, rectified and then mixed."""
+    # One more cache line in each term, or they would all compete for the same places in the cache.
+    before, after = aligned((2, TERMS**2, _PIECE // SIDE * image.depth + LANES))
+    before[:] = 0
+    hidden, kept = aligned((SIDE, _PIECE * image.depth)), np.zeros((2, image.line + SIDE * image.depth), np.float32)
+    factors = (weight_terms(weights), bias_terms(bias), mixing.ravel())
+    _block(image.values, factors, (before, after, hidden, kept), image[1:])
+
+
+def halve(image: Image, weights: Grid) -> Image:
+    """Each cell of the result mixes the channels of four."""
+    out = Image.blank((image.rows + 1) // 2, (image.cols + 1) // 2, weights.shape[1])
+    sizes, places = (out.rows, out.cols * out.depth), (image.inside[0], 2 * image.line, 0, 0, *out.inside)
+    layout = (2, 2 * image.depth, out.depth, 2 * image.depth, image.line, 1, 0)
+    _each_row(image.values, weights.ravel(), _zeros(out.depth), out.values, sizes, places, layout)
+    return out
+
+
+def add_doubled(image: Image, weights: Grid, onto: Image) -> None:
+    """Each cell's channels are mixed into those of four cells of the finer image."""
+    pair = 2 * onto.depth
+    for half, part in enumerate(np.hsplit(weights, 2)):
+        sizes = ((onto.rows + 1 - half) // 2, onto.cols * onto.depth)
+        places = (*image.inside, *(onto.inside[0] + half * onto.line, 2 * onto.line) * 2)
+        layout = (1, image.depth, pair, image.depth, 0, 1, pair)
+        _each_row(image.values, part.flatten(), onto.values, onto.values, sizes, places, layout)
+
+
+def leave(image: Image, weights: Grid) -> Grid:
+    """A 1 × 1 convolution to `LANES` channels, with the axes channels, rows and columns."""
+    out, lines = np.empty((LANES, image.rows, image.cols), np.float32), aligned((2, (image.cols + ROWS) * LANES))
+    _leave(image.values, weights.ravel(), _zeros(LANES), lines[0], lines[1], image.depth, out)
+    return out
+
+
+def _zeros(count: int) -> Grid:
+    return np.zeros(count, np.float32)
+
+
+@kernel
+def _each_row(left: Grid, right: Grid, start: Grid, out: Grid, sizes: tuple, places: tuple, layout: tuple) -> None:
+    """`sizes` counts rows, and the values in each row of `out`.
+
+    `places` is where the first row is, and the step to the next, in `left`, `start` and `out`.
+    """
+    (rows, values), width = sizes, layout[2]
+    beyond = np.empty(ROWS * width, np.float32)
+    for row in range(rows):
+        at_left, at_start = places[0] + row * places[1], places[2] + row * places[3]
+        at_out = places[4] + row * places[5]
+        after = out[at_out + values :]
+        _copy(after, beyond)  # The last products overrun the row.
+        for cell in range(0, -(-values // width), ROWS):
+            at = (at_left + cell * layout[3], 0, at_start + cell * layout[6], at_out + cell * width)
+            multiply_rows(left, right, start, out, at, NO_FLOOR, layout)
+        _copy(beyond, after[: len(beyond)])
+
+
+@inlined
+def _copy(source: Grid, out: Grid) -> None:
+    for i in range(len(out)):
+        out[i] = source[i]
+
+
+@kernel
+def _enter(inputs: Inputs, weights: Grid, zeros: Grid, values: Grid, out: Grid) -> None:
+    rows, layers, cols = inputs.shape
+    width = len(zeros)
+    for row in range(rows):
+        source = inputs[row].reshape(-1)
+        for i in range(len(source)):
+            values[i] = source[i] * INPUT_STEP
+        first = ((row + 1) * (cols + 2) + 1) * width
+        layout = (1, layers, width, 1, 0, cols, 0)
+        _each_row(values, weights, zeros, out, (1, cols * width), (0, 0, 0, 0, first, 0), layout)
+
+
+@kernel
+def _block(image: Grid, factors: tuple, spaces: tuple, shape: tuple) -> None:
+    """A piece is added only once the next has read its last column. `kept` has the row above a band as it was."""
+    (weights, bias, mixing), (before, after, hidden, kept), (rows, cols, depth) = factors, spaces, shape
+    line, piece, per_term = (cols + 2) * depth, _PIECE * depth, before.shape[1]
+    terms_before, terms_after = _by_rows(before), _by_rows(after)
+    for top in range(0, rows, SIDE):
+        above, last, count = kept[top // SIDE % 2], kept[1 - top // SIDE % 2], 0
+        band, height = image[(top + 1) * line :], min(SIDE, rows - top)
+        third, fourth, below = band[min(2, height) * line :], band[min(3, height) * line :], band[height * line :]
+        for at in range(0, cols * depth + piece, piece):
+            waiting, count = count, max(min(piece, cols * depth - at), 0)
+            squares = -(-count // (SIDE * depth))
+            cells = (above[at:], band[at:], band[line + at :], third[at:], fourth[at:], below[at:])
+            to_terms(cells, terms_before, (squares, depth), (SIDE * depth, depth, depth, per_term))
+            _copy(fourth[at:], last[at : at + count + 2 * depth if count else at])
+            for row in range(height):
+                _add_mixed(hidden[row], waiting, mixing, band, row * line + depth + at - piece, depth)
+            for term in range(TERMS**2):
+                _mix(before[term], squares, weights[term], bias[term], after[term])
+            cells_after = (hidden[0], hidden[1], hidden[2], hidden[3])
+            to_rectified_cells(terms_after, cells_after, (squares, depth), (depth, per_term, SIDE * depth, depth))
+
+
+@kernel
+def _by_rows(terms: Grid) -> tuple:
+    return terms[0], terms[TERMS], terms[2 * TERMS], terms[3 * TERMS], terms[4 * TERMS], terms[5 * TERMS]
+
+
+@inlined
+def _mix(values: Grid, cells: int, weights: Grid, bias: Grid, out: Grid) -> None:
+    depth = len(bias)
+    for i in range(0, cells * depth, ROWS * depth):
+        multiply_rows(values, weights, bias, out, (i, 0, 0, i), NO_FLOOR, (1, depth, depth, depth, 0, 1, 0))
+
+
+@inlined
+def _add_mixed(values: Grid, count: int, mixing: Grid, onto: Grid, at: int, depth: int) -> None:
+    layout = (1, depth, depth, depth, 0, 1, depth)
+    for i in range(count, count + -count % (ROWS * depth)):  # So that the last products add nothing beyond the end.
+        values[i] = 0
+    for i in range(0, count, ROWS * depth):
+        multiply_rows(values, mixing, onto, onto, (i, 0, at + i, at + i), NO_FLOOR, layout)
+
+
+@kernel
+def _leave(image: Grid, weights: Grid, zeros: Grid, line: Grid, dealt: Grid, depth: int, out: Grid) -> None:
+    """The 16 channels are parted in two deals of four, since only short strides vectorise."""
+    rows, cols = out.shape[1:]
+    hands = dealt[: LANES * cols].reshape(4, 4 * cols)
+    for row in range(rows):
+        places = (((row + 1) * (cols + 2) + 1) * depth, 0, 0, 0, 0, 0)
+        _each_row(image, weights, zeros, line, (1, cols * LANES), places, (1, depth, LANES, depth, 0, 1, 0))
+        _deal(line, hands[0], hands[1], hands[2], hands[3])
+        for i in range(4):
+            _deal(hands[i], out[i, row], out[i + 4, row], out[i + 8, row], out[i + 12, row])
+
+
+@inlined
+def _deal(values: Grid, a: Grid, b: Grid, c: Grid, d: Grid) -> None:
+    for i in range(len(a)):
+        a[i], b[i], c[i], d[i] = values[4 * i], values[4 * i + 1], values[4 * i + 2], values[4 * i + 3]

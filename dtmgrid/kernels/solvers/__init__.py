@@ -1,0 +1,1 @@
+"""Linear systems and minimum cuts on grids."""
