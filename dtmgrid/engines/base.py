@@ -41,6 +41,9 @@ class Scene:
     """The layers that the engine's `survey` made of the overview, interpolated to this grid."""
     texture: Grid | None = None
     """In an overview: the share of each block that was measured, and its scatter and bend about a plane, in metres."""
+    subcell: Grid | None = None
+    """For an engine that ignores the source, where finer cells were joined: how far their mean and their highest lie
+    above `height`, and the share of them that was measured."""
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The gridded fields that are present, by name."""
@@ -107,6 +110,11 @@ class PointLabeller(Protocol):
 
     def label_points(self, points: Points, scene: Scene, estimate: Estimate) -> NDArray[np.bool_]:
         """Which points are ground, given the finished terrain. May look `POINT_HALO` cells from each point."""
+
+
+def ignores_source(engine: object) -> bool:
+    """Whether the engine is shown the same grids whatever the source: each block's low height, with `subcell`."""
+    return bool(getattr(engine, "ignores_source", False))
 
 
 POINT_HALO = 8  # Working cells around its points that `label_points` is shown.

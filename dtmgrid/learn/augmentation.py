@@ -10,7 +10,7 @@ from dtmgrid.learn.examples import Example
 from dtmgrid.learn.simulator.world import Random
 
 
-def turned(example: Example, rng: Random) -> Example:
+def flipped(example: Example, rng: Random) -> Example:
     """One of the eight symmetries of the grid, less a strip along each edge, which may cut through a hall or a hill."""
     flips, swap = rng.choice([1, -1], 2), rng.chance(0.5)
     cuts = (rng.integers(0, side // (5 if rng.chance(0.4) else 40) + 1, 2) for side in example.counted.shape)
@@ -37,6 +37,8 @@ def stretched(example: Example, rng: Random) -> Example:
     if scene.offset is not None:
         height += scene.offset[0] * down + scene.offset[1] * right
     scene = replace(scene, height=height, cell=scene.cell * wider)
+    if scene.subcell is not None:
+        scene = replace(scene, subcell=scene.subcell * np.array([taller, taller, 1], np.float32)[:, None, None])
     return replace(example, scene=scene, terrain=example.terrain * taller + tilt)
 
 
@@ -55,7 +57,11 @@ def echoed(example: Example, rng: Random) -> Example:
     glancing = rng.smooth(shape, rng.scale(1.5, 8)) > rng.uniform(0.8, 2.3)
     wrong = at_foot & glancing & (rng.random(shape, np.float32) < rng.scale(0.08, 0.7))
     depth = rng.scale(3, 25) * np.exp(rng.uniform(0, 0.6) * rng.smooth(shape, rng.scale(0.5, 12)))
-    scene = replace(example.scene, height=np.where(wrong, height - depth, height).astype(np.float32))
+    depth = np.where(wrong, depth, 0).astype(np.float32)
+    scene = replace(example.scene, height=height - depth)
+    if scene.subcell is not None:  # Some of a block's other points are sound.
+        sound = rng.uniform(0, 0.8)
+        scene = replace(scene, subcell=scene.subcell + np.stack([depth * sound, depth * (sound > 0.2), 0 * depth]))
     return replace(example, scene=scene, is_object=example.is_object | wrong)
 
 
@@ -71,7 +77,8 @@ def as_points(example: Example, rng: Random) -> Example:
 
 def as_raster(example: Example) -> Example:
     """A cloud that was gridded and saved, and so has lost its points' places."""
-    return replace(example, scene=replace(example.scene, from_points=False, offset=None))
+    offset = None if example.scene.subcell is None else example.scene.offset
+    return replace(example, scene=replace(example.scene, from_points=False, offset=offset))
 
 
 def small(example: Example, rng: Random) -> Example:
@@ -80,10 +87,35 @@ def small(example: Example, rng: Random) -> Example:
 
 
 def clipped(example: Example, rng: Random) -> Example:
-    """With no data beyond a line, as at the edge of a swath, or in a strip, as between two."""
-    rows, cols = (np.arange(side, dtype=np.float32) / side - 0.5 for side in example.counted.shape)
+    """With no data beyond a straight or ragged line, as at the edge of a swath, or in a strip, as between two."""
+    shape = example.counted.shape
+    rows, cols = (np.arange(side, dtype=np.float32) / side - 0.5 for side in shape)
     angle = rng.uniform(0, 2 * np.pi)
     beyond = rows[:, None] * float(np.sin(angle)) + cols * float(np.cos(angle)) - rng.uniform(0.1, 0.5)
-    lost = (beyond > 0) & (beyond < (rng.scale(0.04, 0.3) if rng.chance(0.3) else 1))
-    scene = replace(example.scene, height=np.where(lost, np.float32(np.nan), example.scene.height))
+    if rng.chance(0.5):
+        beyond += rng.scale(0.01, 0.12) * rng.smooth(shape, rng.scale(8, 40)) + rng.scale(0.001, 0.01) * rng.smooth(
+            shape, 2.4
+        )
+    lost = (beyond > 0) & (beyond < (rng.scale(0.04, 0.3) if rng.chance(0.25) else 1))
+    blank = np.where(lost, np.float32(np.nan), np.float32(0))
+    scene = example.scene
+    scene = replace(
+        scene, height=scene.height + blank, subcell=None if scene.subcell is None else scene.subcell + blank
+    )
     return replace(example, scene=scene, counted=example.counted & ~lost)
+
+
+def rounded(example: Example, rng: Random) -> Example:
+    """With heights in whole metres, halves or decimetres."""
+    scene, step = example.scene, np.float32(rng.choice([1, 1, 1, 0.5, 0.1, 0.1]))
+    datum = step * np.float32(rng.random())
+
+    def to_steps(height: np.ndarray) -> np.ndarray:
+        return np.round((height + datum) / step) * step - datum
+
+    height, subcell = to_steps(scene.height), scene.subcell
+    if subcell is not None:
+        mean, top, share = subcell
+        rounded_top = to_steps(scene.height + top) - height
+        subcell = np.stack([rounded_top * (mean + np.float32(1e-3)) / (top + np.float32(2e-3)), rounded_top, share])
+    return replace(example, scene=replace(scene, height=height, subcell=subcell))

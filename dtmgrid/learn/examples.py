@@ -2,21 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dtmgrid.clouds.kernels.percentile import cell_index, percentile_grid
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Points, Scene, Source
-from dtmgrid.engines.levels import to_overview, to_working, working_factor
-from dtmgrid.kernels.blocks import block_sum
+from dtmgrid.engines.levels import halved, to_overview, to_working, working_factor
+from dtmgrid.kernels.blocks import block_mean, block_sum
 from dtmgrid.kernels.filters.neighbours import gradient
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 
 LOWEST_OBJECT = 0.27
 """Metres. Anything lower can't be told from the ground, and may shape the terrain."""
-_LOWEST_OBJECT_POINT = 0.45  # Surveyors class kerbs, platforms and grass as ground too.
+_POINT_MARGIN = 0.18  # Metres beyond the tolerance. Surveyors class kerbs, platforms and grass as ground too.
 _MOST_POINTS = 30_000  # Kept of each cloud for the point rule. More takes memory.
 
 
@@ -29,13 +30,15 @@ class Returns:
     z: Grid
     lift: Grid
     """The true height above the terrain. Where only classes are known, 0 for ground and infinity for the rest."""
+    tolerance: float = LOWEST_OBJECT
+    """The lift within which a point is ground. A noisy sensor needs more."""
 
     @property
     def ground(self) -> Mask:
-        return np.abs(self.lift) < LOWEST_OBJECT
+        return np.abs(self.lift) < self.tolerance
 
     def where(self, chosen: np.ndarray) -> "Returns":
-        return Returns(self.y[chosen], self.x[chosen], self.z[chosen], self.lift[chosen])
+        return Returns(self.y[chosen], self.x[chosen], self.z[chosen], self.lift[chosen], self.tolerance)
 
     def gridded(self, cell: float, percentile: float, chosen: np.ndarray | slice = np.s_[:]) -> tuple[Grid, Grid]:
         """Heights and offsets of the chosen points, on a grid that holds them all."""
@@ -67,15 +70,20 @@ class Example:
     point_is_object: Mask | None = None
 
     @classmethod
-    def of_raster(cls, scene: Scene, terrain: Grid, ground: Mask, borderline: Mask | None = None) -> "Example":
-        """From a scene on any cells. Where the terrain is NaN, nothing is learned."""
+    def of_raster(
+        cls, scene: Scene, terrain: Grid, ground: Mask, borderline: Mask | None = None, *, any_source: bool = True
+    ) -> "Example":
+        """From a scene on any cells, as `to_working` reduces it. Where the terrain is NaN, nothing is learned."""
         factor = working_factor(scene.cell)
         borderline = np.zeros_like(ground) if borderline is None else borderline
         whole = cls(scene, terrain, ~ground, borderline, ~np.isnan(terrain))
-        return whole._reduced(lambda masked: to_working(masked, factor, factor, scene.cell * factor), factor)
+        reduce = partial(to_working, down=factor, across=factor, cell=scene.cell * factor, any_source=any_source)
+        return whole._reduced(reduce, factor)
 
     @classmethod
-    def of_cloud(cls, returns: Returns, terrain: Grid, cell: float, source: Source = "lidar") -> "Example":
+    def of_cloud(
+        cls, returns: Returns, terrain: Grid, cell: float, source: Source = "lidar", *, any_source: bool = True
+    ) -> "Example":
         """Rasterized as `dtmgrid.rasterize` would, on the terrain's grid."""
         rows, cols = terrain.shape
         returns = returns.where((returns.y >= 0) & (returns.x >= 0))
@@ -85,14 +93,14 @@ class Example:
         chosen = returns.z == np.append(height, np.nan)[index]
         ground = np.ones((rows, cols), bool)
         ground.ravel()[index[chosen]] = returns.ground[chosen]
-        example = cls.of_raster(Scene(height, cell, source, True, offset), terrain, ground)
+        example = cls.of_raster(Scene(height, cell, source, True, offset), terrain, ground, any_source=any_source)
 
         some = np.random.default_rng(0).permutation(np.flatnonzero(index < rows * cols))[:_MOST_POINTS]
         down, right = ((along[some] * cell / example.scene.cell - 0.5).astype(np.float32) for along in (row, col))
         return replace(
             example,
             points=Points(down, right, returns.z[some]),
-            point_is_object=np.abs(returns.lift[some]) > _LOWEST_OBJECT_POINT,
+            point_is_object=np.abs(returns.lift[some]) > returns.tolerance + _POINT_MARGIN,
         )
 
     @property
@@ -134,7 +142,13 @@ class Example:
         lift = self.scene.height - self.terrain
         known = ~np.isnan(lift)
         total, count = (block_sum(np.where(known, v, np.float32(0)), OVERVIEW_FACTOR) for v in (lift, np.float32(1)))
-        return replace(self._reduced(to_overview, OVERVIEW_FACTOR), cover=np.divide(total, np.maximum(count, 1)))
+        overview = self._reduced(partial(to_overview, any_source=True), OVERVIEW_FACTOR)
+        return replace(overview, cover=np.divide(total, np.maximum(count, 1)))
+
+    def wide(self) -> "Example":
+        """Of an overview: on cells twice as wide."""
+        assert self.cover is not None
+        return replace(self._reduced(halved, 2), cover=block_mean(self.cover, 2, 2))
 
     def _reduced(self, reduce: Callable[[Scene], Scene], factor: int) -> "Example":
         """The labels ride in the scene's masks, which follow the measurement that stands for each block."""

@@ -12,7 +12,7 @@ from dtmgrid.engines.base import Preset
 from dtmgrid.engines.crf.engine import CRF
 from dtmgrid.engines.crf.model import Model, Networks
 from dtmgrid.engines.crf.model_file import save_model, shipped_model
-from dtmgrid.learn.augmentation import turned
+from dtmgrid.learn.augmentation import flipped
 from dtmgrid.learn.bounds import bound_scale
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.networks.descent import descend
@@ -22,7 +22,7 @@ from dtmgrid.learn.simulator.world import Random
 from dtmgrid.learn.trees import Split, fit_label_field, fit_point_rule
 
 _SIDE = 320  # Working cells along the side of the piece of a scene that each step sees.
-_CELLS_PER_PIECE = 1000  # One piece is drawn for so many labelled cells, within the limits below.
+_CELLS_PER_PIECE = 1000  # One piece is drawn for this many labelled cells, within `_PIECES`.
 _PIECES = (160, 4000)
 _REFINING_RATE, _STARTING_RATE = 0.001, 0.003  # Higher learns faster, and forgets more.
 
@@ -37,7 +37,7 @@ def fit(split: Split, preset: Preset, seed: int, *, from_scratch: bool) -> Model
     schedule = Schedule(2 * pieces, _STARTING_RATE, seed) if from_scratch else Schedule(pieces, _REFINING_RATE, seed)
     networks = descend(start, partial(_piece, split, cells / cells.sum(), seed), schedule)
     if from_scratch:  # The network for the other kind of input has learned nothing.
-        learned = networks.for_scene(split.training[0].scene)
+        learned = networks.for_working(split.training[0].scene)
         networks = replace(networks, raster=learned, cloud=learned)
     model = calibrated(networks, split.calibration)
     if split.training[0].points is None:
@@ -61,4 +61,4 @@ def engine_of(model: Model) -> CRF:
 def _piece(split: Split, shares: np.ndarray, seed: int, number: int) -> Example:
     rng = Random(seed, number, 1)
     example = split.training[rng.choice(len(shares), p=shares)]
-    return turned(example.cropped(*example.somewhere(rng, _SIDE)), rng)
+    return flipped(example.cropped(*example.somewhere(rng, _SIDE)), rng)

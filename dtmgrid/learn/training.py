@@ -72,7 +72,8 @@ def train(
         raise ParameterError(f"there is no source {source!r}; choose auto, lidar or stereo")
     inputs = _inputs(labelled)
     check_outputs([model], [path for paths in inputs for path in paths], overwrite)
-    examples = [e for paths in inputs for e in _examples(paths, None if source == "auto" else source, crs, z_unit)]
+    given = None if source == "auto" else source
+    examples = [one for paths in inputs for one in _examples(paths, given, crs, z_unit, shipped.ignores_source)]
     training, calibration, held_out = _split(examples, np.random.default_rng(seed))
 
     learned = fit(Split(training, calibration), preset, seed, from_scratch=from_scratch)
@@ -95,14 +96,16 @@ def _inputs(labelled: PathLike | Sequence[PathLike | tuple[PathLike, PathLike]])
     return [(path,) for path in list_files(clouds)] if clouds else list(zip(rasters[::2], rasters[1::2], strict=True))
 
 
-def _examples(paths: tuple[PathLike, ...], source: Source | None, crs: Any, z_unit: str | None) -> list[Example]:
+def _examples(
+    paths: tuple[PathLike, ...], source: Source | None, crs: Any, z_unit: str | None, any_source: bool
+) -> list[Example]:
     if len(paths) == 2:
         pair = Pair.read(paths[0], paths[1], crs=crs, z_unit=z_unit)
-        return list(pair.examples(source or detect_source([pair.surface])))
+        return list(pair.examples(source or detect_source([pair.surface]), any_source=any_source))
     returns = read_returns(paths[0], crs=crs, z_unit=z_unit)
     cell = cell_for_density(point_density(returns.x.astype(float), returns.y.astype(float)))
     source = source or detect_source([example.scene for example in cloud_examples(returns, cell, "lidar")])
-    return list(cloud_examples(returns, cell, source))
+    return list(cloud_examples(returns, cell, source, any_source=any_source))
 
 
 def _split(examples: Sequence[Example], rng: np.random.Generator) -> list[list[Example]]:

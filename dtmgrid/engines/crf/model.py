@@ -24,9 +24,11 @@ class Networks:
     """The working grid has one for each kind of input."""
     bound_scale: float = 1.0
     """Widens or narrows the bound, so that it holds its share of errors in places that training didn't see."""
+    version: int = 3
+    """The format that says what their inputs and outputs mean."""
 
-    def for_scene(self, scene: Scene) -> UNet:
-        return self.overview if scene.spread is not None else self.cloud if scene.from_points else self.raster
+    def for_working(self, scene: Scene) -> UNet:
+        return self.cloud if scene.from_points else self.raster
 
 
 @dataclass(frozen=True, eq=False)

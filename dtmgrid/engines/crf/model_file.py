@@ -1,4 +1,4 @@
-"""The file that holds a model: a zip of `.npy` arrays and a JSON header. Format 2 is format 1 with networks."""
+"""The file that holds a model: a zip of `.npy` arrays and a JSON header. Formats 2 and 3 add networks to format 1."""
 
 import io
 import json
@@ -20,18 +20,23 @@ from dtmgrid.kernels.jit.matmul import LANES
 from dtmgrid.kernels.trees import MAX_DEPTH
 
 FORMAT = "dtmgrid-crf"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SHIPPED = Path(__file__).with_name("models")
 
 _PARTS = ("overview", "rounds", "doubt", "points")
 _ARRAYS = ("tests", "thresholds", "leaves")
-_INPUTS = {"overview": OVERVIEW_INPUTS, "raster": WORKING_INPUTS, "cloud": WORKING_INPUTS}
+_INPUTS = {
+    2: {"overview": 40, "raster": 32, "cloud": 32},
+    3: {"overview": OVERVIEW_INPUTS, "raster": WORKING_INPUTS, "cloud": WORKING_INPUTS},
+}
+"""By format, each network's count of input layers."""
 _LARGEST_MEMBER = 2**26  # Bytes. Far more than a model needs, and little enough to read if a damaged file claims it.
 
 
 def save_model(model: Model, path: str | PathLike[str]) -> None:
     """Equal models give equal bytes."""
-    header: dict[str, Any] = {"format": FORMAT, "version": FORMAT_VERSION, "preset": model.preset, "notes": model.notes}
+    version = model.networks.version if model.networks else 2  # Trees alone need nothing of format 3.
+    header: dict[str, Any] = {"format": FORMAT, "version": version, "preset": model.preset, "notes": model.notes}
     arrays: dict[str, np.ndarray] = {}
     for part in _PARTS:
         header[part] = [{"features": c.features, "gain": c.gain, "offset": c.offset} for c in getattr(model, part)]
@@ -39,7 +44,7 @@ def save_model(model: Model, path: str | PathLike[str]) -> None:
             arrays |= {f"{part}/{number}/{name}": getattr(classifier, name) for name in _ARRAYS}
     if model.networks is not None:
         header["networks"] = {"bound_scale": model.networks.bound_scale}
-        for name in _INPUTS:
+        for name in _INPUTS[version]:
             network = getattr(model.networks, name)
             header["networks"][name] = [layer.kind for layer in network.layers]
             arrays |= {f"networks/{name}/{i}": array.astype(np.float16) for i, array in enumerate(network.weights())}
@@ -99,16 +104,16 @@ def _read(archive: zipfile.ZipFile, header: dict[str, Any]) -> Model:
         part: tuple(_read_classifier(archive, f"{part}/{number}", entry) for number, entry in enumerate(header[part]))
         for part in _PARTS
     }
-    networks = _read_networks(archive, header["networks"]) if "networks" in header else None
+    networks = _read_networks(archive, header["networks"], header["version"]) if "networks" in header else None
     has_cascade = parts["overview"] and parts["rounds"] and len(parts["doubt"]) == 2
     if not {"default": networks or has_cascade, "paper": parts["rounds"]}[header["preset"]]:
         raise ValueError
     return Model(header["preset"], networks, **parts, notes=dict(header["notes"]))
 
 
-def _read_networks(archive: zipfile.ZipFile, entry: dict[str, Any]) -> Networks:
+def _read_networks(archive: zipfile.ZipFile, entry: dict[str, Any], version: int) -> Networks:
     networks = {}
-    for name, inputs in _INPUTS.items():
+    for name, inputs in _INPUTS[version].items():
         counts = [WEIGHTS_PER_LAYER[kind] for kind in entry[name]]
         arrays = (_array(archive, f"networks/{name}/{i}").astype(np.float32, order="C") for i in range(sum(counts)))
         layers = zip(entry[name], counts, strict=True)
@@ -118,7 +123,7 @@ def _read_networks(archive: zipfile.ZipFile, entry: dict[str, Any]) -> Networks:
         networks[name] = network
     if not 0 < entry["bound_scale"] < math.inf:
         raise ValueError
-    return Networks(**networks, bound_scale=float(entry["bound_scale"]))
+    return Networks(**networks, bound_scale=float(entry["bound_scale"]), version=int(version))
 
 
 def _read_classifier(archive: zipfile.ZipFile, folder: str, entry: dict[str, Any]) -> Classifier:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.kernels.jit.matmul import LANES
-from dtmgrid.kernels.network.layers import Inputs, add_block, add_doubled, enter, halve, leave
+from dtmgrid.kernels.network.layers import Inputs, add_block, add_doubled, halve, input_conv, output_conv
 
 Kind = Literal["mix", "block", "down", "up"]
 WEIGHTS_PER_LAYER = {"mix": 1, "block": 3, "down": 1, "up": 1}
@@ -30,12 +30,16 @@ class UNet:
     layers: tuple[Layer, ...]
 
     @property
+    def inputs(self) -> int:
+        return len(self.layers[0].weights[0])
+
+    @property
     def smallest_side(self) -> int:
         """Smaller grids are padded to this, which leaves three cells each way on the coarsest."""
         return 2 ** (1 + sum(layer.kind == "down" for layer in self.layers)) + 1
 
     def outputs(self, inputs: int) -> int:
-        """How many channels come of so many. Raises ValueError unless each layer fits the one before."""
+        """The count of output channels. Raises ValueError unless each layer fits the one before."""
         if [layer.kind == "mix" for layer in self.layers] != [True, *[False] * (len(self.layers) - 2), True]:
             raise ValueError("only the first and last layers mix")
         width, skipped = inputs, list[int]()
@@ -61,10 +65,10 @@ class UNet:
             raise ValueError("the network ends on a coarser grid")
         return width
 
-    def answer(self, inputs: Inputs) -> Grid:
+    def output(self, inputs: Inputs) -> Grid:
         """With the axes channels, rows and columns. Not `__call__`, whose caller would keep the inputs in memory."""
         first, *between, last = self.layers
-        images = [enter(inputs, *first.weights)]
+        images = [input_conv(inputs, *first.weights)]
         del inputs
         for kind, weights in between:
             if kind == "block":
@@ -73,7 +77,7 @@ class UNet:
                 images.append(halve(images[-1], *weights))
             else:
                 add_doubled(images.pop(), weights[0], onto=images[-1])
-        return leave(images[0], *last.weights)
+        return output_conv(images[0], *last.weights)
 
     def weights(self) -> list[Grid]:
         return [array for layer in self.layers for array in layer.weights]

@@ -49,13 +49,13 @@ class Image(NamedTuple):
         return self.line + self.depth, self.line
 
 
-def enter(inputs: Inputs, weights: Grid) -> Image:
+def input_conv(inputs: Inputs, weights: Grid) -> Image:
     """A 1 × 1 convolution."""
     (rows, layers, cols), width = inputs.shape, weights.shape[1]
     if rows * cols * width * weights.itemsize > LARGEST_REUSED:  # It comes on top of the heap, not out of it.
         release_freed_memory()
     out = Image.blank(rows, cols, width)
-    _enter(inputs, weights.ravel(), _zeros(width), _zeros(layers * cols + ROWS), out.values)
+    _input_conv(inputs, weights.ravel(), _zeros(width), _zeros(layers * cols + ROWS), out.values)
     return out
 
 
@@ -88,10 +88,10 @@ def add_doubled(image: Image, weights: Grid, onto: Image) -> None:
         _each_row(image.values, part.flatten(), onto.values, onto.values, sizes, places, layout)
 
 
-def leave(image: Image, weights: Grid) -> Grid:
+def output_conv(image: Image, weights: Grid) -> Grid:
     """A 1 × 1 convolution to `LANES` channels, with the axes channels, rows and columns."""
     out, lines = np.empty((LANES, image.rows, image.cols), np.float32), aligned((2, (image.cols + ROWS) * LANES))
-    _leave(image.values, weights.ravel(), _zeros(LANES), lines[0], lines[1], image.depth, out)
+    _output_conv(image.values, weights.ravel(), _zeros(LANES), lines[0], lines[1], image.depth, out)
     return out
 
 
@@ -125,7 +125,7 @@ def _copy(source: Grid, out: Grid) -> None:
 
 
 @kernel
-def _enter(inputs: Inputs, weights: Grid, zeros: Grid, values: Grid, out: Grid) -> None:
+def _input_conv(inputs: Inputs, weights: Grid, zeros: Grid, values: Grid, out: Grid) -> None:
     rows, layers, cols = inputs.shape
     width = len(zeros)
     for row in range(rows):
@@ -183,19 +183,19 @@ def _add_mixed(values: Grid, count: int, mixing: Grid, onto: Grid, at: int, dept
 
 
 @kernel
-def _leave(image: Grid, weights: Grid, zeros: Grid, line: Grid, dealt: Grid, depth: int, out: Grid) -> None:
-    """The 16 channels are parted in two deals of four, since only short strides vectorise."""
+def _output_conv(image: Grid, weights: Grid, zeros: Grid, line: Grid, scratch: Grid, depth: int, out: Grid) -> None:
+    """Transposes channels-last to channels-first in two passes of stride 4, since only short strides vectorise."""
     rows, cols = out.shape[1:]
-    hands = dealt[: LANES * cols].reshape(4, 4 * cols)
+    quarters = scratch[: LANES * cols].reshape(4, 4 * cols)
     for row in range(rows):
         places = (((row + 1) * (cols + 2) + 1) * depth, 0, 0, 0, 0, 0)
         _each_row(image, weights, zeros, line, (1, cols * LANES), places, (1, depth, LANES, depth, 0, 1, 0))
-        _deal(line, hands[0], hands[1], hands[2], hands[3])
+        _deinterleave(line, quarters[0], quarters[1], quarters[2], quarters[3])
         for i in range(4):
-            _deal(hands[i], out[i, row], out[i + 4, row], out[i + 8, row], out[i + 12, row])
+            _deinterleave(quarters[i], out[i, row], out[i + 4, row], out[i + 8, row], out[i + 12, row])
 
 
 @inlined
-def _deal(values: Grid, a: Grid, b: Grid, c: Grid, d: Grid) -> None:
+def _deinterleave(values: Grid, a: Grid, b: Grid, c: Grid, d: Grid) -> None:
     for i in range(len(a)):
         a[i], b[i], c[i], d[i] = values[4 * i], values[4 * i + 1], values[4 * i + 2], values[4 * i + 3]

@@ -9,16 +9,21 @@ from scipy import ndimage
 
 from dtmgrid.kernels.filters.neighbours import blur, gradient, grow_into_voids
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.learn.curriculum.places import Place, Relief
+from dtmgrid.learn.curriculum.places import Cover, Place, Relief
+from dtmgrid.learn.curriculum.stereo import stereo_example
 from dtmgrid.learn.curriculum.views import as_example
 from dtmgrid.learn.curriculum.works import FOR_RASTERS, Works
 from dtmgrid.learn.examples import LOWEST_OBJECT, Example
-from dtmgrid.learn.simulator import first_surface, make_world, stereo
+from dtmgrid.learn.simulator import blurred, first_surface, landforms, make_world
+from dtmgrid.learn.simulator.landscapes import OPEN_LANDSCAPES
 from dtmgrid.learn.simulator.sensors import Surface
 from dtmgrid.learn.simulator.vegetation import closure, growth
-from dtmgrid.learn.simulator.world import PARCELS, Random
+from dtmgrid.learn.simulator.world import PARCELS, Random, World
 
 T = TypeVar("T")
+
+_MATCHED, _MATCHED_WOODS, _BLURRED = 0.45, 0.6, 0.18
+"""The shares of collages on fine cells that go through the matcher, and through its imitation. The rest are lidar."""
 
 
 @dataclass(frozen=True)
@@ -27,10 +32,14 @@ class Collage:
     simulated: Sequence[Place]
     mountains: Sequence[Relief]
     """Bare terrain, real and simulated."""
+    radar: Sequence[Relief] = ()
+    """Real radar surfaces."""
 
     def as_surveyed(self, rng: Random) -> Example:
         """A real place on its own terrain, which may have been bent a little."""
-        place = _pick(rng, self.real, [np.sqrt(place.covers[0].lift.size) for place in self.real])
+        place = _pick(
+            rng, self.real, [np.sqrt(place.covers[0].lift.size) * place.has_own_ground for place in self.real]
+        )
         cover = place.cover_near(rng, float(rng.choice([0.5, 1, 1, 1, 1, 2, 2, 3, 5, 9])))
         terrain, lift = cover.piece(rng, _shape(rng, cover.cell))
         if rng.chance(0.5):
@@ -45,7 +54,7 @@ class Collage:
         terrain, lift = cover.piece(rng, (int(rng.uniform(150, 320)),) * 2)
         terrain = terrain * (rng.scale(0.05, 0.5) if rng.chance(0.5) else 1)
         works = Works.on(terrain, cover.cell, rng, FOR_RASTERS)
-        return _sensed(rng, works.terrain, works.lift(lift), cover.cell, is_mean=False, in_stereo=0.25)
+        return _sensed(rng, works.terrain, works.lift(lift), cover.cell, is_mean=False)
 
     def transplanted(self, rng: Random) -> Example:
         """Mostly real woods, on steep land."""
@@ -53,10 +62,12 @@ class Collage:
         cover = place.cover_near(rng, float(rng.choice([1, 1, 1, 1, 2, 3])))
         shape = _shape(rng, cover.cell)
         terrain = self._terrain(rng, shape, cover.cell) * rng.uniform(0.1, 1.6 if place.wooded > 0.4 else 0.8)
+        if rng.chance(0.3):
+            terrain = _with_hills(rng, terrain * rng.uniform(0.1, 1), cover.cell)
         lift = _regrown(rng, cover.drawn(rng, shape))
         if rng.chance(place.wooded):
             lift = lift * growth(terrain, cover.cell, rng, rng.uniform(0.6, 2))
-        return _sensed(rng, terrain, lift, cover.cell, is_mean=cover.is_mean)
+        return _sensed(rng, terrain, lift, cover.cell, is_mean=cover.is_mean, matched=_MATCHED_WOODS)
 
     def coarse(self, rng: Random) -> Example:
         """A patchwork of several places, since none is wide enough."""
@@ -102,28 +113,19 @@ class Collage:
             terrain = _reprojected(rng, terrain)
         if cell > 15 and rng.chance(0.3):
             terrain = np.round(terrain)
-        surface = Surface(terrain, terrain, np.ones(shape, bool))
-        if cell < 3 and rng.chance(0.25):
-            return as_example(stereo(surface, rng, cell), terrain, cell, "stereo", rng)
-        return as_example(surface, terrain, cell, "lidar" if rng.chance(0.7) else "stereo", rng)
+        return _seen(rng, Surface(terrain, terrain, np.ones(shape, bool)), cell)
 
-    def plain(self, rng: Random) -> Example:
-        """A few wide things in the open, of which whole worlds hold too few: halls, bridges and fields of crops."""
-        cell = float(rng.choice([1, 1, 1, 1.5, 2]))
-        surface = first_surface(make_world(rng, int(rng.uniform(150, 400)), cell, "open plain"), rng, 1)
-        if rng.chance(0.25):
-            return as_example(stereo(surface, rng, cell), surface.terrain, cell, "stereo", rng)
-        return as_example(surface, surface.terrain, cell, "lidar", rng)
+    def radar_surface(self, rng: Random) -> Example:
+        """To be left as it is: its heights alone don't tell its woods from its hills."""
+        relief = _pick(rng, self.radar)
+        height = Cover(relief.terrain, relief.terrain, relief.cell, True).piece(rng, _shape(rng, relief.cell))[0]
+        return as_example(Surface(height, height, np.ones(height.shape, bool)), height, relief.cell, "lidar")
 
-    def fields(self, rng: Random) -> Example:
-        """Closed crops on bare, gentle land. Only their grain tells them from terraces."""
-        cell, shape = float(rng.choice([1, 1, 1, 1.5, 2])), (int(rng.uniform(130, 280)),) * 2
-        terrain = self._terrain(rng, shape, cell) * rng.scale(0.003, 0.2)
-        terrain = blur(terrain, int(rng.integers(1, 12)))
-        height = rng.scales(0.8, 4, PARCELS) * (rng.random(PARCELS) < rng.uniform(0.12, 0.45))
-        depth = height.astype(np.float32)[rng.parcels(shape, rng.scale(35, 170) / cell)]
-        lift = depth * (1 + rng.scale(0.025, 0.13) * rng.smooth(shape, rng.scale(0.3, 1.5))).clip(0.3)
-        return _sensed(rng, terrain, lift, cell, is_mean=False, in_stereo=0.15)
+    def open_land(self, rng: Random) -> Example:
+        """A few wide things in the open, of which whole worlds hold too few: halls, bridges, crops, dikes, cliffs."""
+        cell = float(rng.choice([1, 1, 1, 1, 1.5, 2]))
+        world = make_world(rng, int(rng.uniform(150, 400)), cell, str(rng.choice(OPEN_LANDSCAPES)))
+        return _seen(rng, first_surface(world, rng, 1), cell)
 
     def _terrain(self, rng: Random, shape: tuple[int, ...], cell: float) -> Grid:
         """Real slopes have more detail than eroded ones, but few are wide enough for coarse cells."""
@@ -149,6 +151,24 @@ def _regrown(rng: Random, lift: Grid) -> Grid:
     return lift * rng.scale(0.7, 1.4) + (lift / 12).clip(0, 1) * rng.uniform(-4, 4) * rng.chance(0.6)
 
 
+def _with_hills(rng: Random, terrain: Grid, cell: float) -> Grid:
+    """Domes as steep as a wood can stand on, which may be as wide as the scene."""
+    rows, cols = terrain.shape
+    world = World.on(np.zeros((max(rows, cols),) * 2, np.float32), cell)
+    for _ in range(rng.integers(1, 4)):
+        landforms.dome(world, rng)
+    return terrain + world.terrain[:rows, :cols]
+
+
+def _seen(rng: Random, surface: Surface, cell: float) -> Example:
+    """A finished lidar surface as it is, or on fine cells perhaps as stereo."""
+    if cell < 3 and rng.chance(_MATCHED / 2):
+        return stereo_example(surface.height, surface.terrain, cell, rng)
+    if cell < 3 and rng.chance(_BLURRED * 1.5):
+        return as_example(blurred(surface, rng, cell), surface.terrain, cell, "stereo")
+    return as_example(surface, surface.terrain, cell, "lidar")
+
+
 def _reprojected(rng: Random, terrain: Grid) -> Grid:
     """By nearest neighbour, which slips by a cell every so often and so leaves stripes on slopes."""
     rows, cols = np.indices(terrain.shape, np.float32)
@@ -158,21 +178,25 @@ def _reprojected(rng: Random, terrain: Grid) -> Grid:
     return terrain + (slope[0] * down + slope[1] * right) * rng.uniform(0.3, 1)
 
 
-def _sensed(rng: Random, terrain: Grid, lift: Grid, cell: float, *, is_mean: bool, in_stereo: float = 0.45) -> Example:
+def _sensed(
+    rng: Random, terrain: Grid, lift: Grid, cell: float, *, is_mean: bool, matched: float = _MATCHED
+) -> Example:
     if is_mean and np.isnan(lift).any():
         lift = grow_into_voids(np.ascontiguousarray(lift, np.float32))
     height, ground = (terrain + lift).astype(np.float32), np.abs(lift) < LOWEST_OBJECT
+    if cell < 3.5 and not is_mean and rng.chance(matched):
+        return stereo_example(height, terrain, cell, rng)
     if not is_mean:  # On a slope, the highest point of a cell lies above its centre.
         down, right = gradient(terrain)
         height += (np.abs(down) + np.abs(right)) * rng.uniform(0, 0.4)
-    if cell < 3.5 and rng.chance(in_stereo):
-        return as_example(stereo(Surface(height, terrain, ground), rng, cell), terrain, cell, "stereo", rng)
+    if cell < 3.5 and rng.chance(_BLURRED / (1 - _MATCHED)):
+        return as_example(blurred(Surface(height, terrain, ground), rng, cell), terrain, cell, "stereo")
     if not is_mean:
         height += rng.standard_normal(height.shape, np.float32) * rng.scale(0.002, 0.05)
-        return as_example(Surface(height, terrain, ground), terrain, cell, "lidar", rng)
+        return as_example(Surface(height, terrain, ground), terrain, cell, "lidar")
     if rng.chance(0.25):
         lift = ndimage.gaussian_filter(np.nan_to_num(lift), rng.uniform(0.3, 0.9)) + 0 * lift
     noise = rng.scale(0.15, 1.2) if rng.chance(0.8) else rng.scale(0.01, 0.1 * cell)
     height = (terrain + lift + noise * rng.smooth(lift.shape, rng.scale(0.3, 2.5))).astype(np.float32)
     error = np.abs(lift) / (0.35 + 0.5 * noise)
-    return as_example(Surface(height, terrain, error < 1, np.abs(error - 1) < 0.35), terrain, cell, "stereo", rng)
+    return as_example(Surface(height, terrain, error < 1, np.abs(error - 1) < 0.35), terrain, cell, "stereo")

@@ -1,120 +1,118 @@
-"""Which scene comes next."""
+"""Which scene comes next. Each is a function of the seed and its number alone, so training can resume anywhere."""
 
-import multiprocessing
-from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import cast
+from collections.abc import Iterator
+from itertools import count
+from typing import cast, get_args
 
-from dtmgrid.engines.base import Source
-from dtmgrid.engines.crf.model import Kind
 from dtmgrid.learn import augmentation
 from dtmgrid.learn.curriculum import views
 from dtmgrid.learn.curriculum.collage import Collage
 from dtmgrid.learn.curriculum.places import Place, Relief
 from dtmgrid.learn.curriculum.real import RealData
-from dtmgrid.learn.curriculum.views import Survey, Views
+from dtmgrid.learn.curriculum.stereo import stereo_example
+from dtmgrid.learn.curriculum.views import Sensor, Site, Views
 from dtmgrid.learn.curriculum.works import redeveloped
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.simulator.world import Random
 
-_WORLDS_PER_PIECE_OF_SURVEY = 6  # Fewer leans more on a handful of real clouds.
-_WORLDS_PER_PLACE = 30  # Fewer, here and below, gives collages more variety and takes longer.
-_WORLDS_PER_MOUNTAIN = 15
-
 SHARES = {
-    "cloud": 0.265,
-    "dsm": 0.13,
-    "stereo": 0.1,
-    "as_surveyed": 0.07,
-    "redeveloped": 0.095,
-    "transplanted": 0.1,
-    "coarse": 0.08,
-    "forested": 0.015,
-    "bare": 0.08,
-    "plain": 0.065,
+    "cloud": 0.195,
+    "dsm": 0.065,
+    "blurred": 0.035,
+    "matched": 0.14,
+    "as_surveyed": 0.085,
+    "redeveloped": 0.075,
+    "transplanted": 0.145,
+    "coarse": 0.06,
+    "forested": 0.012,
+    "bare": 0.073,
+    "radar_surface": 0.005,
+    "open_land": 0.11,
 }
-"""Of the scenes: views of whole worlds and surveys, and then the kinds of collage."""
-DRILLS = {"fields": 0.16}
-"""Collages for the revision. Without them, whether a closed crop is told from a terrace varies from run to run."""
+"""Of the scenes: whole worlds and surveys by their sensor, and then the kinds of collage."""
+
+_SCENES_PER_WORLD = 18  # Worlds are slow to make, so each is shown several times. Fewer takes longer.
+_LIVE_WORLDS = 240  # A scene is drawn from this many, which move on with its number. More takes memory.
+_SURVEY_EVERY = 6  # One world in this many is a piece of a real cloud. Fewer leans more on a handful of them.
+_SCENES_PER_PLACE, _SCENES_PER_MOUNTAIN = 700, 400  # Fewer gives collages more variety, and takes memory.
+_FEWEST_LABELS = 500
 
 
-@dataclass(frozen=True)
 class Mixture:
-    """Whole scenes are slow to make, so they are kept and shown several times. Each collage is new."""
-
-    scenes: Sequence[Views]
-    collage: Collage
-    seed: int
-    shares: Mapping[str, float] = field(default_factory=SHARES.copy)
-
-    @classmethod
-    def of(cls, real: RealData, worlds: int, seed: int) -> "Mixture":
-        places, mountains = (-(-worlds // per) for per in (_WORLDS_PER_PLACE, _WORLDS_PER_MOUNTAIN))
-        every = _WORLDS_PER_PIECE_OF_SURVEY * len(real.surveys)
-        numbers = [range(first, worlds, every) for first in range(len(real.surveys))]
-        with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-            pieces = pool.map(partial(_pieces, seed), real.surveys, numbers)
-            simulated = pool.map(partial(_place, seed), range(places))
-            made_up = pool.map(partial(_mountain, seed), range(mountains))
-            scenes = [*pool.map(partial(views.simulated, seed), range(worlds), chunksize=5)]
-            bare = [*real.terrain] * -(-mountains // (2 * len(real.terrain)))  # A third of all.
-            collage = Collage(real.places, [*simulated], [*made_up, *bare])
-            return cls([*scenes, *(piece for part in pieces for piece in part)], collage, seed)
-
-    def with_drills(self) -> "Mixture":
-        """Another series of scenes, for the revision."""
-        rest = 1 - sum(DRILLS.values())
-        return replace(self, seed=self.seed + 1, shares={kind: rest * share for kind, share in SHARES.items()} | DRILLS)
-
-    def of_kind(self, kind: Kind) -> list[Example]:
-        return [scene[kind] for scene in self.scenes if kind in scene]
+    def __init__(self, real: RealData, scenes: int, seed: int) -> None:
+        self._surveys, self._seed, self._worlds = real.surveys, seed, dict[int, tuple[Views, Site | None]]()
+        self._live = min(_LIVE_WORLDS, -(-scenes // _SCENES_PER_WORLD))
+        places = [Place.simulated(Random(seed, number, 3)) for number in range(-(-scenes // _SCENES_PER_PLACE))]
+        mountains = [
+            (Relief.eroded if number % 2 else Relief.fractal)(Random(seed, number, 4))
+            for number in range(-(-scenes // _SCENES_PER_MOUNTAIN))
+        ]
+        bare = [*real.terrain] * -(-len(mountains) // (2 * len(real.terrain)))  # A third of all.
+        self._collage = Collage(real.places, places, mountains + bare, real.radar or real.terrain)
 
     def draw(self, number: int) -> Example:
-        rng = Random(self.seed, number, 2)
-        kind = str(rng.choice(list(self.shares), p=list(self.shares.values())))
-        if hasattr(self.collage, kind):
-            example = getattr(self.collage, kind)(rng)
-        else:
-            examples = self.of_kind(cast(Kind, kind))
-            example = examples[rng.integers(len(examples))]
-            if rng.chance(0.08):  # A user may name either source.
-                source = cast(Source, str(rng.choice(["lidar", "stereo"])))
-                example = replace(example, scene=replace(example.scene, source=source))
-        example = _varied(example, rng)
-        if kind == "cloud":
-            return augmentation.as_raster(example) if rng.chance(0.05) else example
-        return augmentation.as_points(example, rng) if rng.chance(0.08) else example
+        """Augmented. A scene in which little was measured is drawn again."""
+        rng = Random(self._seed, number, 2)
+        while True:
+            kind = str(rng.choice(list(SHARES), p=list(SHARES.values())))
+            example = self._of_kind(kind, number // _SCENES_PER_WORLD, rng)
+            if example is not None and example.labelled.sum() >= _FEWEST_LABELS:
+                return _augmented(example, rng, kind)
+
+    def unseen(self, kind: str) -> Iterator[Example]:
+        """Whole worlds that `draw` never shows, as they are: with their points, for those that are clouds."""
+        for number in count():
+            seen, site = self._world(self._seed + 1, number)
+            if kind in get_args(Sensor):
+                example = seen.get(cast(Sensor, kind))
+            else:
+                rng, as_cloud = Random(self._seed, number, 6), kind == "matched_cloud"
+                example = stereo_example(*site, rng, as_cloud=as_cloud) if site and site.cell <= 1 else None
+            if example is not None and example.labelled.sum() >= _FEWEST_LABELS:
+                yield example
+
+    def _of_kind(self, kind: str, oldest: int, rng: Random) -> Example | None:
+        if hasattr(self._collage, kind):
+            return cast(Example, getattr(self._collage, kind)(rng))
+        for number in [number for number in self._worlds if number < oldest]:
+            del self._worlds[number]
+        if (number := oldest + int(rng.integers(self._live))) not in self._worlds:
+            self._worlds[number] = self._world(self._seed, number)
+        seen, site = self._worlds[number]
+        if kind == "matched":
+            return stereo_example(*site, rng) if site and site.cell <= 1 else self._of_kind(kind, oldest, rng)
+        return seen.get(cast(Sensor, kind))
+
+    def _world(self, seed: int, number: int) -> tuple[Views, Site | None]:
+        if number % _SURVEY_EVERY < _SURVEY_EVERY - 1:
+            return views.simulated(seed, number)
+        return views.resurveyed(self._surveys[number // _SURVEY_EVERY % len(self._surveys)], seed, number), None
 
 
-def held_out_scenes(real: RealData, count: int, seed: int) -> Iterator[Example]:
-    """About so many scenes made of these places alone, with nothing simulated but sensors and some relief."""
+def held_out_scenes(real: RealData, rounds: int, seed: int) -> Iterator[Example]:
+    """Six or so for each round, made of these places alone, with nothing simulated but sensors and some relief."""
     collage = Collage(real.places, real.places, real.terrain)
-    for number in range(count // 6):
+    for number in range(rounds):
         rng = Random(seed, number, 5)
         yield from views.resurveyed(real.surveys[number % len(real.surveys)], seed, number).values()
         yield from (make(rng) for make in (collage.as_surveyed, collage.transplanted, collage.coarse))
 
 
-def _varied(example: Example, rng: Random) -> Example:
-    is_cloud = example.scene.from_points
-    example = augmentation.turned(example, rng)
-    example = augmentation.small(example, rng) if rng.chance(0.3 if is_cloud else 0.12) else example
-    example = redeveloped(example, rng) if is_cloud and rng.chance(0.4) else example
-    example = augmentation.echoed(example, rng) if is_cloud and rng.chance(0.25) else example
-    example = augmentation.clipped(example, rng) if rng.chance(0.12) else example
+def _augmented(example: Example, rng: Random, kind: str) -> Example:
+    is_lidar_cloud = kind == "cloud"
+    example = augmentation.flipped(example, rng)
+    example = augmentation.small(example, rng) if rng.chance(0.3 if is_lidar_cloud else 0.08) else example
+    example = redeveloped(example, rng) if is_lidar_cloud and rng.chance(0.4) else example
+    example = augmentation.echoed(example, rng) if is_lidar_cloud and rng.chance(0.25) else example
+    example = augmentation.clipped(example, rng) if rng.chance(0.2) else example
+    if kind == "radar_surface":
+        return example
     example = augmentation.stretched(example, rng)
-    return augmentation.misplaced(example, rng) if is_cloud and rng.chance(0.3) else example
-
-
-def _pieces(seed: int, survey: Survey, numbers: range) -> list[Views]:
-    return [views.resurveyed(survey, seed, number) for number in numbers]
-
-
-def _place(seed: int, number: int) -> Place:
-    return Place.simulated(Random(seed, number, 3))
-
-
-def _mountain(seed: int, number: int) -> Relief:
-    return (Relief.eroded if number % 2 else Relief.fractal)(Random(seed, number, 4))
+    if is_lidar_cloud:
+        example = augmentation.misplaced(example, rng) if rng.chance(0.3) else example
+        return augmentation.as_raster(example) if rng.chance(0.05) else example
+    if example.scene.from_points:
+        return example
+    if example.scene.subcell is None and rng.chance(0.05):
+        return augmentation.as_points(example, rng)
+    return augmentation.rounded(example, rng) if rng.chance(0.13) else example

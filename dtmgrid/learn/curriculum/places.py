@@ -86,6 +86,8 @@ class Place:
     relief: Relief
     wooded: float
     """The share of cells that are tall and rough."""
+    has_own_ground: bool = True
+    """Not if the surface was made by adding heights in whole metres to a terrain."""
 
     @classmethod
     def of(cls, surface: Grid, terrain: Grid, cell: float) -> "Place":
@@ -95,7 +97,8 @@ class Place:
             for factor in sorted({round(wide / cell) for wide in cells} - {0, 1}):
                 joined = block_mean(lift, factor, factor) if is_mean else _highest(lift, factor)
                 covers.append(Cover(joined, block_mean(relief.terrain, factor, factor), cell * factor, is_mean))
-        return cls(tuple(covers), relief, float(np.mean((lift > 5) & (blur(np.minimum(bends(lift)[2], 0.2)) > 0.04))))
+        wooded = float(np.mean((lift > 5) & (blur(np.minimum(bends(lift)[2], 0.2)) > 0.04)))
+        return cls(tuple(covers), relief, wooded, bool(np.mean(np.abs(lift - np.round(lift)) < 0.02) < 0.95))
 
     @classmethod
     def simulated(cls, rng: Random) -> "Place":

@@ -16,14 +16,15 @@ class RealData:
     surveys: list[Survey]
     places: list[Place]
     terrain: list[Relief]
+    radar: list[Relief]
     names: list[str]
 
     @classmethod
     def read(cls, folder: Path, wanted: Callable[[str], bool]) -> "RealData":
-        """Classified `NAME.laz`, `pairs/NAME.tif` with `pairs/NAME_ref.tif`, and bare `terrain/NAME.tif`."""
-        clouds, surfaces, bare = (
+        """`NAME.laz`, `pairs/NAME.tif` with `NAME_ref.tif`, bare `terrain/NAME.tif` and `radar/NAME.tif`."""
+        clouds, surfaces, bare, radar = (
             [path for path in sorted(folder.glob(pattern)) if wanted(path.stem) and not path.stem.endswith("_ref")]
-            for pattern in ("*.laz", "pairs/*.tif", "terrain/*.tif")
+            for pattern in ("*.laz", "pairs/*.tif", "terrain/*.tif", "radar/*.tif")
         )
         with warnings.catch_warnings(action="ignore", category=DtmgridWarning):
             pairs = (Pair.read(path, path.with_stem(f"{path.stem}_ref")) for path in surfaces)
@@ -31,5 +32,6 @@ class RealData:
                 [Survey.of(read_returns(path)) for path in clouds],
                 [Place.of(pair.surface.height, pair.terrain, pair.surface.cell) for pair in pairs],
                 [Relief.of(scene.height, scene.cell) for scene in map(read_surface, bare)],
-                sorted({path.stem for path in (*clouds, *surfaces, *bare)}),
+                [Relief.of(scene.height, scene.cell) for scene in map(read_surface, radar)],
+                sorted({path.stem for path in (*clouds, *surfaces, *bare, *radar)}),
             )

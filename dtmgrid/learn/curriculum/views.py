@@ -1,34 +1,33 @@
 """Whole scenes, simulated or cut from a real survey, as each kind of sensor sees them."""
 
 from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from dtmgrid.clouds.kernels.density import cell_for_density
 from dtmgrid.engines.base import Scene, Source
-from dtmgrid.engines.crf.model import Kind
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.learn.examples import Example, Returns
-from dtmgrid.learn.simulator import first_surface, landforms, make_world, scan, stereo
+from dtmgrid.learn.simulator import blurred, first_surface, landforms, make_world, scan
 from dtmgrid.learn.simulator.sensors import Surface
 from dtmgrid.learn.simulator.world import Random
 
-Views = dict[Kind, Example]
+Sensor = Literal["cloud", "dsm", "blurred"]
+Views = dict[Sensor, Example]
 
 # Cell size in metres, its share of scenes, and the range of their sides in cells.
 _SIZES = (
-    (0.5, 0.11, (380, 620)),
+    (0.5, 0.19, (380, 620)),
     (0.75, 0.03, (220, 380)),
-    (1.0, 0.47, (170, 430)),
+    (1.0, 0.43, (170, 430)),
     (1.5, 0.08, (150, 300)),
-    (2.0, 0.22, (130, 300)),
+    (2.0, 0.18, (130, 300)),
     (3.0, 0.07, (130, 260)),
     (5.0, 0.02, (100, 180)),
 )
 _FEWEST_POINTS = 500  # Or cells. A scene with fewer teaches little for its time.
-_COARSEST_STEREO = 3.5  # Metres. Detection takes all wider cells for lidar.
-_WRONG_SOURCE = 0.15  # The share of scenes that are taken for the other source, so that a wrong guess costs little.
 
 
 @dataclass(frozen=True)
@@ -53,13 +52,21 @@ class Survey:
         )
 
 
-def simulated(seed: int, number: int) -> Views:
+class Site(NamedTuple):
+    """The top of a simulated world and its terrain, for the stereo matcher."""
+
+    height: Grid
+    terrain: Grid
+    cell: float
+
+
+def simulated(seed: int, number: int) -> tuple[Views, Site]:
     rng = Random(seed, number)
     cell, _, sides = _SIZES[rng.choice(len(_SIZES), p=[share for _, share, _ in _SIZES])]
     factor = 1 if cell < 0.6 else 2 if cell < 4 else 4
     world = make_world(rng, factor * int(rng.uniform(*sides)), cell / factor)
     returns = scan(world, rng, rng.scale(0.45, 1.8) / cell**2)
-    return _views(returns, first_surface(world, rng, factor), rng, cell)
+    return _views(returns, first_surface(world, rng, factor), rng, cell), Site(world.top, world.terrain, world.step)
 
 
 def resurveyed(survey: Survey, seed: int, number: int) -> Views:
@@ -89,14 +96,9 @@ def resurveyed(survey: Survey, seed: int, number: int) -> Views:
     return _views(returns, Surface(highest, terrain, highest - lowest_ground < 0.1), rng, cell)
 
 
-def as_example(surface: Surface, terrain: Grid, cell: float, source: Source, rng: Random) -> Example:
-    """`terrain` is the truth, where a stereo surface's own is blurred."""
-    scene = Scene(surface.height, cell, guessed("lidar" if cell > _COARSEST_STEREO else source, rng))
-    return Example.of_raster(scene, terrain, surface.ground, surface.borderline)
-
-
-def guessed(source: Source, rng: Random) -> Source:
-    return source if not rng.chance(_WRONG_SOURCE) else "lidar" if source == "stereo" else "stereo"
+def as_example(surface: Surface, terrain: Grid, cell: float, source: Source) -> Example:
+    """`terrain` is the truth, where a blurred surface's own is blurred too."""
+    return Example.of_raster(Scene(surface.height, cell, source), terrain, surface.ground, surface.borderline)
 
 
 def _density(survey: Returns) -> float:
@@ -105,8 +107,8 @@ def _density(survey: Returns) -> float:
 
 def _views(returns: Returns, surface: Surface, rng: Random, cell: float) -> Views:
     views: Views = {
-        "dsm": as_example(surface, surface.terrain, cell, "lidar", rng),
-        "stereo": as_example(stereo(surface, rng, cell), surface.terrain, cell, "stereo", rng),
+        "dsm": as_example(surface, surface.terrain, cell, "lidar"),
+        "blurred": as_example(blurred(surface, rng, cell), surface.terrain, cell, "stereo"),
     }
     if len(returns.z) >= _FEWEST_POINTS:
         views["cloud"] = Example.of_cloud(returns, surface.terrain, cell)

@@ -10,7 +10,7 @@ from dtmgrid.kernels.jit.compiled import Grid, kernel
 from dtmgrid.kernels.jit.matmul import HAS_BFLOAT16, LANES, NO_FLOOR, ROWS, aligned, multiply_rows
 from dtmgrid.learn.networks.short_floats import paired, paired_channels
 
-_CACHED_CELLS = 128  # So many cells of an image and its gradient stay in the nearest cache.
+_CACHED_CELLS = 128  # Of an image and its gradient, which then stay in the nearest cache.
 
 
 def blank_image(rows: int, cols: int, channels: int) -> Grid:
@@ -24,23 +24,23 @@ def mix(image: Grid, weights: Grid, onto: Grid | None = None) -> Grid:
 
 
 def convolve(
-    image: np.ndarray, weights: np.ndarray, start: Grid, *, rectify: bool = False, rough: bool = False
+    image: np.ndarray, weights: np.ndarray, start: Grid, *, rectify: bool = False, bfloat16: bool = False
 ) -> Grid:
     """A 3 × 3 convolution, added to `start`, which is a bias or an image. If `rectify`, negatives become zero.
 
-    If `rough`, and the processor gains by it, the factors are rounded to bfloat16.
+    If `bfloat16`, and the processor gains by it, the factors are rounded to bfloat16.
     """
-    if rough and HAS_BFLOAT16:
+    if bfloat16 and HAS_BFLOAT16:
         image, weights = paired_channels(image), paired(weights[::2], weights[1::2])
     return _convolved(image, weights, 3, start, np.float32(0) if rectify else NO_FLOOR)
 
 
-def weight_gradient(image: np.ndarray, gradient: np.ndarray, side: int, *, rough: bool = False) -> Grid:
+def weight_gradient(image: np.ndarray, gradient: np.ndarray, side: int, *, bfloat16: bool = False) -> Grid:
     """Of a convolution of `image` over `side` × `side` cells, given the gradient of its result."""
     (_, pitch, depth), width = image.shape, gradient.shape[2]
     if image.shape[:2] != gradient.shape[:2] or depth % ROWS or width % LANES:
         raise ValueError(f"an image of {image.shape} can't have a gradient of {gradient.shape}")
-    if rough and HAS_BFLOAT16:  # The upper half is paired with the lower. If they share a row, it must count once.
+    if bfloat16 and HAS_BFLOAT16:  # The upper half is paired with the lower. If they share a row, it must count once.
         half, lower = (len(image) - 1) // 2 + 2, (len(image) - 2) // 2
         image, gradient = paired(image[:half], image[lower:]), paired(gradient[:half], gradient[lower:])
         gradient[1 : half - 1 - lower] &= 0xFFFF

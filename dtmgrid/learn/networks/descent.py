@@ -1,83 +1,96 @@
 """Gradient descent on all networks at once. The working grid's learn from the guides that the overview's gives."""
 
-import multiprocessing
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ProcessPoolExecutor
-from functools import partial
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dtmgrid.engines.base import OVERVIEW_FACTOR
-from dtmgrid.engines.crf.default.schedule import rounds_for
+from dtmgrid.engines.crf.default.schedule import from_guide, from_wide, working_rounds
 from dtmgrid.engines.crf.default.state import State
 from dtmgrid.engines.crf.model import Networks
 from dtmgrid.kernels.blocks import enlarge
 from dtmgrid.learn.examples import Example
-from dtmgrid.learn.networks.learner import Learner, Schedule, Task
+from dtmgrid.learn.networks.learner import Learner, Schedule
 from dtmgrid.learn.networks.losses import LossWeights
 
 _CROP = 160  # Working cells along the side of the part of a scene that the working grid's networks learn from.
-_TAUGHT_ROUNDS = {False: 2, True: 4}  # Of the overview, for rasters and clouds. More teach little that is new.
-_BATCH = 200  # Scenes that go to the other processes at a time.
-
-Batch = tuple[list[Task], list[Task]]
-"""For rasters and for clouds."""
+_RASTER_ROUNDS, _CLOUD_ROUNDS = 2, 3  # On the overview, after the wide round. More teach little that is new.
+_SECOND_ROUND = 0.1  # The share of fine clouds that get one, since few clouds are coarse enough to need it.
 
 
-def descend(start: Networks, draw: Callable[[int], Example], schedule: Schedule, *, spawn: bool = False) -> Networks:
-    """Train copies of the networks on `draw(0)`, `draw(1)` and so on. One that meets no scene of its kind is kept.
+class Pyramid(NamedTuple):
+    """A scene on the three grids."""
 
-    If `spawn`, the working grid's learn in a process each, with the same result. Threads would gain nothing:
-    the arrays are too small to release the interpreter lock for long.
-    """
+    number: int
+    """Its place in the schedule."""
+    working: Example
+    overview: Example
+    wide: Example
+
+    @classmethod
+    def of(cls, number: int, example: Example) -> "Pyramid":
+        overview = example.overview()
+        return cls(number, example, overview, overview.wide())
+
+
+class Task(NamedTuple):
+    """What the overview leaves for the working grid."""
+
+    number: int
+    example: Example
+    state: State
+    rounds: int
+
+
+class WorkingLearners(NamedTuple):
+    raster: Learner
+    cloud: Learner
+
+
+def new_learners(start: Networks, schedule: Schedule) -> tuple[Learner, WorkingLearners]:
     overview, *working = (Learner(name, getattr(start, name), schedule) for name in ("overview", "raster", "cloud"))
+    return overview, WorkingLearners(*working)
+
+
+def finished(overview: Learner, working: WorkingLearners) -> Networks:
+    return Networks(overview.finished(), working.raster.finished(), working.cloud.finished())
+
+
+def descend(start: Networks, draw: Callable[[int], Example], schedule: Schedule) -> Networks:
+    """Train copies of the networks on `draw(0)`, `draw(1)` and so on. One that meets no scene of its kind is kept."""
+    overview, working = new_learners(start, schedule)
     with threadpool_limits(1):
-        raster, cloud = (_elsewhere if spawn else _here)(_batches(overview, draw, schedule), working)
-    return Networks(overview.finished(), raster.finished(), cloud.finished())
+        scenes = (Pyramid.of(number, draw(number)) for number in range(schedule.scenes))
+        train_working(working, (train_overview(overview, scene, schedule.seed) for scene in scenes))
+    return finished(overview, working)
 
 
-def _batches(overview: Learner, draw: Callable[[int], Example], schedule: Schedule) -> Iterator[Batch]:
-    for first in range(0, schedule.scenes, _BATCH):
-        batch: Batch = [], []
-        for task in map(partial(_survey, overview, draw, schedule.seed), range(first, schedule.scenes)[:_BATCH]):
-            batch[task.example.scene.from_points].append(task)
-        yield batch
-        overview.report()
+def train_overview(learner: Learner, scene: Pyramid, seed: int) -> Task:
+    rng, weights, from_points = (
+        np.random.default_rng([seed, scene.number]),
+        LossWeights(1),
+        scene.wide.scene.from_points,
+    )
+    state = learner.train_round(scene.wide, State.first(scene.wide.scene), "wide", weights)
+    state = from_wide(state, scene.overview.scene)
+    for _ in range(_CLOUD_ROUNDS if from_points else _RASTER_ROUNDS):
+        state = learner.train_round(scene.overview, state, "overview", weights)
+    learner.end_scene(scene.number)
+
+    rows, cols = scene.working.somewhere(rng, _CROP)
+    guide = enlarge(np.stack(state), OVERVIEW_FACTOR, OVERVIEW_FACTOR, scene.working.terrain.shape)[:, rows, cols]
+    rounds = 2 if from_points and rng.random() < _SECOND_ROUND else working_rounds(scene.working.scene.cell)
+    return Task(scene.number, scene.working.cropped(rows, cols), from_guide(np.ascontiguousarray(guide)), rounds)
 
 
-def _here(batches: Iterable[Batch], learners: list[Learner]) -> list[Learner]:
-    for batch in batches:
-        learners = list(map(_taught, learners, batch))
+def train_working(learners: WorkingLearners, tasks: Iterable[Task]) -> WorkingLearners:
+    for number, example, state, rounds in tasks:
+        learner, weights = (
+            (learners.cloud, LossWeights(8)) if example.scene.from_points else (learners.raster, LossWeights(2))
+        )
+        for _ in range(rounds):
+            state = learner.train_round(example, state, "working", weights)
+        learner.end_scene(number)
     return learners
-
-
-def _elsewhere(batches: Iterable[Batch], learners: list[Learner]) -> list[Learner]:
-    """Each batch is taught while the next is made."""
-    with ProcessPoolExecutor(len(learners), multiprocessing.get_context("spawn")) as pool:
-        latest = [pool.submit(_taught, learner, []) for learner in learners]
-        for batch in batches:
-            for number, tasks in enumerate(batch):
-                (learner := latest[number].result()).report()
-                latest[number] = pool.submit(_taught, learner, tasks)
-        return list(map(Future.result, latest))
-
-
-def _survey(learner: Learner, draw: Callable[[int], Example], seed: int, number: int) -> Task:
-    """Learn from a scene's overview, and set the task that it leaves for the working grid."""
-    rng, example = np.random.default_rng([seed, number]), draw(number)
-    coarse, scene = example.overview(), example.scene
-    rounds = _TAUGHT_ROUNDS[scene.from_points]
-    state = learner.study(Task(coarse, State.first(coarse.scene), rounds, LossWeights(labels=1), number))
-    rows, cols = example.somewhere(rng, _CROP)
-    guide = enlarge(np.stack(state), OVERVIEW_FACTOR, OVERVIEW_FACTOR, scene.height.shape)[:, rows, cols]
-    weights = LossWeights(labels=8 if scene.from_points else 2)
-    rounds = 2 if scene.from_points else rounds_for(scene)  # Few clouds are coarse enough to teach the second.
-    return Task(example.cropped(rows, cols), State(*np.ascontiguousarray(guide)), rounds, weights, number)
-
-
-def _taught(learner: Learner, tasks: list[Task]) -> Learner:
-    with threadpool_limits(1):
-        for task in tasks:
-            learner.study(task)
-    return learner

@@ -15,7 +15,7 @@ def new_networks(seed: int) -> Networks:
     """A raster's is the narrowest: it runs on the most cells, and a wider one gained it only 1%."""
     rng = np.random.default_rng(seed)
     return Networks(
-        new_network(rng, OVERVIEW_INPUTS, widths=(32, 48, 64, 64, 96), down=(1, 1, 1, 1, 2), up=(1, 1, 1, 1)),
+        new_network(rng, OVERVIEW_INPUTS, widths=(32, 48, 80, 96, 128), down=(1, 1, 1, 1, 2), up=(1, 1, 1, 1)),
         new_network(rng, WORKING_INPUTS, widths=(16, 16, 32, 48), down=(0, 1, 1, 2), up=(1, 1, 1)),
         new_network(rng, WORKING_INPUTS, widths=(32, 32, 48, 64), down=(1, 1, 1, 2), up=(1, 1, 1)),
     )

@@ -20,7 +20,7 @@ def forward(network: UNet, inputs: Inputs) -> tuple[Grid, Tape]:
             skipped.append(image)
             image = fold(image)
         if kind == "block":
-            tape.append((image, convolve(image, weights[0], weights[1], rectify=True, rough=True)))
+            tape.append((image, convolve(image, weights[0], weights[1], rectify=True, bfloat16=True)))
             image = mix(tape[-1][1], weights[2], onto=image)
         else:
             tape.append((image,))

@@ -7,7 +7,7 @@ import numpy as np
 
 from dtmgrid.engines.crf.default.em import Round
 from dtmgrid.engines.crf.default.inputs import network_inputs
-from dtmgrid.engines.crf.default.state import State, View
+from dtmgrid.engines.crf.default.state import Level, State, View
 from dtmgrid.engines.crf.network import UNet
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.learn.examples import Example
@@ -18,27 +18,18 @@ from dtmgrid.learn.networks.optimizer import Soap
 
 log = logging.getLogger("dtmgrid.learn")
 
-_SCENES_PER_STEP = 4  # More gives steadier steps, and fewer.
-_SCENES_PER_REPORT = 2000
-_WARM_UP = 120  # Scenes.
-_OUTLIER = 2  # A round's gradient is cut to this many times the usual length.
+_WARM_UP = 30  # Steps.
+_CLIP = 2  # A round's gradient is clipped to this many times the usual norm.
+_LAST_RATE = 0.03  # The share of the learning rate that is left at the end.
+_AVERAGED = 0.08  # The result is the mean of the weights over this last share of the schedule.
 
 
 class Schedule(NamedTuple):
     scenes: int
     rate: float
     seed: int = 0
-
-
-class Task(NamedTuple):
-    """So many rounds of EM from this state."""
-
-    example: Example
-    state: State
-    rounds: int
-    weights: LossWeights
-    number: int
-    """Its scene's place in the schedule."""
+    batch: int = 4
+    """Scenes for each step. More gives steadier steps, and fewer."""
 
 
 class Learner:
@@ -46,47 +37,56 @@ class Learner:
         self._name, self._schedule, self._network = name, schedule, start.with_weights(start.weights())
         self._optimizers = [Soap(weights.shape) for weights in start.weights()]
         self._gradient = np.zeros(sum(weights.size for weights in start.weights()), np.float32)
-        self.scenes, self._usual_length, self._errors = 0, 0.0, list[float]()
+        self._average, self._averaged = np.zeros_like(self._gradient), 0
+        self._scenes, self._usual_norm, self._rmse, self._errors = 0, 0.0, 0.0, list[float]()
 
-    def study(self, task: Task) -> State:
-        """Returns the last round's state. Each round is scored by itself: no gradient flows to the one before."""
-        state = task.state
-        for _ in range(task.rounds):
-            view = View.of(task.example.scene, state)
-            answer, tape = forward(self._network, network_inputs(view, self._network.smallest_side))
-            done = Round.of(view, answer)
-            of_answer, rmse = loss_gradient(done, task.example, task.weights)
-            self._add(np.concatenate(through_network(self._network, tape, of_answer), axis=None))
-            state = done.state
-        self._errors.append(rmse)
-        self.scenes += 1
-        if self.scenes % _SCENES_PER_STEP == 0:
-            self._step(task.number / self._schedule.scenes)
-        return state
+    def train_round(self, example: Example, state: State, level: Level, weights: LossWeights) -> State:
+        """Adds to the gradient. Each round is scored by itself: no gradient flows to the one before."""
+        view = View.of(example.scene, state, level)
+        output, tape = forward(self._network, network_inputs(view, self._network))
+        done = Round.of(view, output)
+        of_output, self._rmse = loss_gradient(done, example, weights)
+        self._add(np.concatenate(through_network(self._network, tape, of_output), axis=None))
+        return done.state
+
+    def end_scene(self, number: int) -> None:
+        """`number` is the scene's place in the schedule."""
+        self._errors.append(self._rmse)
+        self._scenes += 1
+        if self._scenes % self._schedule.batch == 0:
+            self._step(number / self._schedule.scenes)
 
     def report(self) -> None:
-        """Now and then, log the geometric mean of the scenes' RMSEs."""
-        if len(self._errors) >= _SCENES_PER_REPORT:
+        """Log the geometric mean of the RMSEs of the scenes since the last report."""
+        if self._errors:
             usual, self._errors = np.exp(np.log(np.add(self._errors, 0.01)).mean()), []
-            log.info("After %d scenes, the %s network is %.3f m off", self.scenes, self._name, usual)
+            log.info("After %d scenes, the %s network is %.3f m off", self._scenes, self._name, usual)
 
     def finished(self) -> UNet:
         """Half precision is ample, and halves the file."""
-        return self._network.with_weights([weights.astype(np.float16) for weights in self._network.weights()])
+        arrays = self._split(self._average) if self._averaged else self._network.weights()
+        return self._network.with_weights([weights.astype(np.float16) for weights in arrays])
 
     def _add(self, gradient: Grid) -> None:
-        length = float(np.linalg.norm(gradient))
-        if 0 < length < np.inf:
-            usual = self._usual_length or length
-            kept = min(length, _OUTLIER * usual)
-            self._usual_length = 0.98 * usual + 0.02 * kept
-            gradient *= np.float32(kept / length)
+        norm = float(np.linalg.norm(gradient))
+        if 0 < norm < np.inf:
+            usual = self._usual_norm or norm
+            kept = min(norm, _CLIP * usual)
+            self._usual_norm = 0.98 * usual + 0.02 * kept
+            gradient *= np.float32(kept / norm)
             self._gradient += gradient
 
     def _step(self, progress: float) -> None:
-        share = min(self.scenes / _WARM_UP, 1, 1.2 * (1 - progress))
+        share = min(self._scenes / self._schedule.batch / _WARM_UP, 1, _LAST_RATE + 1.15 * (1 - progress))
         arrays = self._network.weights()
-        parts = np.split(self._gradient, np.cumsum([weights.size for weights in arrays[:-1]]))
-        for optimizer, weights, gradient in zip(self._optimizers, arrays, parts, strict=True):
+        for optimizer, weights, gradient in zip(self._optimizers, arrays, self._split(self._gradient), strict=True):
             optimizer.step(weights, gradient, self._schedule.rate * share)
         self._gradient[:] = 0
+        if progress > 1 - _AVERAGED:
+            self._averaged += 1
+            self._average += (np.concatenate(arrays, axis=None) - self._average) / np.float32(self._averaged)
+
+    def _split(self, flat: Grid) -> list[Grid]:
+        arrays = self._network.weights()
+        parts = np.split(flat, np.cumsum([weights.size for weights in arrays[:-1]]))
+        return [part.reshape(weights.shape) for part, weights in zip(parts, arrays, strict=True)]

@@ -1,14 +1,14 @@
-"""What training minimises, as gradients with respect to a network's answer."""
+"""What training minimises, as gradients with respect to a network's output."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from dtmgrid.engines.crf.default import m_step
-from dtmgrid.engines.crf.default.em import ODDS_GAIN, Round
+from dtmgrid.engines.crf.default.em import Round
 from dtmgrid.engines.crf.default.scaling import compressed
-from dtmgrid.engines.crf.odds import probability
 from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.kernels.network.logistic import logistic
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.networks.backward import through_m_step
 
@@ -20,6 +20,8 @@ _ON_GROUND = np.float32(2)
 """A cloud's points are labelled by the terrain, so missing its ground costs extra. More keeps terraces, and roofs."""
 _GOOD_ENOUGH = (0.09, 0.01)
 """Metres, plus a share of the cell. Scenes with less error stop gaining weight. Less spares bare land, and woods."""
+_SLOPES, _BENDS = np.float32(1), np.float32(1)
+"""The weights of errors in the terrain's first and second differences, which are what a hillshade shows."""
 
 
 class LossWeights(NamedTuple):
@@ -33,31 +35,50 @@ class LossWeights(NamedTuple):
 def loss_gradient(done: Round, example: Example, weights: LossWeights) -> tuple[Grid, float]:
     """The gradient, and the terrain's RMSE in metres.
 
-    A scene costs its RMSE plus its mean error, to the power 0.3, so that woods don't drown the centimetres of towns.
+    A scene costs its RMSE plus its mean error, to the power 0.35, so that woods don't outweigh towns.
     """
-    view, answer = done.step.view, done.answer
+    view, output = done.view, done.output
     error = view.state.terrain + done.change - example.terrain
     scored = example.counted & ~np.isnan(error)
     error[~scored] = 0
     share = _shares(np.where(view.measured, scored, _VOID_WEIGHT * scored))
     size = np.abs(error)
     rmse, mean = float(np.sqrt((share * size * size).sum())), float((share * size).sum())
-    pull = error / np.float32(rmse + 0.01) + _soft_sign(error)
+    of_error = error / np.float32(rmse + 0.01) + _soft_sign(error)
     if view.scene.from_points:
-        pull += _ON_GROUND * (example.labelled & ~example.is_object) * _soft_sign(error)
+        of_error += _ON_GROUND * (example.labelled & ~example.is_object) * _soft_sign(error)
+    of_error = share * of_error + roughness_gradient(error, share)
     cost = rmse + mean + _GOOD_ENOUGH[0] + _GOOD_ENOUGH[1] * max(view.working_cell, 1)
-    gradient = through_m_step(done, (share * pull / np.float32(cost**0.7)).astype(np.float32))
+    gradient = through_m_step(done, (of_error / np.float32(cost**0.65)).astype(np.float32))
 
-    held = size < view.unit * np.exp(answer[m_step.LOG_BOUND].clip(-20, 20))
+    held = size < view.unit * np.exp(output[m_step.LOG_BOUND].clip(-20, 20))
     gradient[m_step.LOG_BOUND] = np.float32(weights.bound) * share * (held - np.float32(COVERAGE))
-    chance = probability(ODDS_GAIN * answer[m_step.LOG_ODDS])
-    labelled = _shares(example.labelled)
-    gradient[m_step.LOG_ODDS] = np.float32(weights.labels) * ODDS_GAIN * labelled * (chance - example.is_object)
+    misjudged = logistic(output[m_step.LOG_ODDS], m_step.ODDS_GAIN) - example.is_object
+    gradient[m_step.LOG_ODDS] += np.float32(weights.labels) * m_step.ODDS_GAIN * _shares(example.labelled) * misjudged
     share = np.float32(weights.heights) * _shares(scored & view.measured)
-    lift = view.residual - done.change + error
-    for channel, truth in ((m_step.HEIGHT, lift), (m_step.COVER, lift if example.cover is None else example.cover)):
-        gradient[channel] += share * _soft_sign(answer[channel] - compressed(np.nan_to_num(truth) / view.unit))
+    lift = compressed((view.residual - done.change + error) / view.unit)
+    cover = lift if example.cover is None else compressed(example.cover / view.unit)
+    for channel, truth, among in (
+        (m_step.HEIGHT, lift, example.is_object),
+        (m_step.OFFSET, lift, ~example.is_object),
+        (m_step.COVER, cover, True),
+    ):
+        gradient[channel] += share * among * _soft_sign(output[channel] - truth)
     return gradient, rmse
+
+
+def roughness_gradient(error: Grid, share: Grid) -> Grid:
+    """Of the mean size of the error's first and second differences, down and across. `share` weighs each cell."""
+    gradient = np.zeros_like(error)
+    for out, values, weight in ((gradient, error, share), (gradient.T, error.T, share.T)):
+        steps, pairs = values[1:] - values[:-1], np.minimum(weight[1:], weight[:-1])
+        of_steps = _SLOPES * pairs * _soft_sign(steps)
+        of_bends = _BENDS * np.minimum(pairs[1:], pairs[:-1]) * _soft_sign(steps[1:] - steps[:-1])
+        of_steps[1:] += of_bends
+        of_steps[:-1] -= of_bends
+        out[1:] += of_steps
+        out[:-1] -= of_steps
+    return gradient
 
 
 def _shares(weight: np.ndarray) -> Grid:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dtmgrid.kernels.filters.pyramid import smooth
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.learn.simulator.solids import Top, stamp
 from dtmgrid.learn.simulator.world import PARCELS, Random, World, ramp
@@ -30,6 +31,7 @@ OLD_TOWN = Fabric(lot=(6, 16), street=(3, 12), height=(4, 18), cover=(1.0, 1.2),
 BLOCKS = Fabric(lot=(11, 28), street=(6, 24), height=(9, 32), cover=(1.0, 1.1), built=(0.85, 1), pitched=0.3)
 TOWERS = Fabric(lot=(18, 45), street=(8, 28), height=(20, 110), cover=(0.7, 1.1), built=(0.6, 1), pitched=0)
 MALLS = Fabric(lot=(18, 45), street=(6, 20), height=(6, 30), cover=(1.05, 1.3), built=(0.95, 1), pitched=0.15)
+SHACKS = Fabric(lot=(5, 9), street=(1.5, 5), height=(2.6, 7), cover=(1.0, 1.15), built=(0.85, 1), pitched=0.2)
 SHEDS = Fabric(lot=(25, 80), street=(8, 25), height=(3.5, 12), cover=(0.6, 1.0), built=(0.5, 1), pitched=0.3)
 
 
@@ -159,6 +161,22 @@ def hall(world: World, rng: Random, angle: float) -> None:
         width=rng.scales(3, width * 0.7, count),
         eaves=floor + np.maximum(height * rng.scales(0.4, rng.choice([1.5, 4]), count), 2.5),
     )
+
+
+def greenhouses(world: World, rng: Random, angle: float) -> None:
+    """Low roofs with ridges a few metres apart, which follow the land, between narrow tracks."""
+    _, along, across = world.axes(0, 0, angle)
+    length, width, track = rng.scale(40, 220), rng.scale(20, 120), rng.scale(2, 10)
+    strip = np.floor(across / width)
+    along = along + strip * 0.37 * length
+    house = (np.floor(along / length) * 37 + strip * 101).astype(np.intp) & (PARCELS - 1)
+    eaves = (rng.scale(2.3, 6) * rng.scales(0.8, 1.25, PARCELS) * (rng.random(PARCELS) < rng.uniform(0.3, 1)))[house]
+    span = rng.scale(3.2, 12)
+    roof = eaves + np.abs(along % span - span / 2) * rng.uniform(0.1, 0.45)
+    built = (eaves > 0) & (along % length > track * rng.uniform(0.5, 1)) & (across % width > track) & ~world.clear
+    floor = smooth(world.terrain, 6 / world.step)
+    world.solid = np.where(built, np.maximum(floor + roof, world.terrain + 2), world.solid).astype(np.float32)
+    world.clear |= built
 
 
 def mall(world: World, rng: Random, angle: float) -> None:

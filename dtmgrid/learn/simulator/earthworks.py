@@ -61,18 +61,54 @@ def dike(world: World, rng: Random) -> None:
     world.verge |= (profile > 0) & (distance > 2)
 
 
+def levee(world: World, rng: Random) -> None:
+    """A low, even bank with a flat crest: across the whole world, or around a basin or a fort, with a ditch."""
+    y, x, angle = world.anywhere(rng)
+    if rng.chance(0.7):
+        distance = _route(world, rng, (y, x, angle), 10)[1]
+        outside = distance
+    else:
+        _, along, across = world.axes(y, x, angle)
+        along, across = np.abs(along) / rng.uniform(1, 1.6), np.abs(across)
+        outside = (np.hypot(along, across) if rng.chance(0.5) else np.maximum(along, across)) - rng.scale(15, 90)
+        distance = np.abs(outside)
+    height, crest, bank = rng.scale(1, 6), rng.scale(0.5, 4), rng.uniform(0.25, 0.8)
+    profile = np.clip(height - (distance - crest) * bank, 0, height)
+    if rng.chance(0.35):
+        depth = rng.uniform(0.5, 2)
+        profile -= (depth - np.abs(outside - crest - (height + depth) / bank) * bank).clip(0)
+    world.terrain += ndimage.gaussian_filter(profile, rng.uniform(0, 0.8) / world.step)
+    world.clear |= (profile > 0) & rng.chance(0.7)
+
+
+def harbour(world: World, rng: Random) -> None:
+    """Water along a quay, with piers and breakwaters. They are terrain."""
+    y, x, angle = world.anywhere(rng)
+    _, along, across = world.axes(y, x, angle)
+    across *= float(np.sign(-across.mean()) or 1)  # The water takes the smaller side.
+    quay, offshore = float(world.at(world.terrain, y, x)), across.copy()
+    for _ in range(rng.integers(1, 6)):
+        beside = np.abs(along - rng.uniform(-0.5, 0.5) * world.extent) - rng.scale(2, 30)
+        offshore = np.minimum(offshore, np.maximum(beside, across - rng.scale(25, 200)))
+    world.terrain += (quay - world.terrain) * ramp(1 + across / 50)
+    world.terrain -= ramp(offshore * _bank(rng, 0.7) / (drop := rng.scale(1, 6))) * drop
+    flooded = world.terrain < quay - drop + 0.01
+    world.water |= flooded & (offshore > 0)
+    world.clear |= offshore > -2
+
+
 def crossing(world: World, rng: Random, half_widths: tuple[float, float] = (1.5, 12)) -> None:
     """A river, a canal or a sunken road, and the bridges over it."""
     y, x, angle = world.anywhere(rng)
     river = rng.chance(0.55)
-    half, depth = rng.scale(4, 40 if river else 16), rng.scale(1, 7) if river else rng.uniform(0, 8)
+    half, depth = rng.scale(4, 40 if river else 16), rng.scale(1.5, 10) if river else rng.uniform(0, 8)
     _, distance, bed = _route(world, rng, (y, x, angle), 80)
     bed, bank = bed - depth, _bank(rng)
     for number in range(rng.integers(1, 4)):
         shift = number and rng.uniform(-0.4, 0.4) * world.extent
         start = (y + shift * np.sin(angle), x + shift * np.cos(angle), angle + np.pi / 2 + rng.normal(0, 0.3))
         along, aside, deck = _route(world, rng, start, 30)
-        lift = max((2 if river else 6) - depth, 0) + rng.scale(0.1, 4)
+        lift = max((2 if river else 5) - depth, 0) + rng.scale(0.1, 4) * rng.chance(0.7)
         deck += lift * np.exp(-((along / rng.uniform(60, 250)) ** 2))
         width = rng.scale(*half_widths)
         approach = distance > half + (rng.uniform(10, 60) if rng.chance(0.15) else 0)

@@ -51,6 +51,16 @@ def hill(world: World, rng: Random) -> None:
     world.terrain[window] += rise * min(radius * rng.uniform(0.1, 0.55), 45)
 
 
+def dome(world: World, rng: Random) -> None:
+    """A smooth hill or ridge, with flanks of up to 45 degrees."""
+    radius = rng.scale(35, 220)
+    _, along, across = world.axes(*world.anywhere(rng))
+    distance = (
+        magnitude(along / rng.scale(1, 3), across) / radius * (1 + rng.uniform(0, 0.12) * world.noise(rng, radius / 3))
+    )
+    world.terrain += np.exp(-(distance**2).clip(max=30)) * radius * rng.uniform(0.15, 1.15)
+
+
 def heaps(world: World, rng: Random) -> None:
     """Tipped spoil, rubble or outcrops: steep, uneven, and crowded together."""
     size = rng.scale(3, 14)
@@ -74,6 +84,29 @@ def cliff(world: World, rng: Random, height: float) -> None:
         face *= np.exp(-np.maximum(across, 0) / (height * rng.scale(4, 30) + 10))
     fading = ramp(0.5 * world.noise(rng, max(rng.scale(25, 150), 3 * height)) + rng.uniform(0.4, 1.5))
     world.terrain += face * fading * height
+
+
+def plateau(world: World, rng: Random) -> None:
+    """Land that ends in a cliff of even height, which may be sheer. The top is like the land below."""
+    _, along, across = world.axes(*world.anywhere(rng))
+    if rng.chance(0.3):
+        across = rng.scale(50, 250) - magnitude(along / rng.uniform(1, 2), across)
+    bend, height = rng.scale(15, 120), rng.scale(4, 80)
+    across += world.noise(rng, bend) * bend * rng.uniform(0.15, 0.6) + world.noise(rng, 5) * rng.scale(0.05, 2)
+    world.terrain += ramp(across * rng.scale(1.2, 60) / height) * height
+
+
+def stockpiles(world: World, rng: Random) -> None:
+    """Cones and ridges of gravel, at its angle of repose."""
+    slope, lumps = rng.uniform(0.55, 0.8), 1 + rng.uniform(0.02, 0.1) * world.noise(rng, 3)
+    y, x, _ = world.anywhere(rng)
+    for _ in range(rng.integers(2, 10)):
+        height, ridge = rng.scale(2, 14), rng.scale(3, 40) * rng.chance(0.4)
+        place = y + rng.normal(0, 45), x + rng.normal(0, 45), rng.uniform(0, np.pi)
+        window, along, across = world.axes(*place, reach=ridge + 2.5 * height)
+        heap = (height - slope * magnitude((np.abs(along) - ridge).clip(0), across) * lumps[window]).clip(0)
+        world.terrain[window] += heap
+        world.clear[window] |= heap > 0
 
 
 def quarry(world: World, rng: Random) -> None:

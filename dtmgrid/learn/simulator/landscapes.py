@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtmgrid.learn.simulator import buildings, earthworks, landforms, vegetation
-from dtmgrid.learn.simulator.buildings import BLOCKS, HOUSES, MALLS, OLD_TOWN, SHEDS, TOWERS, Fabric, Range
+from dtmgrid.learn.simulator.buildings import BLOCKS, HOUSES, MALLS, OLD_TOWN, SHACKS, SHEDS, TOWERS, Fabric, Range
 from dtmgrid.learn.simulator.world import Random, World
 
 
@@ -14,7 +14,7 @@ class Landscape:
     """Ranges to draw from, and the numbers of things to expect in a scene 300 m across.
 
     `built` and `wooded` are shares of the area; beyond 0 and 1 they make none and all likelier.
-    `terraces`, `heaps`, `plots`, `eroded` and `crops` are chances.
+    `terraces`, `heaps`, `plots`, `eroded`, `crops`, `greenhouses`, `harbours` and `stockpiles` are chances.
     """
 
     share: float
@@ -44,6 +44,11 @@ class Landscape:
     stands: Range = (0, 0)
     """Like `wooded`, for tall, managed or closed forest."""
     crops: float = 0.0
+    greenhouses: float = 0.0
+    harbours: float = 0.0
+    stockpiles: float = 0.0
+    levees: float = 0.0
+    plateaus: float = 0.0
 
 
 # fmt: off
@@ -51,14 +56,15 @@ LANDSCAPES = {
     "city": Landscape(
         share=0.15, slope=(0.003, 0.06), roughness=0.04, wooded=(-0.1, 0.2),
         fabrics=(BLOCKS, BLOCKS, OLD_TOWN, TOWERS), built=(0.6, 1.4),
-        hills=0.7, crossings=0.45, plots=0.25, walls=0.7, platforms=4, halls=0.6, malls=0.8, compounds=1.5),
+        hills=0.7, crossings=0.45, plots=0.25, walls=0.7, platforms=4, halls=0.6, malls=0.8, compounds=1.5,
+        harbours=0.1),
     "downtown": Landscape(
         share=0.24, slope=(0.003, 0.1), roughness=0.03, wooded=(-0.2, 0.2),
         fabrics=(BLOCKS, BLOCKS, TOWERS, MALLS, SHEDS), built=(0.5, 1.5),
         hills=0.5, crossings=0.3, plots=0.15, walls=0.7, platforms=3, halls=2, malls=1.2, compounds=1.5),
     "hill town": Landscape(
         share=0.24, slope=(0.04, 0.35), wooded=(0, 0.4), cliff_height=(1.5, 20),
-        fabrics=(HOUSES, BLOCKS, OLD_TOWN), built=(0.4, 1.2),
+        fabrics=(HOUSES, HOUSES, BLOCKS, BLOCKS, OLD_TOWN, OLD_TOWN, SHACKS), built=(0.4, 1.2),
         cliffs=1.2, hills=0.7, terraces=0.3, roads=2, plots=0.65, walls=2.2, platforms=16, halls=0.2, compounds=2.5),
     "suburb": Landscape(
         share=0.11, slope=(0.005, 0.12), roughness=0.06,
@@ -67,7 +73,8 @@ LANDSCAPES = {
     "industry": Landscape(
         share=0.09, slope=(0.003, 0.05), roughness=0.04, wooded=(-0.1, 0.2),
         fabrics=(SHEDS,), built=(0.1, 0.9),
-        dikes=1, crossings=0.5, heaps=0.2, plots=0.3, walls=0.3, platforms=4, halls=2, compounds=1.5),
+        dikes=1, crossings=0.5, heaps=0.2, plots=0.3, walls=0.3, platforms=4, halls=2, compounds=1.5,
+        harbours=0.3, stockpiles=0.2),
     "mountain village": Landscape(
         share=0.15, slope=(0.2, 0.6), roughness=0.25, wooded=(0.1, 0.6), cliff_height=(1.5, 14),
         fabrics=(HOUSES, HOUSES, OLD_TOWN), built=(0.1, 0.8),
@@ -75,7 +82,7 @@ LANDSCAPES = {
     "farmland": Landscape(
         share=0.09, slope=(0.005, 0.2), wooded=(-0.1, 0.4),
         fabrics=(HOUSES,), built=(-0.1, 0.2),
-        terraces=0.3, roads=2, dikes=3, crossings=0.8, platforms=1, halls=0.15),
+        terraces=0.3, roads=2, dikes=3, crossings=0.8, platforms=1, halls=0.15, levees=0.4, crops=0.2),
     "forest": Landscape(
         share=0.13, slope=(0.06, 0.9), roughness=0.4, wooded=(0.4, 1.5), cliff_height=(2, 20),
         fabrics=(HOUSES,), built=(-0.3, 0.1),
@@ -83,10 +90,10 @@ LANDSCAPES = {
     "quarry": Landscape(
         share=0.11, slope=(0.02, 0.3), roughness=0.25, wooded=(-0.2, 0.25), cliff_height=(3, 25),
         fabrics=(SHEDS,), built=(-0.1, 0.1),
-        cliffs=1, hills=1.5, quarries=1.6, crossings=0.05, heaps=0.75, platforms=1),
+        cliffs=1, hills=1.5, quarries=1.6, crossings=0.05, heaps=0.75, platforms=1, stockpiles=0.3),
     "bare rock": Landscape(
         share=0.12, slope=(0.08, 0.7), roughness=0.8, wooded=(-0.4, 0.1), cliff_height=(5, 70),
-        cliffs=2, hills=0.8, terraces=0.1, roads=0.2, dikes=0.2, crossings=0, heaps=0.25),
+        cliffs=2, hills=0.8, terraces=0.1, roads=0.2, dikes=0.2, crossings=0, heaps=0.25, plateaus=0.3),
     "wooded hills": Landscape(
         share=0.26, slope=(0.1, 0.9), roughness=0.25, wooded=(-1, 0.1), cliff_height=(2, 20),
         fabrics=(HOUSES,), built=(-0.5, 0.15),
@@ -94,13 +101,30 @@ LANDSCAPES = {
     "lowland": Landscape(
         share=0.1, slope=(0.002, 0.08), roughness=0.06, wooded=(-0.5, 0.1),
         fabrics=(HOUSES, SHEDS, OLD_TOWN), built=(-0.3, 0.6),
-        cliffs=0.2, terraces=0, dikes=2, halls=0.6, highways=0.9, stands=(-0.5, 0.9), crops=0.7),
+        cliffs=0.2, terraces=0, dikes=2, halls=0.6, highways=0.9, stands=(-0.5, 0.9), crops=0.7,
+        levees=0.4, greenhouses=0.08),
     "open plain": Landscape(
         share=0.03, slope=(0.002, 0.06), roughness=0.03, wooded=(-1, 0.1),
         cliffs=0.1, hills=0.2, terraces=0, roads=0.3, dikes=0.3, crossings=0.3, heaps=0, platforms=0.3,
         halls=0.7, compounds=0.2, highways=0.5, crops=0.45),
+    "cropland": Landscape(
+        share=0.01, slope=(0.002, 0.1), roughness=0.03, wooded=(-1, 0.1),
+        cliffs=0.1, hills=0.2, terraces=0.05, roads=0.3, dikes=0.3, crossings=0.1, heaps=0,
+        crops=0.85, greenhouses=0.3),
+    "river plain": Landscape(
+        share=0.01, slope=(0.001, 0.03), roughness=0.03, wooded=(-1, 0.1),
+        fabrics=(HOUSES, SHEDS), built=(-0.5, 0.4),
+        cliffs=0, hills=0.1, terraces=0, roads=0.2, dikes=0.3, crossings=0.4, heaps=0, highways=0.6, levees=0.9,
+        harbours=0.15, stockpiles=0.12),
+    "tableland": Landscape(
+        share=0.01, slope=(0.005, 0.15), roughness=0.1, wooded=(-1, 0.25),
+        fabrics=(HOUSES,), built=(-1, 0.15),
+        cliffs=0.3, hills=0.3, terraces=0, roads=0.2, dikes=0.1, crossings=0, heaps=0, halls=0.15, plateaus=1.2),
 }
 # fmt: on
+
+OPEN_LANDSCAPES = ("open plain", "cropland", "river plain", "tableland")
+"""Those with a few wide things in the open, which are quick to make."""
 
 
 def make_world(rng: Random, side: int, step: float, landscape: str | None = None) -> World:
@@ -129,6 +153,8 @@ def _shape_ground(world: World, rng: Random, kind: Landscape, angle: float) -> N
         landforms.terraces(world, rng)
     for _ in _some(world, rng, kind.cliffs, 0.5):
         landforms.cliff(world, rng, rng.scale(*kind.cliff_height))
+    for _ in _some(world, rng, kind.plateaus, 0):
+        landforms.plateau(world, rng)
     for _ in _some(world, rng, kind.quarries, 0.5):
         landforms.quarry(world, rng)
     if rng.chance(kind.plots):
@@ -144,6 +170,12 @@ def _shape_ground(world: World, rng: Random, kind: Landscape, angle: float) -> N
         landforms.lake(world, rng)
     for _ in _some(world, rng, kind.dikes, 0.5):
         earthworks.dike(world, rng)
+    for _ in _some(world, rng, kind.levees, 0.5):
+        earthworks.levee(world, rng)
+    if rng.chance(kind.harbours):
+        earthworks.harbour(world, rng)
+    if rng.chance(kind.stockpiles):
+        landforms.stockpiles(world, rng)
     for _ in _some(world, rng, kind.roads, 0.5):
         earthworks.road(world, rng)
     for _ in _some(world, rng, kind.platforms, 2):
@@ -157,6 +189,8 @@ def _shape_ground(world: World, rng: Random, kind: Landscape, angle: float) -> N
 def _build(world: World, rng: Random, kind: Landscape, angle: float) -> None:
     for _ in _some(world, rng, kind.halls):
         buildings.hall(world, rng, angle)
+    if rng.chance(kind.greenhouses):
+        buildings.greenhouses(world, rng, angle)
     for _ in _some(world, rng, kind.malls):
         buildings.mall(world, rng, angle)
     for _ in _some(world, rng, kind.compounds, 1.5):

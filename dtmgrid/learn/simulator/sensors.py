@@ -1,4 +1,4 @@
-"""A world as lidar and stereo see it."""
+"""A world as lidar sees it, and a quick imitation of stereo."""
 
 from dataclasses import dataclass
 
@@ -143,8 +143,8 @@ def first_surface(world: World, rng: Random, factor: int, *, flawless: bool = Fa
     return Surface(height, block_mean(world.terrain, factor, factor), np.abs(lift) < LOWEST_OBJECT)
 
 
-def stereo(surface: Surface, rng: Random, cell: float) -> Surface:
-    """The same surface from image matching: fattened, smeared and noisy, with occlusions and blunders."""
+def blurred(surface: Surface, rng: Random, cell: float) -> Surface:
+    """Like a heavily filtered stereo product: fattened, smeared and noisy, with occlusions and blunders."""
     shape, void = surface.height.shape, np.isnan(surface.height)
     lift = np.where(surface.ground, 0, surface.height - surface.terrain).clip(0).astype(np.float32)
     lift = np.nan_to_num(grow_into_voids(np.where(void, np.float32(np.nan), lift)))

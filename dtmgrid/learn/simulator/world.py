@@ -84,6 +84,12 @@ class World:
     def extent(self) -> float:
         return len(self.terrain) * self.step
 
+    @property
+    def top(self) -> Grid:
+        """What a camera sees; NaN on open water."""
+        top = np.maximum(np.maximum(self.terrain, self.solid), self.canopy)
+        return np.where(self.water & (top == self.terrain), np.nan, top).astype(np.float32)
+
     def noise(self, rng: Random, length: float) -> Grid:
         return rng.smooth(self.terrain.shape, length / self.step)
 

@@ -1,4 +1,4 @@
-"""A scene seen from another side. A network errs differently from each, so one round undoes the mistakes of another."""
+"""Flips of a scene. A network's errors differ between them, so a round on one corrects the round before."""
 
 from dataclasses import replace
 from itertools import cycle, islice
@@ -10,7 +10,7 @@ from dtmgrid.engines.base import Scene
 from dtmgrid.engines.crf.default.state import State
 
 
-class Side(NamedTuple):
+class Flip(NamedTuple):
     """Each is its own inverse."""
 
     transposed: bool = False
@@ -31,9 +31,9 @@ class Side(NamedTuple):
         return replace(scene, **arrays)
 
 
-AS_IT_IS, TRANSPOSED, REVERSED, BOTH = Side(), Side(True, False), Side(False, True), Side(True, True)
+IDENTITY, TRANSPOSED, REVERSED, BOTH = Flip(), Flip(True, False), Flip(False, True), Flip(True, True)
 
 
-def sides_for(rounds: int) -> list[Side]:
+def flips_for(rounds: int) -> list[Flip]:
     """The last round sees the scene as it is. Two reverse nothing, which keeps the pyramids of chunks lined up."""
-    return [*islice(cycle([TRANSPOSED, REVERSED, BOTH]), rounds - 1), AS_IT_IS]
+    return [*islice(cycle([TRANSPOSED, REVERSED, BOTH]), rounds - 1), IDENTITY]

@@ -6,19 +6,23 @@ bring each layer near 1. The networks learn what to make of them.
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
 from dtmgrid.engines.crf.default.scaling import compress_into, expanded
 from dtmgrid.engines.crf.default.state import View
+from dtmgrid.engines.crf.network import UNet
 from dtmgrid.kernels.filters.diffusion import spread, walls
 from dtmgrid.kernels.filters.morphology import closing, erode, opening
 from dtmgrid.kernels.filters.neighbours import blur, forward_steps
+from dtmgrid.kernels.filters.pyramid import smooth, zeroed
 from dtmgrid.kernels.filters.sweeps import climb, rises
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.kernels.network.layers import Inputs
 
-OVERVIEW_INPUTS, WORKING_INPUTS = 40, 32
+OVERVIEW_INPUTS, WORKING_INPUTS = 48, 40
+"""Networks of format 2 take all but the last eight."""
 
 _CELLS = (0.5, 100)
 """Metres. Cells beyond the range that the networks learned on are shown as its nearest end."""
@@ -27,15 +31,16 @@ Layers = Iterator[tuple[np.ndarray | float, float]]
 """Each layer, and what it is multiplied by."""
 
 
-def network_inputs(view: View, smallest_side: int) -> Inputs:
-    """Each layer, scaled and compressed. A small grid is padded with zeros."""
-    count, own = (OVERVIEW_INPUTS, _of_overview) if view.is_overview else (WORKING_INPUTS, _of_working_grid)
+def network_inputs(view: View, network: UNet) -> Inputs:
+    """As many layers as the network takes, scaled and compressed. A small grid is padded with zeros."""
+    parts = (_of_overview, _of_overview_noise) if view.is_overview else (_of_working_grid, _of_working_noise)
+    count, smallest_side = network.inputs, network.smallest_side
     rows, cols = view.residual.shape
     inputs = np.empty((max(rows, smallest_side), count, max(cols, smallest_side)), np.int16)
     inputs[rows:] = inputs[:, :, cols:] = 0
     surface = view.state.terrain + view.residual
-    described = (layer for part in (_common, own) for layer in part(view, surface, 1 / float(view.unit)))
-    for number, (layer, scale) in zip(range(count), described, strict=True):
+    described = (layer for part in (_common, *parts) for layer in part(view, surface, 1 / float(view.unit)))
+    for number, (layer, scale) in enumerate(islice(described, count)):
         whole = (
             np.full((rows, cols), layer, np.float32)
             if np.isscalar(layer)
@@ -101,6 +106,38 @@ def _of_working_grid(view: View, surface: Grid, per_unit: float) -> Layers:
     yield from ((0 if offset is None else np.where(view.measured, offset[axis], 0), 1) for axis in range(2))
     yield from _of_regions(view, surface, per_unit, fade=0.88)
     yield from ((layer, per_unit) for layer in rises(surface, wall=0.25 + 0.25 * view.scene.cell, fade=0.88))
+
+
+def _of_overview_noise(view: View, surface: Grid, per_unit: float) -> Layers:
+    """In stereo a block's lowest height is often a blunder, so its median is described too."""
+    assert view.scene.spread is not None
+    yield view.level == "wide", 1
+    yield from _of_subcell(view, per_unit)
+    middle = surface + np.where(view.measured, view.scene.spread[1], np.float32(0))
+    yield from ((middle - opening(middle, radius), per_unit) for radius in (3, 12))
+    yield closing(surface, 3) - surface, per_unit
+    yield blur(np.pad(view.measured, 2).astype(np.float32), 8)[2:-2, 2:-2], 2
+
+
+def _of_working_noise(view: View, surface: Grid, per_unit: float) -> Layers:
+    residual = view.residual
+    yield from _of_subcell(view, per_unit)
+    yield blur(np.minimum(np.abs(residual - blur(residual)), np.float32(0.5 / per_unit)), 4), 8 * per_unit
+    yield closing(residual, 3) - residual, per_unit
+    yield smooth(residual.clip(-1.5 / per_unit, 1.5 / per_unit), 3), 2 * per_unit
+    yield blur(view.measured.astype(np.float32), 2), 2
+    level = forward_steps(view.scene.height) == 0  # Heights that were rounded.
+    yield blur(np.add(level[0], level[1], dtype=np.float32), 2), 1
+
+
+def _of_subcell(view: View, per_unit: float) -> Layers:
+    if view.scene.subcell is None:
+        yield from [(0, 1)] * 3
+        return
+    mean, top, share = map(zeroed, view.scene.subcell)
+    if not view.is_overview and (offset := view.scene.offset) is not None:  # Less what the slope explains.
+        mean += zeroed(view.slope[0] * offset[0] + view.slope[1] * offset[1])
+    yield from ((mean, 2 * per_unit), (top, per_unit), (share, 2))
 
 
 def _of_regions(view: View, surface: Grid, per_unit: float, fade: float) -> Layers:

@@ -1,92 +1,127 @@
 """The M-step: the terrain t that best agrees with what a network believes of each cell.
 
-    minimise  Σ w (t − (z − h))²  +  Σ v (t − (t₀ + d))²  +  Σ c (∇t − (a ∇t₀ + b ∇(z − t₀) + g))²
+    minimise  Σ (1 − p) λ (t − (z − e))²  +  Σ p μ (t − (z − h))²  +  Σ v (t − (t₀ + d))²
+              +  Σ c (∇t − (a ∇t₀ + b ∇(z − t₀) + g))²
 
-z is the surface and t₀ the last round's terrain. With h, v, a, b and g at zero, this is Lu et al.'s equation 16.
+z is the surface, t₀ the last round's terrain, and p the probability that a cell is not ground.
+
+The first sum is the data term of Lu et al.'s equation 16, with a precision λ and an offset e for each cell in place of
+their constant λ₀. The rest differs from it. They give objects no data term and have no third sum. Their smoothness term
+is p times the squared Laplacian, where ours is on slopes, and p doesn't weigh it.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from dtmgrid.engines.crf.default.scaling import expanded
 from dtmgrid.engines.crf.default.state import View
+from dtmgrid.engines.crf.odds import CERTAIN, constrain
 from dtmgrid.kernels.filters.neighbours import forward_steps
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.kernels.network.logistic import logistic
 from dtmgrid.kernels.solvers.multigrid import Network, bordered, solve
 
 LOG_ODDS, LOG_BOUND, COVER, HEIGHT, WEIGHT, SHIFT, HOLD = range(7)
-KEEP, STIFFNESS, TILT, FOLLOW = (slice(first, first + 2) for first in (7, 9, 11, 13))
-OUTPUTS = 15
-"""The channels of a network's answer."""
+KEEP, STIFFNESS, TILT = (slice(first, first + 2) for first in (7, 9, 11))
+FOLLOW, OFFSET, PRECISION = 13, 14, 15
+OUTPUTS = 16
+"""The channels of a network's output."""
 
-MOST_WEIGHT = np.float32(1000)  # Where an edge weighs up to 1. More fits ground closer, and solves slower.
-LEAST_STIFFNESS = np.float32(0.02)  # Less allows sharper breaks, and solves slower.
-LEAST_HOLD = {True: np.float32(1e-5), False: np.float32(0.02)}
-"""On the overview, and on the working grid, where a cell's influence must fade within the halo."""
+ODDS_GAIN = np.float32(3)
+"""Log-odds for each unit of a network's output."""
+
+MAX_WEIGHT = np.float32(1000)  # Where an edge weighs up to 1. More fits ground closer, and solves slower.
+MIN_STIFFNESS = np.float32(0.02)  # Less allows sharper breaks, and solves slower.
+MIN_HOLD = {"wide": np.float32(1e-5), "overview": np.float32(1e-5), "working": np.float32(0.02)}
+"""On the working grid, a cell's influence must fade within the halo."""
+PRECISION_AT_ZERO, WEIGHT_AT_ZERO = 2.0, 0.1  # λ and μ, for an output of zero.
 _KNOWN = np.float32(1e5)  # The weight of masked ground: enough to outweigh any neighbours.
 _FOLLOW_AT_ZERO = -2  # As log-odds.
 
 
+class Pull(NamedTuple):
+    """A sum of squares: the weight of each cell or edge, and the value that it wants."""
+
+    weight: Grid
+    target: Grid
+
+
 @dataclass(frozen=True)
 class MStep:
-    """The terms of the sum, in metres. Those of edges have two layers: down, and right."""
+    """The four sums, with targets in metres of change to the terrain. Edges have two layers: down, and right."""
 
-    view: View
-    height: Grid
-    """h: how far the surface stands above the terrain."""
-    weight: Grid
-    """w: how well that is known."""
-    shift: Grid
-    """d: how far the terrain is to move."""
-    hold: Grid
-    """v: how well that is known."""
-    keep: Grid
-    """a: the share of the terrain's present slope that is real."""
-    stiffness: Grid
-    """c: low along a break of slope, so that a channel runs on under a bridge."""
-    tilt: Grid
-    """g: the slope to add."""
-    follow: Grid
-    """b: the share of the surface's own relief that is the terrain's too, as under an even canopy."""
+    ground: Pull
+    objects: Pull
+    hold: Pull
+    edges: Pull
 
     @classmethod
-    def of(cls, view: View, answer: Grid) -> "MStep":
-        height, shift, tilt = (expanded(answer[channels]) * view.unit for channels in (HEIGHT, SHIFT, TILT))
-        weight = _positive(answer[WEIGHT], 0.5) * view.measured
-        if (known := view.scene.known_ground) is not None:
-            height[known], weight[known & view.measured] = 0, _KNOWN
-        stiffness = logistic(answer[STIFFNESS]) + LEAST_STIFFNESS
-        stiffness[0, -1] = stiffness[1, :, -1] = 0
-        hold = _positive(answer[HOLD], 0.05) + LEAST_HOLD[view.is_overview]
-        keep, follow = logistic(answer[KEEP], 2), logistic(answer[FOLLOW], 2, _FOLLOW_AT_ZERO)
-        return cls(view, height, weight, shift, hold, keep, stiffness, tilt, follow)
-
-    @cached_property
-    def steps(self) -> Grid:
-        return forward_steps(self.view.state.terrain)
-
-    @cached_property
-    def wanted_steps(self) -> Grid:
-        """Of the change to the terrain."""
-        return self.tilt - (1 - self.keep) * self.steps + self.follow * self.view.lift_steps
+    def of(cls, view: View, output: Grid, log_odds: Grid) -> "MStep":
+        offset, height = (expanded(output[channel]) * view.unit for channel in (OFFSET, HEIGHT))
+        precision, weight = positive(output[PRECISION], PRECISION_AT_ZERO), positive(output[WEIGHT], WEIGHT_AT_ZERO)
+        ground = Pull(logistic(log_odds, -1) * precision * view.measured, view.residual - offset)
+        objects = Pull(logistic(log_odds) * weight * view.measured, view.residual - height)
+        return cls(with_known_ground(ground, view), objects, hold_of(view, output), edges_of(view, output, FOLLOW))
 
     def change(self, tolerance: float) -> Grid:
         """t − t₀."""
-        flow = self.stiffness * self.wanted_steps
-        load = self.weight * (self.view.residual - self.height) + self.hold * self.shift - flow[0] - flow[1]
+        flow = self.edges.weight * self.edges.target
+        load = -flow[0] - flow[1]
+        for pull in (self.ground, self.objects, self.hold):
+            load += pull.weight * pull.target
         load[1:] += flow[0, :-1]
         load[:, 1:] += flow[1, :, :-1]
         return self.solve(load, tolerance)
 
     def solve(self, load: Grid, tolerance: float, *, relative: bool = False) -> Grid:
         """The normal equations, for any right-hand side."""
-        network = Network(*map(bordered, (self.stiffness[1], self.stiffness[0], self.weight + self.hold)))
-        return solve(network, bordered(load), tolerance, relative=relative)[1 : len(load) + 1, 1 : load.shape[1] + 1]
+        solution = solve(self._network, bordered(load), tolerance, relative=relative)
+        return solution[1 : len(load) + 1, 1 : load.shape[1] + 1]
+
+    @property
+    def _network(self) -> Network:
+        down, right = self.edges.weight
+        return Network(*map(bordered, (right, down, self.ground.weight + self.objects.weight + self.hold.weight)))
 
 
-def _positive(values: Grid, at_zero: float) -> Grid:
-    """Exponential, but levelling off at `MOST_WEIGHT`."""
-    return MOST_WEIGHT * logistic(values, 2, np.log(at_zero / MOST_WEIGHT))
+def log_odds_of(view: View, output: Grid, bias: float) -> Grid:
+    """The E-step's, with the user's bias and masks."""
+    return constrain((ODDS_GAIN * output[LOG_ODDS] + np.float32(bias)).clip(-CERTAIN, CERTAIN), view.scene)
+
+
+def with_known_ground(pull: Pull, view: View) -> Pull:
+    if (known := view.scene.known_ground) is not None:
+        known = known & view.measured
+        pull.weight[known], pull.target[known] = _KNOWN, view.residual[known]
+    return pull
+
+
+def hold_of(view: View, output: Grid) -> Pull:
+    """v and d."""
+    return Pull(positive(output[HOLD], 0.05) + MIN_HOLD[view.level], expanded(output[SHIFT]) * view.unit)
+
+
+def edges_of(view: View, output: Grid, follow: int | slice) -> Pull:
+    """c, and the slope that a, b and g ask for."""
+    stiffness = logistic(output[STIFFNESS]) + MIN_STIFFNESS
+    stiffness[0, -1] = stiffness[1, :, -1] = 0
+    flattening = (1 - keep_share(output[KEEP])) * forward_steps(view.state.terrain)
+    following = follow_share(output[follow]) * view.lift_steps
+    return Pull(stiffness, expanded(output[TILT]) * view.unit - flattening + following)
+
+
+def keep_share(values: Grid) -> Grid:
+    """a: the share of the terrain's present slope that is real."""
+    return logistic(values, 2)
+
+
+def follow_share(values: Grid) -> Grid:
+    """b: the share of the surface's own relief that is the terrain's too, as under an even canopy."""
+    return logistic(values, 2, _FOLLOW_AT_ZERO)
+
+
+def positive(values: Grid, at_zero: float) -> Grid:
+    """Exponential, but levelling off at `MAX_WEIGHT`."""
+    return MAX_WEIGHT * logistic(values, 2, np.log(at_zero / MAX_WEIGHT))

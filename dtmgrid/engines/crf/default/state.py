@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,10 @@ from dtmgrid.kernels.filters.neighbours import blur, forward_steps, gradient, gr
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 
+Level = Literal["wide", "overview", "working"]
+"""The grids that rounds run on, from the coarsest."""
+
+_WORKING_CELLS = {"wide": 2 * OVERVIEW_FACTOR, "overview": OVERVIEW_FACTOR, "working": 1}
 _UNKNOWN = 8  # A log-bound that no round gives, by which a network knows the first.
 
 
@@ -39,6 +43,7 @@ class State(NamedTuple):
 class View:
     scene: Scene
     state: State
+    level: Level
     measured: Mask
     """Known objects count as voids, since their heights may be anything, such as a cloud's."""
     slope: tuple[Grid, Grid]
@@ -47,7 +52,7 @@ class View:
     """The height above the terrain, taken where it was measured. Voids have their neighbours', or zero."""
 
     @classmethod
-    def of(cls, scene: Scene, state: State) -> "View":
+    def of(cls, scene: Scene, state: State, level: Level) -> "View":
         residual, slope = _usable(scene) - state.terrain, gradient(state.terrain)
         if scene.offset is not None:
             residual -= slope[0] * scene.offset[0] + slope[1] * scene.offset[1]
@@ -55,7 +60,7 @@ class View:
         if not measured.all():
             residual = grow_into_voids(residual)
             residual[np.isnan(residual)] = 0
-        return cls(scene, state, measured, slope, residual)
+        return cls(scene, state, level, measured, slope, residual)
 
     @cached_property
     def lift_steps(self) -> Grid:
@@ -65,11 +70,11 @@ class View:
 
     @property
     def is_overview(self) -> bool:
-        return self.scene.spread is not None
+        return self.level != "working"
 
     @property
     def working_cell(self) -> float:
-        return self.scene.cell / (OVERVIEW_FACTOR if self.is_overview else 1)
+        return self.scene.cell / _WORKING_CELLS[self.level]
 
     @property
     def unit(self) -> np.float32:

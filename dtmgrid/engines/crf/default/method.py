@@ -1,0 +1,62 @@
+"""The entry point for models of format 3, such as the shipped one."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dtmgrid.engines.base import Estimate, Scene
+from dtmgrid.engines.coarse import TOO_COARSE, as_it_is
+from dtmgrid.engines.crf.default import schedule
+from dtmgrid.engines.crf.default.em import Outcome, Round, iterate
+from dtmgrid.engines.crf.default.estimate import as_estimate
+from dtmgrid.engines.crf.default.flips import BOTH
+from dtmgrid.engines.crf.default.state import State
+from dtmgrid.engines.crf.model import Networks
+from dtmgrid.engines.levels import halved
+from dtmgrid.kernels.filters.neighbours import blur
+from dtmgrid.kernels.jit.compiled import Grid
+
+GUIDE_LAYERS = len(State._fields) + 1
+
+_NOISE = (0.5, 1.5)
+"""Metres by which the terrain may miss measured ground: the least, as in lidar, and the most, as in stereo."""
+_NOISE_PER_BOUND = 3
+
+
+@dataclass(frozen=True)
+class Default:
+    networks: Networks
+    bias: float = 0
+
+    def halo(self, cell: float) -> int:
+        return schedule.working_halo(schedule.working_rounds(cell))
+
+    def survey(self, overview: Scene) -> Grid:
+        """The last state, and how far the terrain was still moving. The first round is on cells twice as wide."""
+        overview = _on_low_heights(overview)
+        wide = BOTH.scene(halved(overview))
+        first = BOTH.state(Round.run(self.networks.overview, "wide", self.bias, wide, State.first(wide)).state)
+        run_round = partial(Round.run, self.networks.overview, "overview", self.bias)
+        outcome = iterate(run_round, overview, schedule.from_wide(first, overview), schedule.overview_rounds(overview))
+        return np.stack([*outcome.state, blur(outcome.moved)])
+
+    def run(self, scene: Scene) -> Estimate:
+        return as_it_is(scene) if scene.cell >= TOO_COARSE else self.finish(self.iterate(scene), scene)
+
+    def iterate(self, scene: Scene) -> Outcome:
+        assert scene.guide is not None
+        run_round = partial(Round.run, self.networks.for_working(scene), "working", self.bias)
+        return iterate(run_round, scene, schedule.from_guide(scene.guide), schedule.working_rounds(scene.cell))
+
+    def finish(self, outcome: Outcome, scene: Scene, *, relabel: bool = True) -> Estimate:
+        assert scene.guide is not None
+        noise = (_NOISE_PER_BOUND * np.exp(outcome.state.log_bound)).clip(*_NOISE)
+        return as_estimate(outcome, scene.guide[GUIDE_LAYERS - 1], self.networks.bound_scale, noise, relabel=relabel)
+
+
+def _on_low_heights(overview: Scene) -> Scene:
+    """An overview that was made for another engine has a stereo block's lower quartile in place of its lowest."""
+    assert overview.spread is not None
+    lowering = np.minimum(overview.spread[0], 0)
+    return replace(overview, height=overview.height + lowering, spread=overview.spread - lowering)

@@ -1,0 +1,89 @@
+"""The entry point for models of format 2. Their networks were trained for these rounds, so the rounds must stay."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dtmgrid.engines.base import OVERVIEW_FACTOR, Estimate, Scene
+from dtmgrid.engines.crf.default import m_step, schedule
+from dtmgrid.engines.crf.default.em import Outcome, Round, iterate
+from dtmgrid.engines.crf.default.estimate import as_estimate
+from dtmgrid.engines.crf.default.flips import BOTH
+from dtmgrid.engines.crf.default.inputs import network_inputs
+from dtmgrid.engines.crf.default.m_step import MStep, Pull
+from dtmgrid.engines.crf.default.scaling import expanded, height_unit
+from dtmgrid.engines.crf.default.state import Level, State, View
+from dtmgrid.engines.crf.model import Networks
+from dtmgrid.engines.crf.network import UNet
+from dtmgrid.engines.crf.odds import CERTAIN, constrain, with_disputes_masked
+from dtmgrid.engines.levels import halved
+from dtmgrid.kernels.blocks import enlarge
+from dtmgrid.kernels.filters.morphology import closing
+from dtmgrid.kernels.filters.neighbours import blur, gradient, magnitude
+from dtmgrid.kernels.jit.compiled import Grid
+
+_FOLLOW = slice(13, 15)  # One channel for each direction.
+_NOISE = {"lidar": np.float32(0.5), "stereo": np.float32(1.5)}  # Metres by which the terrain may miss ground.
+_COARSEST_WIDE_START = 1.25  # Metres of working cell. Beyond it, rough land passes for woods in the wide round.
+_STEEP, _SLOPE_PASSES = np.float32(0.3), 16  # The slope at which the wide round counts for half, and its blur.
+_STEREO_PASSES = 6
+_STEREO_PIT, _STEREO_DIP = 2, np.float32(1.5)  # A hole of this radius in cells, and deeper in metres, is a blunder.
+
+
+@dataclass(frozen=True)
+class Format2:
+    networks: Networks
+    bias: float = 0
+
+    def halo(self, cell: float) -> int:
+        return schedule.working_halo(schedule.working_rounds(cell))
+
+    def survey(self, overview: Scene) -> Grid:
+        network, start, rounds = self.networks.overview, State.first(overview), 5 if overview.from_points else 3
+        if overview.source == "lidar" and overview.cell / OVERVIEW_FACTOR <= _COARSEST_WIDE_START:
+            start, rounds = _after_wide_round(network, overview, start), rounds - 1
+        outcome = self._iterate(network, "overview", overview, start, rounds)
+        return np.stack([*outcome.state, blur(outcome.moved)])
+
+    def run(self, scene: Scene) -> Estimate:
+        assert scene.guide is not None
+        start, rounds = State(*scene.guide[:-1]), schedule.working_rounds(scene.cell)
+        outcome = self._iterate(self.networks.for_working(scene), "working", scene, start, rounds)
+        if scene.source == "stereo":  # These networks never saw a matcher's noise, and keep it.
+            change = outcome.state.terrain - start.terrain
+            change = blur(np.maximum(change, closing(change, _STEREO_PIT) - _STEREO_DIP), _STEREO_PASSES)
+            outcome = replace(outcome, state=outcome.state._replace(terrain=start.terrain + change))
+        return as_estimate(outcome, scene.guide[-1], self.networks.bound_scale, _NOISE[scene.source])
+
+    def _iterate(self, network: UNet, level: Level, scene: Scene, start: State, rounds: int) -> Outcome:
+        """The labels that a bias changes become masks, and the rounds run again."""
+        run_round = partial(_run_round, network, level)
+        outcome = iterate(run_round, scene, start, rounds)
+        if not self.bias:
+            return outcome
+        log_odds = constrain(outcome.state.log_odds + np.float32(self.bias), scene)
+        again = iterate(run_round, with_disputes_masked(scene, outcome.state.log_odds, log_odds), start, rounds)
+        return replace(again, state=again.state._replace(log_odds=log_odds), changes=outcome.changes)
+
+
+def _run_round(network: UNet, level: Level, scene: Scene, state: State) -> Round:
+    """One data term serves ground and objects alike."""
+    view = View.of(scene, state, level)
+    output = network.output(network_inputs(view, network))[:, : len(view.residual), : view.residual.shape[1]]
+    weight = m_step.positive(output[m_step.WEIGHT], 0.5) * view.measured
+    data = m_step.with_known_ground(Pull(weight, view.residual - expanded(output[m_step.HEIGHT]) * view.unit), view)
+    nothing = Pull(np.zeros_like(weight), view.residual)
+    step = MStep(data, nothing, m_step.hold_of(view, output), m_step.edges_of(view, output, _FOLLOW))
+    return Round.solved(view, output, (m_step.ODDS_GAIN * output[m_step.LOG_ODDS]).clip(-CERTAIN, CERTAIN), step)
+
+
+def _after_wide_round(network: UNet, overview: Scene, first: State) -> State:
+    """The round is shown cells twice as wide as if they were an overview. It cuts into hills, so counts less there."""
+    wider = BOTH.scene(halved(overview))
+    found = BOTH.state(_run_round(network, "overview", wider, State.first(wider)).state)
+    slope = blur(magnitude(*gradient(found.terrain)), _SLOPE_PASSES) / np.float32(wider.cell)
+    trust, *layers = enlarge(np.stack([1 / (1 + (slope / _STEEP) ** 2), *found]), 2, 2, overview.height.shape)
+    found = State(*layers)
+    blend = State(*(old + trust * (new - old) for old, new in zip(first, found, strict=True)))
+    return blend._replace(log_bound=found.log_bound + np.log(height_unit(2)))

@@ -1,0 +1,57 @@
+"""A small network on the statistics of each window. `dtmgrid.learn.source` trains it."""
+
+import json
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dtmgrid.engines.base import Scene, Source
+from dtmgrid.engines.levels import to_working, working_factor
+from dtmgrid.engines.source.features import describe, lacks_walls, typical_roughness
+
+WEIGHTS = Path(__file__).with_name("weights.json")
+
+COARSEST = 3.5
+"""Metres. Wider cells hold a whole smeared wall, and are taken for lidar."""
+_QUIET, _BARE_DOUBT = 0.04, 2.5  # Metres of roughness that no matcher's noise stays under, and log-odds.
+_SUREST = 4.0  # Log-odds. No window counts for more, so that one odd window can't outvote the rest.
+
+
+class Detector(NamedTuple):
+    """One hidden layer."""
+
+    weights: np.ndarray
+    biases: np.ndarray
+    mixing: np.ndarray
+    offset: np.ndarray
+
+    def log_odds(self, features: np.ndarray) -> np.ndarray:
+        """Of stereo, for each row."""
+        return np.asarray(np.tanh(features @ self.weights + self.biases) @ self.mixing + self.offset)
+
+
+def detect_source(windows: list[Scene]) -> Source:
+    """From windows of the input's own grid, or of its working grid. With nothing to judge by, it is lidar."""
+    evidence = 0.0
+    for window in windows:
+        factor = working_factor(window.cell)
+        working = to_working(window, factor, factor, window.cell * factor, any_source=True)
+        if working.cell <= COARSEST and (features := describe(working)) is not None:
+            evidence += _evidence(features) * (~np.isnan(working.height)).sum()
+    return "stereo" if evidence > 0 else "lidar"
+
+
+def _evidence(features: np.ndarray) -> float:
+    """Bare land may be a terrain model of any origin. Doubt then falls to lidar, whose heights are kept as they are."""
+    log_odds = float(_shipped().log_odds(features))
+    if lacks_walls(features):
+        log_odds = min(log_odds, 0) if typical_roughness(features) < _QUIET else log_odds - _BARE_DOUBT
+    return float(np.clip(log_odds, -_SUREST, _SUREST))
+
+
+@cache
+def _shipped() -> Detector:
+    stored = json.loads(WEIGHTS.read_text())
+    return Detector(*(np.array(stored[name]) for name in Detector._fields))

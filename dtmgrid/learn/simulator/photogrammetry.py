@@ -1,0 +1,119 @@
+"""A surface as a stereo pipeline delivers it: photographed, matched and triangulated, and perhaps gridded."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from dtmgrid.clouds.kernels.percentile import cell_index, percentile_grid
+from dtmgrid.kernels.blocks import block_mean, enlarge
+from dtmgrid.kernels.filters.morphology import closing, dilate, erode
+from dtmgrid.kernels.filters.neighbours import blur, gradient, grow_into_voids, magnitude
+from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.kernels.solvers.laplace import fill_laplace
+from dtmgrid.learn.examples import LOWEST_OBJECT, Returns
+from dtmgrid.learn.simulator.camera import Subject, photograph
+from dtmgrid.learn.simulator.matching import match, opencv
+from dtmgrid.learn.simulator.sensors import Surface
+from dtmgrid.learn.simulator.world import Random
+
+
+@dataclass(frozen=True)
+class Matched:
+    """A stereo cloud, and the true terrain on a grid of the images' pixels."""
+
+    returns: Returns
+    terrain: Grid
+    pixel: float
+
+    def turned(self, angle: float) -> "Matched":
+        """About its centre, since a map's axes are seldom the images'. The corners are lost."""
+        cv2, (rows, cols) = opencv(), self.terrain.shape
+        matrix = cv2.getRotationMatrix2D((cols / 2 - 0.5, rows / 2 - 0.5), np.degrees(angle), 1)
+        terrain = cv2.warpAffine(self.terrain, matrix, (cols, rows), borderValue=np.nan)
+        sin, cos = float(np.sin(angle)), float(np.cos(angle))
+        middle = rows * self.pixel / 2, cols * self.pixel / 2
+        down, right = self.returns.y - middle[0], self.returns.x - middle[1]
+        y, x = down * cos - right * sin + middle[0], right * cos + down * sin + middle[1]
+        return Matched(replace(self.returns, y=y, x=x), terrain, self.pixel)
+
+
+def matched(height: Grid, terrain: Grid, cell: float, rng: Random, *, zoom: int = 1) -> Matched:
+    """With `zoom` pixels along the side of a cell. Wide voids in the surface are taken for water."""
+    subject = _subject(height, terrain, cell, zoom, rng)
+    base = rng.scale(0.12, 0.45) if subject.pixel < 0.9 else rng.scale(0.25, 0.7)
+    pair = photograph(subject, rng, base)
+    row, col, z = pair.triangulated(match(pair, rng))
+    rows, cols = subject.height.shape
+    kept = (row > -0.5) & (row < rows - 0.5) & (col > -0.5) & (col < cols - 0.5)
+    row, col, z = row[kept], col[kept], z[kept]
+    at = (row + 0.5).astype(np.intp).clip(max=rows - 1) * cols + (col + 0.5).astype(np.intp).clip(max=cols - 1)
+    if rng.chance(0.8):  # The producer masks the water.
+        dry = ~subject.water.ravel()[at]
+        row, col, z, at = row[dry], col[dry], z[dry], at[dry]
+    down, right = gradient(subject.terrain)
+    under = subject.terrain.ravel()[at] + down.ravel()[at] * (row - at // cols) + right.ravel()[at] * (col - at % cols)
+    lift = (z - under).astype(np.float32)
+    is_open = np.abs(subject.height - subject.terrain).ravel()[at] < LOWEST_OBJECT
+    noise = float(np.quantile(np.abs(lift[is_open]), 0.4)) if is_open.sum() > 200 else 0.3
+    y, x = ((along + 0.5) * np.float32(subject.pixel) for along in (row, col))
+    returns = Returns(y, x, z.astype(np.float32), lift, tolerance=min(LOWEST_OBJECT + 2.5 * noise, 1.2))
+    return Matched(returns, subject.terrain, subject.pixel)
+
+
+def gridded(cloud: Matched, rng: Random, factor: int) -> Surface:
+    """A DSM on cells of `factor` pixels, by one of the ways that pipelines rasterize, fill and filter."""
+    cell, terrain, points = cloud.pixel * factor, block_mean(cloud.terrain, factor, factor), cloud.returns
+    row, col = (along.astype(np.float64) / cell for along in (points.y, points.x))
+    if rng.chance(0.6):
+        index = cell_index(row, col, *terrain.shape)
+        total, count = (
+            np.bincount(index, weights, terrain.size + 1)[:-1].reshape(terrain.shape).astype(np.float32)
+            for weights in (points.z, None)
+        )
+        if rng.chance(0.7 if factor == 1 else 0.35):  # Points count in the cells around, too.
+            share = rng.uniform(0.3, 1)
+            total, count = (values + share * (blur(values) - values) for values in (total, count))
+        height = np.where(count > 0.05, total / np.maximum(count, 0.05), np.float32(np.nan))
+    else:
+        height = percentile_grid(row, col, points.z, terrain.shape, 50 if rng.chance(0.75) else 100)[0]
+    height = np.where(np.isnan(terrain), terrain, _finished(height, rng))
+    slack = points.tolerance + np.nan_to_num(magnitude(*gradient(terrain))) / 2
+    error = np.abs(height - terrain) / slack
+    return Surface(height, terrain, error < 1, np.abs(error - 1) < 0.25)
+
+
+def _finished(height: Grid, rng: Random) -> Grid:
+    for _ in range(rng.choice([0, 0, 0, 1, 2])):
+        height = grow_into_voids(height)
+    void, is_filled, is_filtered = np.isnan(height), rng.chance(0.25), rng.chance(0.25)
+    if void.all() or not (is_filled or is_filtered):
+        return height
+    if is_filled and rng.chance(0.6):
+        height = fill_laplace(height, tolerance=0.3)
+    else:
+        height = height[tuple(ndimage.distance_transform_edt(void, return_distances=False, return_indices=True))]
+    if is_filtered:
+        height = blur(opencv().medianBlur(height, int(rng.choice([3, 5]))), int(rng.integers(0, 3)))
+    return height if is_filled else np.where(void, np.float32(np.nan), height)
+
+
+def _subject(height: Grid, terrain: Grid, cell: float, zoom: int, rng: Random) -> Subject:
+    """A camera doesn't see through the pinholes that lidar finds in a canopy, so most are closed."""
+    terrain = np.nan_to_num(fill_laplace(np.ascontiguousarray(terrain, np.float32), tolerance=0.1))
+    lift = grow_into_voids(grow_into_voids(np.ascontiguousarray(height - terrain, np.float32)))
+    water, lift = np.isnan(lift), np.nan_to_num(lift).clip(0)
+    if cell < 1.3:
+        closed = closing(lift, 1 if cell > 0.6 or rng.chance(0.5) else 2)
+        lift = closed if rng.chance(0.75) else ndimage.grey_closing(lift, 2)
+    surface = terrain + lift
+    if zoom == 1:
+        return Subject(surface, terrain, water, cell)
+    shape = zoom * len(lift), zoom * lift.shape[1]
+    sloped, terrain = enlarge(np.stack([surface, terrain]), zoom, zoom, shape)
+    # Interpolation turns walls into ramps: move each height toward the nearer of their top and foot.
+    top, foot = dilate(sloped, 1), erode(sloped, 1)
+    sheer = np.where(top - sloped < sloped - foot, top, foot)
+    is_wall = ((top - foot) / np.float32(cell) - 1.5).clip(0, 1) * rng.uniform(0.3, 1)
+    surface = np.maximum(sloped + is_wall * (sheer - sloped), terrain)
+    return Subject(surface, terrain, water.repeat(zoom, 0).repeat(zoom, 1), cell / zoom)
