@@ -62,7 +62,8 @@ def with_top_surface(grids: Mapping[str, da.Array], dsm: xr.DataArray) -> dict[s
     if (surfaces := _surfaces_behind(dsm)) is None:
         return dict(grids)
     terrain = grids["dtm"]
-    top = da.where(da.isnan(terrain), terrain, surfaces.top(GeoGrid.of(dsm), _tiling_of(terrain)))
+    top = surfaces.top(GeoGrid.of(dsm), _tiling_of(terrain))
+    top = da.where(da.isnan(terrain) | grids["rejected"], np.float32(np.nan), top)
     return {**grids, "dsm": top, "ndsm": top - terrain, "gridded": terrain + grids["ndsm"]}
 
 

@@ -40,6 +40,7 @@ VARIABLES = {
     "gridded": _height("height of the point that stands for the cell"),
     "uncertainty": _height("bound on 90% of the terrain's errors"),
     "ground": Variable("whether the surface is ground", bool),
+    "rejected": Variable("whether screening rejected the surface", bool),
     "mask": Variable("label", np.uint8, _CLASSES),
     "probability": Variable("probability of an object", np.float32, {"_FillValue": np.nan}),
 }
@@ -58,11 +59,13 @@ def lazy_grids(
 
 def as_dataset(grids: Mapping[str, da.Array], dsm: xr.DataArray, settings: dict[str, Any]) -> xr.Dataset:
     """Any of the `VARIABLES`, on the grid of `dsm`, each with the settings among its attributes."""
-    shared = settings | {key: dsm.attrs[key] for key in ("AREA_OR_POINT", "percentile") if key in dsm.attrs}
+    shared = settings | {key: dsm.attrs[key] for key in ("AREA_OR_POINT", "percentile", "offsets") if key in dsm.attrs}
     encoding = {"grid_mapping": dsm.rio.grid_mapping}
     variables = {}
     for name, values in grids.items():
         units = {"units": dsm.attrs["units"]} if VARIABLES[name].is_height else {}
         attrs = shared | units | VARIABLES[name].attrs | {"long_name": VARIABLES[name].long_name}
         variables[name] = xr.Variable(dsm.dims, values, attrs, encoding)
-    return xr.Dataset(variables, dsm.coords, settings | {"Conventions": "CF-1.8"})
+    return xr.Dataset(
+        variables, dsm.drop_vars("disagreement", errors="ignore").coords, settings | {"Conventions": "CF-1.8"}
+    )

@@ -15,8 +15,9 @@ import xarray as xr
 
 from dtmgrid.api.cloud_layers import colours_on, offsets_of, with_classified_ground, with_top_surface
 from dtmgrid.api.dataset import as_dataset, lazy_grids
+from dtmgrid.api.doubt import doubt_variables
 from dtmgrid.api.scope import Scope
-from dtmgrid.engines.base import Engine, Preset, Source
+from dtmgrid.engines.base import Engine, Preset, Source, ignores_source
 from dtmgrid.engines.classes import Classes
 from dtmgrid.engines.registry import make_engine, settings_of
 from dtmgrid.errors import ParameterError
@@ -26,16 +27,19 @@ from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.dsm import checked_chunk_size
 from dtmgrid.io.rasters.layers import image_on, mask_on
-from dtmgrid.tiling.bound import Bound, doubtful_share
+from dtmgrid.tiling.bound import Bound
 from dtmgrid.tiling.detection import settle_source
+from dtmgrid.tiling.doubt import doubt
 from dtmgrid.tiling.fill import fill
 from dtmgrid.tiling.footprint import find_outside
 from dtmgrid.tiling.labelling import CHUNK_SIZE, ITERATIONS, label, pooled_changes
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.products import Products
 from dtmgrid.tiling.scenes import Result, StoredScene, Surface
+from dtmgrid.tiling.screening import screen
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.upsample import onto_native
+from dtmgrid.tiling.voids import VoidBound
 from dtmgrid.tiling.water import Water
 from dtmgrid.tiling.working import WorkingGrid, onto_working
 
@@ -57,6 +61,8 @@ def extract(
     ground_points: CloudSource | None = None,
     ground_points_crs: Any = None,
     use_classes: bool = False,
+    screening: bool = True,
+    align: bool = False,
     bounds: Sequence[float] | None = None,
     like: Raster | None = None,
     resolution: float | None = None,
@@ -77,6 +83,8 @@ def extract(
             classes), a text table, vector points, or an array with rows of x, y, z. They are read at once.
         ground_points_crs: Their CRS, where they state none or a wrong one. Without any, they share the input's.
         use_classes: Whether to take a cloud's own ground (classes 2 and 8) and water (9), in place of an engine's.
+        screening: Whether to turn clouds, blunders and noise on water into voids first. Lidar clouds are left alone.
+        align: Whether to bring overlapping rasters to one level before they are fused.
         bounds: West, south, east and north of the result, in the input's CRS. Only they and a margin are read.
         like: A raster whose grid the result takes, in place of `bounds` and `resolution`.
         resolution: The side of the result's cells, in metres on the ground.
@@ -93,9 +101,11 @@ def extract(
         - `uncertainty`: a bound that 90% of the terrain's errors stay within. It is worked out only if it is used.
         - `ground`: True where the surface is ground.
         - `mask`: 0 outside the footprint, 1 ground, 2 object, 3 filled void.
+        - `rejected`: True where screening rejected the surface. Those cells are voids in `mask` and `ndsm`.
         - `probability`: that a cell is not ground; NaN in voids.
         - `source`: "lidar" or "stereo".
         - `doubtful`: the share of the terrain whose bound exceeds 2 m; of a large grid, from a sample.
+        - `unreliable`: the share whose bound exceeds 6 m, how much of that lies in voids, and the x and y of the worst.
         - `changes`: the share of labels that each iteration changed; NaN after the last.
 
     Example:
@@ -111,7 +121,7 @@ def extract(
         raise ParameterError(f"there is no source {source!r}; choose auto, lidar or stereo")
     if ground_points is None and ground_points_crs is not None:
         raise ParameterError("a CRS was given for ground points, but no points; give --ground-points too")
-    scope = Scope.of(dsm, engine, bounds, like, resolution, image)
+    scope = Scope.of(dsm, engine, bounds, like, resolution, image, align=align)
     dsm = scope.dsm
     frame, stages = Frame.of(dsm), Stages()
     grid = WorkingGrid.for_cells(frame.cell_down, frame.cell_across)
@@ -121,6 +131,11 @@ def extract(
     arrays = _arrays(scope, frame, image, ground_mask, object_mask)
     arrays = with_classified_ground(arrays, dsm) if use_classes else arrays
     native = _store(stages, frame, arrays, "measured" in dsm.coords)
+    disagreement = None
+    if "disagreement" in dsm.coords:
+        disagreement = stages.store(
+            "disagreement", frame.north_up(dsm["disagreement"].data * np.float32(frame.z_scale))
+        )
     water = None
     if water_mask is not None:
         wet = stages.store("water", frame.north_up(mask_on(water_mask, dsm, scope.whole).data))
@@ -128,22 +143,31 @@ def extract(
     outside = find_outside(stages, water.cover if water else native.height, native.cell, native.from_points)
     settle_source(stages, native, None if source == "auto" else source)
     found = stages.small("source", partial(stages.scratch.load, "source"), (), "U6")
-    working, working_outside = onto_working(stages, grid, native, outside)
+    rejected = Layer(stages.scratch, "nothing-rejected", outside.tiling, False)
+    if screening and not use_classes:
+        native, rejected = screen(stages, native, (frame.cell_down, frame.cell_across))
+    working, working_outside = onto_working(stages, grid, native, outside, any_source=ignores_source(engine))
     estimate = label(stages, engine, working, chunk_size)
     filled = Result(fill(stages, estimate.terrain, working_outside), estimate.ground, estimate.probability)
-    carried = onto_native(stages, grid, filled, native, outside)
-    bound: Surface = Bound(grid, working, filled, estimate.uncertainty, outside)
+    carried = onto_native(
+        stages, grid, filled, estimate.uncertainty if ignores_source(engine) else None, native, outside
+    )
+    voids = VoidBound.of(stages, working.height, filled.terrain)
+    bound: Surface = Bound(grid, working, filled, estimate.uncertainty, outside, disagreement, voids)
     if ground_points is not None:
         carried, bound = _honouring(ground_points, ground_points_crs, dsm, stages, carried, bound, native.height)
     if water:
         carried, bound, outside = water.level(stages, carried, bound, outside)
-    products = Products(carried, bound, native.height, outside, frame.z_scale)
+    products = Products(carried, bound, native.height, outside, rejected, frame.z_scale)
 
-    settings = _settings(engine) | {"source": source, "working_cell": grid.cell}
+    settings = _settings(engine) | {
+        "source": source,
+        "screening": str(screening and not use_classes),
+        "working_cell": grid.cell,
+    }
     result = as_dataset(with_top_surface(lazy_grids(stages, products.readers(), dsm), dsm), dsm, settings)
     result["source"] = (), found
-    doubtful = partial(doubtful_share, bound, outside, grid, scope.area())
-    result["doubtful"] = (), stages.small("doubtful", doubtful, (), "f4")
+    result.update(doubt_variables(stages, partial(doubt, bound, native.height, outside, grid, scope.area()), dsm))
     result["changes"] = "iteration", stages.small("changes", partial(pooled_changes, estimate), (ITERATIONS,), "f4")
     result.encoding["engine"] = engine
     return scope.deliver(result)

@@ -16,7 +16,13 @@ _PANEL_CELLS = 1000
 _PANEL_INCHES, _DOTS_PER_INCH = 5, 130
 _BOUND_STEPS = {"m": (0.1, 0.2, 0.5, 1, 2, 5, 10), "feet": (0.3, 0.6, 1.5, 3, 6, 15, 30)}
 """Fixed, so that a colour means the same in every preview."""
-_LABELS = {1: ("ground", "#d9c9a3"), 2: ("object", "#d1495b"), 3: ("filled void", "#3d85c6")}
+_LABELS = {
+    1: ("ground", "#d9c9a3"),
+    2: ("object", "#d1495b"),
+    3: ("filled void", "#3d85c6"),
+    4: ("rejected", "#8e44ad"),
+}
+_REJECTED = 4
 
 
 def hillshade(heights: np.ndarray, cell_down: float, cell_across: float | None = None) -> Grid:
@@ -31,8 +37,8 @@ def hillshade(heights: np.ndarray, cell_down: float, cell_across: float | None =
 
 def thumbnails(result: xr.Dataset) -> list[xr.DataArray]:
     """The lazy, decimated grids that `save_preview` needs."""
-    step = _step(result)
-    return [result[name].reset_coords(drop=True)[::step, ::step] for name in ("dtm", "ndsm", "mask", "uncertainty")]
+    step, names = _step(result), ("dtm", "ndsm", "mask", "uncertainty", "rejected")
+    return [result[name].reset_coords(drop=True)[::step, ::step] for name in names]
 
 
 def save_preview(result: xr.Dataset, grids: list[xr.DataArray], path: PathLike) -> None:
@@ -42,7 +48,8 @@ def save_preview(result: xr.Dataset, grids: list[xr.DataArray], path: PathLike) 
     from matplotlib.patches import Patch
 
     frame, step = Frame.of(result["dtm"]), _step(result)
-    terrain, above, labels, bound = (frame.north_up(grid.to_numpy()) for grid in grids)
+    terrain, above, labels, bound, rejected = (frame.north_up(grid.to_numpy()) for grid in grids)
+    labels = np.where(rejected, _REJECTED, labels)
     cells = (frame.cell_down * step / frame.z_scale, frame.cell_across * step / frame.z_scale)
     # Half of a cloud's cells can be empty, which would speckle the picture white.
     lifted = np.where(labels > 0, grow_into_voids(np.ascontiguousarray(above, np.float32)), np.nan)
@@ -60,9 +67,19 @@ def save_preview(result: xr.Dataset, grids: list[xr.DataArray], path: PathLike) 
         axes.imshow(picture, cmap="gray", vmin=0, vmax=1, aspect=aspect)
         axes.set_title(title, fontsize=14)
         axes.set_axis_off()
-    legend = [Patch(color=colour, label=name) for name, colour in _LABELS.values()]
+    legend = [
+        Patch(color=colour, label=name)
+        for label, (name, colour) in _LABELS.items()
+        if label != _REJECTED or rejected.any()
+    ]
     label_axes.legend(
-        handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=len(legend), frameon=False, fontsize=12
+        handles=legend,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        ncols=len(legend),
+        frameon=False,
+        fontsize=11,
+        columnspacing=1,
     )
 
     unit = result["uncertainty"].attrs["units"]

@@ -10,6 +10,7 @@ import xarray as xr
 from dtmgrid.api.rasterize import rasterize_on
 from dtmgrid.engines.base import ALIGNMENT, OVERVIEW_FACTOR, Engine
 from dtmgrid.engines.levels import WORKING_CELL
+from dtmgrid.errors import ParameterError
 from dtmgrid.io.geodesy.crs import bounds_in, same_plane
 from dtmgrid.io.grids.dimensions import in_yx
 from dtmgrid.io.grids.frame import Frame
@@ -41,12 +42,24 @@ class Scope:
 
     @classmethod
     def of(
-        cls, given: Any, engine: Engine, bounds: Any, like: Any, resolution: float | None, image: Any = None
+        cls,
+        given: Any,
+        engine: Engine,
+        bounds: Any,
+        like: Any,
+        resolution: float | None,
+        image: Any = None,
+        *,
+        align: bool = False,
     ) -> Self:
-        request = GridRequest.of(bounds, like, resolution)
-        dsm = as_dsm(
-            open_input(given, engine, request, image) if isinstance(given, str | os.PathLike | list | tuple) else given
+        request, are_paths = (
+            GridRequest.of(bounds, like, resolution),
+            isinstance(given, str | os.PathLike | list | tuple),
         )
+        if align and (not are_paths or names_clouds(given)):
+            raise ParameterError("align needs the paths of overlapping rasters; give those, or leave it out")
+        reading = {"align": True} if align else {}
+        dsm = as_dsm(open_input(given, engine, request, image, **reading) if are_paths else given)
         whole = GeoGrid.of(dsm)
         if "measured" in dsm.coords and not request.has_area and _has_cells_of(whole, resolution):
             request = GridRequest()

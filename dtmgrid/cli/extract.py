@@ -74,9 +74,9 @@ class _Extraction:
         say(f"{'Ground as classified' if self.values['use_classes'] else method}, on {surface}.")
         if result.dtm.shape != dsm.shape:
             say(f"The output has {files.describe_cells(result.dtm)}.")
-        small = [result["source"], result["doubtful"], trust.label_counts(result)]
-        source, doubtful, counts = (one.to_numpy() for one in self._write(result, small))
-        trust.report(result, counts, float(doubtful), clouds, "uncertainty" in self.geotiffs)
+        small = [result["source"], result["unreliable"], trust.label_counts(result)]
+        source, unreliable, counts = (one.to_numpy() for one in self._write(result, small))
+        trust.report(result, counts, unreliable, clouds, self.given.to(*To))
         outputs = filter(None, [*self.geotiffs.values(), self.values["classified"], self.values["preview"]])
         how = "detected" if self.values["source"] == "auto" else "given"
         say(f"Source {how} as {source}. Wrote {', '.join(map(str, outputs))}.")

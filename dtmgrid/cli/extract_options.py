@@ -45,6 +45,15 @@ SUBJECTS: dict[str, list[Route]] = {
         Route(To.READING, options.georeferencing),
         Route(To.READING, options.nodata, only="rasters"),
         _choice(To.EXTRACT, "--source", "auto", "lidar", "stereo", help="How the surface was measured."),
+        option(
+            To.EXTRACT,
+            "--no-screening",
+            "screening",
+            flag_value=False,
+            default=True,
+            help="Trust every height: reject no cloud, blunder or noisy water.",
+        ),
+        option(To.READING, "--align", is_flag=True, help="Bring overlapping DSMs to one level first.", only="rasters"),
     ],
     "The output's grid": [
         Route(To.EXTRACT, options.bounds, options.like, options.resolution),

@@ -1,47 +1,79 @@
 """What `extract` says, unasked, about how far its terrain can be trusted."""
 
+from collections.abc import Collection
+
 import dask.array as da
 import numpy as np
 import xarray as xr
 
 from dtmgrid.cli.messages import log, say
 from dtmgrid.io.grids.frame import Frame
-from dtmgrid.tiling.bound import DOUBTFUL
+from dtmgrid.tiling.doubt import UNRELIABLE
 from dtmgrid.tiling.products import FILLED, GROUND, OBJECT
 
-_MUCH = 0.25
-"""The doubtful share of the terrain that earns a warning."""
+_MUCH = 0.2
+"""The unreliable share of the terrain that earns a warning."""
 _COARSE = 10.0
 """Metres. A wider cell is larger than a house or a crown."""
+_CURES = {
+    "voids": {"ground_points": "--ground-points", "prior": "--prior"},
+    "cover": {"ground_points": "--ground-points", "prior": "--prior", "canopy_height": "--canopy-height"},
+}
+"""By cause, the options that would help."""
 
 
 def label_counts(result: xr.Dataset) -> xr.DataArray:
-    """Lazily, how many cells are ground, objects and filled voids."""
-    mask = result["mask"].data
-    counts = mask.map_blocks(_count, new_axis=2, chunks=(1, 1, 3), meta=np.empty((0, 0, 0), np.int64))
+    """Lazily, how many cells are ground, objects and filled voids, and how many of the last were rejected."""
+    counts = da.map_blocks(
+        _count,
+        result["mask"].data,
+        result["rejected"].data,
+        new_axis=2,
+        chunks=(1, 1, 4),
+        meta=np.empty((0, 0, 0), np.int64),
+    )
     return xr.DataArray(da.sum(counts, axis=(0, 1)))
 
 
-def _count(mask: np.ndarray) -> np.ndarray:
-    return np.array([[[np.count_nonzero(mask == label) for label in (GROUND, OBJECT, FILLED)]]], np.int64)
+def _count(mask: np.ndarray, rejected: np.ndarray) -> np.ndarray:
+    return np.array(
+        [[[*(np.count_nonzero(mask == label) for label in (GROUND, OBJECT, FILLED)), rejected.sum()]]], np.int64
+    )
 
 
-def report(result: xr.Dataset, counts: np.ndarray, doubtful: float, from_points: bool, has_bound: bool) -> None:
-    seen, covered, void = counts / max(counts.sum(), 1)
+def report(
+    result: xr.Dataset, counts: np.ndarray, unreliable: np.ndarray, from_points: bool, given: Collection[str]
+) -> None:
+    """`given` names the options that the user gave."""
+    seen, covered, void, rejected = counts / max(counts[:3].sum(), 1)
+    if offsets := result["dtm"].attrs.get("offsets"):
+        say(f"Aligned by adding: {offsets}.")
+    if rejected:
+        share = f"{rejected:.1%}" if rejected >= 0.001 else "under 0.1%"
+        say(f"Screening rejected {share} of the cells as clouds, blunders or noise on water, and filled them.")
     gaps = "between points" if from_points else "across voids"
-    say(f"Terrain: {seen:.0%} seen, {1 - seen:.0%} inferred ({covered:.0%} under objects, {void:.0%} {gaps}).")
     frame = Frame.of(result["dtm"])
-    if (cell := max(frame.cell_down, frame.cell_across)) >= _COARSE:
+    if (cell := max(frame.cell_down, frame.cell_across)) < _COARSE:
+        say(f"Terrain: {seen:.0%} seen, {1 - seen:.0%} inferred ({covered:.0%} under objects, {void:.0%} {gaps}).")
+    else:
+        say(f"Terrain: {seen:.0%} is the surface unchanged, {covered:.0%} was lowered, and {void:.0%} filled {gaps}.")
         say(
-            f"At {cell:.0f} m, woods and built-up blocks are lowered where they stand out from the land around. "
-            "Single houses and trees, which are blended into their cells, are not removed, and unbroken forest "
-            "may keep much of its height."
+            f"At {cell:.0f} m, no cell shows bare ground for certain. Single houses and trees are blended into their "
+            "cells and are not removed, and forest may keep much or all of its height."
         )
-    if doubtful >= _MUCH:
-        finer = "a finer DSM, " if cell >= _COARSE else ""
-        other = "a denser or leaf-off survey" if from_points else "a lidar cloud"
-        where = "" if has_bound else "; --uncertainty F.tif shows where"
-        log.warning(
-            f"about {doubtful:.0%} of the terrain is doubtful, and may be off by over {DOUBTFUL:g} m: "
-            f"{finer}known heights (--ground-points) or {other} would help{where}"
-        )
+    if unreliable[0] >= _MUCH:
+        log.warning(_unreliable(*unreliable, is_coarse=cell >= _COARSE, given=given))
+
+
+def _unreliable(share: float, in_voids: float, x: float, y: float, *, is_coarse: bool, given: Collection[str]) -> str:
+    cause = "voids" if in_voids > 0.5 else "cover"
+    covers = "the cells blend ground with what stands on it" if is_coarse else "trees or buildings hide the ground"
+    digits = 5 if max(abs(x), abs(y)) <= 360 else 0
+    cures = [flag for name, flag in _CURES[cause].items() if name not in given]
+    advice = [f"{' or '.join(cures)} would help"] * bool(cures)
+    advice += ["--uncertainty F.tif maps it"] * ("uncertainty" not in given)
+    return (
+        f"about {share:.0%} of the terrain is doubtful, and may be off by over {UNRELIABLE:g} m, most of all near "
+        f"{x:.{digits}f}, {y:.{digits}f}, since {'nothing was measured there' if cause == 'voids' else covers}"
+        + "".join(f"; {part}" for part in advice)
+    )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtmgrid.engines.base import ALIGNMENT, Estimate, Points, Scene
+from dtmgrid.engines.detail import at_centres
 from dtmgrid.kernels.filters.neighbours import blur, gradient
 from dtmgrid.kernels.jit.compiled import Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
@@ -25,12 +26,12 @@ class Classes:
     def run(self, scene: Scene) -> Estimate:
         """On a slope a cell's point lies above or below its centre, so it is moved there."""
         assert scene.known_ground is not None and scene.offset is not None
-        ground, offset = scene.known_ground & ~np.isnan(scene.height), np.nan_to_num(scene.offset)
+        ground = scene.known_ground & ~np.isnan(scene.height)
         height = np.where(ground, scene.height, np.float32(np.nan))
         if not ground.any():
             return Estimate(ground, height)
         down, right = gradient(blur(fill_laplace(height, tolerance=_ROUGH_FILL)))
-        return Estimate(ground, height - down * offset[0] - right * offset[1])
+        return Estimate(ground, at_centres(height, scene, down, right))
 
     def label_points(self, points: Points, scene: Scene, estimate: Estimate) -> Mask:
         """It is shown only the producer's ground."""

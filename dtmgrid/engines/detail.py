@@ -1,19 +1,17 @@
 """Labels and heights for cells finer than those that the engine saw, so that open ground keeps its full detail."""
 
-from typing import Any
-
 import numpy as np
 from scipy import ndimage
 
 from dtmgrid.engines.base import Scene
+from dtmgrid.kernels.filters.morphology import dilate, erode
 from dtmgrid.kernels.filters.neighbours import blur, gradient, magnitude
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 REACH = 5
 """How many cells `fine_ground` looks around each."""
 
-_ABOVE = {"lidar": 0.25, "stereo": 0.75}
-_BELOW = {"lidar": 0.5, "stereo": 1.5}
+_ABOVE, _BELOW = (0.75, 0.25), (1.5, 0.5)  # In a noisy surface, and in a precise one.
 _RISE_SHARE = 0.25
 """How far ground may lie above and below the engine's terrain: metres, plus a share of its rise across a working cell.
 More keeps kerbs and furrows, and lets in low plants above and pits below."""
@@ -23,30 +21,52 @@ _ABOVE_WHERE_ROUGH = 0.04
 """Metres. Low plants are as low as the relief of bare ground, but rougher than the first. Among them, only cells within
 the second of the terrain shape it. Higher values keep ploughed fields, and grass."""
 
+_PRECISE_BOUND, _NOISY_BOUND = np.float32(0.15), np.float32(0.3)  # Metres.
+
+_MOST_BEYOND = 0.3  # Cells. At the data's edge, a centre may lie this much above or below all the heights beside it.
+
 _FADE = 0.1
 """The weight of having no detail, where a neighbourhood full of it has 1. Lower carries it further under objects."""
 
 
-def fine_ground(scene: Scene, smooth: Grid, within: Mask, near: Mask, joined: tuple[int, int]) -> tuple[Grid, Mask]:
+def at_centres(height: Grid, scene: Scene, down: Grid, right: Grid) -> Grid:
+    """Heights that were measured at the scene's offsets, moved along these slopes to their cells' centres.
+
+    Beside a cliff the slope is not the cell's own, so no height is moved far beyond those around it.
+    """
+    if scene.offset is None:
+        return height
+    margin = np.float32(_MOST_BEYOND * scene.cell)
+    return (height - down * scene.offset[0] - right * scene.offset[1]).clip(
+        erode(height, 1) - margin, dilate(height, 1) + margin
+    )
+
+
+def precision_of(bound: Grid) -> Grid:
+    """From 1 where an engine's bound shows that the surface's detail is real, to 0 where it is mostly noise."""
+    return ((_NOISY_BOUND - np.nan_to_num(bound, nan=0)) / (_NOISY_BOUND - _PRECISE_BOUND)).clip(0, 1)
+
+
+def fine_ground(
+    scene: Scene, smooth: Grid, within: Mask, near: Mask, joined: tuple[int, int], precision: Grid | float
+) -> tuple[Grid, Mask]:
     """The terrain's height in the cells that show it, NaN in the others, and which cells are ground.
 
     `smooth` is the engine's terrain, and `within` and `near` tell where its ground was. Each of its cells joined
-    so many of the scene's, down and across.
+    `joined` of the scene's, down and across. `precision` is the share of the detail to keep.
     """
     down, right = gradient(smooth)
-    height = scene.height if scene.offset is None else scene.height - down * scene.offset[0] - right * scene.offset[1]
+    height = at_centres(scene.height, scene, down, right)
     above, slack = height - smooth, _RISE_SHARE * magnitude(down * joined[0], right * joined[1])
-    limit = _ABOVE[scene.source] + slack
-    ground = (above > -_BELOW[scene.source] - slack) & (
-        (within & (above < limit)) | (near & (above < _ABOVE_WHERE_ROUGH))
-    )
-    if scene.source == "stereo":  # Its detail is mostly noise.
+    limit, depth = (noisy + precision * (precise - noisy) + slack for noisy, precise in (_ABOVE, _BELOW))
+    ground = (above > -depth) & ((within & (above < limit)) | (near & (above < _ABOVE_WHERE_ROUGH)))
+    if not np.any(precision):
         return np.full_like(smooth, np.nan), ground
     bare = np.clip(2 - _roughness(above, ground) / _BARE_ROUGHNESS, 0, 1)
     shows = above < _ABOVE_WHERE_ROUGH + bare * (limit - _ABOVE_WHERE_ROUGH)
     if scene.known_ground is not None:
-        shows |= scene.known_ground
-    return np.where(ground & shows, height, np.float32(np.nan)), ground
+        shows, precision = shows | scene.known_ground, np.maximum(precision, scene.known_ground, dtype=np.float32)
+    return np.where(ground & shows, height - (1 - precision) * above, np.float32(np.nan)), ground
 
 
 def blended(heights: Grid, smooth: Grid, reach: tuple[int, int]) -> Grid:
@@ -54,13 +74,10 @@ def blended(heights: Grid, smooth: Grid, reach: tuple[int, int]) -> Grid:
     known, size = ~np.isnan(heights), [2 * cells + 1 for cells in reach]
     if not known.any():
         return smooth
-    # Rows and columns that are out of reach can be left out, and under bridges most are.
-    rows, cols = (ndimage.maximum_filter1d(known.any(axis=1 - axis), size[axis]) for axis in range(2))
-    near: Any = np.ix_(rows, cols) if rows.mean() * cols.mean() < 0.5 else ...
-    out, known, heights, smooth = smooth.copy(), known[near], heights[near], smooth[near]
     detail = ndimage.uniform_filter(np.where(known, heights - smooth, np.float32(0)), size)
-    out[near] = np.where(known, heights, smooth + detail / (ndimage.uniform_filter(known, size, np.float32) + _FADE))
-    return out
+    faded = smooth + detail / (ndimage.uniform_filter(known, size, np.float32) + _FADE)
+    around = np.where(known, heights, smooth)  # The detail of a cliff's rim must not spill over the land behind it.
+    return np.where(known, heights, faded.clip(erode(around, max(reach)), dilate(around, max(reach))))
 
 
 def _roughness(heights: Grid, among: Mask) -> Grid:

@@ -1,27 +1,26 @@
-"""How far to trust the terrain. It has no stage: a window's bound is worked out when it is read, or never."""
+"""How far to trust the terrain. A window's bound is worked out when it is read, or never."""
 
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 
-from dtmgrid.engines import uncertainty
+from dtmgrid.engines import coarse, uncertainty
 from dtmgrid.engines.base import ALIGNMENT
 from dtmgrid.kernels.blocks import block_mean
+from dtmgrid.kernels.filters.morphology import dilate, opening
+from dtmgrid.kernels.filters.neighbours import blur
+from dtmgrid.kernels.filters.pyramid import zeroed
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.interpolation import interpolate
 from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scenes import Result, StoredScene, Surface
-from dtmgrid.tiling.tiles import TILE, Window
+from dtmgrid.tiling.scenes import Result, StoredScene
+from dtmgrid.tiling.tiles import Window
+from dtmgrid.tiling.voids import VoidBound
 from dtmgrid.tiling.working import WorkingGrid
 
-DOUBTFUL = 2.0
-"""Metres. Terrain with a wider bound is doubtful."""
-
-# The doubtful share of a large grid comes from so many windows, of so many working cells a side: about a tile's work.
-_SAMPLES, _SAMPLE_SIDE = 40, 32
+_DEVIATIONS = 1.645  # In a 90% bound.
+_THINNEST, _SPILL = 2, 4
+"""Cells. DSMs differ along every wall, so only wider disagreement counts. It then bears on the terrain this far out."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,9 @@ class Bound:
     own: Layer
     """Like `scene` and `result`, on the working grid."""
     outside: Layer
-    """On the input's grid."""
+    disagreement: Layer | None
+    """On the input's grid, like `outside`: the standard deviation of DSMs that overlap, in metres."""
+    voids: VoidBound
 
     def read(self, window: Window) -> Grid:
         """Metres; NaN outside the footprint."""
@@ -42,6 +43,10 @@ class Bound:
         if outside.all():
             return np.full(window.shape, np.nan, np.float32)
         bound = self._on_working(window) if self.grid.is_native else self._carried(window)
+        if self.disagreement is not None:
+            around = window.grown(2 * _THINNEST + _SPILL + 1).overlap(self.outside.tiling.whole)
+            spread = blur(dilate(opening(zeroed(self.disagreement.read(around)), _THINNEST), _SPILL))
+            bound = np.hypot(bound, _DEVIATIONS * spread[window.within(around)])
         return np.where(outside, np.float32(np.nan), bound)
 
     def _carried(self, window: Window) -> Grid:
@@ -52,30 +57,22 @@ class Bound:
         return total / np.maximum(weight, np.float32(1e-6))
 
     def _on_working(self, window: Window) -> Grid:
-        own = self.own.read(window)
-        if not np.isnan(own).any():
-            return own
-        around = window.grown(uncertainty.halo(self.scene.cell)).coarser(ALIGNMENT, ALIGNMENT)
-        around = around.finer(ALIGNMENT, ALIGNMENT).overlap(self.own.tiling.whole)
-        terrain, ground = self.result.terrain.read(around), self.result.ground.read(around)
-        shared = uncertainty.error_bound(self.scene.read(around), terrain, ground)
-        return np.where(np.isnan(own), shared[window.within(around)], own)
+        bound, blended = self.own.read(window), coarse.blended_share(self._longer_side) * (not self.scene.from_points)
+        if blended or np.isnan(bound).any():
+            around = window.grown(uncertainty.halo(self.scene.cell)).coarser(ALIGNMENT, ALIGNMENT)
+            around = around.finer(ALIGNMENT, ALIGNMENT).overlap(self.own.tiling.whole)
+            scene, core = self.scene.read(around), window.within(around)
+            if np.isnan(bound).any():
+                shared = uncertainty.error_bound(
+                    scene, self.result.terrain.read(around), self.result.ground.read(around)
+                )
+                bound = np.where(np.isnan(bound), shared[core], bound)
+            if blended:
+                bound = np.maximum(bound, blended * coarse.least_bound(scene.height)[core])
+        hidden = self.voids.squared(window)
+        return np.sqrt(bound * bound + hidden) if np.any(hidden) else bound
 
-
-def doubtful_share(bound: Surface, outside: Layer, grid: WorkingGrid, area: Window) -> np.ndarray:
-    """The share of an area's terrain whose bound exceeds `DOUBTFUL`. Of a large one, a seeded sample is read."""
-    is_small = math.prod(area.shape) * math.prod(grid.split) <= TILE**2
-    windows = [area] if is_small else _sample(area, *(_SAMPLE_SIDE * cells for cells in grid.joined))
-    doubtful = known = 0
-    for window in islice((window for window in windows if not outside.read(window).all()), _SAMPLES):
-        bounds = bound.read(window)
-        doubtful, known = doubtful + int((bounds > DOUBTFUL).sum()), known + int((~np.isnan(bounds)).sum())
-    return np.array(doubtful / max(known, 1), np.float32)
-
-
-def _sample(area: Window, down: int, across: int) -> Iterator[Window]:
-    """The area's windows of this size, shuffled."""
-    blocks = area.coarser(down, across)
-    for number in np.random.default_rng(0).permutation(math.prod(blocks.shape)):
-        row, col = np.add(divmod(number, blocks.shape[1]), blocks[:2]).tolist()
-        yield Window(row, col, row + 1, col + 1).finer(down, across).overlap(area)
+    @property
+    def _longer_side(self) -> float:
+        """Of the input's cells, about."""
+        return self.grid.cell * max(self.grid.split) / max(self.grid.joined)

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from dtmgrid.engines.base import Source
+from dtmgrid.engines.levels import working_factor
 from dtmgrid.engines.source import detect_source
 from dtmgrid.kernels.blocks import as_blocks
 from dtmgrid.tiling.layer import Layer
@@ -12,7 +13,8 @@ from dtmgrid.tiling.scenes import StoredScene
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling
 
-_WINDOWS, _SIDE = 16, 256  # More, or more cells along each, is steadier and slower.
+_WINDOWS, _SIDE = 12, 256  # More, or more cells along each, is steadier and slower.
+_MOST_SCALE = 4  # Windows of fine cells are up to this many times as wide, and fewer.
 
 
 def settle_source(stages: Stages, scene: StoredScene, given: Source | None) -> None:
@@ -21,21 +23,22 @@ def settle_source(stages: Stages, scene: StoredScene, given: Source | None) -> N
         stages.once("source", partial(stages.scratch.save, "source", np.array(given)))
         return
     tiling = Tiling.regular(scene.height.tiling.whole.shape, TILE)
-    counts = Layer(stages.scratch, "measured-cells", tiling.coarser(_SIDE, _SIDE))
-    stages.each("count", partial(_count, scene.height, tiling, counts), tiling)
-    stages.once("source", partial(_detect, scene, counts))
+    side = _SIDE * min(2 ** int(np.log2(working_factor(scene.cell))), _MOST_SCALE)
+    counts = Layer(stages.scratch, "measured-cells", tiling.coarser(side, side))
+    stages.each("count", partial(_count, scene.height, tiling, side, counts), tiling)
+    stages.once("source", partial(_detect, scene, side, counts))
 
 
-def _count(height: Layer, tiling: Tiling, counts: Layer, index: Index) -> None:
+def _count(height: Layer, tiling: Tiling, side: int, counts: Layer, index: Index) -> None:
     measured = ~np.isnan(height.read(tiling.window(index)))
-    counts.write(index, np.count_nonzero(as_blocks(measured, _SIDE, _SIDE, False), axis=2))
+    counts.write(index, np.count_nonzero(as_blocks(measured, side, side, False), axis=2))
 
 
-def _detect(scene: StoredScene, counts: Layer) -> None:
+def _detect(scene: StoredScene, side: int, counts: Layer) -> None:
     filled = counts.read(counts.tiling.whole)
     candidates = np.argwhere(filled >= filled.max() / 4)
     # Seeded, since evenly spaced picks can all fall in one column.
-    chosen = np.random.default_rng(0).permutation(candidates)[:_WINDOWS].tolist()
-    windows = Tiling.regular(scene.height.tiling.whole.shape, _SIDE)
+    chosen = np.random.default_rng(0).permutation(candidates)[: _WINDOWS * _SIDE // side].tolist()
+    windows = Tiling.regular(scene.height.tiling.whole.shape, side)
     source = detect_source([scene.read(windows.window(index), "lidar") for index in sorted(chosen)])
     counts.scratch.save("source", np.array(source))

@@ -20,11 +20,18 @@ class Products:
     bound: Surface
     height: Layer
     outside: Layer
+    rejected: Layer
     z_scale: float
 
     def readers(self) -> dict[str, Callable[[Window], np.ndarray]]:
         labels = {"ground": self.result.ground.read, "mask": self.mask, "probability": self.result.probability.read}
-        return {"dtm": self.dtm, "ndsm": self.ndsm, "uncertainty": self.uncertainty, **labels}
+        return {
+            "dtm": self.dtm,
+            "ndsm": self.ndsm,
+            "uncertainty": self.uncertainty,
+            "rejected": self.rejected.read,
+            **labels,
+        }
 
     def dtm(self, window: Window) -> Grid:
         return self._in_input_unit(self.result.terrain.read(window))

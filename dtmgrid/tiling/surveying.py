@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from dtmgrid.engines.base import OVERVIEW_FACTOR, Surveyor
+from dtmgrid.engines.base import OVERVIEW_FACTOR, Surveyor, ignores_source
 from dtmgrid.engines.levels import to_overview
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.interpolation import interpolate
@@ -53,7 +53,7 @@ def survey(stages: Stages, engine: Surveyor, scene: StoredScene) -> Guide:
     tiling = Tiling.regular(scene.height.tiling.whole.shape, TILE)
     tiles = tiling.coarser(OVERVIEW_FACTOR, OVERVIEW_FACTOR)
     overview = scene.derived("overview", tiles, scene.cell * OVERVIEW_FACTOR, "offset", "spread", "texture")
-    stages.each("overview", partial(_reduce_tile, scene, tiling, overview), tiling)
+    stages.each("overview", partial(_reduce_tile, scene, ignores_source(engine), tiling, overview), tiling)
     guide = Guide(stages.scratch, Tiling(*map(_cuts, tiles.whole.shape)))
     stages.each("survey", partial(_survey_tile, engine, overview, guide), guide.tiling)
     return guide
@@ -76,8 +76,8 @@ def _shares(cuts: tuple[int, ...], number: int, first: int, stop: int) -> Grid:
     return np.interp(np.minimum(centres - start, end - centres), (-_FADE, _FADE), (0, 1)).astype(np.float32)
 
 
-def _reduce_tile(scene: StoredScene, tiling: Tiling, overview: StoredScene, index: Index) -> None:
-    overview.write(index, to_overview(scene.read(tiling.window(index))))
+def _reduce_tile(scene: StoredScene, any_source: bool, tiling: Tiling, overview: StoredScene, index: Index) -> None:
+    overview.write(index, to_overview(scene.read(tiling.window(index)), any_source=any_source))
 
 
 def _survey_tile(engine: Surveyor, overview: StoredScene, guide: Guide, index: Index) -> None:

@@ -52,7 +52,9 @@ def _rounded(metres: float) -> float:
     return float(f"{metres:.3g}")
 
 
-def onto_working(stages: Stages, grid: WorkingGrid, scene: StoredScene, outside: Layer) -> tuple[StoredScene, Layer]:
+def onto_working(
+    stages: Stages, grid: WorkingGrid, scene: StoredScene, outside: Layer, *, any_source: bool
+) -> tuple[StoredScene, Layer]:
     """Add the stage that brings the scene, and the cells outside its footprint, to the working grid."""
     if grid.is_native:
         return replace(scene, cell=grid.cell), outside
@@ -60,15 +62,16 @@ def onto_working(stages: Stages, grid: WorkingGrid, scene: StoredScene, outside:
     tiling = Tiling.regular(scene.height.tiling.whole.shape, *sides)
     tiles = tiling.coarser(*grid.joined).finer(*grid.split)
     working = (
-        scene.derived("working", tiles, grid.cell, "offset"),
+        scene.derived("working", tiles, grid.cell, "offset", "subcell"),
         Layer(stages.scratch, "working-outside", tiles, False),
     )
-    stages.each("resample", partial(_resample, grid, tiling, scene, outside, *working), tiling)
+    stages.each("resample", partial(_resample, grid, any_source, tiling, scene, outside, *working), tiling)
     return working
 
 
 def _resample(
     grid: WorkingGrid,
+    any_source: bool,
     tiling: Tiling,
     scene: StoredScene,
     outside: Layer,
@@ -78,7 +81,8 @@ def _resample(
 ) -> None:
     core = tiling.window(index).coarser(*grid.joined)
     blocks = core if grid.split == (1, 1) else core.grown(1).overlap(tiling.whole.coarser(*grid.joined))
-    working = to_working(scene.read(blocks.finer(*grid.joined).overlap(tiling.whole)), *grid.joined, grid.cell)
+    native = scene.read(blocks.finer(*grid.joined).overlap(tiling.whole))
+    working = to_working(native, *grid.joined, grid.cell, any_source=any_source)
     at = core.finer(*grid.split).within(blocks.finer(*grid.split))
     arrays: dict[str, Any] = {name: values[..., *at] for name, values in _split(working, grid.split).items()}
     to.write(index, replace(working, **arrays))

@@ -8,6 +8,7 @@ from typing import get_args
 import numpy as np
 
 from dtmgrid.engines.base import Estimate, Preset, Scene
+from dtmgrid.engines.coarse import TOO_COARSE, as_it_is
 from dtmgrid.engines.levels import guided, to_overview
 from dtmgrid.engines.mrf import paper, refine, survey
 from dtmgrid.errors import ParameterError
@@ -64,6 +65,8 @@ class MRF:
     def run(self, scene: Scene) -> Estimate:
         if self.preset == "paper":
             return paper.label(scene, self.radius or paper.RADIUS, self.delta0, self.alpha)
+        if scene.cell >= TOO_COARSE:
+            return as_it_is(scene)
         if scene.guide is None:
             scene = guided(scene, self.survey(to_overview(scene)))
         return refine.label(scene, self.delta0, self.alpha)

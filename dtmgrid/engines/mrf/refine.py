@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dtmgrid.engines.base import Estimate, Scene
+from dtmgrid.engines.mrf.banks import with_banks
 from dtmgrid.engines.mrf.canopy import missed_relief
 from dtmgrid.engines.mrf.contrast import width_factor
 from dtmgrid.engines.mrf.energy import Cliques, changed_share, cut, data_cost, steps, unexplained
@@ -62,6 +63,9 @@ def label(scene: Scene, delta0: float, alpha: float) -> Estimate:
         previous, ground = ground, cut(scene, data, cliques) & sound
         changes.append(changed_share(previous, ground, measured))
 
+    if scene.source == "lidar":  # Stereo makes hedges as smooth.
+        ground = with_banks(height, ground, scene.cell) & sound
+        ground &= True if scene.known_object is None else ~scene.known_object
     ground, terrain = terrain_under(replace(scene, height=height), guide, ground, blurs)
     return Estimate(ground, terrain, changes=tuple(changes))
 

@@ -6,7 +6,7 @@ from scipy import ndimage
 from dtmgrid.engines.mrf.energy import steps
 from dtmgrid.engines.mrf.patches import Patches, abrupt, walls_over
 from dtmgrid.engines.mrf.tolerances import SeedTolerances
-from dtmgrid.kernels.filters.morphology import closing, opening
+from dtmgrid.kernels.filters.morphology import closing, dilate, erode, opening
 from dtmgrid.kernels.filters.neighbours import gradient, magnitude
 from dtmgrid.kernels.filters.pyramid import smooth
 from dtmgrid.kernels.filters.vicinity import count_as_low
@@ -37,6 +37,12 @@ _WIDENING = 0.125
 _STEP, _WALLED = 0.7, 0.85
 """A patch ends at steps of so many metres, and is an object if they drop from this share of its outline. Lower
 values remove lower crops, and walled gardens."""
+
+_ROOF_OPENINGS, _COARSEST_FOR_ROOFS = (40.0, 80.0), 8.0  # Metres: half widths of roofs, and the overview's cell.
+_LOW_ROOF, _ROOF_TALL = (2.0, 7.0), 0.05
+"""Metres between which such a roof stands above the opening, and the share of it that may be higher."""
+_ROOF_WALL, _ROOF_WALLED = 1.6, 0.85  # Metres that a step must drop, along this share of the outline.
+_ROOF_DEPTH = 10.0  # Metres of area for each metre of outline. Less takes dikes for roofs.
 
 GENTLE_SLOPE = 0.1
 """On land steeper than this, an image is not asked about low roofs: its edges are as likely to be a cliff's."""
@@ -94,6 +100,27 @@ def find_walled(height: Grid, cell: float, radius: float) -> Mask:
     rise, scale = steps(height), (cell / 4) ** 0.5
     patches = Patches.of(rise, _STEP * scale, walls_over(abrupt(rise, np.inf), _STEP * scale))
     return ((patches.exposure > _WALLED) & (patches.area < (2 * radius / cell) ** 2))[patches.number]
+
+
+def find_low_roofs(height: Grid, cell: float) -> tuple[Mask, Mask]:
+    """Wide, low plateaus with a wall nearly all around, such as greenhouses, and the tracks between them.
+
+    Stereo's noise breaks up their patches, and the cuts would take the roofs for level ground and lose the tracks.
+    """
+    roofs, lowest = np.zeros((2, *height.shape), bool)
+    by_wall = dilate(np.fmax(*np.abs(steps(height))), 1) > _ROOF_WALL
+    for metres in _ROOF_OPENINGS if cell <= _COARSEST_FOR_ROOFS else ():
+        above = height - _open(height, round(metres / cell))
+        number, count = ndimage.label(above > _LOW_ROOF[0])
+        edge = erode(above, 1) <= _LOW_ROOF[0]
+        area, outline, walled, tall = (
+            np.bincount(number[cells], minlength=count + 1)
+            for cells in (number > 0, edge, edge & by_wall, above > _LOW_ROOF[1])
+        )
+        is_wide = area * cell > _ROOF_DEPTH * outline
+        roofs |= (is_wide & (walled > _ROOF_WALLED * outline) & (tall < _ROOF_TALL * area))[number]
+        lowest |= above < _LOW_ROOF[0] / 2
+    return roofs, lowest & ~roofs & (closing(roofs.astype(np.float32), 1) > 0)
 
 
 def _open(height: Grid, reach: int) -> Grid:

@@ -77,7 +77,15 @@ def survey(overview: Scene, radius: float, delta0: float, alpha: float) -> Grid:
 
     raised, doubtful = seed.find_raised(usable - beneath, cell, radius, relief, limits.seed)
     raised |= seed.find_walled(usable, cell, radius)
-    regions = Regions(replace(overview, height=height - beneath), relief * bareness, limits.regions, delta0, alpha)
+    flattened = replace(overview, height=height - beneath)
+    if overview.source == "stereo":
+        roofs, tracks = seed.find_low_roofs(usable, cell)
+        objects = (
+            roofs & ~known_ground if overview.known_object is None else roofs & ~known_ground | overview.known_object
+        )
+        raised = (raised | roofs) & ~tracks
+        flattened = replace(flattened, known_object=objects, known_ground=known_ground | tracks)
+    regions = Regions(flattened, relief * bareness, limits.regions, delta0, alpha)
     ground = regions.label((~raised | known_ground) & ~np.isnan(usable), doubtful)
     rest = _terrain_over(landform, replace(overview, height=height), cover, ground, limits.regions.fidelity)
     terrain = landform + rest

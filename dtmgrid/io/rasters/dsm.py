@@ -34,6 +34,7 @@ def open_dsm(
     nodata: float | None = None,
     z_unit: str | None = None,
     chunk_size: int | None = None,
+    align: bool = False,
 ) -> xr.DataArray:
     """Open a GeoTIFF, any raster that GDAL reads, or tiles of them, as a lazy surface model.
 
@@ -43,9 +44,11 @@ def open_dsm(
         nodata: A stored value that marks voids, besides any that the file declares.
         z_unit: The unit of heights, "m", "ft" or "us-ft", where the file is silent or wrong.
         chunk_size: Cells along the side of a dask chunk.
+        align: Whether to bring overlapping files to one level. `attrs["offsets"]` tells what was added to each.
 
     Returns:
         Float32 heights on the file's own (y, x) grid, NaN in voids, in the unit named by `attrs["units"]`.
+        Files that overlap are fused, and the coordinate `disagreement` is the standard deviation of their heights.
 
     Example:
         >>> import dtmgrid
@@ -53,7 +56,7 @@ def open_dsm(
         >>> dsm.dims, dsm.attrs["units"]
         (('y', 'x'), 'm')
     """
-    return open_for(GridRequest(), path, crs=crs, nodata=nodata, z_unit=z_unit, chunk_size=chunk_size)
+    return open_for(GridRequest(), path, crs=crs, nodata=nodata, z_unit=z_unit, chunk_size=chunk_size, align=align)
 
 
 def open_for(
@@ -64,6 +67,7 @@ def open_for(
     nodata: float | None = None,
     z_unit: str | None = None,
     chunk_size: int | None = None,
+    align: bool = False,
 ) -> xr.DataArray:
     """Like `open_dsm`, but the values are checked only in the area that is asked for."""
     chunks, given = checked_chunk_size(chunk_size), units.parse_crs(crs)
@@ -78,7 +82,12 @@ def open_for(
     unit = units.height_unit(grid.crs, mosaic.unit)
     attrs = {"units": unit, "AREA_OR_POINT": files[0].registration, "_FillValue": np.nan}
     crs = _agreeing(grid.crs, unit, None if z_unit else name)
-    dsm = on_grid(mosaic.lazy(chunks), grid.transform, crs, **attrs).rename("dsm")
+    if align and (mosaic := mosaic.aligned()).is_aligned:
+        attrs["offsets"] = ", ".join(f"{place.name} {0.0 - round(place.offset, 2):+.2f}" for place in mosaic.places)
+    heights, disagreement = mosaic.lazy(chunks, units.METRES_PER_UNIT[unit])
+    dsm = on_grid(heights, grid.transform, crs, **attrs).rename("dsm")
+    if disagreement is not None:
+        dsm = dsm.assign_coords(disagreement=(dsm.dims, disagreement))
     dsm.encoding["source"] = files[0].bands.path
     if len(files) > 1:
         dsm.encoding["tiles"] = tuple(file.bands.path for file in files)

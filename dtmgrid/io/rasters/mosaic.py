@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 from typing import Self
 
 import dask.array as da
@@ -17,17 +18,18 @@ from dtmgrid.io.geodesy import units
 from dtmgrid.io.geodesy.crs import full_turn, height_datum, same_plane
 from dtmgrid.io.grids.georeference import is_rotated, locate
 from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.rasters.fusion import FADE, Cover, fused
 from dtmgrid.io.rasters.gdal import MAX_CELLS, MAX_SIDE
 from dtmgrid.io.rasters.heights import HeightFile
+from dtmgrid.io.rasters.overlaps import overlapping, vertical_offsets, warn_of_difference
 from dtmgrid.io.rasters.windows import Reads
 from dtmgrid.io.warping.resampling import Warp, interpolated
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.tiling.tiles import Window
+from dtmgrid.tiling.tiles import Tiling, Window
 
 _SLACK = 0.01
 """A tile within this many cells of the grid is on it. Text formats round their corners."""
-_DISAGREEMENT = 10
-"""In height units. Where tiles overlap, a larger median difference is no error of measurement."""
+_PIECE = 256  # Cells along the side of what is fused at once.
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,19 @@ class _Place:
     window: Window
     warp: Warp | None
     """For a tile whose cells aren't the mosaic's own."""
+    offset: float = 0
+    """What is subtracted from its heights."""
+
+    def heights(self, block: Grid, corner: Sequence[int], window: Window) -> Grid:
+        """On a window of the mosaic, from the block of the tile that `_needed` names, which starts at `corner`."""
+        part, out = self.window.overlap(window), np.full(window.shape, np.nan, np.float32)
+        values = interpolated(block, list(corner), self.warp, *_spans(part)) if self.warp else block
+        out[part.within(window)] = values[0] - np.float32(self.offset)
+        return out
+
+
+Parts = list[tuple[_Place, list[int]]]
+"""The tiles under a chunk, each with the first row and column that was read of it."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +61,7 @@ class Mosaic:
     places: Sequence[_Place]
     grid: GeoGrid
     unit: str | None
+    is_aligned: bool = False
 
     @classmethod
     def of(cls, files: Sequence[HeightFile]) -> Self:
@@ -66,11 +82,22 @@ class Mosaic:
             _warn(f"the cells of {_some(shifted)} don't line up with the other tiles': interpolating them to one grid")
         return cls(files, places, whole, _shared_unit(files, crs))
 
-    def lazy(self, chunk_size: int) -> da.Array:
-        """(y, x) heights, with NaN between the tiles."""
+    def aligned(self) -> Self:
+        """With each tile's vertical offset from those that it overlaps removed. The overlaps are sampled now."""
+        if len(self.files) == 1 or not overlapping([place.window for place in self.places]):
+            _warn("no DSMs overlap, so there is nothing to align; leave --align out")
+            return self
+        offsets = vertical_offsets([place.window for place in self.places], self._read)
+        places = [replace(place, offset=float(offset)) for place, offset in zip(self.places, offsets, strict=True)]
+        return replace(self, places=places, is_aligned=True)
+
+    def lazy(self, chunk_size: int, metres_per_unit: float) -> tuple[da.Array, da.Array | None]:
+        """(y, x) heights, with NaN between the tiles; and if any tiles overlap, their standard deviation."""
         if len(self.files) == 1:
-            return self.files[0].bands.lazy(self.files[0].decoder, chunk_size)[0]
+            return self.files[0].bands.lazy(self.files[0].decoder, chunk_size)[0], None
         reads, extents = Reads(chunk_size), np.array([place.window for place in self.places])
+        overlap = bool(overlapping([place.window for place in self.places]))
+        join = partial(_fused, metres_per_unit, self.is_aligned) if overlap else _side_by_side_heights
 
         def task(rows: slice, cols: slice) -> tuple:
             chunk = Window(rows.start, cols.start, rows.stop, cols.stop)
@@ -78,13 +105,22 @@ class Mosaic:
             parts, tasks = [], []
             for index in np.flatnonzero(touching).tolist():
                 file, place = self.files[index], self.places[index]
-                if needed := _needed(place, chunk, file.grid.shape):
+                if needed := _needed(place, chunk.grown(FADE * overlap), file.grid.shape):
                     parts.append((place, [needed[0].start, needed[1].start]))
                     tasks.append(reads.task(file.bands, file.decoder, *needed))
-            return partial(_joined, chunk, parts), tasks
+            return partial(join, chunk, parts), tasks
 
-        content = repr([(file.bands, file.decoder) for file in self.files])
-        return reads.array((1, *self.grid.shape), content, task)[0]
+        content = repr(
+            [(file.bands, file.decoder, place.offset) for file, place in zip(self.files, self.places, strict=True)]
+        )
+        layers = reads.array((1 + overlap, *self.grid.shape), (content, metres_per_unit), task)
+        return layers[0], layers[1] if overlap else None
+
+    def _read(self, index: int, window: Window) -> Grid:
+        file, place = self.files[index], self.places[index]
+        if (needed := _needed(place, window, file.grid.shape)) is None:
+            return np.full(window.shape, np.nan, np.float32)
+        return place.heights(file.decoder(file.bands.read(*needed)), [span.start for span in needed], window)
 
 
 def _shared_crs(files: Sequence[HeightFile]) -> CRS | None:
@@ -191,30 +227,46 @@ def _spans(window: Window) -> tuple[slice, slice]:
     return slice(window.top, window.bottom), slice(window.left, window.right)
 
 
-def _joined(chunk: Window, parts: list[tuple[_Place, list[int]]], blocks: list[Grid]) -> Grid:
-    """Where tiles overlap, each fades out towards its edge. So there is no step, and their order doesn't matter."""
-    heights, weights = np.zeros(chunk.shape), np.zeros(chunk.shape)
+def _side_by_side_heights(chunk: Window, parts: Parts, blocks: list[Grid]) -> Grid:
+    heights = np.full(chunk.shape, np.nan, np.float32)
     for (place, corner), block in zip(parts, blocks, strict=True):
         part = place.window.overlap(chunk)
-        values = (interpolated(block, corner, place.warp, *_spans(part)) if place.warp else block)[0]
-        if part == chunk and len(parts) == 1:
-            return values[None]
-        total, weight = heights[part.within(chunk)], weights[part.within(chunk)]
-        measured = ~np.isnan(values)
-        shared = measured & (weight > 0)
-        if shared.any() and np.median(abs(total[shared] / weight[shared] - values[shared])) > _DISAGREEMENT:
-            _warn(f"{place.name} is far from the heights of a tile that it overlaps: check that it is part of the DSM")
-        depth = np.where(measured, _depth(place.window, part), 0)
-        total += np.where(measured, values, 0) * depth
-        weight += depth
-    with np.errstate(invalid="ignore"):
-        return (heights / weights).astype(np.float32)[None]
+        heights[part.within(chunk)] = place.heights(block, corner, part)
+    return heights[None]
 
 
-def _depth(tile: Window, part: Window) -> np.ndarray:
-    """The product of each cell's distances to the tile's nearer edges."""
-    rows, cols = np.arange(part.top, part.bottom) + 0.5, np.arange(part.left, part.right) + 0.5
-    return np.outer(np.minimum(rows - tile.top, tile.bottom - rows), np.minimum(cols - tile.left, tile.right - cols))
+def _fused(metres_per_unit: float, aligned: bool, chunk: Window, parts: Parts, blocks: list[Grid]) -> Grid:
+    """Piece by piece, so that memory doesn't grow with the number of tiles that a chunk touches."""
+    window, out = chunk.grown(FADE), np.zeros((2, *chunk.shape), np.float32)
+    out[0] = np.nan
+    tiles = [
+        (place, part := place.window.overlap(window), place.heights(block, corner, part))
+        for (place, corner), block in zip(parts, blocks, strict=True)
+    ]
+    for (place, part, height), (other, other_part, other_height) in combinations(tiles, 2):
+        if min((shared := part.overlap(other_part).overlap(chunk)).shape) > 0:
+            difference = height[shared.within(part)] - other_height[shared.within(other_part)]
+            warn_of_difference(place.name, other.name, difference * np.float32(metres_per_unit), aligned=aligned)
+    pieces = Tiling.regular(chunk.shape, _PIECE)
+    for at in map(pieces.window, pieces.indices()):
+        piece = Window(*(np.add(at, chunk[:2] * 2).tolist()))
+        around = piece.grown(FADE)
+        covers = [
+            Cover(_framed(height, part, around), place.window)
+            for place, part, height in tiles
+            if min(part.overlap(piece).shape) > 0
+        ]
+        if len(covers) == 1:
+            out[0, *piece.within(chunk)] = covers[0].height[piece.within(around)]
+        elif covers:
+            out[:, *piece.within(chunk)] = np.stack(fused(covers, around, metres_per_unit))[:, *piece.within(around)]
+    return out
+
+
+def _framed(height: Grid, part: Window, window: Window) -> Grid:
+    out, shared = np.full(window.shape, np.nan, np.float32), part.overlap(window)
+    out[shared.within(window)] = height[shared.within(part)]
+    return out
 
 
 def _some(names: list[str]) -> str:

@@ -8,7 +8,7 @@ from dtmgrid import CRF, Scene
 from dtmgrid.engines.levels import run_whole
 from dtmgrid.engines.source import detect_source
 from dtmgrid.kernels.solvers.laplace import fill_laplace
-from dtmgrid.learn.simulator import first_surface, landforms, make_world, stereo
+from dtmgrid.learn.simulator import first_surface, gridded, landforms, make_world, matched
 from dtmgrid.learn.simulator.world import Random
 
 ROWS, COLS = np.indices((420, 420), np.float32)
@@ -88,7 +88,10 @@ def test_the_source_of_simulated_scenes_is_mostly_told():
     for number in range(15):
         rng = Random(77, number)
         lidar = first_surface(make_world(rng, 320, 0.5, "suburb"), rng, 2)
-        for source, surface in (("lidar", lidar), ("stereo", stereo(lidar, rng, 1.0))):
+        for source, surface in (
+            ("lidar", lidar),
+            ("stereo", gridded(matched(lidar.height, lidar.terrain, 1.0, rng, zoom=2), rng, 2)),
+        ):
             right.append(detect_source([Scene(surface.height, 1.0)]) == source)
     assert np.mean(right) >= 0.8
 

@@ -1,0 +1,31 @@
+"""Ramparts, levees and other bare banks, which are as narrow as a hedge but rise smoothly from the ground."""
+
+import numpy as np
+
+from dtmgrid.kernels.filters.morphology import dilate
+from dtmgrid.kernels.filters.neighbours import bends, forward_steps
+from dtmgrid.kernels.jit.compiled import Grid, Mask
+
+_STEEPEST = 0.95  # Earth stands no steeper.
+_ALONG = 0.12  # Metres that a bank bends at most in its straightest direction. More takes in clipped hedges.
+_CLEAR = 3  # Cells that must lie between a bank and anything rough or sheer. Fewer climbs onto roofs and decks.
+_FLANK = 6  # Cells from a bank's foot to its crest.
+_COARSEST = 1.6  # Metres. On wider cells a shed is as smooth.
+
+
+def with_banks(height: Grid, ground: Mask, cell: float) -> Mask:
+    """The ground, grown up the smooth slopes that join it."""
+    if cell > _COARSEST:
+        return ground
+    raised = ~ground & ~np.isnan(height)
+    sheer = (np.abs(forward_steps(height)) > _STEEPEST * cell).any(axis=0)
+    rough = raised & (sheer | ~(bends(height)[2] < _ALONG))
+    bank = raised & ~(dilate(rough.astype(np.float32), _CLEAR) > 0)
+    for _ in range(_FLANK if bank.any() else 0):
+        beside = ground.copy()
+        beside[1:] |= ground[:-1]
+        beside[:-1] |= ground[1:]
+        beside[:, 1:] |= ground[:, :-1]
+        beside[:, :-1] |= ground[:, 1:]
+        ground = ground | (beside & bank)
+    return ground

@@ -1,0 +1,100 @@
+"""Noise on water: a level region that scatters by metres, as far below its shore as above it.
+
+A wood is as rough, but it lies above the open ground beside it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dtmgrid.kernels.filters.morphology import dilate, erode
+from dtmgrid.kernels.filters.neighbours import blur, gradient, magnitude
+from dtmgrid.kernels.filters.pyramid import local_mean, smooth, voided, zeroed
+from dtmgrid.kernels.jit.compiled import Grid, Mask
+
+HALO = 80
+"""Samples. A multiple of the widest block of the blurs."""
+COARSEST = 12.0
+"""Metres between samples. Sparser ones can't tell a shore from a hillside."""
+
+_ROUGH = 0.6  # Metres. A surface is rough where most second differences exceed this, between samples 2 m apart.
+_OPEN, _SHORE, _LOWEST = 3, 8, 24
+"""Samples: the radius of calm land that is a shore, how far out a shore is judged, and the search for its level."""
+_AROUND = 6.0  # Samples of blur, for the statistics of the noise.
+_LEVEL, _USUAL_NOISE = 0.2, 6.0  # The steepest slope of the noise's local mean, up to this many metres of noise.
+_OFF = 2.5  # Metres from the shore's level that count as below or above it.
+_BOTH_WAYS = 0.13  # The share of samples that must lie below, and above.
+_VOTES, _FEWEST_VOTES = (
+    0.5,
+    100,
+)  # The share of a region's shore that must look like that, and the count of its samples.
+_FLATNESS = 0.55  # The most that a region's local means may scatter, as a share of its noise.
+_SMALLEST = 300  # Samples.
+_TO_THE_SHORE = 8  # Samples by which a region is grown through rough ones.
+
+STATISTICS = ("area", "shore", "votes", "level", "squared_level", "noise")
+
+
+class Noise(NamedTuple):
+    rough: Mask
+    candidate: Mask
+    """Rough, and level at large."""
+    statistics: Grid
+    """Layers to be summed over each connected region of candidates."""
+
+
+def find_noise(height: Grid, spacing: float) -> Noise | None:
+    """None if nothing is rough."""
+    rough = _is_rough(height, _ROUGH * max(spacing / 2, 1))
+    if not rough.any():
+        return None
+    measured, heights = ~np.isnan(height), voided(height, rough)
+    level = local_mean(heights, _AROUND, far=np.nan)
+    squares = np.square(zeroed(heights - level))
+    allowed = _LEVEL * spacing * (np.sqrt(local_mean(voided(squares, measured), 2 * _AROUND)) / _USUAL_NOISE).clip(1)
+    candidate = rough & (magnitude(*gradient(level)) < allowed)
+    # A shore is wide, open land. Its level is the lowest calm ground around, or else a roof would pass for one.
+    calm = (~rough & measured).astype(np.float32)
+    beside_land = dilate(erode((~rough).astype(np.float32), _OPEN) * calm, _SHORE + _OPEN) > 0
+    above = voided(heights - erode(voided(height, erode(calm, 1) > 0), _LOWEST), beside_land)
+    by_shore = ~np.isnan(above)
+    total = smooth(by_shore.astype(np.float32), _AROUND / 2) * np.float32(_BOTH_WAYS)
+    below_too, above_too = (
+        smooth(off.astype(np.float32), _AROUND / 2) > total for off in (above < -_OFF, above > _OFF)
+    )
+    level = zeroed(level) * measured
+    layers = (measured, by_shore, by_shore & below_too & above_too, level, level, squares)
+    return Noise(rough, candidate, np.stack(layers, dtype=np.float32))
+
+
+def summed(statistics: Grid, region: np.ndarray, count: int) -> np.ndarray:
+    """A row of `STATISTICS` for each region, numbered from 1. Row 0 is for none."""
+    inside = np.flatnonzero(region)
+    values = statistics.reshape(len(statistics), -1)[:, inside].astype(np.float64)
+    values[STATISTICS.index("squared_level")] **= 2
+    return np.stack([np.bincount(region.ravel()[inside], layer, count + 1) for layer in values], axis=1)
+
+
+def are_water(sums: np.ndarray) -> Mask:
+    area, shore, votes, level, squared_level, noise = sums.T
+    count = np.maximum(area, 1)
+    is_flat = squared_level / count - (level / count) ** 2 < _FLATNESS**2 * noise / count
+    return np.asarray((area >= _SMALLEST) & (votes >= np.maximum(_VOTES * shore, _FEWEST_VOTES)) & is_flat)
+
+
+def to_the_shore(water: Mask, rough: Mask) -> Mask:
+    """Beside land the noise's mean slopes, so a region stops short of it."""
+    for _ in range(_TO_THE_SHORE):
+        water = (dilate(water.astype(np.float32), 1) > 0) & rough
+    return water
+
+
+def _is_rough(height: Grid, least_bend: float) -> Mask:
+    """Voids amid rough samples count as rough."""
+    bends = np.full((2, *height.shape), np.nan, np.float32)
+    bends[0, 1:-1] = height[2:] + height[:-2] - 2 * height[1:-1]
+    bends[1, :, 1:-1] = height[:, 2:] + height[:, :-2] - 2 * height[:, 1:-1]
+    bend = np.fmin(*np.abs(bends))
+    votes = zeroed(np.sign(bend - np.float32(least_bend)))
+    near = blur(votes, 3)
+    return np.where(np.abs(near) > 0.02, near, smooth(votes, _AROUND / 2)) > 0
