@@ -7,9 +7,9 @@ import numpy as np
 import pyproj
 import rasterio
 
+from dtmgrid.kernels.blocks import block_mean
 from dtmgrid.learn.examples import Returns
-from dtmgrid.learn.simulator import first_surface, make_world, scan, stereo
-from dtmgrid.learn.simulator.sensors import Surface
+from dtmgrid.learn.simulator import World, first_surface, gridded, make_world, matched, scan
 from dtmgrid.learn.simulator.world import Random
 
 HERE = Path(__file__).parent
@@ -39,27 +39,30 @@ def write_cloud(name: str, returns: Returns) -> None:
     cloud.write(HERE / name)
 
 
-def as_points(surface: Surface, rng: Random) -> Returns:
-    row, col = np.nonzero(~np.isnan(surface.height))
-    y, x = (np.array([row, col]) + rng.uniform(0.1, 0.9, (2, len(row)))).astype(np.float32)
-    return Returns(y, x, surface.height[row, col], np.where(surface.ground[row, col], 0, np.inf))
+def thinned(returns: Returns) -> Returns:
+    """To a point for each square metre, which keeps the file small."""
+    return returns.where(np.unique(returns.y.astype(int) * 2 * SIDE + returns.x.astype(int), return_index=True)[1])
+
+
+def in_stereo(world: World, rng: Random) -> tuple[Returns, np.ndarray]:
+    """The matcher's points and its DSM, from pixels of half a metre."""
+    cloud = matched(world.top, world.terrain, world.step, rng)
+    return cloud.returns, gridded(cloud, rng, 2).height
 
 
 def main() -> None:
     world = make_world(Random(SEED), 2 * SIDE, 0.5, "hill town")
     surface = first_surface(world, Random(SEED, 1), 2, flawless=True)
-    matched = stereo(surface, Random(SEED, 2), 1.0)
+    points, stereo = in_stereo(world, Random(SEED, 2))
     write_raster("dsm.tif", surface.height)
-    write_raster("stereo_dsm.tif", matched.height)
+    write_raster("stereo_dsm.tif", stereo)
     write_raster("terrain.tif", surface.terrain)
     write_cloud("cloud.laz", scan(world, Random(SEED, 3), 1.0, flawless=True))
-    write_cloud("stereo_cloud.laz", as_points(matched, Random(SEED, 4)))
+    write_cloud("stereo_cloud.laz", thinned(points))
 
-    woods = first_surface(
-        make_world(Random(WOODS_SEED), 2 * SIDE, 0.5, "wooded hills"), Random(SEED, 5), 2, flawless=True
-    )
-    write_raster("wooded_hill.tif", stereo(woods, Random(SEED, 6), 1.0).height)
-    write_raster("wooded_hill_terrain.tif", woods.terrain)
+    woods = make_world(Random(WOODS_SEED), 2 * SIDE, 0.5, "wooded hills")
+    write_raster("wooded_hill.tif", in_stereo(woods, Random(SEED, 6))[1])
+    write_raster("wooded_hill_terrain.tif", block_mean(woods.terrain, 2, 2))
 
 
 if __name__ == "__main__":

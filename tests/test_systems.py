@@ -49,3 +49,24 @@ def test_no_two_tasks_replace_the_same_file(save, monkeypatch):
     monkeypatch.setattr(Path, "replace", lambda file, target: (targets.update([target]), replace(file, target))[1])
     dtmgrid.extract(path, "mrf").compute()
     assert set(targets.values()) == {1}
+
+
+def run_with(tmp_path, pytestconfig, *arguments, **settings):
+    environment = os.environ | settings | {"PYTHONPATH": str(pytestconfig.rootpath)}
+    command = [sys.executable, "-m", "dtmgrid", "extract", "dsm.tif", "dtm.tif", *arguments]
+    return subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("switch", ["NUMBA_DISABLE_JIT", "DASK_ARRAY__QUERY_PLANNING"])
+def test_the_mrf_runs_under_the_libraries_switches(save, tmp_path, pytestconfig, switch):
+    surface = np.full((24, 24), 50, np.float32)
+    surface[8:14, 8:14] = 56
+    save(surface)
+    done = run_with(tmp_path, pytestconfig, "--engine", "mrf", **{switch: "1"})
+    assert done.returncode == 0, done.stderr
+    np.testing.assert_allclose(dtmgrid.open_dsm(tmp_path / "dtm.tif"), 50, atol=0.05)
+
+
+def test_the_crf_says_that_it_needs_the_compiler(save, tmp_path, pytestconfig):
+    save(np.full((24, 24), 50, np.float32))
+    assert "unset NUMBA_DISABLE_JIT" in run_with(tmp_path, pytestconfig, NUMBA_DISABLE_JIT="1").stderr

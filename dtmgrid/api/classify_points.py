@@ -102,7 +102,7 @@ def classify_points(
         Target(path, group, _georeference_to_write(files[group[0]], result, grid.crs, z_unit))
         for path, group in zip(paths, groups, strict=True)
     ]
-    with _folder(paths[0].parent), together():
+    with _folder(paths[0].parent), together(overwrite):
         write_clouds(files, buckets, targets, edits)
     return None
 
@@ -136,6 +136,11 @@ def _check_merging(files: Sequence[CloudFile], output: Path) -> None:
 
 def _checked_paths(cloud: CloudSource, inputs: Sequence[CloudPath], output: Path, overwrite: bool) -> list[Path]:
     if _is_one_file(output):
+        if output.name.lower().endswith(".copc.laz"):
+            raise ParameterError(
+                f"{output} is named as COPC, which dtmgrid doesn't write; name a plain .laz, "
+                "and convert it with 'pdal translate' or 'untwine'"
+            )
         check_outputs([output], inputs, overwrite)
         return [output]
     from_tiles = len(inputs) > 1 or is_folder(cloud)

@@ -29,17 +29,6 @@ def compilation_notice() -> Any:
 
 
 def _on_first_compilation(act: Callable[[], None]) -> Any:
-    from numba.core import event
+    from dtmgrid.kernels.jit.hooks import on_first_compilation  # With numba, which the helpers needn't wait for.
 
-    class Once(event.Listener):
-        done = False
-
-        def on_start(self, _event: object) -> None:
-            if not self.done:
-                self.done = True
-                act()
-
-        def on_end(self, _event: object) -> None:
-            pass
-
-    return event.install_listener("numba:compile", Once())
+    return on_first_compilation(act)

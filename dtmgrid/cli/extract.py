@@ -98,6 +98,7 @@ class _Extraction:
 
     def _check_files(self, clouds: bool) -> None:
         from dtmgrid.cli import files
+        from dtmgrid.io.guard import refuse_another_input
         from dtmgrid.io.outputs import check_outputs
 
         read = files.files_read([*self.inputs, *self.given.inputs()])
@@ -106,7 +107,7 @@ class _Extraction:
             refuse("applies only to a raster, not to point clouds", **self.given.only_for("rasters"))
         else:
             refuse("applies only to point clouds", **self.given.only_for("clouds"))
-        files.refuse_forgotten_output(self.inputs, self.geotiffs["dtm"], self.values["overwrite"])
+        refuse_another_input(self.geotiffs["dtm"], self.inputs, self.values["overwrite"], makes="terrain")
         files.check_geotiffs(self.geotiffs.values(), self.values["cog"], self.values["co"])
         files.require_suffix([self.values["preview"]], "a picture", ".png")
         outputs = [*self.geotiffs.values(), self.values["preview"]]
@@ -143,9 +144,14 @@ class _Extraction:
         source = result["source"].variable
         rasters = {path: result[name].assign_coords(source=source) for name, path in self.geotiffs.items()}
         also = [*small, *(thumbnails(result) if preview else ())]
-        with together():
+        with together(overwrite):
             computed = write_all(
-                rasters, overwrite=overwrite, cog=self.values["cog"], options=self.values["co"], also=also
+                rasters,
+                overwrite=overwrite,
+                cog=self.values["cog"],
+                options=self.values["co"],
+                also=also,
+                needs_data=True,
             )
             if preview:
                 save_preview(result, computed[len(small) :], preview)

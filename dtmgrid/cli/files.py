@@ -1,20 +1,18 @@
 """The files that a command line names: which kind the inputs are, and whether the outputs may be written."""
 
-import re
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from dtmgrid.cli.messages import was_noted
-from dtmgrid.errors import InputError, OutputError, ParameterError
+from dtmgrid.errors import ParameterError
 from dtmgrid.io.clouds import list_files
 from dtmgrid.io.geodesy.units import UNIT_NAMES
 from dtmgrid.io.geotiff.creation import check_options
 from dtmgrid.io.inputs import names_clouds
-from dtmgrid.io.rasters.gdal import files_of, is_ours, open_raster
+from dtmgrid.io.rasters.gdal import files_of
 from dtmgrid.io.rasters.listing import list_rasters
 from dtmgrid.io.vectors.reading import is_vector, vector_files
 
@@ -42,26 +40,6 @@ def files_read(paths: Iterable[str | None]) -> list[Path]:
             for tile in list_rasters(path):  # thousands of GeoTIFFs needn't be opened just to hear their own names
                 files += map(Path, [tile] if tile.lower().endswith(".tif") and Path(tile).is_file() else files_of(tile))
     return files
-
-
-def refuse_forgotten_output(inputs: Sequence[str], output: Path, overwrite: bool) -> None:
-    """After `tiles/*.tif` with no output, --overwrite would replace the last tile."""
-    last = Path(inputs[-1])
-    if not (output.is_file() and output.parent == last.parent and output.name != last.name and _is_foreign(output)):
-        return
-    if len(inputs) > 1 or re.split(r"\d+", output.name) == re.split(r"\d+", last.name):
-        raise click.UsageError(f"{output} looks like one more tile: name the output after the tiles.")
-    if not overwrite:
-        raise OutputError(
-            f"{output} exists, and dtmgrid didn't make it; if it is an input, name the output after it, "
-            "or else give --overwrite to replace it"
-        )
-
-
-def _is_foreign(raster: Path) -> bool:
-    with suppress(InputError), open_raster(raster) as file:
-        return not is_ours(file)
-    return False
 
 
 def require_suffix(paths: Iterable[Path | None], kind: str, *suffixes: str) -> None:

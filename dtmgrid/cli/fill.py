@@ -35,15 +35,17 @@ def fill(
     Measured cells keep their heights, and what lies outside the data's footprint stays nodata.
     """
     from dtmgrid.cli import files
+    from dtmgrid.io.geotiff.writing import write_all
+    from dtmgrid.io.guard import refuse_another_input
     from dtmgrid.io.outputs import check_outputs
 
     if files.are_clouds(inputs):
         raise click.UsageError(f"{inputs[0]} is not a raster: for point clouds, use 'dtmgrid rasterize'.")
-    files.refuse_forgotten_output(inputs, output, overwrite)
+    refuse_another_input(output, inputs, overwrite, makes="surface")
     files.check_geotiffs([output], cog, co)
     check_outputs([output], files.files_read(inputs), overwrite)
     with running(workers, scheduler):
         dsm = dtmgrid.open_dsm(inputs, **reading)
         say(f"Filling {files.describe(dsm)}.")
-        dtmgrid.write(dtmgrid.fill_voids(dsm), output, overwrite=overwrite, cog=cog, options=co)
+        write_all({output: dtmgrid.fill_voids(dsm)}, overwrite=overwrite, cog=cog, options=co, needs_data=True)
     say(f"Wrote {output}.")

@@ -49,6 +49,7 @@ class Program(click.Group):
     def main(self, *args: Any, **kwargs: Any) -> NoReturn:
         kwargs["standalone_mode"] = False
         reuse_freed_memory()
+        os.environ["DASK_ARRAY__QUERY_PLANNING"] = "False"  # That kind of array can't be made from a task graph.
         try:
             with _stopping_on_signals(), _collecting_rarely():
                 status = super().main(*args, **kwargs)

@@ -40,6 +40,7 @@ def rasterize(
 ) -> None:
     """Grid LAS, LAZ, PLY or text clouds, or a folder of them, taking a percentile of the heights in each cell."""
     from dtmgrid.cli import files
+    from dtmgrid.io.geotiff.writing import write_all
     from dtmgrid.io.outputs import check_outputs
 
     read = files.files_read([*clouds, reading["like"]])
@@ -50,5 +51,5 @@ def rasterize(
     with running(workers, scheduler):
         dsm = dtmgrid.rasterize(list(clouds), fill=not no_fill, **options.given(**reading))
         say(f"Gridding to {files.describe(dsm)}.")
-        dtmgrid.write(dsm, output, overwrite=overwrite, cog=cog, options=co)
+        write_all({output: dsm}, overwrite=overwrite, cog=cog, options=co, needs_data=True)
     say(f"Wrote {output}.")

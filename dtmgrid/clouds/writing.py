@@ -27,6 +27,7 @@ from dtmgrid.io.points.table import TableFile
 from dtmgrid.tiling.scratch import Scratch
 
 _COPIED_BYTES = 2**22
+_LAYERED_WAVE_FORMATS = (9, 10)
 
 
 class Editor(Protocol):
@@ -162,7 +163,17 @@ def _encode(
         first = piece.start
         for points in records_for(header, file, piece):
             if len(kept := editor.edit(points, number, first)):
-                tallies.append(Tally.of(laspy.PackedPointRecord(kept, header.point_format), header))
+                packed = laspy.PackedPointRecord(kept, header.point_format)
+                if (
+                    packer.compression
+                    and header.point_format.id in _LAYERED_WAVE_FORMATS
+                    and np.any(packed.scanner_channel)
+                ):
+                    raise OutputError(
+                        f"{file.path} has waveforms from several scanner channels, which our LAZ encoder would garble; "
+                        "write .las, and compress that with laszip"
+                    )
+                tallies.append(Tally.of(packed, header))
                 yield kept.view(np.uint8).reshape(len(kept), -1)
             first += len(points)
 

@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from dtmgrid.errors import OutputError
@@ -15,8 +16,19 @@ from dtmgrid.io.sidecars import sidecars_of
 
 PathLike = str | os.PathLike[str]
 
-_finished: ContextVar[dict[Path, Path] | None] = ContextVar("finished", default=None)
-"""Within `together`, the temporary files that wait for their final names."""
+
+@dataclass
+class _Batch:
+    """Files that are to appear together."""
+
+    overwrite: bool
+    finals: dict[Path, Path] = field(default_factory=dict)
+    """By the temporary files that wait for these names."""
+    exclusive: set[Path] = field(default_factory=set)
+    """The temporary files that may replace nothing."""
+
+
+_batch: ContextVar[_Batch | None] = ContextVar("batch", default=None)
 
 
 def check_outputs(
@@ -41,26 +53,30 @@ def check_outputs(
 
 
 @contextmanager
-def together() -> Iterator[None]:
-    """Hold back everything `staged` within, until all of it has succeeded."""
-    if _finished.get() is not None:
+def together(overwrite: bool = True) -> Iterator[None]:
+    """Hold back everything `staged` within, until all of it has succeeded.
+
+    Without `overwrite` nothing is replaced, not even a file that another run has finished since `check_outputs`.
+    """
+    if _batch.get() is not None:
         yield
         return
-    finished: dict[Path, Path] = {}
-    token = _finished.set(finished)
+    batch = _Batch(overwrite)
+    token = _batch.set(batch)
     try:
         yield
-        _publish(finished)
+        _publish(batch)
     finally:
-        _finished.reset(token)
-        _remove(finished)
+        _batch.reset(token)
+        _remove(batch.finals)
 
 
 @contextmanager
-def staged(*paths: PathLike) -> Iterator[list[Path]]:
+def staged(*paths: PathLike, overwrite: bool | None = None) -> Iterator[list[Path]]:
     """Yield a temporary path for each of `paths`, renamed to it on success and removed on failure.
 
     The temporary names end in ".partial", so that what a kill leaves behind can't pass for a result.
+    `overwrite` is by default that of the enclosing `together`.
     """
     finals = [Path(path).absolute() for path in paths]
     temporaries = [_temporary_for(path.resolve()) for path in finals]
@@ -75,9 +91,11 @@ def staged(*paths: PathLike) -> Iterator[list[Path]]:
                 names = ", ".join(map(str, paths))
                 raise OutputError(f"cannot write {names}: {error.strerror}; nothing was replaced") from error
             raise
-        finished = _finished.get()
-        assert finished is not None
-        finished.update(zip(temporaries, finals, strict=True))
+        batch = _batch.get()
+        assert batch is not None
+        batch.finals.update(zip(temporaries, finals, strict=True))
+        if not (batch.overwrite if overwrite is None else overwrite):
+            batch.exclusive.update(temporaries)
 
 
 @contextmanager
@@ -141,17 +159,36 @@ def _flush(path: Path) -> None:
         os.fsync(file.fileno())
 
 
-def _publish(finished: dict[Path, Path]) -> None:
-    for temporary, final in finished.items():
+def _publish(batch: _Batch) -> None:
+    created: list[Path] = []
+    for temporary, final in sorted(batch.finals.items(), key=lambda pair: pair[0] not in batch.exclusive):
         try:
-            temporary.replace(final.resolve())
+            if temporary in batch.exclusive:
+                _create(temporary, final.resolve())
+                created.append(final.resolve())
+            else:
+                temporary.replace(final.resolve())
+        except FileExistsError:
+            _remove(created)
+            raise OutputError(f"{final} has appeared since this run began; give --overwrite, or another name") from None
         except OSError as error:
+            _remove(created)
             raise OutputError(
                 f"cannot replace {final}: {error.strerror}; close any program that has it open"
             ) from error
-    written = {final.resolve() for final in finished.values()}
-    for name in {*finished.values(), *written}:  # a link has sidecars of its own
+    written = {final.resolve() for final in batch.finals.values()}
+    for name in {*batch.finals.values(), *written}:  # a link has sidecars of its own
         _remove(sidecar for sidecar in sidecars_of(name) if sidecar.resolve() not in written)
+
+
+def _create(temporary: Path, final: Path) -> None:
+    """Rename, unless `final` exists. A hard link tests and names in one step, where the file system has them."""
+    try:
+        os.link(temporary, final)
+    except OSError:
+        if final.exists():
+            raise FileExistsError(final) from None
+        temporary.replace(final)
 
 
 def _remove(paths: Iterable[Path]) -> None:

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import IO
@@ -22,6 +23,9 @@ _C_TYPES = {
 }  # fmt: skip
 _SIZED_TYPES = [f"{kind}{bits}" for kind in ("int", "uint", "float") for bits in (8, 16, 32, 64)]
 _TYPES = _C_TYPES | {name: np.dtype(name).str[1:] for name in _SIZED_TYPES if name != "float8"}
+_UTM = re.compile(
+    r"^(.*?)[ /_,(-]*(?<![A-Za-z])UTM[ _]*(?:zone)?[ _]*(\d\d?) ?([NS])(?:orth|outh)?\b[ /_,(-]*(.*?)\)?\s*$", re.I
+)
 _LONGEST_LINE, _MOST_LINES = 65536, 10_000
 
 
@@ -58,17 +62,15 @@ class PlyFile(TableFile):
     def georeference(self) -> Georeference:
         """From comments such as `projection: CRS epsg:32631` and `projection: UTM 31N`."""
         for comment in self._comments:
-            if utm := re.search(r"\bUTM[ _]*(?:zone)?[ _]*(\d\d?) ?([NS])\s*$", comment, re.IGNORECASE):
-                definition = f"EPSG:{(32600 if utm[2] in 'Nn' else 32700) + int(utm[1])}"
-            elif stated := re.match(r"(?:projection:?\s*(?:crs)?|crs|srs)[:=\s]+(.+)", comment, re.IGNORECASE):
-                definition = stated[1]
-            else:
+            stated = re.match(r"(?:projection:?\s*(?:crs)?|crs|srs)[:=\s]+(.+)", comment, re.IGNORECASE)
+            utm = _UTM.search(stated[1] if stated else comment)
+            if not (stated or utm):
                 continue
-            try:
-                return Georeference(CRS.from_user_input(definition))
-            except CRSError:
-                message = f"the CRS in {self.path} can't be understood: give it with --crs"
-                warnings.warn(message, DtmgridWarning, stacklevel=2)
+            for definition in _definitions(stated[1] if stated else None, utm):
+                with suppress(CRSError):
+                    return Georeference(CRS.from_user_input(definition))
+            message = f"the CRS in {self.path} can't be understood: give it with --crs"
+            warnings.warn(message, DtmgridWarning, stacklevel=2)
         return Georeference()
 
     def tables(self) -> Iterator[Columns]:
@@ -134,3 +136,18 @@ class PlyFile(TableFile):
 
     def _damaged(self, cause: str) -> InputError:
         return InputError(f"{self.path} is truncated or damaged ({cause}): copy or export it again")
+
+
+def _definitions(stated: str | None, utm: re.Match[str] | None) -> Iterator[str]:
+    """What a comment may mean, in the order to try. A zone is of WGS 84 only if no other datum is named beside it."""
+    if stated and not (utm and utm.string == stated and "[" not in stated and "+" not in stated):
+        yield stated
+    if not utm:
+        return
+    zone, side = int(utm[2]), utm[3].upper()
+    words = re.split(r"[\s:=,]+", f"{utm[1]} {utm[4]}".strip())
+    datum = next((word for word in words if re.fullmatch(r"[A-Za-z]{2,}[-_]?\d{2,4}(\(\w+\))?", word)), None)
+    if re.search(r"WGS[ _-]?(19)?84", utm.string, re.IGNORECASE) or not (datum or (stated and any(words))):
+        yield f"EPSG:{(32600 if side == 'N' else 32700) + zone}"
+    else:
+        yield from (f"{name} / UTM zone {zone}{side}" for name in (" ".join(words).strip(), datum) if name)

@@ -14,11 +14,19 @@ _ERDAS_START, _ERDAS_HEAD = b"EHFA_HEADER_TAG", 2**20
 def sidecars_of(path: Path) -> list[Path]:
     """Those that may exist, in either case, and can belong to no other file."""
     names = [path.with_name(path.name + spelling) for added in _ADDED for spelling in (added, added.upper())]
-    own = path.suffix.lower()
+    own, others = path.suffix.lower(), _suffixes_of_namesakes(path)
     for suffix, owners in _REPLACING.items():
-        if own in owners and not any(path.with_suffix(other).exists() for other in owners if other != own):
+        if own in owners and not others.intersection(owners):
             names += [path.with_suffix(suffix), path.with_suffix(suffix.upper())]
     return names + [name for name in map(path.with_suffix, (".aux", ".AUX", ".rrd")) if _is_pyramid_of(path, name)]
+
+
+def _suffixes_of_namesakes(path: Path) -> set[str]:
+    """In lower case, of the other files that differ from this one only in their suffix or in case."""
+    with suppress(OSError):
+        namesakes = (other for other in path.parent.iterdir() if other.stem.casefold() == path.stem.casefold())
+        return {other.suffix.lower() for other in namesakes if not (other.exists() and other.samefile(path))}
+    return {suffix for owners in _REPLACING.values() for suffix in owners}  # Unknown, so none is safe to remove.
 
 
 def _is_pyramid_of(raster: Path, candidate: Path) -> bool:

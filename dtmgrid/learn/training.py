@@ -15,6 +15,7 @@ from dtmgrid.engines.crf.model_file import save_model
 from dtmgrid.engines.source import detect_source
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.clouds import list_files
+from dtmgrid.io.guard import refuse_another_input
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.outputs import PathLike, check_outputs, staged
 from dtmgrid.io.rasters.gdal import is_virtual
@@ -71,6 +72,7 @@ def train(
     if source not in ("auto", *get_args(Source)):
         raise ParameterError(f"there is no source {source!r}; choose auto, lidar or stereo")
     inputs = _inputs(labelled)
+    refuse_another_input(model, [path for paths in inputs for path in paths], overwrite, makes="model")
     check_outputs([model], [path for paths in inputs for path in paths], overwrite)
     given = None if source == "auto" else source
     examples = [one for paths in inputs for one in _examples(paths, given, crs, z_unit, shipped.ignores_source)]
@@ -78,7 +80,7 @@ def train(
 
     learned = fit(Split(training, calibration), preset, seed, from_scratch=from_scratch)
     own, theirs = (_mistakes(engine, held_out) for engine in (engine_of(learned), shipped))
-    with staged(model) as (draft,):
+    with staged(model, overwrite=overwrite) as (draft,):
         save_model(replace(learned, notes={"inputs": [Path(paths[0]).name for paths in inputs], "seed": seed}), draft)
     return Training(100 * float(own.mean()), 100 * float(theirs.mean()), len(own))
 

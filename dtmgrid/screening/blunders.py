@@ -17,6 +17,8 @@ _WIDEST, _RING = 60, 16
 HALO = _WIDEST + max(_RING, REACH) + 4
 
 _ONE_SIDED = 0.85  # The share of its rim along which a patch must be the higher, or the lower.
+_LEAST_RIM, _SPARSE_RIM = 1.0, 3  # Times the root of its area. Across voids, a third of that rim will do.
+_LARGEST_PIT, _LARGEST_CLOUD = 0.3, 0.8  # Shares of the whole input.
 _DEPTH = 8.0  # Metres. Shallower hollows are left to the engines.
 _DEEPER_THAN_TREES = 70.0  # Metres. A hole in a canopy is no deeper.
 _HEIGHT, _HEIGHT_PER_WIDTH, _CLOUD_HEIGHT = 45.0, 0.5, 250.0
@@ -53,7 +55,8 @@ class _Surroundings(NamedTuple):
     as_low: Grid
     is_open: Grid
     measured: Grid
-    """Shares of the land around."""
+    blank: Grid
+    """Shares of the land around. The last is exactly level at zero or below, as undeclared nodata is."""
 
 
 def find_blunders(samples: Samples, spacing: float, *, whole: bool, finest: bool) -> Limits | None:
@@ -65,7 +68,14 @@ def find_blunders(samples: Samples, spacing: float, *, whole: bool, finest: bool
     step = np.abs(patches.gap) - (0 if finest else _STEEPEST * spacing * patches.run)
     one_sided = np.maximum(patches.rises, patches.drops) >= _ONE_SIDED * rim
     high_enough = step > np.where(patches.gap > 0, _DEPTH, _SLIVER_HEIGHT)
-    chosen = np.flatnonzero(one_sided & high_enough & (whole | (extent <= _WIDEST)))
+    # The land itself borders on every blunder, but that is only a small part of its outline.
+    enclosed = rim * np.where(patches.across_voids > rim / 2, _SPARSE_RIM, 1) >= _LEAST_RIM * np.sqrt(patches.area)
+    size = (
+        patches.area < np.where(patches.gap > 0, _LARGEST_PIT, _LARGEST_CLOUD) * patches.area.sum()
+        if whole
+        else extent <= _WIDEST
+    )
+    chosen = np.flatnonzero(one_sided & high_enough & enclosed & size)
     if not len(chosen):
         return None
     candidates = Patches(patches.number, *(values[chosen] for values in patches[1:]))
@@ -103,7 +113,8 @@ def _are_blunders(
     low = (rough | sliver) & (around.as_low < _AS_LOW) & (in_the_open | (step > _DEEPER_THAN_TREES))
     high = sliver | (rough & (step > (_HEIGHT_PER_WIDTH * width).clip(_HEIGHT, _CLOUD_HEIGHT)))
     high |= (step > _ABOVE_ANY_CLIFF) & ((width > _WIDER_THAN_TOWERS) | (by_voids > 0.6))
-    return np.where(patches.gap > 0, low, high)
+    low |= (step > _ABOVE_ANY_CLIFF) & ~at_border & (width < step)
+    return np.where(patches.gap > 0, low, high & (around.blank < _MOSTLY_VOID))
 
 
 @kernel
@@ -119,7 +130,7 @@ def _survey(layers: Grid, number: Numbers, boxes: Numbers, gaps: Grid, spacing: 
                 if number[row, col] == own:
                     level, area = level + height[row, col], area + 1
         level /= area
-        roots = bends = as_low = calm = judged = measured = places = 0.0
+        roots = bends = as_low = calm = judged = measured = places = blank = 0.0
         for row in range(max(top - _RING, 0), min(bottom + _RING, rows)):
             for col in range(max(left - _RING, 0), min(right + _RING, cols)):
                 if number[row, col] == own:
@@ -134,6 +145,7 @@ def _survey(layers: Grid, number: Numbers, boxes: Numbers, gaps: Grid, spacing: 
                     roots, bends = roots + np.sqrt(np.sqrt(size)), bends + 1
                 if 1 < col < cols - 2:
                     bend = abs(height[row, col - 2] + height[row, col + 2] - 2 * height[row, col])
+                    blank += height[row, col] <= 0 and height[row, col] == height[row, col + 2]
                     calm, judged = calm + (bend < _OPEN_BEND * max(spacing / 2, 1)), judged + (bend == bend)
         usual = (roots / max(bends, 1)) ** 4  # A mean of fourth roots, which walls hardly move.
         limit, rough, known = max(_ROUGHER * usual, _LEAST_BEND), 0.0, 0.0
@@ -144,3 +156,4 @@ def _survey(layers: Grid, number: Numbers, boxes: Numbers, gaps: Grid, spacing: 
                     rough, known = rough + (against_rim > limit), known + (against_rim == against_rim)
         out[i, 0], out[i, 1], out[i, 2] = usual, rough / max(known, 1), as_low / max(measured, 1)
         out[i, 3], out[i, 4] = calm / max(judged, 1), measured / max(places, 1)
+        out[i, 5] = blank / max(measured, 1)

@@ -88,7 +88,7 @@ def compare(
     tools = [run.name for run in runs if run.engine is None]
     cases = find_cases(_listed(scenes), reference, dict(zip(tools, others.values(), strict=True)))
     study = _Study(cases, runs, reading, None if output is None else Path(output))
-    with nullcontext() if output is None else _folder(Path(output)), together():
+    with nullcontext() if output is None else _folder(Path(output)), together(overwrite):
         check_outputs(study.outputs, [path for case in cases for path in case.paths], overwrite)
         return study.run()
 

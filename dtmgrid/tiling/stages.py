@@ -11,11 +11,12 @@ from functools import partial
 from typing import Any
 
 import dask.array as da
+import dask.config
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import DTypeLike
 
-from dtmgrid.errors import DtmgridWarning
+from dtmgrid.errors import DtmgridError, DtmgridWarning
 from dtmgrid.kernels.memory import release_freed_memory
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scratch import Scratch
@@ -24,6 +25,7 @@ from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
 class Stages:
     def __init__(self) -> None:
+        require_graph_arrays()
         self.scratch = Scratch()
         self._tasks: dict[Any, Any] = {}
         self._inputs: list[Any] = []
@@ -85,6 +87,12 @@ class Stages:
 
     def _label(self, name: str) -> str:
         return f"{name}-{len(self._tasks)}{self.scratch.token}"
+
+
+def require_graph_arrays() -> None:
+    """Under dask's experimental query planning, an array can't be made from a task graph."""
+    if dask.config.get("array.query-planning", None):
+        raise DtmgridError("dtmgrid can't run under dask's array.query-planning; turn it off before importing dask")
 
 
 def warn(message: str) -> None:

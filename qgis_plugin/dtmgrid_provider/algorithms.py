@@ -4,6 +4,7 @@ import shlex
 from typing import Any
 
 from qgis.core import (
+    QgsCoordinateReferenceSystem,
     QgsProcessing,
     QgsProcessingAlgorithm,
     QgsProcessingContext,
@@ -22,7 +23,7 @@ from qgis.core import (
     QgsVectorLayer,
 )
 
-from . import command
+from . import command, sources
 
 Parameters = dict[str, Any]
 
@@ -31,7 +32,9 @@ _CHOICES = {
     "ENGINE": ("Engine", {"crf": "CRF (learned)", "mrf": "MRF (graph cuts)"}),
     "SOURCE": ("Measured by", {"auto": "Detect", "lidar": "Lidar", "stereo": "Stereo imagery"}),
 }
-_POINTS, _AREAS = [QgsProcessing.TypeVectorPoint], [QgsProcessing.TypeRaster, QgsProcessing.TypeVectorPolygon]
+# Enums are named with their scope throughout, as Qt 6 requires and Qt 5 allows.
+_KINDS = QgsProcessing.SourceType
+_POINTS, _AREAS = [_KINDS.TypeVectorPoint], [_KINDS.TypeRaster, _KINDS.TypeVectorPolygon]
 _LAYERS = {
     "GROUND_POINTS": ("Known terrain heights", _POINTS),
     "WATER_MASK": ("Water, to be levelled", _AREAS),
@@ -59,7 +62,7 @@ class _Extract(QgsProcessingAlgorithm):
     def initAlgorithm(self, _configuration: object = None) -> None:
         for name, (title, choices) in _CHOICES.items():
             self.addParameter(QgsProcessingParameterEnum(name, title, list(choices.values()), defaultValue=0))
-        decimal = QgsProcessingParameterNumber.Double
+        decimal = QgsProcessingParameterNumber.Type.Double
         self.addParameter(
             QgsProcessingParameterNumber("RESOLUTION", "Cell size in metres", decimal, optional=True, minValue=0)
         )
@@ -114,7 +117,7 @@ class _Extract(QgsProcessingAlgorithm):
                     parameters, name, context, [], "gpkg", feedback
                 )
             elif layer is not None:
-                settings[name] = layer.source()
+                settings[name] = sources.file_of(layer)
         return settings
 
 
@@ -137,9 +140,9 @@ class FromRaster(_Extract):
         layer = self.parameterAsRasterLayer(parameters, "INPUT", context)
         if layer is None or layer.providerType() != "gdal":
             raise QgsProcessingException("The surface model must be a raster file: export the layer as a GeoTIFF.")
-        arguments = [layer.source()]
+        arguments = sources.surface_of(layer)
         if layer.crs().isValid() and layer.crs() != layer.dataProvider().crs():  # as assigned in the project
-            arguments += ["--crs", layer.crs().toWkt(layer.crs().WKT_PREFERRED)]
+            arguments += ["--crs", layer.crs().toWkt(QgsCoordinateReferenceSystem.WktVariant.WKT_PREFERRED)]
         area = self.parameterAsExtent(parameters, "BOUNDS", context, layer.crs())
         if not area.isEmpty():
             arguments += ["--bounds", *map(str, (area.xMinimum(), area.yMinimum(), area.xMaximum(), area.yMaximum()))]
@@ -175,7 +178,7 @@ class FromCloud(_Extract):
 
 
 def _advanced(parameter: QgsProcessingParameterDefinition) -> QgsProcessingParameterDefinition:
-    parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.FlagAdvanced)
+    parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagAdvanced)
     return parameter
 
 

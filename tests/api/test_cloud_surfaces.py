@@ -195,3 +195,10 @@ def test_the_command_writes_what_the_library_makes(classified, tmp_path):
     result = extract(classified, use_classes=True)
     for name, path in paths.items():
         xr.testing.assert_equal(open_dsm(path).variable, result[name].variable)
+
+
+def test_a_producers_ground_does_not_overshoot_at_a_cliff(scatter, write_las):
+    points = scatter(15_000)
+    points[:, 2] = 100 + 30 * (points[:, 0] % 1000 + 0.3 * (points[:, 1] % 1000) > 40)
+    terrain = extract(write_las(points, classification=2), use_classes=True).dtm
+    assert terrain.min() > 99.5 and terrain.max() < 130.5

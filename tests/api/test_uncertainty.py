@@ -91,3 +91,28 @@ def test_the_doubtful_share_is_of_the_area_asked_for(step):
     hall, field = (500_060, 4_499_900, 500_140, 4_499_960), (500_000, 4_499_970, 500_050, 4_500_000)
     dsm = town()[::step, ::step]
     assert [dtmgrid.extract(dsm, Threshold(0.1, 3), bounds=area).doubtful for area in (hall, field)] == [1, 0]
+
+
+@pytest.mark.parametrize("name", ["us_oso_landslide_2m", "nz_hills_5m", "us_pozo_gullies_4m"])
+@pytest.mark.filterwarnings("ignore::dtmgrid.DtmgridWarning")
+def test_the_bound_holds_most_errors_in_holes_cut_from_real_terrain(shared, name):
+    dsm = dtmgrid.open_dsm(shared / "bare" / f"{name}.tif")[:480, :480].compute()
+    row, col = np.indices(dsm.shape)
+    for width in (16, 40, 100):
+        holes = ((row + width) % (3 * width) >= 2 * width) & ((col + width) % (3 * width) >= 2 * width)
+        result = dtmgrid.extract(dsm.where(~holes), "mrf").compute()
+        held = (abs(result.dtm - dsm) <= result.uncertainty).to_numpy()[holes & (result.mask == 3) & dsm.notnull()]
+        assert held.mean() > 0.8
+
+
+def test_the_bound_in_a_void_grows_with_its_width_and_the_relief():
+    row, col = np.indices((400, 400))
+
+    def at_centre(width, relief):
+        height = np.where(
+            np.hypot(row - 200, col - 200) < width / 2, np.nan, relief * np.sin(row / 30) * np.cos(col / 40)
+        )
+        dsm = on_grid(np.float32(height), Affine(2, 0, 5e5, 0, -2, 5e6), CRS(32631), units="m")
+        return float(dtmgrid.extract(dsm, Threshold(0.1, 0.1)).uncertainty[200, 200])
+
+    assert at_centre(200, 0) < 0.11 < at_centre(40, 10) < at_centre(200, 10) < at_centre(200, 30)

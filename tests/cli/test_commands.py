@@ -210,10 +210,23 @@ def test_the_summary_tells_what_was_seen():
 
 
 def test_much_doubt_gets_one_warning_with_the_cure(monkeypatch):
-    monkeypatch.setattr(uncertainty, "error_bound", lambda scene, terrain, ground: np.full_like(terrain, 5))
+    monkeypatch.setattr(uncertainty, "error_bound", lambda scene, terrain, ground: np.full_like(terrain, 9))
     (warning,) = run(f"{EXTRACT} dsm.tif dtm.tif -q").splitlines()
     assert "100% of the terrain is doubtful" in warning
-    assert "--ground-points" in warning
+    assert "--ground-points" in warning and "--uncertainty" in warning and "near 5000" in warning
+    Path("marks.csv").write_text("x,y,z\n500005,4499995,50\n")
+    again = run(f"{EXTRACT} dsm.tif again.tif -q --uncertainty bound.tif --ground-points marks.csv")
+    assert "doubtful" in again and "--ground-points" not in again and "--uncertainty" not in again
+
+
+def test_the_summary_gives_the_share_that_screening_rejected(save, town):
+    town[5:15, 40:60] = 900 + np.random.default_rng(0).normal(0, 1, (10, 20))
+    save(town + np.random.default_rng(1).normal(0, 0.2, town.shape), "cloudy.tif")
+    assert re.search(
+        r"Screening rejected \d+\.\d% of the cells", run(f"{EXTRACT} cloudy.tif a.tif --mask m.tif --preview p.png")
+    )
+    assert (read("m.tif")[5:15, 40:60] == 3).all()
+    assert "Screening" not in run(f"{EXTRACT} cloudy.tif b.tif --no-screening")
 
 
 def test_coarse_cells_get_a_notice_of_what_stays():

@@ -57,7 +57,7 @@ def test_terrain_lies_under_the_surface_and_through_its_ground(engine, seed, rel
         ("mrf", "lidar", 1),
         ("mrf", "stereo", 5),
         ("crf", "lidar", 2),
-        pytest.param("crf", "stereo", 5, marks=pytest.mark.xfail(strict=True, reason="it cuts up to 18 m deep")),
+        ("crf", "stereo", 5),
     ],
 )
 def test_a_wooded_hill_keeps_its_top(engine, source, limit):
@@ -104,3 +104,36 @@ def test_a_mask_of_objects_everywhere_is_refused(engine):
     everywhere = on_grid(np.ones(SHAPE, np.uint8), Affine(1, 0, 5e5, 0, -1, 5e6), "EPSG:32631")
     with pytest.raises(dtmgrid.DtmgridError, match="no ground was found"):
         extracted(land(3, 8, 0.7, "lidar")[1], engine, object_mask=everywhere).compute()
+
+
+@pytest.mark.parametrize("cell", [0.5, 1.0])
+def test_the_crfs_terrain_is_the_same_whatever_the_source(cell):
+    surface = land(3, 8, 0.7, "stereo")[1]
+    np.testing.assert_array_equal(*(extracted(surface, "crf", cell, source=source).dtm for source in SENSORS))
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(("cell", "most"), [(30, 3), (90, 0), (222, 0)])
+def test_bare_mountains_on_coarse_cells_stay(engine, cell, most):
+    random = np.random.default_rng(6)
+    mountains = np.float32(2000 + cell * (5 * grain(random, SHAPE, 12) - 1.5 * abs(grain(random, SHAPE, 5))))
+    result = extracted(mountains, engine, cell).compute()
+    assert np.sqrt(np.mean((result.dtm - mountains) ** 2)) <= most
+    assert result.uncertainty.min() > 1
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_bare_rampart_stays(engine):
+    random, (y, x) = np.random.default_rng(7), np.indices((260, 260)) * 0.5
+    across = np.hypot(x - 65, y - 65) - 30
+    terrain = 0.02 * x + 2 * np.exp(-((across / 2.8) ** 2))
+    assert (terrain - extracted(as_lidar(random, terrain), engine, 0.5).dtm.to_numpy())[abs(across) < 1].mean() < 0.5
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_district_of_greenhouses_goes(engine):
+    random, (y, x) = np.random.default_rng(8), np.indices((400, 400))
+    along, across = 0.9 * x + 0.436 * y, 0.9 * y - 0.436 * x
+    terrain = 0.015 * x + 0.5 * grain(random, x.shape, 60)
+    surface = as_stereo(random, terrain + ((along % 90 > 6) & (across % 60 > 6)) * (4.2 + abs(along % 8 - 4) / 8))
+    assert np.sqrt(np.mean((extracted(surface, engine, source="stereo").dtm - terrain) ** 2)) < 1

@@ -47,3 +47,9 @@ def test_mountains_on_coarse_cells_are_taken_as_they_are():
 
 def test_too_little_evidence_means_lidar():
     assert detect_source([]) == source_of(grain(0, 1.2)[:9, :9]) == "lidar"
+
+
+@pytest.mark.parametrize("name", ["pleiades_toulouse_cars.laz", "ign_montpellier_dsm.tif", "odm_taiwan_drone_dsm.tif"])
+@pytest.mark.filterwarnings("ignore::dtmgrid.DtmgridWarning")
+def test_real_stereo_products_are_told(shared, extract, name):
+    assert extract(shared / "stereo" / name, source="auto").source == "stereo"

@@ -51,3 +51,20 @@ def test_a_damaged_header_is_refused(tmp_path, header):
     (tmp_path / "a.ply").write_text(f"ply\n{header}\n")
     with pytest.raises(InputError, match="header can't be read"):
         open_cloud(tmp_path / "a.ply")
+
+
+@pytest.mark.parametrize(
+    ("comment", "code"),
+    [
+        ("projection: UTM 31N", 32631),
+        ("crs: WGS 84 / UTM zone 19S", 32719),
+        ("crs: ED50 / UTM zone 31N", 23031),
+        ("generated in ETRS89 UTM 32N", 25832),
+        ("projection: UTM zone 15N (NAD83)", 26915),
+    ],
+)
+def test_the_datum_beside_a_zone_is_honoured(tmp_path, comment, code):
+    properties = "".join(f"property double {axis}\n" for axis in "xyz")
+    text = f"ply\nformat ascii 1.0\ncomment {comment}\nelement vertex 1\n{properties}end_header\n500000 5000000 9\n"
+    (tmp_path / "cloud.ply").write_text(text)
+    assert open_cloud(tmp_path / "cloud.ply").crs.to_epsg() == code

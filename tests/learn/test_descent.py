@@ -1,10 +1,13 @@
+import pickle
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
+from dtmgrid import DtmgridError
 from dtmgrid.engines.base import Scene
 from dtmgrid.learn.examples import Example
-from dtmgrid.learn.networks import descent
+from dtmgrid.learn.networks import descent, staged
 from dtmgrid.learn.networks.design import new_networks
 from dtmgrid.learn.networks.learner import Schedule
 
@@ -19,10 +22,24 @@ def house_on_a_slope(number):
     return Example.of_raster(scene, terrain, height == terrain)
 
 
-def test_other_processes_learn_the_same(monkeypatch):
-    monkeypatch.setattr(descent, "_BATCH", 6)
-    start, schedule = new_networks(0), Schedule(16, 0.01)
-    here, elsewhere = (descent.descend(start, house_on_a_slope, schedule, spawn=spawn) for spawn in (False, True))
-    for name in ("overview", "raster", "cloud"):
-        before, one, other = (np.concatenate(getattr(of, name).weights(), axis=None) for of in (start, here, elsewhere))
+def weights_of(networks):
+    return [np.concatenate(getattr(networks, name).weights(), axis=None) for name in ("overview", "raster", "cloud")]
+
+
+def failing_late(number):
+    assert number < 10
+    return house_on_a_slope(number)
+
+
+def test_a_staged_run_that_was_stopped_resumes_to_the_same_weights(monkeypatch, tmp_path):
+    monkeypatch.setattr(staged, "_STAGE", 6)
+    start, schedule, checkpoint = new_networks(0), Schedule(16, 0.01), tmp_path / "checkpoint"
+    with pytest.raises(AssertionError):
+        staged.descend_in_stages(start, failing_late, schedule, checkpoint, "recipe")
+    assert pickle.loads(checkpoint.read_bytes()).scenes_done == 6
+    with pytest.raises(DtmgridError, match="other settings"):
+        staged.descend_in_stages(start, house_on_a_slope, schedule, checkpoint, "another")
+    resumed = staged.descend_in_stages(start, house_on_a_slope, schedule, checkpoint, "recipe")
+    whole = descent.descend(start, house_on_a_slope, schedule)
+    for before, one, other in zip(*map(weights_of, (start, whole, resumed)), strict=True):
         assert np.array_equal(one, other) and not np.array_equal(one, before.astype(np.float16))

@@ -34,7 +34,7 @@ def test_a_resurveyed_piece_keeps_its_labels():
     roof = (y % 30 < 12) & (x % 30 < 12)
     survey = Survey.of(Returns(y, x, np.float32(9) * roof, np.float32(9) * roof))
     views = resurveyed(survey, 0, 0)
-    assert views.keys() == {"cloud", "dsm", "stereo"}
+    assert views.keys() == {"cloud", "dsm", "blurred"}
     for example in views.values():
         lift = example.scene.height - example.terrain
         assert 5.5 < np.nanquantile(lift[example.is_object], 0.8) < 11
@@ -47,15 +47,15 @@ def collage():
     return Collage(places, places, [Relief.eroded(Random(2))])
 
 
-@pytest.mark.parametrize("kind", ["as_surveyed", "redeveloped", "transplanted", "coarse", "bare"])
+@pytest.mark.parametrize("kind", ["as_surveyed", "redeveloped", "transplanted", "coarse", "bare", "open_land"])
 def test_a_collage_keeps_its_truth_through_every_augmentation(collage, kind):
     for seed in range(4):
         rng = Random(seed)
         example = getattr(collage, kind)(rng)
         example = augmentation.small(example, rng)
-        for change in (augmentation.clipped, augmentation.as_points, augmentation.turned, augmentation.stretched):
+        for change in (augmentation.clipped, augmentation.as_points, augmentation.flipped, augmentation.stretched):
             example = change(example, rng)
-        lift, ground = View.of(example.scene, State(*[example.terrain] * 4)).residual, ~example.is_object
+        lift, ground = View.of(example.scene, State(*[example.terrain] * 4), "working").residual, ~example.is_object
         assert np.abs(lift[example.labelled & ground]).sum() <= 1.2 * (example.labelled & ground).sum()
         assert lift[example.labelled & ~ground].sum() >= 0 or kind == "bare"
 

@@ -5,7 +5,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.errors import DtmgridError
+from dtmgrid.kernels.jit.compiled import IS_INTERPRETED, Grid
 from dtmgrid.kernels.jit.matmul import LANES
 from dtmgrid.kernels.network.layers import Inputs, add_block, add_doubled, halve, input_conv, output_conv
 
@@ -67,6 +68,8 @@ class UNet:
 
     def output(self, inputs: Inputs) -> Grid:
         """With the axes channels, rows and columns. Not `__call__`, whose caller would keep the inputs in memory."""
+        if IS_INTERPRETED:
+            raise DtmgridError("the CRF's networks exist only compiled; unset NUMBA_DISABLE_JIT, or use --engine mrf")
         first, *between, last = self.layers
         images = [input_conv(inputs, *first.weights)]
         del inputs

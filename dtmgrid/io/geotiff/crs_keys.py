@@ -41,7 +41,7 @@ def keep_crs(crs: CRS | None, stored: CRS | None, path: Path) -> None:
     if crs is None or (stored and same_plane(stored, crs) and _heights(stored) == _heights(crs)):
         return
     for name in {path.parent.resolve() / path.name, path.resolve()}:  # a link and its target are read apart
-        with staged(f"{name}{SIDECAR}") as (sidecar,):
+        with staged(f"{name}{SIDECAR}", overwrite=True) as (sidecar,):
             sidecar.write_text(f"<PAMDataset><SRS>{escape(crs.to_wkt())}</SRS></PAMDataset>\n", encoding="utf-8")
     lost = "the heights' part of the CRS" if stored else "the CRS"
     message = f"a GeoTIFF can't hold {lost} {crs.name!r}: it is in {path.name}{SIDECAR}, so keep the two together"

@@ -15,7 +15,7 @@ import rasterio.shutil
 import xarray as xr
 from dask.system import CPU_COUNT
 
-from dtmgrid.errors import OutputError, ParameterError
+from dtmgrid.errors import InputError, OutputError, ParameterError
 from dtmgrid.forking import is_forked
 from dtmgrid.io.geotiff.creation import Options, check_options, creation_options, options_for
 from dtmgrid.io.geotiff.crs_keys import SIDECAR, for_keys, keep_crs
@@ -59,20 +59,34 @@ def write_all(
     cog: bool = False,
     options: Options | None = None,
     also: Sequence[xr.DataArray] = (),
+    needs_data: bool = False,
 ) -> list[xr.DataArray]:
-    """Like `write`, for several files from one computation, which can `also` return small arrays."""
+    """Like `write`, for several files from one computation, which can `also` return small arrays.
+
+    With `needs_data`, nothing is written if the first would be nodata throughout.
+    """
     grids = {path: Writable.of(data) for path, data in rasters.items()}
     check_outputs(grids, [source for data in grids.values() for source in data.sources], overwrite)
     suited = {path: options_for(options, labels=data.holds_labels) for path, data in grids.items()}
     for path, data in grids.items():
         check_options(suited[path], cog, data.values.dtype)
     extras = [np.empty(data.shape, data.dtype) for data in also]
-    with staged(*grids) as temporaries, rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES), ExitStack() as files:
+    with (
+        staged(*grids, overwrite=overwrite) as temporaries,
+        rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES),
+        ExitStack() as files,
+    ):
         jobs = [(da.asarray(data.data), extra.__setitem__) for data, extra in zip(also, extras, strict=True)]
-        for (path, data), temporary in zip(grids.items(), temporaries, strict=True):
-            writer = files.enter_context((_cog if cog else _geotiff)(data, path, temporary, suited[path]))
-            jobs += writer.jobs()
-        stream(jobs)
+        writers = [
+            files.enter_context((_cog if cog else _geotiff)(data, path, temporary, suited[path]))
+            for (path, data), temporary in zip(grids.items(), temporaries, strict=True)
+        ]
+        stream([*jobs, *(job for writer in writers for job in writer.jobs())])
+        if needs_data and sum(voids for _, voids in writers[0].voids) == writers[0].data.values.size:
+            raise InputError(
+                f"{writers[0].final} would hold only nodata, as the input has no heights in that area; "
+                "check --bounds or --like, and the input's nodata value"
+            )
     return [data.copy(data=extra, deep=False) for data, extra in zip(also, extras, strict=True)]
 
 

@@ -7,11 +7,10 @@ is the place where it starts in that array. It is set up on its first use, which
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe import numbers
 
 from dtmgrid.kernels.jit.compiled import inlined, kernel
+from dtmgrid.kernels.jit.hooks import leading_zeros
 
-leading_zeros: Any = numbers.leading_zeros
 signed: Any = np.int64
 at: Any = np.uint64
 """An unsigned index spares numba's test for negative ones."""

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 from typing import Self
 
 import laspy
-import lazrs
 import numpy as np
 from laspy.vlrs.known import LasZipVlr
 
-from dtmgrid.io.las import copc
+from dtmgrid.io.las import copc, laz
 from dtmgrid.io.las.crs_records import PROJECTION, write_georeference
 from dtmgrid.io.las.reading import LasFile
-from dtmgrid.io.las.structure import WAVEFORMS, LateRecord
+from dtmgrid.io.las.structure import EXTRA_BYTES, WAVEFORMS, LateRecord
 from dtmgrid.io.points.batch import CloudFile, Georeference
 from dtmgrid.io.points.table import AXES, TableFile
 from dtmgrid.version import __version__
@@ -22,7 +21,6 @@ from dtmgrid.version import __version__
 HEIGHT_ABOVE_GROUND = "HeightAboveGround"
 LARGEST_INTEGER = 2**31 - 1
 
-_EXTRA_BYTES = "LASF_Spec", 4
 _RETURNS = 15
 
 
@@ -143,14 +141,13 @@ def add_height_above_ground(header: laspy.LasHeader, late: list[LateRecord]) -> 
     header.add_extra_dim(laspy.ExtraBytesParams(HEIGHT_ABOVE_GROUND, "f4", "Height above the terrain"))
     extras = _extra_bytes(header)
     extras[:] = [described.get(extra.name, extra) for extra in extras]  # laspy has forgotten their nodata values
-    late[:] = [record for record in late if record[:2] != _EXTRA_BYTES]
+    late[:] = [record for record in late if record[:2] != EXTRA_BYTES]
 
 
 def set_compression(header: laspy.LasHeader, compressed: bool) -> None:
     header.are_points_compressed = compressed
     if compressed:
-        layout = lazrs.LazVlr.new_for_compression(header.point_format.id, header.point_format.num_extra_bytes)
-        header.vlrs.append(LasZipVlr(layout.record_data()))
+        header.vlrs.append(LasZipVlr(laz.description_for(header.point_format.id, header.point_format.num_extra_bytes)))
 
 
 def place_late_records(header: laspy.LasHeader, late: Sequence[LateRecord], start: int) -> None:

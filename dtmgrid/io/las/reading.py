@@ -13,6 +13,7 @@ from dtmgrid.io.las.structure import LasStructure, read_between
 from dtmgrid.io.points.batch import BATCH_POINTS, Batch, Piece, is_last_return
 from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.selection import Selection
+from dtmgrid.kernels.jit.compiled import IS_INTERPRETED
 
 # Point formats 6-10 are compressed in layers, and those not asked for are skipped.
 _GRIDDED_LAYERS = Layers.XY_RETURNS_CHANNEL | Layers.Z | Layers.CLASSIFICATION | Layers.FLAGS
@@ -70,21 +71,26 @@ class LasFile(LasStructure):
     def records(self, piece: Piece, layers: Layers | None = None) -> Iterator[laspy.ScaleAwarePointRecord]:
         """The points as stored, with all their attributes unless `layers` names fewer."""
         header, stop = self.header, self.count if piece.stop is None else piece.stop
+        is_laz = self._chunks is not None
+        needs_channel_0 = is_laz and layers != _GRIDDED_LAYERS and laz.differs_by_channel(self._compression)
         with self.reading() as stream:
             if self._chunks is None:
                 stream.seek(header.offset_to_point_data + piece.start * header.point_format.size)
             else:
-                decoder = laz.decoder(
+                decoder = laz.Decoder(
                     *self._chunks_of(stream, piece.start, stop), self._compression, layers or Layers.all()
                 )
             for start in range(piece.start, stop, BATCH_POINTS):
                 data = np.empty(min(BATCH_POINTS, stop - start) * header.point_format.size, np.uint8)
                 if self._chunks is not None:
-                    decoder.decompress_many(data)
+                    decoder.decode_into(data)
                 elif stream.readinto(data) < len(data):
                     raise self._damaged("it ends within its points")
                 points = data.view(header.point_format.dtype())
-                yield laspy.ScaleAwarePointRecord(points, header.point_format, header.scales, header.offsets)
+                records = laspy.ScaleAwarePointRecord(points, header.point_format, header.scales, header.offsets)
+                if needs_channel_0 and np.any(records.scanner_channel):
+                    raise self._undecodable("it has several scanner channels in version 4 of LAZ's items")
+                yield records
 
     def _table_of(self, start: int, stop: int) -> np.ndarray:
         assert self._chunks is not None
@@ -98,7 +104,7 @@ class LasFile(LasStructure):
 
     def _essentials(self, piece: Piece) -> Batch | None:
         """A piece of whole chunks as one batch, where the point format allows the short way."""
-        if self._chunks is None or self.count < _WORTH_COMPILING or self.header.point_format.id > 3:
+        if self._chunks is None or self.count < _WORTH_COMPILING or self.header.point_format.id > 3 or IS_INTERPRETED:
             return None
         if piece.stop is None or piece.stop not in self._chunks[0] or piece.stop - piece.start > BATCH_POINTS:
             return None

@@ -18,9 +18,9 @@ from dtmgrid.io.las.crs_records import PROJECTION, read_georeference
 from dtmgrid.io.points.batch import CloudFile, Georeference
 from dtmgrid.io.remote.addresses import CloudPath
 
-WAVEFORMS = "LASF_Spec", 65535
+WAVEFORMS, EXTRA_BYTES = ("LASF_Spec", 65535), ("LASF_Spec", 4)
 
-_VLR_HEADER_BYTES = 54
+_VLR_HEADER_BYTES, _DESCRIPTOR_BYTES = 54, 192
 _EVLR_HEADER = struct.Struct("<2x16sHQ32x")
 
 
@@ -44,7 +44,9 @@ class LasStructure(CloudFile):
         self._size = path.stat().st_size
         with self.reading() as stream:
             self._header_bytes = self._read_header(stream)
+            self._points_start = len(self._header_bytes)
             self.late_records = list(self._find_late_records(stream))
+            self._join_extra_bytes(stream)
             self._chunks = self._chunk_table(stream) if self.header.are_points_compressed else None
             self.count = self._stored_count() if self._chunks is None else self.header.point_count
         scaling = np.array([self.header.scales, self.header.offsets])
@@ -54,7 +56,9 @@ class LasStructure(CloudFile):
 
     @cached_property
     def header(self) -> laspy.LasHeader:
-        return laspy.LasHeader.read_from(io.BytesIO(self._header_bytes))
+        header = laspy.LasHeader.read_from(io.BytesIO(self._header_bytes))
+        header.offset_to_point_data = self._points_start
+        return header
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "header"}
@@ -88,6 +92,9 @@ class LasStructure(CloudFile):
     def _damaged(self, cause: str) -> InputError:
         return InputError(f"{self.path} is truncated or damaged ({cause}): copy or export it again")
 
+    def _undecodable(self, cause: str) -> InputError:
+        return InputError(f"dtmgrid can't decode {self.path}, since {cause}: decompress it to .las with laszip or PDAL")
+
     def _read_header(self, stream: IO[bytes]) -> bytes:
         head = stream.read(227)
         if len(head) < 227:
@@ -105,6 +112,28 @@ class LasStructure(CloudFile):
             user, number, size = struct.unpack_from("<2x16sHH", self._header_bytes, at)
             at += _VLR_HEADER_BYTES + size
             yield laspy.VLR(_text(user), number), self._header_bytes[at - size : at]
+
+    def _join_extra_bytes(self, stream: IO[bytes]) -> None:
+        """Extra bytes may be described in several records, or after the points. laspy reads only the first before."""
+        early, late = [*self._early_records()], [record for record in self.late_records if record[:2] == EXTRA_BYTES]
+        described = [data for record, data in early if (record.user_id, record.record_id) == EXTRA_BYTES]
+        if len(described) < 2 and not late:
+            return
+        described += [read_between(stream, record.start + _EVLR_HEADER.size, record.stop) for record in late]
+        joined = b"".join(dict.fromkeys(described))  # Some writers put the same record in both places.
+        if len(joined) >= 2**16 or len(joined) % _DESCRIPTOR_BYTES:
+            return
+        (at,) = struct.unpack_from("<H", self._header_bytes, 94)
+        head, kept = bytearray(self._header_bytes[:at]), []
+        for record, data in early:
+            end = at + _VLR_HEADER_BYTES + len(data)
+            kept += [self._header_bytes[at:end]] * ((record.user_id, record.record_id) != EXTRA_BYTES)
+            at = end
+        kept.append(struct.pack("<2x16sHH32x", EXTRA_BYTES[0].encode(), EXTRA_BYTES[1], len(joined)) + joined)
+        struct.pack_into("<II", head, 96, len(head) + sum(map(len, kept)), len(kept))
+        self._header_bytes = b"".join([head, *kept])
+        self.late_records = [record for record in self.late_records if record not in late]
+        del self.header
 
     def _find_late_records(self, stream: IO[bytes]) -> Iterator[LateRecord]:
         header, start = self.header, self.header.start_of_first_evlr
@@ -147,6 +176,8 @@ class LasStructure(CloudFile):
     def _chunk_table(self, stream: IO[bytes]) -> np.ndarray:
         """The point and the byte at which each chunk starts, and the last ends, if they bear out the header's count."""
         claimed, start = self.header.point_count, self.header.offset_to_point_data
+        if cause := laz.unsupported(self._compression):
+            raise self._undecodable(cause)
         (table,) = laz.TABLE_POINTER.unpack(read_between(stream, start, start + 8))
         if table == -1:  # a writer that couldn't seek left the position at the end
             (table,) = laz.TABLE_POINTER.unpack(read_between(stream, self._size - 8, self._size))

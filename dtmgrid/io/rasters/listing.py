@@ -17,25 +17,12 @@ RasterSource = PathLike | Iterable[PathLike]
 
 # A folder gives the first of these kinds that it holds: a mosaic beside its tiles would repeat them.
 _KINDS = (
-    (
-        ".tif",
-        ".tiff",
-        ".gtiff",
-        ".cog",
-        ".asc",
-        ".img",
-        ".hgt",
-        ".dt0",
-        ".dt1",
-        ".dt2",
-        ".dem",
-        ".bil",
-        ".flt",
-        ".sdat",
-    ),
+    (".tif", ".tiff", ".gtiff", ".cog", ".asc", ".img", ".hgt",
+     ".dt0", ".dt1", ".dt2", ".dem", ".bil", ".flt", ".sdat"),
+    (".hgt.zip", ".hgt.gz"),  # SRTM as it is downloaded, which GDAL opens unpacked or not.
     (".nc", ".grd", ".jp2"),
     (".vrt",),
-)
+)  # fmt: skip
 
 
 def list_rasters(source: RasterSource) -> list[str]:
@@ -57,7 +44,7 @@ def rasters_in(folder: Path) -> list[Path]:
         files = sorted(path for path in folder.iterdir() if not (path.name.startswith(".") or path.is_dir()))
     except OSError as error:
         raise InputError(f"cannot read {folder}: {error.strerror}; check the folder") from error
-    kinds = ([path for path in files if path.suffix.lower() in suffixes] for suffixes in _KINDS)
+    kinds = ([path for path in files if path.name.lower().endswith(endings)] for endings in _KINDS)
     return next(filter(None, kinds), [])
 
 

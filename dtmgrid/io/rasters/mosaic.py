@@ -65,11 +65,11 @@ class Mosaic:
 
     @classmethod
     def of(cls, files: Sequence[HeightFile]) -> Self:
-        """Tiles that differ in CRS, cell size or unit of height are refused."""
+        """Tiles that differ in CRS, unit of height or cell size, other than in longitude, are refused."""
         if len(files) == 1:
             return cls(files, [], files[0].grid, files[0].unit)
         crs = _shared_crs(files)
-        _check_cells(files)
+        _check_cells(files, crs)
         grids = _side_by_side([file.grid for file in files], crs)
         whole = replace(_around(grids), crs=crs)
         if math.prod(whole.shape) > MAX_CELLS or max(whole.shape) > MAX_SIDE:
@@ -151,13 +151,15 @@ def _shared_unit(files: Sequence[HeightFile], crs: CRS | None) -> str | None:
     return next(iter(stated))
 
 
-def _check_cells(files: Sequence[HeightFile]) -> None:
+def _check_cells(files: Sequence[HeightFile], crs: CRS | None) -> None:
     first = files[0]
     for file in files:
         if file.grid.transform.is_identity:
             raise InputError(f"{file.name} has no georeferencing, so it can't be placed among the other tiles")
         ours, theirs = _sides(first.grid.transform), _sides(file.grid.transform)
-        if abs(theirs / ours - 1).max() * max(file.grid.shape) > _SLACK:
+        # Global DEMs widen their cells in longitude toward the poles, and keep them in latitude.
+        compared = slice(1 if crs and crs.is_geographic and not is_rotated(file.grid.transform) else 0, None)
+        if abs(theirs / ours - 1)[compared].max() * max(file.grid.shape) > _SLACK:
             sizes = [" × ".join(f"{side:.9g}" for side in sides) for sides in (theirs, ours)]
             raise InputError(
                 f"{file.name} has cells of {sizes[0]} and {first.name} of {sizes[1]}; resample the tiles to one size"
@@ -185,8 +187,12 @@ def _side_by_side(grids: list[GeoGrid], crs: CRS | None) -> list[GeoGrid]:
 
 
 def _around(grids: list[GeoGrid]) -> GeoGrid:
-    """The cells of the north-western tile, continued over all the others."""
-    base = min(grids, key=lambda grid: (-grid.bounds[3], grid.bounds[0]))
+    """The cells of the north-western of the finest tiles, continued over all the others."""
+    finest = min(_sides(grid.transform)[0] for grid in grids)
+    base = min(
+        (grid for grid in grids if _sides(grid.transform)[0] < finest * (1 + _SLACK)),
+        key=lambda grid: (-grid.bounds[3], grid.bounds[0]),
+    )
     extents = np.array([_extent(grid, base) for grid in grids])
     whole = base.part(Window(*extents[:, :2].min(axis=0).tolist(), *extents[:, 2:].max(axis=0).tolist()))
     if is_rotated(whole.transform):

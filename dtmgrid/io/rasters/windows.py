@@ -22,6 +22,7 @@ from dtmgrid.errors import InputError
 from dtmgrid.io.rasters.gdal import GDAL_CACHE_BYTES, GDAL_ERRORS, bytes_per_cell, files_behind, reason
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.scratch import Scratch
+from dtmgrid.tiling.stages import require_graph_arrays
 
 Decode = Callable[[np.ma.MaskedArray], Grid]
 
@@ -125,6 +126,7 @@ class Reads:
     """
 
     def __init__(self, chunk_size: int) -> None:
+        require_graph_arrays()
         self._chunk_size = chunk_size
         self._stripes: dict[Any, Any] = {}
 

@@ -13,6 +13,7 @@ import pickle
 import sys
 import uuid
 import warnings
+import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -28,6 +29,8 @@ from numba.core.serialize import dumps
 from dtmgrid.errors import DtmgridWarning
 from dtmgrid.kernels.jit.folders import SUFFIX, cache_folders
 
+_CHECKSUM_BYTES = 4
+
 
 class KernelCache(NullCache):
     def __init__(self, function: Any, options: dict[str, Any]) -> None:
@@ -37,7 +40,10 @@ class KernelCache(NullCache):
         name = self._file_name(sig, target_context)
         for folder in cache_folders():
             with suppress(OSError, EOFError, pickle.UnpicklingError):
-                parts = pickle.loads((folder / name).read_bytes())
+                stored = (folder / name).read_bytes()
+                if stored[:_CHECKSUM_BYTES] != _checksum(stored[_CHECKSUM_BYTES:]):  # Damaged machine code would crash.
+                    continue
+                parts = pickle.loads(stored[_CHECKSUM_BYTES:])
                 # Machine code needs only numba's runtime. Loading the whole compiler would slow every start.
                 rtsys.initialize(target_context)
                 return CompileResult._rebuild(target_context, *parts)
@@ -47,14 +53,18 @@ class KernelCache(NullCache):
         if cres.library.has_dynamic_globals:  # addresses, which hold for this process alone
             return
         name, content = self._file_name(sig, cres.target_context), dumps(cres._reduce())
-        if not any(_write(folder / name, content) for folder in cache_folders()):
+        if not any(_write(folder / name, _checksum(content) + content) for folder in cache_folders()):
             _warn_once()
 
     def _file_name(self, sig: Any, context: Any) -> str:
         machine = sys.implementation.cache_tag, numba.__version__, np.__version__, context.codegen().magic_tuple()
         options = self._options, *(str(vars(numba.config)[name]) for name in ("BOUNDSCHECK", "OPT"))
-        key = repr((machine, options, str(sig), list(_ingredients(self.function, set()))))
+        key = repr((_CHECKSUM_BYTES, machine, options, str(sig), list(_ingredients(self.function, set()))))
         return f"{self.function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}{SUFFIX}"
+
+
+def _checksum(content: bytes) -> bytes:
+    return zlib.crc32(content).to_bytes(_CHECKSUM_BYTES)
 
 
 @functools.cache

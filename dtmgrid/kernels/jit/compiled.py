@@ -15,12 +15,17 @@ Bytes = NDArray[np.uint8]
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
+IS_INTERPRETED = bool(vars(numba.config)["DISABLE_JIT"])
+"""Whether `NUMBA_DISABLE_JIT` asks for kernels to run as Python, for a debugger."""
+
 # No kernel is called through a C pointer, and that wrapper takes time to compile.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use and keep on disk. Kernels release the GIL and leave threading to dask."""
+    if IS_INTERPRETED:
+        return _without_warnings(function)
     compiled = numba.njit(**_OPTIONS)(function)
     compiled._cache = KernelCache(function, _OPTIONS)
     return cast(Function, compiled)
@@ -28,9 +33,16 @@ def kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """For kernels alone to call, where a call and its counting of references would cost as much as the work."""
+    if IS_INTERPRETED:
+        return function
     options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
     compiled: Any = numba.njit(**_OPTIONS, **options)(function)
     # numba would compile it anew for each constant that it is called with.
     typed = compiled.get_call_template
     compiled.get_call_template = lambda args, kws: typed(tuple(map(numba.types.unliteral, args)), kws)
     return cast(Function, compiled)
+
+
+def _without_warnings(function: Function) -> Function:
+    """Compiled kernels divide by zero and compare NaN silently."""
+    return cast(Function, np.errstate(all="ignore")(function))

@@ -4,11 +4,17 @@ PyMaxflow holds the GIL and spends most of its time on cells whose label was nev
 first, by a kernel that releases it, and only the rest become a graph.
 """
 
-import maxflow
 import numpy as np
 from numpy.typing import NDArray
 
 from dtmgrid.kernels.jit.compiled import Grid, Mask, kernel
+
+try:
+    import maxflow
+except ImportError:  # It has no wheel for some systems, and there it isn't installed.
+    maxflow = None
+
+_MOST_CAPACITY = 2**29
 
 Sides = NDArray[np.int8]
 """1 where a cell is certainly chosen, -1 where it certainly isn't, 0 where the cut must decide."""
@@ -24,14 +30,39 @@ def minimum_cut(cost: Grid, bonds: Grid) -> Mask:
     chosen = sides > 0
     doubtful = np.flatnonzero(sides == 0)
     if doubtful.size:
-        net_cost, first, second, strength = _subgraph(flat_cost, flat_bonds, cols, sides, doubtful)
-        graph = maxflow.GraphFloat(doubtful.size, strength.size)
-        nodes = graph.add_nodes(doubtful.size)
-        graph.add_edges(first, second, strength, strength)
-        graph.add_grid_tedges(nodes, np.maximum(net_cost, 0), np.maximum(-net_cost, 0))
-        graph.maxflow()
-        chosen[doubtful] = graph.get_grid_segments(nodes)
+        cut = cut_by_scipy if maxflow is None else cut_by_pymaxflow
+        chosen[doubtful] = cut(*_subgraph(flat_cost, flat_bonds, cols, sides, doubtful))
     return chosen.reshape(cost.shape)
+
+
+def cut_by_pymaxflow(cost: np.ndarray, first: np.ndarray, second: np.ndarray, strength: np.ndarray) -> Mask:
+    """The nodes to choose, given their costs and the bonds between pairs. Of equal minima, the one with the fewest."""
+    graph = maxflow.GraphFloat(cost.size, strength.size)
+    nodes = graph.add_nodes(cost.size)
+    graph.add_edges(first, second, strength, strength)
+    graph.add_grid_tedges(nodes, np.maximum(cost, 0), np.maximum(-cost, 0))
+    graph.maxflow()
+    return np.asarray(graph.get_grid_segments(nodes))
+
+
+def cut_by_scipy(cost: np.ndarray, first: np.ndarray, second: np.ndarray, strength: np.ndarray) -> Mask:
+    """The same, several times more slowly. Capacities must be 32-bit integers, so they are rounded to 8 digits."""
+    from scipy import sparse
+    from scipy.sparse import csgraph
+
+    count = cost.size
+    bonded = np.bincount(first, strength, count) + np.bincount(second, strength, count)
+    limit = 2 * bonded.max() or 1.0  # A cost that outweighs all of a node's bonds decides as well as a larger one.
+    nodes, source, sink = np.arange(count), count, count + 1
+    tails = np.concatenate([first, second, np.where(cost < 0, source, nodes)])
+    heads = np.concatenate([second, first, np.where(cost < 0, nodes, sink)])
+    capacity = np.concatenate([strength, strength, np.abs(cost).clip(max=limit)]) * (_MOST_CAPACITY / limit)
+    ends = tails.astype(np.int32), heads.astype(np.int32)
+    graph = sparse.csr_array((np.rint(capacity).astype(np.int32), ends), (count + 2, count + 2))
+    spare = (graph - csgraph.maximum_flow(graph, source, sink).flow) > 0
+    chosen = np.zeros(count + 2, bool)
+    chosen[csgraph.breadth_first_order(spare, source, return_predecessors=False)] = True
+    return chosen[:count]
 
 
 @kernel

@@ -2,14 +2,18 @@
 
 import numpy as np
 import pytest
+from affine import Affine
 
 import dtmgrid
 from dtmgrid import CRF, Scene
 from dtmgrid.engines.levels import run_whole
 from dtmgrid.engines.source import detect_source
+from dtmgrid.io.grids.georeference import on_grid
+from dtmgrid.kernels.filters.neighbours import blur
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.learn.simulator import first_surface, gridded, landforms, make_world, matched
 from dtmgrid.learn.simulator.world import Random
+from tests.engines.scenes import as_stereo
 
 ROWS, COLS = np.indices((420, 420), np.float32)
 RADIUS = np.hypot(ROWS - 210, COLS - 210)
@@ -128,3 +132,38 @@ def test_cells_of_100_metres_keep_their_mountains():
 def test_coarse_cells_keep_most_rugged_land(cell):
     lands = [landforms.relief(Random(seed), 160, cell, 0.45).terrain.astype(np.float32) for seed in range(8)]
     assert np.median([rmse(fill_laplace(CRF().run(Scene(land, cell)).terrain), land) for land in lands]) < cell / 10
+
+
+def stereo_terrain(height, cell=1.0):
+    dsm = on_grid(np.float32(height), Affine(cell, 0, 5e5, 0, -cell, 5e6), "EPSG:32631", units="m")
+    return dtmgrid.extract(dsm).dtm.to_numpy()
+
+
+def test_heights_in_whole_metres_cost_little():
+    houses = 7 * ((ROWS % 40 < 14) & (COLS % 50 < 22))
+    surface = as_stereo(np.random.default_rng(1), GROUND + houses)
+    assert rmse(stereo_terrain(np.round(surface)), GROUND) < rmse(stereo_terrain(surface), GROUND) + 0.15
+
+
+def test_a_levee_in_stereo_stays():
+    across = abs(COLS - 150 - 0.3 * ROWS)
+    levee = GROUND + np.clip((6 - across) / 2, 0, 2.2)
+    surface = blur(levee) + 0.2 * Random(2).smooth(levee.shape, 1.5)
+    assert (levee - stereo_terrain(surface))[across < 1].mean() < 0.4
+
+
+@pytest.mark.parametrize("height", [12, 50])
+def test_rolling_land_above_a_sheer_cliff_stays(height):
+    land = (
+        GROUND
+        + 0.6 * Random(3).smooth(GROUND.shape, 14)
+        + np.clip(8 * (COLS - 200 + 12 * np.sin(ROWS / 30)), 0, height)
+    )
+    assert (land - terrain_of(land) > 2).mean() < 0.02
+
+
+def test_a_fine_stereo_surface_gives_a_terrain_without_facets():
+    surface = 8 * Random(4).smooth(GROUND.shape, 70) + 0.3 * Random(5).smooth(GROUND.shape, 5)
+    bends = abs(np.diff(stereo_terrain(surface, 0.25), 2, axis=1))
+    by_place_in_block = [bends[:, start::4].mean() for start in range(4)]
+    assert max(by_place_in_block) < 2 * min(by_place_in_block)

@@ -49,6 +49,7 @@ def test_saving_loses_nothing(path, tmp_path):
         for one, other in zip(getattr(before, part), getattr(after, part), strict=True):
             np.testing.assert_equal(vars(one), vars(other))
     if before.networks:
+        assert after.networks.version == before.networks.version
         assert after.networks.bound_scale == before.networks.bound_scale
         for name in ("overview", "raster", "cloud"):
             np.testing.assert_equal(getattr(after.networks, name).layers, getattr(before.networks, name).layers)
@@ -56,8 +57,8 @@ def test_saving_loses_nothing(path, tmp_path):
 
 def test_a_newer_version_is_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "new.model", "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "dtmgrid-crf", "version": 3}))
-    with pytest.raises(DtmgridError, match=r"version 3.*upgrade"):
+        archive.writestr("header.json", json.dumps({"format": "dtmgrid-crf", "version": 4}))
+    with pytest.raises(DtmgridError, match=r"version 4.*upgrade"):
         CRF(model=tmp_path / "new.model")
 
 
@@ -131,4 +132,5 @@ def test_the_shipped_models_fit_in_10_megabytes():
 
 def test_the_shipped_model_was_calibrated_on_places_that_it_did_not_learn_from():
     notes = shipped_model().notes
+    assert {"scenes", "seed", "rate", "batch", "shares"} <= notes.keys() and shipped_model().networks.version == 3
     assert notes["held out"] and not set(notes["held out"]) & set(notes["places"])

@@ -2,7 +2,6 @@
 
 import itertools
 
-import maxflow
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -11,6 +10,7 @@ from dtmgrid.engines.base import Scene
 from dtmgrid.engines.mrf.energy import Cliques, cut, data_cost, steps
 from dtmgrid.kernels.filters.disc import disc_mean
 from dtmgrid.kernels.filters.vicinity import count_as_low, fit_planes
+from dtmgrid.kernels.solvers import graphcut
 from dtmgrid.kernels.solvers.graphcut import minimum_cut, settle
 
 
@@ -61,7 +61,7 @@ def random_energy(seed, strength):
 @pytest.mark.parametrize("seed", range(4))
 def test_settling_first_gives_the_full_cut(seed, strength):
     cost, bonds = random_energy(seed, strength)
-    graph = maxflow.GraphFloat()
+    graph = pytest.importorskip("maxflow").GraphFloat()
     nodes = graph.add_grid_nodes(cost.shape)
     graph.add_grid_edges(nodes, bonds[0], np.array([[0, 0, 0], [0, 0, 0], [0, 1, 0]]), symmetric=True)
     graph.add_grid_edges(nodes, bonds[1], np.array([[0, 0, 0], [0, 0, 1], [0, 0, 0]]), symmetric=True)
@@ -104,3 +104,15 @@ def test_planes_carry_a_slope_beyond_the_chosen_cells():
     assert abs(level - height)[6, 3:-3].max() < 1.5  # The mean of the same cells is 3.5 too low.
     np.testing.assert_allclose([down[2, 5], right[2, 5]], [2, -1], rtol=0.15)
     assert np.isnan(level[9:]).all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_scipy_finds_the_minimum_that_pymaxflow_does(seed, monkeypatch):
+    pytest.importorskip("maxflow")
+    rng = np.random.default_rng(seed)
+    cost, bonds = rng.normal(0, 0.3, (60, 70)).astype("f4"), rng.random((2, 60, 70), np.float32) * (seed % 3) / 2
+    cost[rng.random(cost.shape) < 0.01] *= 1e4
+    bonds[0, -1] = bonds[1, :, -1] = 0
+    expected = minimum_cut(cost, bonds)
+    monkeypatch.setattr(graphcut, "maxflow", None)
+    np.testing.assert_array_equal(minimum_cut(cost, bonds), expected)

@@ -1,4 +1,5 @@
 import os
+import zipfile
 
 import numpy as np
 import pytest
@@ -63,7 +64,7 @@ def test_overlaps_blend_whatever_the_order(tile):
     profile = open_dsm(tiles, chunk_size=16)[10].to_numpy()
     assert_allclose(profile, 100 + np.clip((np.arange(60) - 19.5) / 20, 0, 1))
     assert_array_equal(open_dsm(tiles[::-1])[10], profile)
-    with pytest.warns(DtmgridWarning, match="ortho.tif is far from the heights"):
+    with pytest.warns(DtmgridWarning, match="lies about 800 m below ortho.tif"):
         open_dsm([tiles[0], tile(np.full((20, 40), 900.0), name="ortho.tif")]).compute()
 
 
@@ -128,3 +129,23 @@ def test_a_forgotten_output_costs_no_tile(tile, heights, count):
     tiles = [str(tile(heights, left=left)) for left in (0, 50, 100)[:count]]
     refusal = CliRunner().invoke(main, ["fill", *tiles, "--overwrite"])
     assert (refusal.exit_code, "one more tile" in refusal.stderr) == (2, True)
+
+
+def test_global_tiles_whose_cells_widen_with_latitude_join(save):
+    step, longitudes = 1 / 3600, np.arange(90.0)
+    south = save(
+        np.tile(longitudes, (30, 1)), "N49.tif", crs=4326, transform=Affine(step, 0, 8 - step / 2, 0, -step, 50)
+    )
+    wide = Affine(1.5 * step, 0, 8 - 0.75 * step, 0, -step, 50 + 30 * step)
+    north = save(np.tile(1.5 * longitudes[:60], (30, 1)), "N50.tif", crs=4326, transform=wide)
+    with pytest.warns(DtmgridWarning, match="interpolating"):
+        dsm = open_dsm([north, south])
+    assert_allclose(dsm[:, :89], np.tile(longitudes[:89], (60, 1)), atol=1e-3)
+
+
+def test_a_folder_of_zipped_srtm_is_read(tmp_path):
+    for name in ("N45E006", "N45E007"):
+        with zipfile.ZipFile(tmp_path / f"{name}.hgt.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+            archive.writestr(f"{name}.hgt", np.full((1201, 1201), 300, ">i2").tobytes())
+    dsm = open_dsm(tmp_path)
+    assert dsm.shape == (1201, 2401) and dsm[600, 1200] == 300

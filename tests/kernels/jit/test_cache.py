@@ -48,6 +48,10 @@ def test_first_runs_at_once_leave_kernels_that_last_until_their_source_changes(s
     for file in (tmp_path / "cache").rglob("*.nbc"):
         file.write_bytes(file.read_bytes()[:-200] + bytes(200))
     assert start().communicate() == ("42 0\n", "")
+    for file in (tmp_path / "cache").rglob("*.nbc"):  # Zeros within the machine code still unpickle.
+        content = file.read_bytes()
+        file.write_bytes(content[:400] + bytes(1000) + content[1400:])
+    assert start().communicate() == ("42 0\n", "")
     (tmp_path / "helper.py").write_text(HELPER.format(step=2, factor=3))
     assert start().communicate() == ("62 0\n", "")
 

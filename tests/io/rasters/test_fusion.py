@@ -1,0 +1,71 @@
+"""Overlapping DSMs: the median, the offsets, the warnings and the bound."""
+
+import numpy as np
+import pytest
+from affine import Affine
+from numpy.testing import assert_allclose, assert_array_equal
+
+from dtmgrid import DtmgridError, DtmgridWarning, open_dsm
+
+Y, X = np.indices((120, 200))
+LAND = np.float32(100 + 0.02 * X)
+SPOT = np.hypot(Y - 60, X - 100) < 25
+quietly = pytest.mark.filterwarnings("ignore:.*which it overlaps:dtmgrid.DtmgridWarning")
+
+
+@pytest.fixture
+def strip(save):
+    def strip(name, heights, left=0, right=200):
+        place = Affine(1, 0, 500_000 + left, 0, -1, 4_500_000)
+        return save(np.float32(heights)[:, left:right], f"{name}.tif", transform=place)
+
+    return strip
+
+
+def test_a_blunder_in_one_of_three_is_outvoted_and_named(strip):
+    files = [strip("a", LAND + 0.2), strip("b", LAND - 30 * SPOT), strip("c", LAND - 0.2)]
+    with pytest.warns(DtmgridWarning, match=r"in places .\.tif differs by about 30 m from .\.tif"):
+        assert_allclose(open_dsm(files), LAND, atol=0.01)
+
+
+def test_heights_that_agree_are_blended_as_two_are(strip):
+    fused = open_dsm([strip("a", LAND), strip("b", LAND), strip("c", LAND + 0.9)])
+    assert_allclose(fused, LAND + 0.3, atol=1e-4)
+
+
+@quietly
+@pytest.mark.parametrize("by_voids", [False, True])
+def test_there_is_no_step_where_one_ends(strip, by_voids):
+    third = strip("c", np.where(X < 100, LAND + 6, np.nan)) if by_voids else strip("c", LAND + 6, right=100)
+    files = [strip("a", LAND), strip("b", LAND + 6), third]
+    profile = (open_dsm(files, chunk_size=48) - LAND)[60].to_numpy()
+    assert_allclose(profile[[50, 150]], [6, 3], atol=0.01)
+    assert abs(np.diff(profile[20:])).max() < 0.7
+    assert_array_equal(open_dsm(files[::-1])[60], open_dsm(files, chunk_size=48)[60])
+
+
+def test_align_removes_offsets_along_a_chain_and_reports_them(strip):
+    noise = np.random.default_rng(0).normal(0, 0.3, (3, *X.shape))
+    files = [
+        strip("a", LAND + noise[0] - 3, 0, 90),
+        strip("b", LAND + noise[1], 50, 150),
+        strip("c", LAND + noise[2] + 5, 110),
+    ]
+    dsm = open_dsm(files, align=True)
+    assert abs((dsm - LAND).mean("y")).max() < 0.15
+    assert_allclose([float(part.split()[1]) for part in dsm.attrs["offsets"].split(", ")], [3, 0, -5], atol=0.03)
+
+
+def test_an_offset_is_named_with_its_cure_and_widens_the_bound(strip, extract):
+    files = [strip("a", LAND, 0, 140), strip("b", LAND + 3, 60)]
+    with pytest.warns(DtmgridWarning, match=r"a\.tif lies about 3 m below b\.tif.*--align"):
+        bound = extract(files).uncertainty[60].to_numpy()
+    assert bound[100] > 2 and bound[20] < 0.5
+    assert extract(files, align=True).uncertainty[60, 100] < 0.5
+
+
+def test_align_needs_overlapping_files(strip, extract):
+    with pytest.warns(DtmgridWarning, match="nothing to align"):
+        open_dsm([strip("a", LAND, 0, 100), strip("b", LAND, 100)], align=True)
+    with pytest.raises(DtmgridError, match="align needs the paths"):
+        extract(open_dsm(strip("c", LAND)), align=True)
