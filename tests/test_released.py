@@ -30,7 +30,8 @@ def spellings(param):
     values = (
         param.type.choices if isinstance(param.type, click.Choice) else ["" if param.is_flag or param.count else "V"]
     )
-    return [f"{name} {value}".strip() + " ..." * param.multiple for name in param.opts for value in values]
+    repeats = ["", " ..."] if param.multiple else [""]
+    return [f"{name} {value}".strip() + repeat for name in param.opts for value in values for repeat in repeats]
 
 
 def test_the_exports_remain():

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from affine import Affine
 
-from dtmgrid.io.grids.frame import Frame
-from dtmgrid.io.grids.georeference import locate, transform_of
+from dtmgrid.io.grids.georeference import locate
+from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.tiling.doubt import STATISTICS
 from dtmgrid.tiling.stages import Stages
 
@@ -17,7 +17,7 @@ UNRELIABLE_STATISTICS = ("share", "in_voids", "x", "y")
 
 def doubt_variables(stages: Stages, measure: Callable[[], np.ndarray], dsm: xr.DataArray) -> dict[str, xr.Variable]:
     """`measure` gives the `STATISTICS` of the north-up grid."""
-    on_map = partial(_on_map, measure, Frame.of(dsm), transform_of(dsm), dsm.shape)
+    on_map = partial(_on_map, measure, GeoGrid.north_up(dsm).transform)
     values = stages.small("doubt", on_map, (len(STATISTICS),), "f8")
     return {
         "doubtful": xr.Variable((), values[0].astype("f4")),
@@ -25,8 +25,6 @@ def doubt_variables(stages: Stages, measure: Callable[[], np.ndarray], dsm: xr.D
     }
 
 
-def _on_map(measure: Callable[[], np.ndarray], frame: Frame, transform: Affine, shape: tuple[int, ...]) -> np.ndarray:
+def _on_map(measure: Callable[[], np.ndarray], transform: Affine) -> np.ndarray:
     *shares, row, col = measure()
-    rows, cols = shape[::-1] if frame.transposed else shape
-    row, col = rows - row if frame.flip_rows else row, cols - col if frame.flip_cols else col
-    return np.array([*shares, *locate(transform, *((row, col) if frame.transposed else (col, row)))])
+    return np.array([*shares, *locate(transform, col, row)])

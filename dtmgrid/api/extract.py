@@ -16,6 +16,8 @@ import xarray as xr
 from dtmgrid.api.cloud_layers import colours_on, offsets_of, with_classified_ground, with_top_surface
 from dtmgrid.api.dataset import as_dataset, lazy_grids
 from dtmgrid.api.doubt import doubt_variables
+from dtmgrid.api.evidence import Evidence, several
+from dtmgrid.api.masks import union_of
 from dtmgrid.api.scope import Scope
 from dtmgrid.engines.base import Engine, Preset, Source, ignores_source
 from dtmgrid.engines.classes import Classes
@@ -26,7 +28,7 @@ from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.dsm import checked_chunk_size
-from dtmgrid.io.rasters.layers import image_on, mask_on
+from dtmgrid.io.rasters.layers import image_on, name_of
 from dtmgrid.tiling.bound import Bound
 from dtmgrid.tiling.detection import settle_source
 from dtmgrid.tiling.doubt import doubt
@@ -55,11 +57,15 @@ def extract(
     preset: Preset | None = None,
     source: Source | Literal["auto"] = "auto",
     image: Raster | list[PathLike] | None = None,
-    ground_mask: Raster | None = None,
-    object_mask: Raster | None = None,
-    water_mask: Raster | None = None,
+    ground_mask: Raster | list[Raster] | None = None,
+    object_mask: Raster | list[Raster] | None = None,
+    water_mask: Raster | list[Raster] | None = None,
+    prior: Raster | list[PathLike] | None = None,
+    canopy_height: Raster | None = None,
+    breaklines: PathLike | list[PathLike] | None = None,
     ground_points: CloudSource | None = None,
     ground_points_crs: Any = None,
+    ground_points_offset: float | None = None,
     use_classes: bool = False,
     screening: bool = True,
     align: bool = False,
@@ -76,12 +82,17 @@ def extract(
         preset: "default", or "paper" for the method as published.
         source: "lidar", "stereo", or "auto" to detect it once for the whole input.
         image: An orthoimage on any grid, or a cloud with colours, whose edges guide the MRF.
-        ground_mask: Non-zero where the surface is known to be ground: a raster on any grid, or vectors.
+        ground_mask: Non-zero where the surface is known to be ground: a raster on any grid, vectors, or a list of
+            them. "F.tif@10,95" picks a raster's classes, and "F.tif@0..0.5" a range of its values.
         object_mask: Non-zero where it is known not to be. It wins where the two overlap.
         water_mask: Non-zero on water, whose heights are discarded. Lakes come out level, and rivers fall.
-        ground_points: Known heights of the terrain, which it is corrected to honour: a cloud (its class 2, if it has
+        prior: An older or coarser terrain model, on any grid. It corrects the terrain where the bound is wide.
+        canopy_height: A map of the trees' height, on any grid.
+        breaklines: Vector lines or polygons that the terrain follows, with or without heights.
+        ground_points: Known heights, which the terrain is corrected to fit: a cloud (its class 2, if it has
             classes), a text table, vector points, or an array with rows of x, y, z. They are read at once.
         ground_points_crs: Their CRS, where they state none or a wrong one. Without any, they share the input's.
+        ground_points_offset: Metres to add to their heights, in place of any conversion or estimate of their datum.
         use_classes: Whether to take a cloud's own ground (classes 2 and 8) and water (9), in place of an engine's.
         screening: Whether to turn clouds, blunders and noise on water into voids first. Lidar clouds are left alone.
         align: Whether to bring overlapping rasters to one level before they are fused.
@@ -106,6 +117,8 @@ def extract(
         - `source`: "lidar" or "stereo".
         - `doubtful`: the share of the terrain whose bound exceeds 2 m; of a large grid, from a sample.
         - `unreliable`: the share whose bound exceeds 6 m, how much of that lies in voids, and the x and y of the worst.
+        - `evidence`, if any was given: for each kind, the share of the terrain that it `moved` by over 0.1 m, the
+          `rms` and the `largest` of those moves in metres, and how many ground points were `used` and `left_out`.
         - `changes`: the share of labels that each iteration changed; NaN after the last.
 
     Example:
@@ -119,8 +132,7 @@ def extract(
     chunk_size = CHUNK_SIZE if chunk_size is None else checked_chunk_size(chunk_size)
     if source not in ("auto", *get_args(Source)):
         raise ParameterError(f"there is no source {source!r}; choose auto, lidar or stereo")
-    if ground_points is None and ground_points_crs is not None:
-        raise ParameterError("a CRS was given for ground points, but no points; give --ground-points too")
+    evidence = Evidence(prior, canopy_height, ground_points, breaklines, ground_points_crs, ground_points_offset)
     scope = Scope.of(dsm, engine, bounds, like, resolution, image, align=align)
     dsm = scope.dsm
     frame, stages = Frame.of(dsm), Stages()
@@ -128,7 +140,11 @@ def extract(
     if not grid.is_native:
         log.info("Labelling on a working grid of %g m", grid.cell)
 
-    arrays = _arrays(scope, frame, image, ground_mask, object_mask)
+    masks = {"ground_mask": ground_mask, "object_mask": object_mask, "water_mask": water_mask}
+    is_ground, is_object, is_water = (
+        union_of(mask, f"the {name.replace('_', ' ')}", scope, stages) for name, mask in masks.items()
+    )
+    arrays = _arrays(scope, frame, image, known_ground=is_ground, known_object=is_object)
     arrays = with_classified_ground(arrays, dsm) if use_classes else arrays
     native = _store(stages, frame, arrays, "measured" in dsm.coords)
     disagreement = None
@@ -137,8 +153,8 @@ def extract(
             "disagreement", frame.north_up(dsm["disagreement"].data * np.float32(frame.z_scale))
         )
     water = None
-    if water_mask is not None:
-        wet = stages.store("water", frame.north_up(mask_on(water_mask, dsm, scope.whole).data))
+    if is_water is not None:
+        wet = stages.store("water", frame.north_up(is_water))
         water, native = Water.discard(stages, native, wet, (frame.cell_down, frame.cell_across))
     outside = find_outside(stages, water.cover if water else native.height, native.cell, native.from_points)
     settle_source(stages, native, None if source == "auto" else source)
@@ -154,8 +170,7 @@ def extract(
     )
     voids = VoidBound.of(stages, working.height, filled.terrain)
     bound: Surface = Bound(grid, working, filled, estimate.uncertainty, outside, disagreement, voids)
-    if ground_points is not None:
-        carried, bound = _honouring(ground_points, ground_points_crs, dsm, stages, carried, bound, native.height)
+    carried, bound, effects = evidence.weigh(stages, scope, carried, bound, native.height)
     if water:
         carried, bound, outside = water.level(stages, carried, bound, outside)
     products = Products(carried, bound, native.height, outside, rejected, frame.z_scale)
@@ -164,18 +179,20 @@ def extract(
         "source": source,
         "screening": str(screening and not use_classes),
         "working_cell": grid.cell,
+        **{name: name_of(mask, "given in memory") for name, mask in masks.items() if several(mask)},
+        **evidence.tags(),
     }
     result = as_dataset(with_top_surface(lazy_grids(stages, products.readers(), dsm), dsm), dsm, settings)
     result["source"] = (), found
     result.update(doubt_variables(stages, partial(doubt, bound, native.height, outside, grid, scope.area()), dsm))
     result["changes"] = "iteration", stages.small("changes", partial(pooled_changes, estimate), (ITERATIONS,), "f4")
+    if effects is not None:
+        result["evidence"] = effects
     result.encoding["engine"] = engine
     return scope.deliver(result)
 
 
-def _arrays(
-    scope: Scope, frame: Frame, image: Any, ground_mask: Raster | None, object_mask: Raster | None
-) -> dict[str, Any]:
+def _arrays(scope: Scope, frame: Frame, image: Any, **masks: da.Array | None) -> dict[str, Any]:
     """The lazy fields of a `Scene`, still in the input's orientation."""
     dsm = scope.dsm
     arrays = {"height": dsm.data if frame.z_scale == 1 else dsm.data * np.float32(frame.z_scale)}
@@ -185,24 +202,12 @@ def _arrays(
         arrays["offset"] = offsets_of(dsm)
     if image is not None:
         arrays["image"] = (colours_on(image, dsm) if names_clouds(image) else image_on(image, dsm, scope.whole)).data
-    masks = {"known_ground": ground_mask, "known_object": object_mask}
-    return arrays | {name: mask_on(mask, dsm, scope.whole).data for name, mask in masks.items() if mask is not None}
+    return arrays | {name: mask for name, mask in masks.items() if mask is not None}
 
 
 def _store(stages: Stages, frame: Frame, arrays: dict[str, Any], from_points: bool) -> StoredScene:
     layers = {name: stages.store(name, frame.north_up(array)) for name, array in arrays.items()}
     return StoredScene(layers, math.sqrt(frame.cell_down * frame.cell_across), from_points)
-
-
-def _honouring(
-    points: CloudSource, crs: Any, dsm: xr.DataArray, stages: Stages, result: Result, bound: Surface, height: Layer
-) -> tuple[Result, Surface]:
-    # Imported here, since scipy.spatial would slow the start of every run.
-    from dtmgrid.io.ground_points import points_on
-    from dtmgrid.tiling.ground_points import honour
-
-    frame = Frame.of(dsm)
-    return honour(stages, points_on(dsm, points, crs), result, bound, height, (frame.cell_down, frame.cell_across))
 
 
 def _settings(engine: Engine) -> dict[str, Any]:

@@ -12,8 +12,8 @@ def _geotiff(name: str, help: str, only: Kind | None = None) -> Route:
     return option(To.GEOTIFF, name, type=PATH, metavar="F.tif", help=help, only=only)
 
 
-def _file(name: str, metavar: str, help: str) -> Route:
-    return option(To.EXTRACT, name, type=INPUT, metavar=metavar, help=help)
+def _file(name: str, metavar: str, help: str, *, multiple: bool = False) -> Route:
+    return option(To.EXTRACT, name, type=INPUT, metavar=metavar, help=help, multiple=multiple)
 
 
 def _cloud_flag(to: To, name: str, help: str) -> Route:
@@ -73,11 +73,22 @@ SUBJECTS: dict[str, list[Route]] = {
         _cloud_flag(To.EXTRACT, "--use-classes", "Take the cloud's own ground and water, with no engine."),
     ],
     "What you already know": [
+        _file("--prior", "F.tif", "An older or coarser terrain model, such as FABDEM."),
+        _file("--canopy-height", "F.tif", "A map of the trees' height."),
         _file("--ground-points", "F", "Known terrain heights: a cloud, a table or vector points."),
         option(To.EXTRACT, "--ground-points-crs", metavar="CRS", help="Their CRS, if they lack one."),
-        _file("--ground-mask", "F", "A raster or vectors that mark known ground."),
-        _file("--object-mask", "F", "The same for known objects."),
-        _file("--water-mask", "F", "The same for water: lakes come out level."),
+        option(
+            To.EXTRACT, "--ground-points-offset", type=Number(), metavar="M", help="Metres to add to their heights."
+        ),
+        _file("--breaklines", "F", "Lines to follow, with or without heights. Repeatable.", multiple=True),
+        _file(
+            "--ground-mask",
+            "F",
+            "Known ground: vectors, a raster, F.tif@10,95 or F.tif@0..0.5. Repeatable.",
+            multiple=True,
+        ),
+        _file("--object-mask", "F", "The same for known objects.", multiple=True),
+        _file("--water-mask", "F", "The same for water: lakes come out level.", multiple=True),
         _file("--image", "ORTHO.tif", "MRF: an orthoimage, or the cloud for its own colours."),
     ],
     "The engine": [

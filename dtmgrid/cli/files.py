@@ -9,6 +9,7 @@ import click
 from dtmgrid.cli.messages import was_noted
 from dtmgrid.errors import ParameterError
 from dtmgrid.io.clouds import list_files
+from dtmgrid.io.evidence.chosen import Chosen
 from dtmgrid.io.geodesy.units import UNIT_NAMES
 from dtmgrid.io.geotiff.creation import check_options
 from dtmgrid.io.inputs import names_clouds
@@ -31,7 +32,7 @@ def are_clouds(inputs: Sequence[str]) -> bool:
 def files_read(paths: Iterable[str | None]) -> list[Path]:
     """Every file behind these inputs: a folder's tiles, and a mosaic's."""
     files: list[Path] = []
-    for path in filter(None, paths):
+    for path in (Chosen.of(path).source for path in paths if path):
         if is_vector(path):
             files += vector_files(path)
         elif names_clouds(path):

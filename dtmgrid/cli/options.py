@@ -8,7 +8,8 @@ from typing import Any
 
 import click
 
-from dtmgrid.cli.messages import speaking
+from dtmgrid.cli.messages import log, speaking
+from dtmgrid.cli.repeats import note_repeat, repeats
 
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
@@ -50,6 +51,8 @@ def verbosity(command: Command) -> Command:
     @functools.wraps(command)
     def run(*args: Any, verbose: int, quiet: int, **kwargs: Any) -> Any:
         with speaking(verbose - quiet):
+            for warning in repeats():
+                log.warning("%s", warning)
             return command(*args, **kwargs)
 
     return run
@@ -60,7 +63,10 @@ def _named_values(ctx: click.Context, param: click.Parameter, pairs: tuple[str, 
     for name, equals, value in split:
         if not (name and value):
             raise click.BadParameter(f"{name + equals + value!r} is not NAME=VALUE.")
-    return {name.upper(): value for name, _, value in split}
+    kept = {name.upper(): value for name, _, value in split}
+    for name in {name.upper() for name, _, value in split if value != kept[name.upper()]}:
+        note_repeat(ctx, f"{param.opts[0]} {name}", kept[name])
+    return kept
 
 
 georeferencing = stacked(

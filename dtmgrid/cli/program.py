@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 import click
 
 from dtmgrid.cli.messages import one_line
+from dtmgrid.cli.repeats import note_repeats
 from dtmgrid.errors import DtmgridError, ParameterError
 from dtmgrid.kernels.memory import reuse_freed_memory
 
@@ -45,6 +46,14 @@ class Program(click.Group):
             at = next((index for index, word in enumerate(args) if word in self.commands), 0)
             args = [args[at], *args[:at], *args[at + 1 :]]
         return super().parse_args(ctx, args)
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command:
+            note_repeats(command, ctx, rest)
+        return name, command, rest
 
     def main(self, *args: Any, **kwargs: Any) -> NoReturn:
         kwargs["standalone_mode"] = False

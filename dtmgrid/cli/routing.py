@@ -84,4 +84,5 @@ class Given:
 
     def inputs(self) -> list[str]:
         """The values of the options whose type is `INPUT`."""
-        return [value for _, param, value in self._options if param.type is INPUT]
+        given = ((param, value) for _, param, value in self._options if param.type is INPUT)
+        return [path for param, value in given for path in (value if param.multiple else [value])]

@@ -20,6 +20,12 @@ _CURES = {
     "cover": {"ground_points": "--ground-points", "prior": "--prior", "canopy_height": "--canopy-height"},
 }
 """By cause, the options that would help."""
+_EVIDENCE = {
+    "prior": "The prior",
+    "canopy_height": "The canopy map",
+    "ground_points": "The ground points",
+    "breaklines": "The breaklines",
+}
 
 
 def label_counts(result: xr.Dataset) -> xr.DataArray:
@@ -63,6 +69,14 @@ def report(
         )
     if unreliable[0] >= _MUCH:
         log.warning(_unreliable(*unreliable, is_coarse=cell >= _COARSE, given=given))
+
+
+def report_evidence(effects: xr.DataArray) -> None:
+    for kind, (moved, rms, largest, used, left_out) in zip(effects["kind"].to_numpy(), effects.to_numpy(), strict=True):
+        counts = "" if np.isnan(used) else f" ({used:,.0f} used, {left_out:,.0f} left out)"
+        share = f"{moved:.0%}" if moved >= 0.01 else "under 1%"
+        effect = f"{share} of the terrain, by {rms:.1f} m RMS and up to {largest:.1f} m" if moved else "nothing"
+        say(f"{_EVIDENCE[kind]}{counts} moved {effect}.")
 
 
 def _unreliable(share: float, in_voids: float, x: float, y: float, *, is_coarse: bool, given: Collection[str]) -> str:

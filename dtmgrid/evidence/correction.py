@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.engines.base import Estimate
-from dtmgrid.evidence.field import BOUND_DEVIATIONS, Model
-from dtmgrid.evidence.marks import Ground, Lattice
+from dtmgrid.evidence.field import Model
+from dtmgrid.evidence.ground import BOUND_DEVIATIONS, Ground, Lattice
 from dtmgrid.kernels.jit.compiled import Grid
 
 HALO = 8
@@ -13,8 +13,6 @@ HALO = 8
 
 _UNEXPLAINED = 0.1
 """The share of the bound's square that stays near a lone mark, for the relief that a smooth field can't give."""
-_OBJECT_HEIGHT, _GROUND_HEIGHT = 1.5, 0.3
-"""Metres below the surface from which a moved terrain makes a cell an object, and up to which it makes it ground."""
 
 _DETAIL_REACH = 4.0
 """Metres within which points must have company to shape the terrain cell by cell."""
@@ -22,7 +20,7 @@ _FEW, _ENOUGH = 4, 12
 """Cells with a point, in that reach."""
 
 
-def corrected(ground: Ground, probability: Grid, field: Grid, residuals: Grid | None, model: Model) -> Estimate:
+def corrected(ground: Ground, field: Grid, residuals: Grid | None, model: Model) -> Estimate:
     """`field` has the layers of `Field.at`, and `residuals` the points' median in each cell that has some."""
     error, variance, freed = field
     freedom = np.maximum(model.freedom(ground.slack()), freed)
@@ -31,17 +29,10 @@ def corrected(ground: Ground, probability: Grid, field: Grid, residuals: Grid | 
     if residuals is not None and ground.lattice.block != (1, 1):
         detail, crowded = _detail(residuals - model.offset - change, ground.lattice)
         change += crowded * detail * ground.bound**2 / (ground.bound**2 + precision**2)
-    terrain = np.fmin(ground.terrain + change, np.maximum(ground.terrain, ground.surface)).astype(np.float32)
 
     prior = np.maximum(ground.bound, BOUND_DEVIATIONS * model.amplitude * freedom)
     remaining = ((variance + model.roughness) * prior**2 + _UNEXPLAINED * ground.bound**2) * (1 - 0.95 * crowded)
-    bound = np.minimum(ground.bound, np.sqrt(remaining + precision**2))
-
-    moved, above = terrain - ground.terrain, ground.surface - terrain
-    sunk = (moved < -_OBJECT_HEIGHT) & (above > _OBJECT_HEIGHT)
-    risen = (moved > _OBJECT_HEIGHT) & (abs(above) < _GROUND_HEIGHT)
-    seen = (ground.seen | risen) & ~sunk
-    return Estimate(seen, terrain, np.where(seen == ground.seen, probability, ~seen), (), bound.astype(np.float32))
+    return ground.moved_to(ground.under_surface(change), np.minimum(ground.bound, np.sqrt(remaining + precision**2)))
 
 
 def _detail(left: Grid, lattice: Lattice) -> tuple[Grid, Grid]:

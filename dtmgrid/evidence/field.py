@@ -13,9 +13,6 @@ from scipy.spatial import KDTree
 
 from dtmgrid.kernels.solvers.kriging import Values, krige
 
-BOUND_DEVIATIONS = 1.645
-"""Standard deviations in a 90% bound."""
-
 NEIGHBOURS = 12
 """More would take longer, and be hidden behind these."""
 
@@ -59,7 +56,7 @@ class Field:
         return np.ascontiguousarray(distance[:, 1:]), np.ascontiguousarray(nearest[:, 1:])
 
     def surprises(self, chosen: np.ndarray, distance: Values, nearest: np.ndarray) -> tuple[Values, Values]:
-        """By how many metres some marks miss what their `neighbours` foretell, and the field's deviation there."""
+        """By how many metres some marks miss what their `neighbours` predict, and the field's deviation there."""
         estimate, variance = krige(self._places, self._values, self._noise, nearest, distance, self.model.length)
         miss = self.marks["residual"][chosen] - self.freedom[chosen] * estimate
         return miss, np.sqrt(variance + self.model.roughness)

@@ -28,7 +28,7 @@ from dtmgrid.learn.trees import Split, fit_label_field, fit_point_rule
 log = logging.getLogger("dtmgrid.learn")
 
 _HELD_OUT = ("fi_otaniemi", "nl_breda", "fr_lakeshore_1km", "at_tirol_kot_5m")
-_SCENES = 72_000
+_SCENES = 40_000
 _RATE, _BATCH = 0.004, 6  # A lower rate is steadier, and ends less accurate.
 _BOUND_ROUNDS = 30
 _SCENES_PER_TREE_SCENE, _SCENES_PER_SOURCE_SCENE = 150, 20

@@ -46,6 +46,13 @@ class Stages:
             self._awaited.append((label, *index))
         return layer
 
+    def check(self, name: str, work: Callable[[Any], None], value: da.Array) -> None:
+        """Call `work` with a lazy scalar, before the next stage."""
+        label = self._label(name)
+        self._inputs.append(value)
+        self._tasks[label] = (partial(_with_value, self.scratch, f"done.{label}", work), (value.name,))
+        self._awaited.append(label)
+
     def each(self, name: str, work: Callable[[Index], None], tiling: Tiling) -> None:
         """Add a stage that works on every tile."""
         label, barrier = self._label(name), self._barrier()
@@ -119,6 +126,10 @@ def _in_tiles(array: Any) -> da.Array:
 def _store(layer: Layer, index: Index, block: np.ndarray) -> None:
     mark = f"done.{layer.name}.{index[0]}.{index[1]}"
     _unless_done(layer.scratch, mark, partial(layer.write, index, block), None)
+
+
+def _with_value(scratch: Scratch, mark: str, work: Callable[[Any], None], value: Any) -> None:
+    _unless_done(scratch, mark, partial(work, value), None)
 
 
 def _unless_done(scratch: Scratch, mark: str, work: Callable[[], None], _barrier: None) -> None:

@@ -137,6 +137,21 @@ def test_water_beyond_the_data_stays_nodata():
     assert_allclose(result.dtm[40, :150], land[40, :150], atol=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:.*marks every cell")
 def test_nothing_but_water_is_refused(save):
     with pytest.raises(dtmgrid.DtmgridError, match="no ground"):
         dtmgrid.extract(save(100 + NOISE), "mrf", water_mask=save(np.ones(ROW.shape, "u1"), "sea.tif")).compute()
+
+
+@pytest.mark.parametrize("ends", [(400, 400), (400, 300), (330, 260)])
+def test_a_river_that_forks_falls_along_both_branches(ends):
+    spread, surface = 0.25 * (COL - 150).clip(0), 108 - 0.02 * COL
+    wet = ((abs(ROW - 80 - spread) < 5) & (ends[0] > COL)) | ((abs(ROW - 80 + spread) < 5) & (ends[1] > COL))
+    assert_allclose(flooded(banks(surface, wet), wet).dtm.to_numpy()[wet], surface[wet], atol=0.5)
+
+
+def test_a_sea_stays_level_where_a_river_falls_into_it():
+    surface, wet = 0.03 * (COL - 60).clip(0), (COL < 60) | (abs(ROW - 80) < 4)
+    level = flooded(banks(surface, wet), wet).dtm.to_numpy()
+    assert np.ptp(level[:, :55]) < 0.01
+    assert_allclose(level[wet], surface[wet], atol=0.35)

@@ -1,6 +1,7 @@
 """Comparing coordinate systems, and moving between them."""
 
 import math
+import warnings
 from functools import lru_cache
 from typing import Any
 
@@ -9,10 +10,12 @@ from pyproj import CRS, Transformer
 from pyproj.crs import CompoundCRS
 from pyproj.exceptions import ProjError
 
-from dtmgrid.errors import InputError
+from dtmgrid.errors import DtmgridWarning, InputError
 
 Bounds = tuple[float, float, float, float]
 """West, south, east and north."""
+
+_WGS84_RADIUS = 6_378_137
 
 
 def horizontal(crs: CRS) -> CRS:
@@ -73,6 +76,30 @@ def transformer(source: CRS, target: CRS) -> Transformer:
         return Transformer.from_crs(source.to_2d(), target.to_2d(), always_xy=True)
     except ProjError:
         raise InputError(f"there is no way from {source.name} to {target.name}; check both CRSs") from None
+
+
+def warn_of_unknown_shift(name: str, source: CRS | None, target: CRS | None) -> None:
+    """Where PROJ knows no shift between two horizontal datums, it silently makes none."""
+    if source is not None and target is not None and _shift_is_unknown(source, target):
+        one, other = (getattr(horizontal(crs).datum, "name", "unknown") for crs in (source, target))
+        message = (
+            f"PROJ knows no shift between the datums of {name} ({one}) and the input ({other}), so they may lie "
+            "hundreds of metres apart; give each a CRS that names its datum, such as an EPSG code"
+        )
+        warnings.warn(message, DtmgridWarning, stacklevel=2)
+
+
+@lru_cache(maxsize=16)
+def _shift_is_unknown(source: CRS, target: CRS) -> bool:
+    ellipsoids = [crs.ellipsoid for crs in (source, target)]
+    # Datums on GRS 80 or WGS 84 are all within about 2 m of one another.
+    if not all(ellipsoids) or all(one and abs(one.semi_major_metre - _WGS84_RADIUS) < 1 for one in ellipsoids):
+        return False
+    try:
+        Transformer.from_crs(source.to_2d(), target.to_2d(), allow_ballpark=False)
+    except ProjError:
+        return not same_plane(source, target)
+    return False
 
 
 def bounds_in(bounds: Bounds, source: CRS | None, target: CRS | None) -> Bounds:

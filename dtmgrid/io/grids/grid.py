@@ -13,9 +13,10 @@ from rasterio.io import DatasetReader
 
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.geodesy import units
-from dtmgrid.io.geodesy.crs import Bounds, near_longitude, same_plane
+from dtmgrid.io.geodesy.crs import Bounds, near_longitude, same_plane, transformer
 from dtmgrid.io.grids.control_points import fitted_transform
 from dtmgrid.io.grids.dimensions import grid_dims
+from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import bounds_of, crs_of, locate, transform_of
 from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.gdal import open_raster
@@ -40,6 +41,13 @@ class GeoGrid:
             return cls(transform_of(raster), (rows, cols), crs_of(raster))
         with open_raster(raster) as file:
             return cls.of_file(file)
+
+    @classmethod
+    def north_up(cls, dsm: xr.DataArray) -> Self:
+        """The grid as the stages see it."""
+        frame, (rows, cols) = Frame.of(dsm), dsm.shape
+        transform = frame.north_up_transform(transform_of(dsm), dsm.shape)
+        return cls(transform, (cols, rows) if frame.transposed else (rows, cols), crs_of(dsm))
 
     @classmethod
     def of_file(cls, file: DatasetReader, crs: CRS | None = None) -> Self:
@@ -75,6 +83,24 @@ class GeoGrid:
         """These cells, which may lie beyond the grid's borders."""
         (a, b, _, d, e, _), (x, y) = self.transform[:6], locate(self.transform, window.left, window.top)
         return GeoGrid(Affine(a, b, x, d, e, y), window.shape, self.crs)
+
+    def coarser(self, down: int, across: int) -> "GeoGrid":
+        """The grid of its blocks."""
+        a, b, c, d, e, f = self.transform[:6]
+        return GeoGrid(
+            Affine(a * across, b * down, c, d * across, e * down, f), self.whole.coarser(down, across).shape, self.crs
+        )
+
+    def cells_of(self, x: np.ndarray, y: np.ndarray, crs: CRS | None) -> np.ndarray:
+        """The rows and columns, from the grid's corner, of places in `crs`. Not finite if they can't be projected."""
+        if crs is not None and self.crs is not None and not same_plane(crs, self.crs):
+            x, y = transformer(crs, self.crs).transform(x, y)
+        with np.errstate(invalid="ignore"):
+            return np.stack(locate(~self.transform, near_longitude(x, self.centre[0], self.crs), y)[::-1])
+
+    def holds(self, cells: np.ndarray) -> np.ndarray:
+        """Which of `cells_of` lie on the grid."""
+        return np.asarray(((cells.T >= 0) & (self.shape >= cells.T)).all(axis=1))
 
     def window_over(self, bounds: Bounds) -> Window:
         """The cells that an area touches, on the grid or beyond it."""

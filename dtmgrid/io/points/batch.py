@@ -90,6 +90,8 @@ class CloudFile(ABC):
     count: int | None = None
     """Points, where the header tells."""
     coloured: bool = False
+    is_ellipsoidal: bool = False
+    """Whether the heights are known to be above the ellipsoid, whatever the CRS."""
 
     def __init__(self, path: CloudPath) -> None:
         self.path = path

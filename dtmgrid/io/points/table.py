@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.io.points import altimetry
 from dtmgrid.io.points.batch import BATCH_POINTS, GROUND, UNCLASSIFIED, Batch, CloudFile, Piece, is_last_return
 from dtmgrid.io.points.selection import Selection
 
@@ -20,9 +21,9 @@ COLOURS = ("red", "green", "blue")
 
 # Of two columns that could play a role, the one whose name stands first here does.
 _ALIASES = {
-    "x": "x easting eastings east e longitude long lon lng rechtswert rechts ostwert",
-    "y": "y northing northings north n latitude lat hochwert hoch nordwert",
-    "z": "z elevation elev height altitude alt h el hohe hoehe",
+    "x": f"x easting eastings east e {altimetry.LONGITUDES} longitude long lon lng rechtswert rechts ostwert",
+    "y": f"y northing northings north n {altimetry.LATITUDES} latitude lat hochwert hoch nordwert",
+    "z": f"z {altimetry.HEIGHTS} elevation elev height altitude alt h el ele hohe hoehe",
     "red": "red r diffusered",
     "green": "green g diffusegreen",
     "blue": "blue b diffuseblue",
@@ -49,6 +50,7 @@ def assign_roles(names: Sequence[str]) -> dict[str, int]:
 def plain_name(name: str) -> str:
     """A column's name without case, accents, punctuation or unit."""
     name = unicodedata.normalize("NFKD", name).lower().strip(" \t#/%\"'")
+    name = re.sub(r"^/?(gt\d[lr]|beam\d{4}|land_segments|geolocation|heights)/(\w+/)*", "", name)  # an HDF5 path
     return _AXIS_SUFFIX.sub("", re.sub(r"[^a-z0-9]", "", _DECORATION.sub("", name)))
 
 
@@ -102,9 +104,14 @@ class ArrayFile(TableFile):
             yield dict(zip(AXES, self._points[start : start + BATCH_POINTS].T, strict=True))
 
 
+def is_measured(values: np.ndarray) -> np.ndarray:
+    """False for NaN, and for the heights that stand for it."""
+    return (np.abs(values) < _HIGHEST) & ~np.isin(values, VOID_HEIGHTS)
+
+
 def as_batch(columns: Columns, colours: bool = True) -> Batch:
     x, y, z = (np.ascontiguousarray(columns[axis], np.float64) for axis in AXES)
-    measured = (np.abs(x) < _HIGHEST) & (np.abs(y) < _HIGHEST) & (np.abs(z) < _HIGHEST) & ~np.isin(z, VOID_HEIGHTS)
+    measured = (np.abs(x) < _HIGHEST) & (np.abs(y) < _HIGHEST) & is_measured(z)
     zeros = np.zeros(len(x), np.uint8)
     if "label" in columns and "classification" not in columns:  # the ISPRS filter test's: 0 is ground
         classes = np.where(columns["label"] == 0, GROUND, UNCLASSIFIED).astype(np.uint8)

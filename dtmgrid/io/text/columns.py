@@ -13,6 +13,7 @@ from dtmgrid.io.remote.addresses import CloudPath
 from dtmgrid.io.text.dialect import Dialect, is_missing, is_remark
 
 _NAME_THEM = "name the columns x, y and z in a header row"
+_LARGEST_COORDINATE = 1e9
 
 
 @dataclass(frozen=True)
@@ -43,11 +44,12 @@ def detect_layout(lines: list[str], dialect: Dialect, path: CloudPath) -> Layout
     words = mode(dialect.count_words(fields) for fields in reversed(numeric.values()))
     start = next(n for n, fields in numeric.items() if len(fields) == width or dialect.count_words(fields) <= words)
     rows = [fields for number, fields in numeric.items() if number >= start]
-    while (before := split.get(start - 1)) and _is_damaged_row(before, width, dialect):
+    while (before := split.get(start - 1)) and _is_damaged_row(before, width, width - words, dialect):
         start -= 1
 
     header = _find_header(lines[:start], dialect, width)
     if header is None:
+        _refuse_unknown_names(split.get(start - 1), rows, dialect, path)
         return Layout(start, width, _unnamed_columns(rows, width, dialect, path))
     if dialect.separator is None and len(header) > width:
         raise InputError(f"{path} has {len(header)} names in its header and {width} fields in its rows: {_NAME_THEM}")
@@ -56,9 +58,16 @@ def detect_layout(lines: list[str], dialect: Dialect, path: CloudPath) -> Layout
     return Layout(start, len(header), columns, header)
 
 
-def _is_damaged_row(fields: list[str], width: int, dialect: Dialect) -> bool:
-    """Whether a line above the first whole row is a point too, which must not pass for a title."""
-    return len(fields) >= width - 1 and dialect.count_numbers(fields) >= max(2, len(fields) - 1)
+def _is_damaged_row(fields: list[str], width: int, numbers: int, dialect: Dialect) -> bool:
+    """Whether a line above the first whole row is a point too, which must not pass for a title.
+
+    A whole row has `width` fields, of which `numbers` are not words.
+    """
+    found, missing = dialect.count_numbers(fields), sum(map(is_missing, fields))
+    if len(fields) == width and found and found + missing >= numbers:
+        return True
+    expected = numbers if len(fields) == width else len(fields)
+    return len(fields) >= width - 1 and found >= max(2, expected - 1)
 
 
 def _is_numeric(rows: list[list[str]], position: int, dialect: Dialect) -> bool:
@@ -98,6 +107,14 @@ def _named_columns(header: list[str], path: CloudPath) -> list[str]:
         if plain[position] and plain.count(plain[position]) > 1:
             raise InputError(f"{path} has two columns named {header[position]!r}: remove or rename one")
     return names
+
+
+def _refuse_unknown_names(above: list[str] | None, rows: list[list[str]], dialect: Dialect, path: CloudPath) -> None:
+    """A header that names no axis does no harm if the first three columns can be x, y and z."""
+    if above and len(above) == len(rows[0]) > 3 and not dialect.count_numbers(above):
+        numbers = [number for field in rows[0] if (number := dialect.number(field)) is not None]
+        if max(map(abs, numbers[:3])) >= _LARGEST_COORDINATE:
+            raise InputError(f"{path} has no column for x among {', '.join(above)}: {_NAME_THEM}")
 
 
 def _in_order(names: list[str]) -> bool:

@@ -15,8 +15,9 @@ from pyproj import CRS
 from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.geodesy.units import UNIT_NAMES, unit_of_length
 from dtmgrid.io.geodesy.vertical import datum_cited
+from dtmgrid.io.points import altimetry
 from dtmgrid.io.points.batch import Georeference, local_plane
-from dtmgrid.io.points.table import AXES, COLOURS, VOID_HEIGHTS, Columns, TableFile
+from dtmgrid.io.points.table import AXES, COLOURS, VOID_HEIGHTS, Columns, TableFile, plain_name
 from dtmgrid.io.remote.addresses import CloudPath
 from dtmgrid.io.text.axes import axis_order
 from dtmgrid.io.text.columns import detect_layout
@@ -38,6 +39,7 @@ class TextFile(TableFile):
         self._dialect = detect_dialect(head, path)
         self._layout = detect_layout(head, self._dialect, path)
         self.coloured = set(COLOURS) <= set(self._layout.columns)
+        self.is_ellipsoidal = altimetry.is_ellipsoidal([plain_name(self._layout.title("z"))])
         self._first_rows = head[self._layout.start :] if self._layout.header is None else []
 
     def identity(self) -> tuple:
@@ -62,6 +64,9 @@ class TextFile(TableFile):
             message = f"{self.path} has heights in {title!r}: converting them to metres"
             warnings.warn(message, DtmgridWarning, stacklevel=2)
         plane = local_plane(UNIT_NAMES.get(unit_of_length(across) or "", "unit"), across) if across else None
+        if self.is_ellipsoidal:
+            in_degrees = plain_name(self._layout.title("x")).startswith("lon")
+            return Georeference(CRS(4979) if in_degrees else None, "m")
         datum = datum_cited(title) if len(re.findall(r"[^\W_]+", title)) > 1 + bool(up) else None
         return Georeference(plane, (unit_of_length(up) or "m") if up else None, datum)
 
@@ -82,8 +87,15 @@ class TextFile(TableFile):
                 )
                 if self._z_factor != 1:
                     columns["z"] = np.where(np.isin(columns["z"], VOID_HEIGHTS), np.nan, columns["z"] * self._z_factor)
-                yield columns
+                yield self._with_las_classes(columns)
                 done += len(lines)
+
+    def _with_las_classes(self, columns: Columns) -> Columns:
+        if not (header := self._layout.header):
+            return columns
+        by_title = {plain_name(header[position]): columns[name] for name, position in self._layout.columns.items()}
+        classes = altimetry.las_classes(by_title, self.path)
+        return columns if classes is None else columns | {"classification": classes}
 
     def _open(self) -> TextIO:
         return io.TextIOWrapper(self.open(), self._encoding, errors="replace")

@@ -14,8 +14,7 @@ from affine import Affine
 from pyproj import CRS
 
 from dtmgrid.errors import DtmgridWarning, InputError
-from dtmgrid.io.geodesy.crs import Bounds, assumed_shared, bounds_in, full_turn, near_longitude, same_plane, transformer
-from dtmgrid.io.grids.georeference import locate
+from dtmgrid.io.geodesy.crs import Bounds, assumed_shared, bounds_in, full_turn, same_plane, warn_of_unknown_shift
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.vectors.reading import Features
 from dtmgrid.kernels.jit.compiled import Mask
@@ -51,17 +50,32 @@ def burnt(features: Features, grid: GeoGrid) -> da.Array:
 
 def reaches(features: Features, grid: GeoGrid) -> bool:
     """Whether the box around all the features meets the grid."""
-    return bool(_boxes(features, grid))
+    boxes = _boxes(features, grid)
+
+    def meets(bounds: Bounds | None) -> bool:
+        return bounds is not None and any(_meet(box, bounds) for box in boxes)
+
+    return meets(features.bounds) or meets(features.measured().bounds)
+
+
+def simple_parts(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The polygons, lines and points in collections, and the index of the shape that each came from."""
+    owner = np.arange(len(shapes))
+    while (shapely.get_type_id(shapes) >= shapely.GeometryType.MULTIPOINT).any():
+        shapes, index = shapely.get_parts(shapes, return_index=True)
+        owner = owner[index]
+    present = ~shapely.is_empty(shapes)
+    return shapes[present], owner[present]
 
 
 def _boxes(features: Features, grid: GeoGrid) -> list[Bounds]:
-    """The grid's area in the features' CRS: in two parts, if the antimeridian divides it there."""
+    """The grid's area in the features' CRS. In degrees, also a turn further either way, where features may lie."""
     if features.bounds is None:
         return []
     west, south, east, north = bounds_in(grid.part(grid.whole.grown(_RIM)).bounds, grid.crs, features.crs)
-    turn = full_turn(features.crs or grid.crs)
-    boxes = [(west + shift, south, east + shift, north) for shift in ((-turn, 0, turn) if turn else (0,))]
-    return [box for box in boxes if _meet(box, features.bounds)]
+    turn = full_turn(features.crs or grid.crs) or 0
+    turned = [(west + shift, south, east + shift, north) for shift in (-turn, turn) if turn]
+    return [(west, south, east, north), *(box for box in turned if _meet(box, features.bounds))]
 
 
 def _meet(one: Bounds, other: Bounds) -> bool:
@@ -72,6 +86,7 @@ def _in_cells(features: Features, grid: GeoGrid) -> Iterator[np.ndarray]:
     """Batches of the shapes that lie on the grid, with columns and rows for x and y."""
     if (features.crs is None) != (grid.crs is None):
         warnings.warn(assumed_shared(features.name, "the DSM", features.crs), DtmgridWarning, stacklevel=2)
+    warn_of_unknown_shift(features.name, features.crs, grid.crs)
     foreign = None if same_plane(features.crs, grid.crs) else features.crs
     for box in _boxes(features, grid):
         for shapes in features.geometries(box):
@@ -82,10 +97,10 @@ def _in_cells(features: Features, grid: GeoGrid) -> Iterator[np.ndarray]:
 
 
 def _to_cells(name: str, foreign: CRS | None, grid: GeoGrid, points: np.ndarray) -> np.ndarray:
-    x, y = transformer(foreign, grid.crs).transform(*points.T) if foreign else points.T
-    if not np.isfinite([x, y]).all():
+    cells = grid.cells_of(points[:, 0], points[:, 1], foreign)
+    if not np.isfinite(cells).all():
         raise InputError(f"{name} has positions that can't be brought to the DSM's CRS; check the CRS of both")
-    return np.column_stack(locate(~grid.transform, near_longitude(x, grid.centre[0], grid.crs), y))
+    return cells[::-1].T
 
 
 def _simple(shapes: np.ndarray) -> np.ndarray:
@@ -97,9 +112,7 @@ def _simple(shapes: np.ndarray) -> np.ndarray:
 
 
 def _parts(shapes: np.ndarray) -> np.ndarray:
-    while (shapely.get_type_id(shapes) >= shapely.GeometryType.MULTIPOINT).any():
-        shapes = shapely.get_parts(shapes)
-    return shapes[~shapely.is_empty(shapes)]
+    return simple_parts(shapes)[0]
 
 
 def _cut(shapes: np.ndarray, box: Bounds) -> np.ndarray:

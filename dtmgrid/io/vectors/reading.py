@@ -1,26 +1,30 @@
 """Reading GeoJSON, GeoPackage, shapefiles and GDAL's other vector formats, a batch of features at a time."""
 
 import os
+import struct
 import warnings
+import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from itertools import compress
+from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
 import numpy as np
 from pyproj import CRS
 
-from dtmgrid.errors import InputError
+from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.geodesy.crs import Bounds
 from dtmgrid.io.geodesy.units import parse_crs
 from dtmgrid.io.outputs import PathLike
+from dtmgrid.io.vectors.surfaces import as_polygons
 
 _SUFFIXES = (".geojson", ".json", ".geojsonl", ".geojsons", ".gpkg", ".shp", ".shz", ".fgb", ".kml", ".gml", ".gdb")
 _EITHER_KIND = (".gpkg", ".zip", ".gdb")
 _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 _LAYER = "|layername="  # as QGIS spells it
-_HEIGHT_FIELDS = ("z", "elevation", "elev", "height", "altitude", "alt", "ele", "h")
+_CAN_SKIP = ("GPKG", "ESRI Shapefile", "FlatGeobuf", "OpenFileGDB")
 _BATCH = 100_000
 
 
@@ -54,6 +58,8 @@ class VectorFile:
     bounds: Bounds | None
     """None if there are no features."""
     numeric_fields: tuple[str, ...]
+    can_skip: bool
+    """Whether the format finds a feature without parsing all before it. If not, it is read in one go."""
 
     @classmethod
     def open(cls, path: PathLike) -> Self:
@@ -64,8 +70,8 @@ class VectorFile:
             raise InputError(f"{name} holds no geometries; give a file of polygons, lines or points")
         if layer not in layers if layer else len(layers) > 1:
             raise InputError(f"{name} has the layers {', '.join(layers)}; name one, as in '{name}{_LAYER}{layers[0]}'")
-        with _reading(name) as pyogrio:
-            info = pyogrio.read_info(name, layer or layers[0], force_feature_count=True, force_total_bounds=True)
+        with _reading(name) as (pyogrio, address):
+            info = pyogrio.read_info(address, layer or layers[0], force_feature_count=True, force_total_bounds=True)
         bounds = info["total_bounds"] if info["features"] else None
         crs = parse_crs(info["crs"])
         if crs and (crs.name.lower().startswith("undefined") or _belies_degrees(info["driver"], crs, bounds)):
@@ -74,7 +80,7 @@ class VectorFile:
             crs = crs.to_2d()  # GDAL's guess wherever there is a third coordinate
         fields = zip(info["fields"], info["dtypes"], strict=True)
         numeric = tuple(field for field, dtype in fields if dtype.startswith(("int", "float")))
-        return cls(name, layer or layers[0], crs, bounds, numeric)
+        return cls(name, layer or layers[0], crs, bounds, numeric, info["driver"] in _CAN_SKIP)
 
     @property
     def name(self) -> str:
@@ -85,37 +91,30 @@ class VectorFile:
         for shapes, _ in self._batches(bbox=within, columns=[], force_2d=True):
             yield shapes
 
-    def points(self) -> Iterator[np.ndarray]:
-        """Batches of rows of x, y, z in the file's CRS, with heights from the geometry or a field such as `z`."""
-        import shapely
+    def with_fields(self) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+        """Batches of geometries with any heights, and the values of their `numeric_fields`."""
+        return self._batches(columns=self.numeric_fields)
 
-        named = {field.lower(): field for field in self.numeric_fields}
-        columns = [named[name] for name in _HEIGHT_FIELDS if name in named][:1]
-        for shapes, fields in self._batches(columns=columns):
-            if (shapely.get_dimensions(shapes) > 0).any():
-                raise InputError(f"{self.path} holds lines or polygons; give points")
-            points, feature = shapely.get_coordinates(shapes, include_z=True, return_index=True)
-            if fields and not np.nan_to_num(points[:, 2]).any():  # exports often give flat points a z of 0
-                points[:, 2] = fields[0][feature]
-            if len(points) and np.isnan(points[:, 2]).all():
-                raise InputError(
-                    f"the points of {self.path} have no heights; give them a z, or a numeric field named z or elevation"
-                )
-            yield points
+    def measured(self) -> Self:
+        """With the bounds of its features, since those that a file states may be out of date."""
+        with _reading(self.path) as (pyogrio, address):
+            boxes = pyogrio.read_bounds(address, self.layer)[1]
+        boxes = boxes[:, ~np.isnan(boxes).any(axis=0)]
+        return replace(self, bounds=(*boxes[:2].min(axis=1), *boxes[2:].max(axis=1)) if boxes.size else None)
 
     def _batches(self, **options: Any) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
-        import shapely
-
-        done, count = 0, _BATCH
-        while count == _BATCH:
-            with _reading(self.path) as pyogrio:
+        done, most = 0, _BATCH if self.can_skip else None
+        while True:
+            with _reading(self.path) as (pyogrio, address):
                 _, _, encoded, fields = pyogrio.raw.read(
-                    self.path, self.layer, skip_features=done, max_features=_BATCH, **options
+                    address, self.layer, skip_features=done, max_features=most, **options
                 )
-                shapes = shapely.from_wkb(encoded, on_invalid="fix")
-            done, count = done + len(shapes), len(shapes)
-            present = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
-            yield shapes[present], [values[present] for values in fields]
+            for start in range(0, len(encoded), _BATCH):
+                shapes, present = _decoded(encoded[start : start + _BATCH], self.name)
+                yield shapes[present], [values[start : start + _BATCH][present] for values in fields]
+            if len(encoded) != most:
+                return
+            done += len(encoded)
 
 
 @dataclass(frozen=True)
@@ -125,18 +124,32 @@ class VectorFrame:
     shapes: np.ndarray
     crs: CRS | None
     bounds: Bounds | None
+    fields: dict[str, np.ndarray]
     name: str = "the geometries"
 
     @classmethod
     def of(cls, frame: Any) -> Self:
-        shapes = np.array([shape for shape in frame.geometry if shape is not None and not shape.is_empty], object)
-        return cls(shapes, parse_crs(frame.crs), tuple(frame.total_bounds) if len(shapes) else None)
+        present = np.array([shape is not None and not shape.is_empty for shape in frame.geometry], bool)
+        shapes = np.array(list(compress(frame.geometry, present)), object)
+        numbers = frame.select_dtypes("number").items() if hasattr(frame, "select_dtypes") else ()
+        fields = {str(name): values.to_numpy(float, na_value=np.nan)[present] for name, values in numbers}
+        return cls(shapes, parse_crs(frame.crs), tuple(frame.total_bounds) if len(shapes) else None, fields)
+
+    @property
+    def numeric_fields(self) -> tuple[str, ...]:
+        return tuple(self.fields)
 
     def geometries(self, within: Bounds | None = None) -> Iterator[np.ndarray]:
         import shapely
 
         shapes = self.shapes[shapely.STRtree(self.shapes).query(shapely.box(*within))] if within else self.shapes
         yield shapely.force_2d(shapes)
+
+    def with_fields(self) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+        yield self.shapes, list(self.fields.values())
+
+    def measured(self) -> Self:
+        return self
 
 
 Features = VectorFile | VectorFrame
@@ -150,8 +163,39 @@ def features_in(source: Any) -> Features | None:
 
 
 def _layers(path: str) -> list[str]:
-    with _reading(path) as pyogrio:
-        return [name for name, kind in pyogrio.list_layers(path) if kind]
+    with _reading(path) as (pyogrio, address):
+        return [name for name, kind in pyogrio.list_layers(address) if kind]
+
+
+def _decoded(encoded: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The geometries, and which of them are there."""
+    import shapely
+
+    shapes = shapely.from_wkb(encoded, on_invalid="fix")
+    for at in np.flatnonzero(shapely.is_missing(shapes) & encoded.astype(bool)):
+        with suppress(struct.error, IndexError):
+            shapes[at] = shapely.from_wkb(as_polygons(encoded[at]), on_invalid="fix")
+    if unread := np.count_nonzero(shapely.is_missing(shapes) & encoded.astype(bool)):
+        message = f"left out {unread:,} feature(s) of {name} that aren't points, lines or polygons; convert them"
+        warnings.warn(message, DtmgridWarning, stacklevel=2)
+    return shapes, ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
+
+
+def _address(path: str) -> str:
+    """pyogrio reads a plain path as a URI, and GDAL looks into no folder of a zip, and writes beside a GML."""
+    file = Path(path)
+    if path.startswith("/vsi") or "://" in path or not file.is_file():
+        return path
+    if file.suffix.lower() == ".zip" and zipfile.is_zipfile(file):
+        with zipfile.ZipFile(file) as archive:
+            members = [PurePosixPath(name) for name in archive.namelist() if not name.startswith("__MACOSX")]
+        parts = (part for member in members for part in (member, *member.parents) if part.suffix.lower() in _SUFFIXES)
+        found = {part.parent if part.suffix.lower() == ".shp" else part for part in parts}
+        inner = min(found, key=lambda part: (part.suffix == ".json", part), default=PurePosixPath())
+        return "/".join([f"/vsizip/{{{file.absolute()}}}", *inner.parts])
+    if file.suffix.lower() == ".gml" or not set(path).isdisjoint("!;#?"):
+        return f"/vsisubfile/0,{file.absolute()}"
+    return path
 
 
 def _belies_degrees(driver: str, crs: CRS, bounds: Bounds | None) -> bool:
@@ -162,7 +206,8 @@ def _belies_degrees(driver: str, crs: CRS, bounds: Bounds | None) -> bool:
 
 
 @contextmanager
-def _reading(path: str) -> Iterator[Any]:
+def _reading(path: str) -> Iterator[tuple[Any, str]]:
+    """pyogrio, and the name by which it finds the file."""
     import pyogrio.errors
     import pyogrio.raw
     import shapely.errors
@@ -170,7 +215,7 @@ def _reading(path: str) -> Iterator[Any]:
     errors = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, shapely.errors.ShapelyError, UnicodeError)
     try:
         with warnings.catch_warnings(action="ignore"):
-            yield pyogrio
+            yield pyogrio, _address(path)
     except errors as error:
         if not (path.startswith("/vsi") or "://" in path or Path(path).exists()):
             raise InputError(f"{path} does not exist; check the path") from None

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from dask.array.core import normalize_chunks
 
+from dtmgrid.io.geodesy.crs import warn_of_unknown_shift
 from dtmgrid.io.grids.dimensions import Data, grids_in
 from dtmgrid.io.grids.georeference import georeferenced, grid_mapping_of, on_grid
 from dtmgrid.io.grids.grid import GeoGrid
@@ -82,6 +83,7 @@ def _blanks(beside: da.Array, axis: int, size: int, blank: float) -> list[da.Arr
 
 
 def _resampled(data: xr.DataArray, source: GeoGrid, target: GeoGrid) -> da.Array:
+    warn_of_unknown_shift("the output's grid", target.crs, source.crs)
     warp, chunks = Warp.between(target, source), normalize_chunks(CHUNK_SIZE, target.shape)
     if data.dtype.kind == "f":
         return resample(data.data[None], warp, chunks)[0]

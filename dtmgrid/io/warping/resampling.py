@@ -18,7 +18,7 @@ from dtmgrid.kernels.blocks import block_mean
 from dtmgrid.kernels.jit.compiled import Grid
 
 _LATTICE = 16
-"""Positions are projected exactly at every so many cells, and interpolated between."""
+"""Positions are projected exactly this many cells apart, and interpolated between."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,8 @@ class Warp:
     def centres(self, rows: slice, cols: slice) -> np.ndarray:
         """Source positions of every cell centre of a window."""
         positions = self.lattice(rows, cols)
+        if self._crosses_seam(positions):
+            return self.at(np.arange(rows.start, rows.stop)[:, None] + 0.5, np.arange(cols.start, cols.stop) + 0.5)
         for axis, span in ((2, cols), (1, rows)):
             knot, past = np.divmod(np.arange(span.start, span.stop) - span.start // _LATTICE * _LATTICE, _LATTICE)
             share = np.expand_dims(past / _LATTICE, () if axis == 2 else 1)
@@ -72,19 +74,33 @@ class Warp:
         starts = np.maximum(np.floor(positions.min(axis=1)) - 1, 0).astype(int).tolist()
         stops = np.minimum(np.ceil(positions.max(axis=1)) + 1, shape[-2:]).astype(int).tolist()
         down, across = map(slice, starts, stops)
+        if self._crosses_seam(positions):
+            across = slice(0, shape[-1])
         return (down, across) if down.start < down.stop and across.start < across.stop else None
 
     def density(self, shape: tuple[int, ...]) -> tuple[int, int]:
         """How many whole source rows and columns fit in the target's middle cell; at least one of each."""
-        here, below, beside = self.at(shape[-2] / 2 + np.array([0, 1, 0]), shape[-1] / 2 + np.array([0, 0, 1])).T
-        down, across = np.clip(np.hypot(below - here, beside - here) + 1e-3, 1, 1024).astype(int).tolist()
+        down, across = np.clip(np.hypot(*self.steps(shape)) + 1e-3, 1, 1024).astype(int).tolist()
         return down, across
+
+    def steps(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The source rows and columns that a step down, and a step across, make in the middle of the target."""
+        for way in (1, -1):
+            positions = self.at(shape[-2] / 2 + np.array([0, way, 0]), shape[-1] / 2 + np.array([0, 0, way]))
+            if not self._crosses_seam(positions):
+                break
+        return np.asarray(positions.T[1:] - positions.T[0])
+
+    def _crosses_seam(self, positions: np.ndarray) -> bool:
+        """Whether source positions lie either side of the meridian where a global source's two edges meet."""
+        turn = self.meridian and full_turn(self.meridian[1])
+        return bool(turn and np.ptp(positions[1]) * abs(self.source.a) > turn / 2)
 
 
 def resample(source: da.Array, warp: Warp, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
     """A (band, y, x) array on the target grid: averaged where it is finer, then bilinear. NaN where it has no value."""
     down, across = warp.density(tuple(map(sum, chunks)))
-    # Blocks begin at the target's corner, so that a cell of so many whole source cells is exactly their mean.
+    # Blocks begin at the target's corner, so that a cell made of whole source cells is exactly their mean.
     top, left = (-np.round(warp.at(np.zeros(1), np.zeros(1))[:, 0]) % (down, across)).astype(int).tolist()
     if top or left:
         source = da.pad(source, ((0, 0), (top, 0), (left, 0)), constant_values=np.nan)

@@ -2,7 +2,8 @@
 
 Water is a network of small patches. Each connected body is level with the lowest point of its shore, unless it is
 long and its banks fall along it. Such a river is cut into cross-sections by the distance from its mouth, and gets the
-highest surface that never rises downstream and never overtops a bank. Lakes along it stay level.
+highest surface that never rises downstream and never overtops a bank. Lakes along it stay level, and so does
+a sea that it flows into. A branch whose end lies lower than its fork flows away from the fork, to an outlet of its own.
 """
 
 from dataclasses import dataclass
@@ -20,7 +21,9 @@ _RIVER_LENGTHS = (10, 6, 2.5)
 _OPEN_SEA = 0.6  # Water that runs along the data's edge for this share of its length has one bank, not two.
 _LEAST_FALL = 0.2  # Metres.
 _POOL_WIDTH, _POOL_LENGTH = 3, 4  # A lake on a river is over 3 rivers wide, and under 4 of its own widths long.
-_PIT_DEPTH, _PIT_REACH = 0.5, 3  # A dip in a bank this deep, in metres, and shorter than twice so many sections.
+_PIT_DEPTH, _PIT_REACH = 0.5, 3  # A dip in a bank this deep, in metres, and shorter than twice this many sections.
+_SHORTEST_OUTFLOW = 2  # River widths. A shorter branch is a bay.
+_OPEN_RIM = 0.3  # Wide water is a sea if the data's edge is this share of its rim.
 _LEAST_BOUND = 0.15  # Metres.
 
 
@@ -151,17 +154,50 @@ def _river(body: _Body) -> tuple[np.ndarray, np.ndarray] | None:
     is_pit = (closed > sections.bank + _PIT_DEPTH) & (sections.position > (_PIT_REACH + 1) * body.step)
     is_pit[sections.of_patch[pools]] = False
     top = np.where(is_pit, closed, sections.bank)
-    for down, up in sections.links.tolist():
+    is_outflow = _outflows(sections, top, course.width)
+    away = is_outflow[sections.links[:, 1]]
+    links = np.concatenate([sections.links[~away], sections.links[away][::-1, ::-1]])
+    for down, up in links.tolist():
         top[down] = min(top[down], top[up])
     if not _falls(course, sections, top):
         return None
     # A section is as high as it may be at its upper end, and at its lower end meets the one below.
     foot = top.copy()
-    np.minimum.at(foot, sections.links[:, 1], top[sections.links[:, 0]])
-    top, foot = top[sections.of_patch], foot[sections.of_patch]
+    np.minimum.at(foot, links[:, 1], top[links[:, 0]])
+    top, foot, upstream = top[sections.of_patch], foot[sections.of_patch], distance / body.step % 1
+    upstream = np.where(is_outflow[sections.of_patch], 1 - upstream, upstream)
     with np.errstate(invalid="ignore"):  # beyond the last bank there is no level
-        level = np.where(pools, top, foot + (top - foot) * (distance / body.step % 1))
+        level = np.where(pools, top, foot + (top - foot) * upstream)
     return level, np.where(pools, np.nan, top)
+
+
+def _outflows(sections: _Sections, banks: np.ndarray, width: float) -> Mask:
+    """The sections of the branches that lead from a fork to another outlet. Branches are taken from the highest."""
+    below: list[list[int]] = [[] for _ in banks]
+    for down, up in sections.links.tolist():
+        below[up].append(down)
+    is_outflow, level = np.zeros(len(banks), bool), np.full(len(banks), np.nan)
+    ends = np.setdiff1d(sections.links[:, 1], sections.links[:, 0])
+    for end in ends[np.argsort(-np.where(banks[ends] < np.inf, banks[ends], -np.inf))].tolist():
+        branch, forks, waiting = {end}, set[int](), [end]
+        while waiting:
+            for down in set(below[waiting.pop()]) - branch:
+                if np.isnan(level[down]):
+                    branch.add(down)
+                    waiting.append(down)
+                else:
+                    forks.add(down)
+        members = sorted(branch, key=lambda section: -sections.position[section])
+        fork = max(forks, key=lambda section: sections.position[section], default=None)
+        if fork is not None and (
+            is_outflow[fork] or sections.position[end] > sections.position[fork] + _SHORTEST_OUTFLOW * width
+        ):
+            is_outflow[members] = banks[members[: _PIT_REACH + 1]].min() < level[fork] - _LEAST_FALL
+        if is_outflow[end]:
+            level[members[::-1]] = np.minimum.accumulate(banks[members[::-1]]).clip(max=level[fork])
+        else:
+            level[members] = np.minimum.accumulate(banks[members])
+    return is_outflow
 
 
 def _main_course(body: _Body) -> _Course:
@@ -193,12 +229,14 @@ def _pools(body: _Body, course: _Course) -> Mask:
         dijkstra(body.graph, indices=np.flatnonzero(depth > radius), min_only=True, limit=radius + body.step) < np.inf
     )
     part = body.parts(wide)
-    pools = wide & (np.bincount(part, area) < _POOL_LENGTH * (2 * _least(part, -depth)) ** 2)[part]
+    is_compact = np.bincount(part, area) < _POOL_LENGTH * (2 * _least(part, -depth)) ** 2
+    is_sea = np.bincount(part, body.patches["open"]) > _OPEN_RIM * np.bincount(part, depth == 0)
+    pools = wide & (is_compact | is_sea)[part]
     if not pools.any():
         return pools
     part, away = body.parts(pools), dijkstra(body.graph, indices=np.flatnonzero(pools), min_only=True)
     length = -_least(part, -away)
-    return ((length**2 < _POOL_LENGTH * np.bincount(part, area)) | (length < radius))[part]
+    return pools | ((length**2 < _POOL_LENGTH * np.bincount(part, area)) | (length < radius))[part]
 
 
 def _squared_to_the_banks(body: _Body, course: _Course, pools: Mask) -> np.ndarray:
@@ -220,7 +258,8 @@ def _falls(course: _Course, sections: _Sections, level: np.ndarray) -> bool:
     along, lengths = along[known], course.lengths[known]
     if len(along) < 2:
         return False
-    low, high = np.interp([0.1, 0.9], (lengths - lengths[0]) / np.ptp(lengths), level[along])
+    evenly = np.interp(np.linspace(0, 1, 101), (lengths - lengths[0]) / np.ptp(lengths), level[along])
+    low, high = np.percentile(evenly, [10, 90])
     roughness = np.percentile(sections.bank[along] - level[along], 75)
     return bool(high - low > max(_LEAST_FALL, 2 * roughness))
 

@@ -14,11 +14,11 @@ from rasterio.control import GroundControlPoint
 
 from dtmgrid import DtmgridWarning, open_dsm, write
 from dtmgrid.errors import InputError
+from dtmgrid.io.evidence.masks import mask_on
 from dtmgrid.io.geodesy.units import length_named
 from dtmgrid.io.grids.georeference import crs_of, transform_of
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.rasters.dsm import as_dsm
-from dtmgrid.io.rasters.layers import mask_on
 
 pytestmark = pytest.mark.filterwarnings(
     "error::dtmgrid.DtmgridWarning", "ignore::rasterio.errors.NotGeoreferencedWarning"

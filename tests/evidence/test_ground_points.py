@@ -1,50 +1,19 @@
 import json
-from dataclasses import dataclass, replace
+import struct
+from dataclasses import replace
 
 import laspy
 import numpy as np
 import pandas as pd
 import pytest
-from affine import Affine
+import shapely
 from click.testing import CliRunner
 from numpy.testing import assert_allclose, assert_array_equal
 from pyproj import CRS, Transformer
 
 import dtmgrid
 from dtmgrid.cli import main
-from dtmgrid.io.grids.georeference import on_grid
-
-WEST, NORTH, SIDE = 500_000, 4_500_000, 320
-WOOD, OPEN = np.s_[40:280, 40:280], np.s_[:, :30]
-
-
-@dataclass(frozen=True)
-class Threshold:
-    """Ground is what lies below 60 m. It knows that it can't see under the rest."""
-
-    name = "threshold"
-
-    def halo(self, cell):
-        return 0
-
-    def run(self, scene):
-        ground = scene.height < 60
-        terrain = np.where(ground, scene.height, np.nan)
-        return dtmgrid.Estimate(ground, terrain, uncertainty=np.where(ground, 0.1, 6))
-
-
-def truth(down, right):
-    """A plain at 50 m, with a knoll of 10 m that the wood hides."""
-    return 50 + 10 * np.cos(np.minimum(np.hypot(down - 160, right - 160) / 120, 1) * np.pi / 2) ** 2
-
-
-def grid(values, cell=1, unit="m"):
-    return on_grid(values.astype(np.float32), Affine(cell, 0, WEST, 0, -cell, NORTH), CRS(32631), units=unit)
-
-
-TERRAIN = truth(*np.mgrid[:SIDE, :SIDE] + 0.5)
-SURFACE = TERRAIN.copy()
-SURFACE[WOOD] = 80
+from tests.evidence.wood import NORTH, OPEN, SIDE, SURFACE, TERRAIN, WEST, WOOD, Threshold, grid, rmse, truth
 
 
 def survey(count=120, noise=0.0):
@@ -61,10 +30,6 @@ def extracted(points, dsm=None, **options):
 
 def cells_of(points):
     return (NORTH - points[:, 1]).astype(int), (points[:, 0] - WEST).astype(int)
-
-
-def rmse(result):
-    return float(np.sqrt(np.mean((result.dtm - TERRAIN)[WOOD] ** 2)))
 
 
 def test_points_raise_a_hidden_knoll_and_leave_open_ground_alone():
@@ -206,3 +171,80 @@ def test_a_data_frame_is_read_by_its_column_names():
     assert_array_equal(extracted(table[["site", "Z", "Y", "X"]]).dtm, extracted(survey()).dtm)
     with pytest.raises(dtmgrid.DtmgridError, match="columns named x, y and z"):
         extracted(table.drop(columns="Z"))
+
+
+def in_the_wood(count=60):
+    points = survey(4 * count)
+    return points[(abs(points[:, :2] - (WEST + 160, NORTH - 160)) < 110).all(axis=1)][:count]
+
+
+def test_the_result_counts_the_points_and_tells_how_far_they_moved_the_terrain():
+    points = survey()
+    points[:3, 2], points[3, 0] = -9999, 0
+    with pytest.warns(dtmgrid.DtmgridWarning, match="left out 3 point"):
+        result = extracted(points)
+    effects, moves = result.evidence.sel(kind="ground_points"), abs(result.dtm - extracted(None).dtm).to_numpy()
+    assert effects.sel(effect=["used", "left_out"]).to_numpy().tolist() == [116, 4]
+    expected = [(moves > 0.1).mean(), np.sqrt(np.mean(moves[moves > 0.1] ** 2)), moves.max()]
+    assert_allclose(effects.sel(effect=["moved", "rms", "largest"]), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("void", [-9999, -999, 0, 3.4028235e38])
+@pytest.mark.filterwarnings("ignore:.*were left out")
+def test_heights_that_stand_for_none_are_left_out(save_shapes, void):
+    points = in_the_wood()
+    points[::3, 2] = void
+    path = save_shapes(shapely.points(points[:, :2]), fields={"elevation": points[:, 2]})
+    assert_allclose(extracted(path).dtm, extracted(points[points[:, 2] != void]).dtm, atol=0.01)
+
+
+def test_heights_that_no_canopy_explains_are_refused():
+    with pytest.raises(dtmgrid.DtmgridError, match="no canopy explains"):
+        extracted(in_the_wood() - (0, 0, 120))
+
+
+def test_heights_deeper_than_most_forests_are_questioned():
+    with pytest.warns(dtmgrid.DtmgridWarning, match="unless the trees are that tall"):
+        extracted(in_the_wood() - (0, 0, 30))
+
+
+class TestEllipsoidalHeights:
+    """PROJ's wheels have no geoid grids, and the tests install none."""
+
+    ON_GEOID = grid(SURFACE, crs="EPSG:32631+5709")
+
+    def table(self, points, tmp_path):
+        lon, lat = Transformer.from_crs(32631, 4326, always_xy=True).transform(*points.T[:2])
+        path = tmp_path / "atl08.csv"
+        pd.DataFrame({"longitude": lon, "latitude": lat, "h_te_best_fit": points[:, 2] - 8}).to_csv(path, index=False)
+        return path
+
+    def test_are_refused_without_open_ground(self, tmp_path):
+        with pytest.raises(dtmgrid.DtmgridError, match=r"ellipsoid.*--ground-points-offset"):
+            extracted(self.table(in_the_wood(), tmp_path), self.ON_GEOID)
+
+    def test_take_an_offset_by_hand(self, tmp_path):
+        result = extracted(self.table(in_the_wood(), tmp_path), self.ON_GEOID, ground_points_offset=8)
+        assert_allclose(result.dtm, extracted(in_the_wood()).dtm, atol=0.02)
+        assert result.dtm.attrs["ground_points_offset"] == 8
+
+    def test_are_levelled_on_open_ground(self, tmp_path):
+        with pytest.warns(dtmgrid.DtmgridWarning, match="8.00 m below the open ground"):
+            assert rmse(extracted(self.table(survey(), tmp_path), self.ON_GEOID)) < 1
+
+    def test_are_questioned_if_the_input_states_no_datum(self, tmp_path):
+        with pytest.warns(dtmgrid.DtmgridWarning, match="above the ellipsoid, and too few"):
+            extracted(self.table(in_the_wood(), tmp_path))
+
+    def test_are_converted_by_a_grid_that_proj_has(self, tmp_path):
+        geoid = tmp_path / "geoid.gtx"  # -8 m, from 30° to 50° north and from 10° west to 10° east
+        geoid.write_bytes(struct.pack(">4d2i9f", 30, -10, 10, 10, 3, 3, *[-8] * 9))
+        dsm = grid(SURFACE, crs=f"+proj=utm +zone=31 +datum=WGS84 +geoidgrids={geoid} +vunits=m")
+        result = extracted(self.table(in_the_wood(), tmp_path), dsm)
+        assert_allclose(result.dtm, extracted(in_the_wood()).dtm, atol=0.02)
+
+
+def test_a_part_of_the_input_needs_no_points():
+    dsm = grid(np.full((40, 3000), 50.0))
+    points = np.array([[WEST + right, NORTH - 20, 50] for right in (20, 60, 100)], float)
+    assert (extracted(points, dsm, bounds=(WEST + 2900, NORTH - 40, WEST + 3000, NORTH)).dtm == 50).all()

@@ -1,0 +1,95 @@
+"""What the user already knows about the terrain, and the stage that weighs it against the bound."""
+
+import math
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+import dask.array as da
+import xarray as xr
+
+from dtmgrid.api.scope import Scope
+from dtmgrid.errors import ParameterError
+from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.rasters.layers import name_of
+from dtmgrid.tiling.layer import Layer
+from dtmgrid.tiling.scenes import Result, Surface
+from dtmgrid.tiling.stages import Stages
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The arguments of `extract` that have these names."""
+
+    prior: Any
+    canopy_height: Any
+    ground_points: Any
+    breaklines: Any
+    ground_points_crs: Any
+    ground_points_offset: float | None
+
+    def __post_init__(self) -> None:
+        for what, value in (("a CRS", self.ground_points_crs), ("an offset", self.ground_points_offset)):
+            if self.ground_points is None and value is not None:
+                raise ParameterError(f"{what} was given for ground points, but no points; give --ground-points too")
+        offset = self.ground_points_offset
+        if not (offset is None or (isinstance(offset, Real) and math.isfinite(offset))):
+            raise ParameterError(f"the offset of the ground points is a number of metres, not {offset!r}")
+
+    def tags(self) -> dict[str, Any]:
+        given = {field.name: value for field in fields(self)[:4] if (value := getattr(self, field.name)) is not None}
+        tags: dict[str, Any] = {name: name_of(value, "given in memory") for name, value in given.items()}
+        return tags if self.ground_points_offset is None else tags | {"ground_points_offset": self.ground_points_offset}
+
+    def weigh(
+        self, stages: Stages, scope: Scope, result: Result, bound: Surface, surface: Layer
+    ) -> tuple[Result, Surface, xr.DataArray | None]:
+        """Add a step for each kind, from the coarsest. Returns the new result and bound, and each step's effects."""
+        if not self.tags():
+            return result, bound, None
+        # Imported here, since scipy.spatial would slow the start of every run.
+        from dtmgrid.evidence.canopy import COARSE, Canopy, CoarseCanopy
+        from dtmgrid.evidence.prior import Prior
+        from dtmgrid.io.evidence.maps import canopy_on, prior_on
+        from dtmgrid.io.evidence.points import GroundPoints
+        from dtmgrid.io.evidence.sources import open_points
+        from dtmgrid.tiling.evidence.lines import add_breaklines
+        from dtmgrid.tiling.evidence.maps import add_map
+        from dtmgrid.tiling.evidence.points import add_ground_points
+        from dtmgrid.tiling.evidence.step import EFFECTS, Step, Terrain
+
+        frame, grid, whole, is_part = Frame.of(scope.dsm), GeoGrid.north_up(scope.dsm), scope.whole, scope.has_area
+        cell, steps = (frame.cell_down, frame.cell_across), list[Step]()
+        first = Terrain.first(stages, result, bound, surface, cell)
+
+        def latest() -> Terrain:
+            return steps[-1].after if steps else first
+
+        if self.canopy_height is not None:
+            kind = Canopy() if max(cell) < COARSE else CoarseCanopy()
+            steps.append(
+                add_map(stages, latest(), kind, canopy_on(self.canopy_height, grid, whole, cell), is_part=is_part)
+            )
+        if self.prior is not None:
+            steps.append(add_map(stages, latest(), Prior(), prior_on(self.prior, grid, whole, cell), is_part=is_part))
+        if self.ground_points is not None:
+            source = open_points(self.ground_points, self.ground_points_crs)
+            points = GroundPoints(source, grid, whole, frame.z_scale, self.ground_points_offset)
+            steps.append(add_ground_points(stages, latest(), points, is_part=is_part))
+        if self.breaklines is not None:
+            from dtmgrid.io.evidence.lines import Breaklines  # with shapely
+
+            steps.append(
+                add_breaklines(stages, latest(), Breaklines(several(self.breaklines), grid, whole, frame.z_scale))
+            )
+        effects = da.stack(
+            [stages.small(f"{step.name}-effects", step.effects, (len(EFFECTS),), "f8") for step in steps]
+        )
+        coords = {"kind": [step.name for step in steps], "effect": list(EFFECTS)}
+        return latest().result, latest().bound, xr.DataArray(effects, coords, ("kind", "effect"))
+
+
+def several(given: Any) -> list[Any]:
+    """One source, a list of them, or None, as a list."""
+    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]

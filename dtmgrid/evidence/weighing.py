@@ -1,0 +1,82 @@
+"""Weighing what a map says of the terrain's error against the bound.
+
+The error is the bound's deviation times a field, of which one part is wide and the rest local. Each part is estimated
+in closed form from the nodes nearby, so tiles agree.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dtmgrid.engines.base import Estimate
+from dtmgrid.evidence.ground import BOUND_DEVIATIONS, Ground
+from dtmgrid.evidence.nodes import Nodes
+from dtmgrid.evidence.regression import inlier_share
+from dtmgrid.kernels.jit.compiled import Grid
+
+WIDE = 50.0
+"""Metres: the radius over which the wide part is alike, unless the map's cells are wider."""
+
+_WIDE_SHARE = 0.5  # Of the error's variance.
+_NEAR = 0.33  # The radius of the local part, in the map's cells.
+_INDEPENDENT = 3.0  # How many independent observations a wide window holds.
+_USUAL_SCALE, _TAIL = 0.6, 2.0  # The deviation at a map's scale, as a share of the bound's: the usual and the most.
+_FAITH = 1.0  # The weight of the usual share, in independent observations.
+_RESOLVED = 0.7  # The share of the error's variance that lies at the scales of a map.
+_OWN_ERROR = 0.3  # The share of a correction that it may be off by.
+_SEEN, _FREE = 0.5, 3.0
+"""Metres of bound. Up to the first the terrain stays, and from the second it moves as far as its block does."""
+
+
+class Observation(NamedTuple):
+    """At nodes, in metres."""
+
+    error: Grid
+    """How far the true ground lies above the terrain, by the map; NaN where it says nothing."""
+    noise: Grid
+    """The standard deviation of that."""
+    deviation: Grid
+    """The terrain's own."""
+
+
+def weighed(nodes: Nodes, observation: Observation) -> Grid:
+    """Two layers: the change to the terrain, and the share of its variance that this explains."""
+    error, noise, deviation = observation
+    near, wide = max(nodes.resolution * _NEAR, nodes.lattice.step.max() / 2), max(WIDE, nodes.resolution)
+    deviation = deviation * _rescaling(nodes, observation, wide)
+    trust = np.nan_to_num(inlier_share(error, noise**2 + deviation**2) / noise**2)
+    error, deviation = np.nan_to_num(error), np.nan_to_num(deviation)
+
+    local = (1 - _WIDE_SHARE) * deviation**2
+    weight = _INDEPENDENT * trust / (1 + local * trust)
+    information = nodes.around(weight * deviation**2, wide)
+    change = deviation * nodes.around(weight * deviation * error, wide) / (1 / _WIDE_SHARE + information)
+
+    local_information = local * nodes.around(trust, near)
+    change += local * nodes.around(trust * (error - change), near) / (1 + local_information)
+    remaining = _WIDE_SHARE / (1 + _WIDE_SHARE * information) + (1 - _WIDE_SHARE) / (1 + local_information)
+    return np.stack([change, 1 - remaining]).astype(np.float32)
+
+
+def _rescaling(nodes: Nodes, observation: Observation, radius: float) -> Grid:
+    """Of the deviation, by how far the map and the terrain differ nearby, beyond what the map's noise explains.
+
+    Errors have heavy tails: most woods are nearer right than their bound says, and a few are much further off.
+    """
+    error, noise, deviation = np.square(observation)
+    weight = (
+        _INDEPENDENT
+        * deviation
+        / (noise + deviation) ** 2
+        * inlier_share(observation.error, _TAIL**2 * (noise + deviation))
+    )
+    shown, expected = (nodes.around(weight * values, radius) for values in (error - noise, deviation))
+    return np.sqrt(np.clip((shown + _FAITH * _USUAL_SCALE**2) / (expected + _FAITH), 0, _TAIL**2))
+
+
+def applied(ground: Ground, change: Grid, explained: Grid) -> Estimate:
+    """From `weighed`, interpolated to the cells. Ground that was seen is left alone."""
+    freedom = np.clip((ground.slack() - _SEEN) / (_FREE - _SEEN), 0, 1)
+    terrain = ground.under_surface(freedom * change)
+    own = BOUND_DEVIATIONS * _OWN_ERROR * (terrain - ground.terrain)
+    return ground.moved_to(terrain, np.sqrt(ground.bound**2 * (1 - _RESOLVED * freedom * explained) + own**2))

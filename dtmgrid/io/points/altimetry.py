@@ -1,0 +1,46 @@
+"""Tables from the ICESat-2 and GEDI lidar satellites, whose names and codes are not those of LAS.
+
+ICESat-2's ATL08 has the terrain's height in `h_te_*`, and classes photons as 0 noise, 1 ground, 2 canopy and 3 its top.
+GEDI's L2A has it in `elev_lowestmode`, which is sound if `quality_flag` is 1 and `degrade_flag` is 0.
+"""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from dtmgrid.errors import InputError
+from dtmgrid.io.points.batch import GROUND, LOW_NOISE, UNCLASSIFIED
+
+LONGITUDES, LATITUDES = "lonlowestmode lonph", "latlowestmode latph"
+HEIGHTS = "htebestfit htemedian htemean hteinterp elevlowestmode elevationlm hph photonheight"
+"""As `plain_name` spells them. Besides the products' own, these are the names that SlideRule and OpenAltimetry give."""
+
+_PHOTON_CLASSES = ("classedpcflag", "atl08class")
+_PHOTON_SIGNS = ("signalconfidence", "signalconfph", "atl03cnf", "confidencecode", "hph", "photonheight")
+_QUALITY, _DEGRADED = ("qualityflag", "l2qualityflag", "l2aqualityflag"), "degradeflag"
+_PHOTON_GROUND, _VEGETATION = 1, 5  # ATL08's code, and the LAS class.
+
+
+def is_ellipsoidal(names: Iterable[str]) -> bool:
+    """Whether the heights are a mission's own, which are above the WGS 84 ellipsoid."""
+    return not set(names).isdisjoint(HEIGHTS.split())
+
+
+def las_classes(columns: Mapping[str, np.ndarray], name: object) -> np.ndarray | None:
+    """For the rows of a mission's table, by plain names; None for any other table."""
+    if not set(columns).isdisjoint(_PHOTON_CLASSES + _PHOTON_SIGNS):
+        for column in (*_PHOTON_CLASSES, "classification", "class"):
+            if (codes := columns.get(column)) is not None:
+                return np.select(
+                    [codes == _PHOTON_GROUND, np.isin(codes, (2, 3)), codes == 0],
+                    [GROUND, _VEGETATION, LOW_NOISE],
+                    UNCLASSIFIED,
+                )
+        if is_ellipsoidal(columns):
+            raise InputError(f"{name} has ICESat-2 photons but no classes; export them with ATL08's classed_pc_flag")
+    if not is_ellipsoidal(columns):
+        return None
+    is_sound = np.ones(len(next(iter(columns.values()))), bool)
+    for column, wanted in (*((flag, 1) for flag in _QUALITY), (_DEGRADED, 0)):
+        is_sound &= columns.get(column, wanted) == wanted
+    return np.where(is_sound, GROUND, LOW_NOISE)
