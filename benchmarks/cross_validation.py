@@ -62,11 +62,11 @@ def read(path: Path) -> list[Example]:
     return list(cloud_examples(returns, cell, "lidar"))
 
 
-def dealt(examples: Sequence[Example], folds: int, seed: int) -> list[Dealt]:
+def dealt(examples: Sequence[Example], folds: int, seed: int, side: int = SQUARE) -> list[Dealt]:
     """Dealing goes on from scene to scene, so that the folds get the same number of squares."""
     rng, done, scenes = np.random.default_rng(seed), 0, []
     for example in examples:
-        row, col = np.indices(example.counted.shape) // SQUARE
+        row, col = np.indices(example.counted.shape) // side
         square = row * (col.max() + 1) + col
         scenes.append((example, (done + rng.permutation(square.max() + 1))[square] % folds))
         done += square.max() + 1

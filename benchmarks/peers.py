@@ -2,7 +2,7 @@
 
 This runs in the peers' own environment, and imports only what the named tool needs:
 
-    pip install bulldozer-dtm dsm2dtm cloth-simulation-filter "laspy[lazrs]" rasterio scipy
+    pip install bulldozer-dtm dsm2dtm cloth-simulation-filter pysmrf "laspy[lazrs]" rasterio scipy
 """
 
 import sys
@@ -42,6 +42,15 @@ def csf(source: str, output: Path) -> None:
     output.with_suffix(".untimed").write_text(str(time.perf_counter() - labelled))
 
 
+def smrf(source: str, output: Path) -> None:
+    """Like CSF, it only labels points."""
+    import laspy
+    import pysmrf
+
+    points = laspy.read(source).xyz
+    _grid(points[pysmrf.classify(*points.T).is_ground], output)
+
+
 def decode(source: str, output: Path) -> None:
     """No filter: the time that reading the points takes."""
     import laspy
@@ -66,7 +75,7 @@ def _grid(points, output: Path) -> None:
 
 
 FOR_RASTERS = {"bulldozer": bulldozer, "dsm2dtm": dsm2dtm}
-FOR_CLOUDS = {"csf": csf, "decode": decode}
+FOR_CLOUDS = {"csf": csf, "smrf": smrf, "decode": decode}
 
 if __name__ == "__main__":
     (FOR_RASTERS | FOR_CLOUDS)[sys.argv[1]](sys.argv[2], Path(sys.argv[3]))

@@ -13,7 +13,7 @@ from dtmgrid.learn.simulator import World, first_surface, gridded, make_world, m
 from dtmgrid.learn.simulator.world import Random
 
 HERE = Path(__file__).parent
-SEED, WOODS_SEED = 987_006, 987_100  # Far from the seeds that the shipped models learn from.
+SEED, WOODS_SEED = 987_007, 987_103  # Far from the seeds that the shipped models learn from.
 CRS, WEST, NORTH, SIDE, ALTITUDE = "EPSG:32631", 500_000, 5_000_320, 320, 240
 
 
@@ -61,7 +61,7 @@ def main() -> None:
     write_cloud("stereo_cloud.laz", thinned(points))
 
     woods = make_world(Random(WOODS_SEED), 2 * SIDE, 0.5, "wooded hills")
-    write_raster("wooded_hill.tif", in_stereo(woods, Random(SEED, 6))[1])
+    write_raster("wooded_hill.tif", in_stereo(woods, Random(WOODS_SEED, 6))[1])
     write_raster("wooded_hill_terrain.tif", block_mean(woods.terrain, 2, 2))
 
 

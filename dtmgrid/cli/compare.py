@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import dtmgrid
-from dtmgrid.cli import options
+from dtmgrid.cli import extract_options, options
 from dtmgrid.cli.messages import NOTICE, log, say
+from dtmgrid.cli.routing import Given, Route, RoutedCommand, To, option
 from dtmgrid.cli.running import running
 from dtmgrid.engines.catalogue import ENGINES
 
@@ -28,6 +29,7 @@ _SHOWN = (
     "mean_distance",
     "within_bound",
 )
+_WORDS = {"none": None, "on": True, "true": True, "yes": True, "off": False, "false": False, "no": False}
 
 
 def _sweeps(ctx: click.Context, param: click.Parameter, entries: tuple[str, ...]) -> dict[str, list[Any]]:
@@ -36,14 +38,14 @@ def _sweeps(ctx: click.Context, param: click.Parameter, entries: tuple[str, ...]
         name, _, values = entry.partition("=")
         if not (name and all(values.split(","))):
             raise click.BadParameter(f"{entry!r} is not NAME=VALUE,VALUE,... such as radius=10,20,40.")
-        sweep.setdefault(name, []).extend(map(_number_or_text, values.split(",")))
+        sweep.setdefault(name.lstrip("-").replace("-", "_"), []).extend(map(_value, values.split(",")))
     return sweep
 
 
-def _number_or_text(value: str) -> float | str:
+def _value(text: str) -> float | str | None:
     with suppress(ValueError):
-        return float(value)
-    return value
+        return float(text)
+    return _WORDS.get(text.lower(), text)
 
 
 def _others(ctx: click.Context, param: click.Parameter, entries: tuple[str, ...]) -> dict[str, str]:
@@ -62,44 +64,81 @@ def _several(name: str, plural: str, *choices: str, help: str) -> options.Decora
     return click.option(name, plural, type=click.Choice(choices, case_sensitive=False), multiple=True, help=help)
 
 
-@click.command(short_help="Run engines side by side, and write a report.")
-@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=options.PATH)
+SUBJECTS: dict[str, list[Route]] = {
+    "The study": [
+        option(
+            To.COMMAND,
+            "--reference",
+            type=options.INPUT,
+            metavar="F",
+            help="A DTM, a classified cloud or known heights; or a folder of them.",
+        ),
+        Route(To.COMMAND, options.reference_crs, options.reference_offset, options.by),
+        Route(
+            To.COMMAND,
+            _several("--engine", "engines", *ENGINES, help="An engine to run; repeatable.  [default: both]"),
+            _several(
+                "--preset", "presets", "default", "paper", help="A preset to run; repeatable.  [default: default]"
+            ),
+        ),
+        option(
+            To.COMMAND,
+            "--sweep",
+            multiple=True,
+            metavar="NAME=V,V...",
+            callback=_sweeps,
+            help="Run with each of these values of any option below.",
+        ),
+        option(
+            To.COMMAND,
+            "--other",
+            "others",
+            multiple=True,
+            metavar="[NAME=]F",
+            callback=_others,
+            help="Another tool's DTM or classified cloud, or a folder of them.",
+        ),
+        option(
+            To.COMMAND,
+            "--baseline",
+            metavar="RUN",
+            help="What differences are against.  [default: the first engine, unswept]",
+        ),
+    ],
+    "The scenes": [
+        Route(To.COMMAND, options.georeferencing, options.nodata),
+        *extract_options.routes("source", "screening", "bounds", "use_classes"),
+        Route(To.EXTRACT, options.percentile),
+    ],
+    **{name: routes for name, routes in extract_options.SUBJECTS.items() if name.startswith(("What you", "With --"))},
+    "Running": [
+        Route(To.EXTRACT, options.chunk_size),
+        Route(To.COMMAND, options.workers, options.scheduler, options.overwrite),
+    ],
+}
+
+
+@click.command(cls=RoutedCommand, subjects=SUBJECTS, short_help="Run engines side by side, and write a report.")
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=options.INPUT)
 @click.argument("folder", metavar="OUTDIR", type=options.PATH)
-@click.option("--reference", type=options.PATH, metavar="F", help="A DTM or classified cloud, or a folder of them.")
-@_several("--engine", "engines", *ENGINES, help="An engine to run; repeatable.  [default: both]")
-@_several("--preset", "presets", "default", "paper", help="A preset to run; repeatable.  [default: default]")
-@click.option("--sweep", multiple=True, metavar="NAME=V,V...", callback=_sweeps, help="Run with each of these values.")
-@click.option(
-    "--other", "others", multiple=True, metavar="[NAME=]F", callback=_others, help="Another tool's DTM, or its folder."
-)
-@click.option("--source", type=click.Choice(["auto", "lidar", "stereo"]), default="auto", help="The kind of sensor.")
-@click.option("--resolution", type=options.POSITIVE, metavar="M", help="Clouds: cell size in metres.")
-@options.georeferencing
-@options.nodata
-@options.workers
-@options.scheduler
-@options.overwrite
 @options.verbosity
-def compare(
-    inputs: tuple[Path, ...],
-    folder: Path,
-    engines: tuple[str, ...],
-    workers: int | None,
-    scheduler: str | None,
-    **settings: Any,
-) -> None:
+def compare(inputs: tuple[str, ...], folder: Path, workers: int | None, scheduler: str | None, **_: Any) -> None:
     """Write each engine's DTMs, results.csv and report.html to OUTDIR, and print the mean errors.
 
     Each INPUT is a DSM, a point cloud, or a folder in which every file is a scene. NAME_ref.tif is the
-    reference of NAME, and a classified cloud's own labels are its reference.
+    reference of NAME, and a classified cloud's own labels are its reference. A folder of priors, masks or the like
+    may hold one for each scene.
 
     \b
       dtmgrid compare scenes/ study/ --preset default --preset paper
       dtmgrid compare dsm.tif study/ --reference truth.tif --engine mrf --sweep radius=10,20,40
+      dtmgrid compare scenes/ study/ --sweep prior=none,priors/ --by slope
     """
+    given = Given(click.get_current_context())
+    settings = {name: value for name, value in given.to(To.COMMAND).items() if name not in ("workers", "scheduler")}
     with running(workers, scheduler), _announcing_scenes():
-        table = dtmgrid.compare(inputs, folder, **options.given(engines=engines or None), **settings)
-    click.echo("\n".join([_summary(table), *_differences(table)]))
+        table = dtmgrid.compare(inputs, folder, options=given.to(To.EXTRACT, To.ENGINE), **settings)
+    click.echo("\n".join([_summary(table), *_differences(table), *_by_class(table)]))
     say(f"Wrote {folder / 'report.html'}, {folder / 'results.csv'} and the DTMs.")
     if failed := table["failure"].count():
         raise click.ClickException(f"{failed} of {len(table)} results failed; the report tells why, and has the rest")
@@ -137,14 +176,25 @@ def _summary(table: "pd.DataFrame") -> str:
 
 
 def _differences(table: "pd.DataFrame") -> list[str]:
-    """Of each run from the first. The report has every pair."""
+    """Of each run from the baseline. The report has every pair."""
     from dtmgrid.study.trials.differences import HEADLINES, in_words
 
     rows = [
         in_words(row)
         for row in table.attrs["differences"]
-        if row["measure"] in HEADLINES and row["against"] == table["run"].iloc[0]
+        if row["measure"] in HEADLINES and row["against"] == table.attrs["baseline"]
     ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     return ["", "Mean differences, with paired 95% intervals:", *lines] if lines else []
+
+
+def _by_class(table: "pd.DataFrame") -> list[str]:
+    import pandas as pd
+
+    if (classes := pd.DataFrame(table.attrs["by"])).empty or not classes["rmse"].count():
+        return []
+    rmse = classes.pivot_table(index="run", columns="class", values="rmse", sort=False).rename_axis(
+        index=None, columns=None
+    )
+    return ["", "RMSE by class, pooled, m:", rmse.to_string(float_format="{:.3f}".format, na_rep="–")]

@@ -14,8 +14,9 @@ if TYPE_CHECKING:
     from dtmgrid.study.scoring.scores import Scores
 
 _UNIT = click.Choice(["m", "ft", "us-ft"], case_sensitive=False)
-_OPTIONAL = ("rmse_open", "rmse_covered", "within_bound")
+_OPTIONAL = ("rmse_open", "rmse_covered", "slope_rmse", "within_bound")
 """Shown only where an option made them possible."""
+_BY_CLASS = ("total_error", "rmse", "bias", "nmad", "p90", "slope_rmse")
 
 
 @click.command(short_help="Score any tool's result against a reference.")
@@ -29,13 +30,16 @@ _OPTIONAL = ("rmse_open", "rmse_covered", "within_bound")
 )
 @click.option("--crs", metavar="CRS", help="The result's CRS, if it lacks one or has it wrong.")
 @click.option("--z-unit", type=_UNIT, help="The unit of the result's heights.")
-@click.option("--reference-crs", metavar="CRS", help="The reference's CRS.")
+@options.reference_crs
+@options.reference_offset
+@options.by
 @click.option("--reference-z-unit", type=_UNIT, help="The unit of the reference's heights.")
 @options.verbosity
 def evaluate(result: str, reference: str, as_json: bool, **settings: Any) -> None:
     """Print the label and height errors of RESULT.
 
     RESULT and REFERENCE are each a DTM, or a cloud whose ground is class 2 (label 0 in ISPRS text).
+    REFERENCE may also be known heights, as for extract's --ground-points: survey marks, ICESat-2 or GEDI.
     They may differ in grid, CRS and units. Heights are scored in metres.
     """
     with running():
@@ -47,7 +51,13 @@ def _table(scores: "Scores") -> str:
     from dtmgrid.study.scoring.scores import HEIGHT_MEASURES, LABEL_MEASURES
 
     parts = (
-        ("Labels", LABEL_MEASURES, scores.labels_scored, scores.labels_unscored, "two DTMs need --dsm"),
+        (
+            "Labels",
+            LABEL_MEASURES,
+            scores.labels_scored,
+            scores.labels_unscored,
+            "it needs a classified cloud, or two DTMs and --dsm",
+        ),
         ("Heights", HEIGHT_MEASURES, scores.heights_scored, scores.heights_unscored, "one side must be a DTM"),
     )
     lines = []
@@ -60,4 +70,16 @@ def _table(scores: "Scores") -> str:
             if name in _OPTIONAL and getattr(scores, name) is None:
                 continue
             lines.append(f"  {measure.title:<16}{measure.format(getattr(scores, name)):>9} {measure.unit}".rstrip())
-    return "\n".join(lines)
+    return "\n".join(lines + _by_class(scores))
+
+
+def _by_class(scores: "Scores") -> list[str]:
+    from dtmgrid.study.scoring.scores import MEASURES
+
+    names = [name for name in _BY_CLASS if getattr(scores, name) is not None]
+    rows = [["Class", "Scored", *(MEASURES[name].heading for name in names)]]
+    for title, part in scores.by.items():
+        count = f"{part.heights_scored or part.labels_scored:,}"
+        rows.append([title, count, *(MEASURES[name].format(getattr(part, name)) for name in names)])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["", *("  ".join(map(str.rjust, row, widths)) for row in rows)] if scores.by else []

@@ -99,3 +99,9 @@ SUBJECTS: dict[str, list[Route]] = {
     "Writing": [Route(To.COMMAND, options.writing)],
     "Running": [Route(To.EXTRACT, options.chunk_size), Route(To.COMMAND, options.workers, options.scheduler)],
 }
+
+
+def routes(*names: str) -> list[Route]:
+    """Those that hold these options, for other commands to share."""
+    every = [route for subject in SUBJECTS.values() for route in subject]
+    return [route for route in every if any(param.name in names for param in route.params)]

@@ -93,6 +93,13 @@ scheduler = click.option(
     "--scheduler", metavar="ADDRESS", help="A dask.distributed cluster to run on; or threads, processes or synchronous."
 )
 parallelism = stacked(chunk_size, workers, scheduler)
+reference_crs = click.option("--reference-crs", metavar="CRS", help="The reference's CRS, if it lacks one.")
+reference_offset = click.option(
+    "--reference-offset", type=Number(), metavar="M", help="Metres to add to a reference of known heights."
+)
+by = click.option(
+    "--by", type=INPUT, metavar="slope|F.tif", help="Split the errors by slope, or by a raster's classes."
+)
 overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
 writing = stacked(
     click.option("--cog", is_flag=True, help="Write Cloud Optimized GeoTIFFs."),

@@ -41,6 +41,7 @@ ENGINES = {
         settings=(
             Setting("model", "F", "A model made by 'dtmgrid train'.", is_file=True),
             Setting("bias", "B", "Above 0, more is labelled object.  [default: 0]"),
+            Setting("rounds", "N", "Rounds of EM on the overview.  [default: 2; clouds: 4]", above=0),
         ),
         own_options=("probability",),
     ),

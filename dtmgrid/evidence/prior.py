@@ -18,15 +18,20 @@ from dtmgrid.evidence.weighing import Observation
 _USUAL_SCATTER, _LEAST_SCATTER = 1.2, 0.3  # Metres, on open ground.
 _PER_COVER = 0.13  # Metres of further scatter for each metre of cover.
 _OPEN_COVER, _OPEN_DEVIATION = 1.5, 1.0  # Metres, under which a node is open ground.
+_SOME_OPEN = 0.15  # A share of the nodes.
 _INDEPENDENT_AREA = 70.0**2  # Square metres for each independent error.
 _ROUNDS = 6
 _MOST_RETAINED = 0.9  # Keeps the division by 1 − retained finite.
 _WARN_OFFSET, _WARN_RETAINED = 3.0, 0.4
 
-_OFFSETS = {"same datum": (0.0, 1.0, 0.8), "other datum": (0.0, 40.0, 0.2)}
-_RETAINED = {"bare earth": (0.05, 0.07, 0.8), "surface": (0.7, 0.25, 0.2)}
-"""The mean, the deviation and the probability of each."""
 _ENGINE_BIAS = 0.8  # The deviation of the error that a whole scene shares, as a share of the terrain's own.
+# Of the offset, the retained share, and two terms for the terrain's own errors.
+_HYPOTHESES = [
+    Hypothesis((0, 0.05, 0, 0), (1, 0.07, _ENGINE_BIAS, 1), 0.64),  # A bare earth in the input's datum.
+    Hypothesis((0, 0.05, 0, 0), (40, 0.07, _ENGINE_BIAS, 1), 0.16),  # In another.
+    Hypothesis((0, 0.7, 0, 0), (1, 0.25, _ENGINE_BIAS, 1), 0.16),  # A surface.
+]
+_SHIFTED_SURFACE = Hypothesis((0, 0.7, 0, 0), (40, 0.25, _ENGINE_BIAS, 1), 0.04)
 _DOUBTFUL = 3.0  # Metres of deviation.
 
 _REGION, _MOST_REGIONS = 1000.0, 64
@@ -70,13 +75,8 @@ class Prior:
         design = np.stack(
             [np.ones_like(cover), cover, deviation, doubt * (cover - np.average(cover, weights=doubt + 1e-9))]
         )
-        priors = [
-            Hypothesis(
-                (offset[0], retained[0], 0, 0), (offset[1], retained[1], _ENGINE_BIAS, 1), offset[2] * retained[2]
-            )
-            for offset in _OFFSETS.values()
-            for retained in _RETAINED.values()
-        ]
+        # Without open ground, a bare earth under an even canopy would pass for a surface in a lower datum.
+        priors = [*_HYPOTHESES, _SHIFTED_SURFACE] if is_open.mean() > _SOME_OPEN else _HYPOTHESES
         found = Calibration(0, 0, _USUAL_SCATTER, _REGION, np.zeros((1, 1)))
         residuals = difference - np.median(difference[is_open] if is_open.any() else difference)
         for _ in range(_ROUNDS):

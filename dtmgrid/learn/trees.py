@@ -1,6 +1,6 @@
 """The two parts that are boosted trees: the paper preset's label field, and the rule from surface to point labels."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -57,12 +57,25 @@ def finished(engine: Engine, example: Example) -> Estimate:
     return replace(estimate, terrain=fill_laplace(terrain, tolerance=0.01))
 
 
+def fit_described(
+    booster: Booster,
+    training: Iterable[Described],
+    calibration: Iterable[Described],
+    seed: int,
+    most: int = _MOST_SAMPLES,
+    base: Classifier | None = None,
+) -> Classifier:
+    """From at most `most` samples of each scene."""
+    rng = np.random.default_rng(seed)
+    samples, held_out = (Samples.joined([_drawn(one, most, rng) for one in part]) for part in (training, calibration))
+    return calibrate(booster.fit(samples, rng, base), held_out)
+
+
 def _fit(
     booster: Booster, split: Split, describe: Callable[[Example], Described], seed: int, base: Classifier | None = None
 ) -> Classifier:
-    rng, each = np.random.default_rng(seed), _MOST_SAMPLES // len(split.training)
-    training, calibration = (Samples.joined([_drawn(describe(one), each, rng) for one in part]) for part in split)
-    return calibrate(booster.fit(training, rng, base), calibration)
+    training, calibration = (map(describe, part) for part in split)
+    return fit_described(booster, training, calibration, seed, _MOST_SAMPLES // len(split.training), base)
 
 
 def _drawn(described: Described, most: int, rng: np.random.Generator) -> Samples:

@@ -139,13 +139,13 @@ def _survey(layers: Grid, number: Numbers, boxes: Numbers, gaps: Grid, spacing: 
                 if number[row, col] < 0:
                     continue
                 measured += 1
-                as_low += abs(height[row, col] - level) < 0.5 * min(abs(gaps[i]), 2 * _DEPTH)
+                as_low += height[row, col] - level < 0.5 * min(abs(gaps[i]), 2 * _DEPTH)
                 size = (abs(least[row, col]) + abs(most[row, col])) / 2
+                blank += height[row, col] <= 0 and size == 0
                 if size == size:
                     roots, bends = roots + np.sqrt(np.sqrt(size)), bends + 1
                 if 1 < col < cols - 2:
                     bend = abs(height[row, col - 2] + height[row, col + 2] - 2 * height[row, col])
-                    blank += height[row, col] <= 0 and height[row, col] == height[row, col + 2]
                     calm, judged = calm + (bend < _OPEN_BEND * max(spacing / 2, 1)), judged + (bend == bend)
         usual = (roots / max(bends, 1)) ** 4  # A mean of fourth roots, which walls hardly move.
         limit, rough, known = max(_ROUGHER * usual, _LEAST_BEND), 0.0, 0.0

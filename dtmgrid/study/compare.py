@@ -17,6 +17,7 @@ from dtmgrid.api.extract import extract
 from dtmgrid.engines.base import Engine, Preset, Source
 from dtmgrid.engines.catalogue import ENGINES
 from dtmgrid.errors import DtmgridWarning, OutputError, ParameterError
+from dtmgrid.io.evidence.chosen import Chosen
 from dtmgrid.io.geodesy.units import height_unit, parse_crs
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.outputs import PathLike, check_outputs, staged, together
@@ -24,13 +25,14 @@ from dtmgrid.study.report import Report
 from dtmgrid.study.scoring.scores import Tally
 from dtmgrid.study.trials.cases import Case, Item, find_cases
 from dtmgrid.study.trials.differences import differences
-from dtmgrid.study.trials.runs import Run, distinct, plan_runs
-from dtmgrid.study.trials.table import as_table, pooled, row_of, save_csv
+from dtmgrid.study.trials.options import paths_in
+from dtmgrid.study.trials.runs import Plan, Run, distinct, plan_runs
+from dtmgrid.study.trials.table import as_table, pooled, pooled_by_class, row_of, rows_by_class, save_csv
 from dtmgrid.study.trials.trial import Outcome, Reading, Trial, failures_noted
 
 log = logging.getLogger("dtmgrid")
 
-TABLE, REPORT = "results.csv", "report.html"
+TABLE, TABLE_BY_CLASS, REPORT = "results.csv", "results_by_class.csv", "report.html"
 
 
 def compare(
@@ -48,6 +50,11 @@ def compare(
     nodata: float | None = None,
     z_unit: str | None = None,
     overwrite: bool = False,
+    baseline: str | None = None,
+    by: Item | None = None,
+    reference_crs: Any = None,
+    reference_offset: float | None = None,
+    options: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """Run engines over scenes, and score them where there is a reference.
 
@@ -57,19 +64,26 @@ def compare(
         engines: "crf", "mrf", or engines with their settings, a user's own among them.
         presets: Run each engine that has presets with each of these.
         sweep: Values by setting, such as `{"radius": [10, 20]}`. Engines that have the setting run with each.
-        reference: A DTM or a classified cloud, or a folder with one under each scene's name. By default it is
+            Anything that `options` takes can be swept.
+        reference: Any that `evaluate` takes, or a folder with one under each scene's name. By default it is
             `NAME_ref.tif` beside a scene, and a classified cloud's own labels.
-        others: Other tools' results by name: a DTM, or a folder with one under each scene's name.
-        source: As for `extract`.
-        resolution, crs, nodata: As for `rasterize` and `open_dsm`; they apply to the scenes.
+        others: Other tools' results by name: a DTM or a classified cloud, or a folder with one for each scene.
+        source, resolution: As for `extract`.
+        crs, nodata: As for `open_dsm`; they apply to the scenes.
         z_unit: The unit of heights in every file.
         overwrite: Whether existing outputs may be replaced.
+        baseline: The name of the run that differences are against. By default it is the first engine with nothing
+            swept, which is run too if the sweep leaves it out.
+        by, reference_crs, reference_offset: As for `evaluate`.
+        options: Further arguments of `extract`, `percentile`, and the engines' settings, such as `{"prior": "maps/"}`.
+            A folder may hold a file for each scene.
 
     Returns:
         A row for each scene and run, with the measures of `evaluate`, the time, the iterations and the settings.
         A run that fails gives a warning, and its row tells why in `failure`. `attrs["pooled"]` holds each run's
         measures over all scenes as one. With several scenes, `attrs["differences"]` lists the mean difference in each
-        measure between each two runs, with a paired, seeded 95% interval from `low` to `high`.
+        measure between each two runs, with a paired, seeded 95% interval from `low` to `high`. `attrs["baseline"]`
+        names the baseline, and `attrs["by"]` lists each run's pooled measures in each class.
 
     Example:
         >>> import dtmgrid
@@ -77,34 +91,37 @@ def compare(
         >>> table["run"].tolist()
         ['crf', 'mrf']
     """
-    if source not in ("auto", *get_args(Source)):
-        raise ParameterError(f"there is no source {source!r}; choose auto, lidar or stereo")
-    for name, given in ("sweep", sweep), ("others", others):
+    for name, given in ("sweep", sweep), ("others", others), ("options", options):
         if given and not hasattr(given, "items"):
             raise ParameterError(f"{name} is a {type(given).__name__}; give a dict, with a name for each entry")
-    reading = Reading(parse_crs(crs), z_unit and height_unit(None, z_unit), nodata, resolution, source)
-    others = others or {}
-    runs = plan_runs(_listed(engines), _listed(presets), sweep or {}, others)
-    tools = [run.name for run in runs if run.engine is None]
+    reading = Reading(
+        parse_crs(crs), z_unit and height_unit(None, z_unit), nodata, parse_crs(reference_crs), reference_offset, by
+    )
+    others, fixed = others or {}, {"source": source, "resolution": resolution, **(options or {})}
+    plan = plan_runs(_listed(engines), _listed(presets), sweep or {}, others, fixed, baseline)
+    tools = [run.name for run in plan.runs if run.engine is None]
     cases = find_cases(_listed(scenes), reference, dict(zip(tools, others.values(), strict=True)))
-    study = _Study(cases, runs, reading, None if output is None else Path(output))
+    study = _Study(cases, plan, reading, None if output is None else Path(output))
     with nullcontext() if output is None else _folder(Path(output)), together(overwrite):
-        check_outputs(study.outputs, [path for case in cases for path in case.paths], overwrite)
+        given_files = [Chosen.of(path).source for run in plan.runs for path in paths_in({**run.options, "by": by})]
+        check_outputs(study.outputs, [*given_files, *(path for case in cases for path in case.paths)], overwrite)
         return study.run()
 
 
 class _Study:
-    def __init__(self, cases: list[Case], runs: list[Run], reading: Reading, folder: Path | None) -> None:
+    def __init__(self, cases: list[Case], plan: Plan, reading: Reading, folder: Path | None) -> None:
+        runs, self._baseline, self._by_class = plan.runs, plan.baseline, list[dict[str, Any]]()
         self._cases, self._runs, self._reading, self._folder = cases, runs, reading, folder
         self._pools = {run.name: Tally() for run in runs}
-        self._report = Report(runs)
+        self._report = Report(plan)
         pairs = [(case.name, run.name) for case in cases for run in runs if run.engine is not None]
         stems = distinct((f"{_file_name(scene)}.{_file_name(run)}" for scene, run in pairs), "{}.{}")
         self._dtms = {pair: folder / f"{stem}.tif" for pair, stem in zip(pairs, stems, strict=True)} if folder else {}
 
     @property
     def outputs(self) -> list[Path]:
-        return [self._folder / REPORT, self._folder / TABLE, *self._dtms.values()] if self._folder else []
+        names = [REPORT, TABLE, *[TABLE_BY_CLASS] * (self._reading.by is not None)]
+        return [*(self._folder / name for name in names), *self._dtms.values()] if self._folder else []
 
     def run(self) -> pd.DataFrame:
         _warm_up(self._runs)
@@ -114,7 +131,11 @@ class _Study:
             rows += self._run_case(case)
         table, pools = as_table(rows), pooled(self._pools)
         table.attrs["pooled"] = pools.to_dict("index")
-        table.attrs["differences"] = differences(table)
+        table.attrs["differences"] = differences(table, self._baseline)
+        table.attrs["baseline"], table.attrs["by"] = self._baseline, pooled_by_class(self._pools)
+        if self._folder and self._reading.by is not None:
+            with staged(self._folder / TABLE_BY_CLASS) as (csv,):
+                save_csv(pd.DataFrame(self._by_class), csv)
         if self._folder:
             with staged(self._folder / TABLE, self._folder / REPORT) as (csv, html):
                 save_csv(table, csv)
@@ -124,13 +145,14 @@ class _Study:
     def _run_case(self, case: Case) -> list[dict[str, Any]]:
         trial, outcomes = None, [Outcome(run) for run in self._runs]
         with _assumptions() as assumed, failures_noted(*outcomes):
-            trial = Trial(case, self._reading)
+            trial = Trial(case, self._reading, next(run.options for run in self._runs if run.name == self._baseline))
             outcomes = [trial.attempt(run, self._dtms.get((case.name, run.name))) for run in self._runs]
         if self._folder:
             self._report.add_scene(case.name, trial, outcomes, assumed)
         rows = []
         for outcome in outcomes:
             self._pools[outcome.run.name].merge(outcome.tally)
+            self._by_class += rows_by_class(case.name, outcome)
             if outcome.failure and (trial or outcome is outcomes[0]):
                 what = f"{outcome.run.name} on {case.name}" if trial else case.name
                 warnings.warn(f"{what} failed: {outcome.failure}", DtmgridWarning, stacklevel=4)

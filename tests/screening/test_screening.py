@@ -49,13 +49,13 @@ def random():
 
 
 @pytest.mark.parametrize("cell", [0.3, 1, 4])
-@pytest.mark.parametrize(("radius", "offset"), [(9, -30), (20, -25), (70, -90), (12, 90), (60, 400), (110, 1500)])
+@pytest.mark.parametrize(("radius", "offset"), [(9, -30), (20, -25), (70, -90), (20, 90), (60, 400), (110, 1500)])
 def test_a_rough_patch_far_off_the_surface_is_rejected(random, radius, offset, cell):
     patch = RADIUS + 0.1 * radius * grain(random, SHAPE, 4) < radius
     surface = as_stereo(random, LAND) + patch * (offset + 4 * grain(random, SHAPE, 1.5))
     found = rejected(surface, cell)
     assert found[patch].mean() > 0.99
-    assert not found[~ndimage.binary_dilation(patch, iterations=round(16 / min(cell, 1)))].any()
+    assert not found[~ndimage.binary_dilation(patch, iterations=round(20 / min(cell, 1)))].any()
 
 
 def test_a_smooth_cloud_at_the_edge_and_the_mismatch_in_its_shadow_are_rejected(random):

@@ -78,7 +78,7 @@ def test_a_sweep_of_an_own_engine(scenes, tmp_path):
     assert np.array_equal(kept, town(10))
     page = Page(tmp_path / "out" / "report.html")
     assert {"10.00", "6.40", "As level varies"} <= set(page.text)  # the mean total error, and the pooled
-    assert page.links and all(link.startswith(("data:image/", "#")) for link in page.links)
+    assert page.links and all(link.startswith(("data:", "#")) for link in page.links)
     assert not page.tags & {"script", "link"}
 
 
@@ -154,9 +154,9 @@ def test_namesakes_and_named_references(scenes, raster):
 
 
 def test_runs_multiply_only_where_a_setting_applies():
-    runs = plan_runs(["mrf", Below()], ["default", "paper"], {"radius": [10.0, 20.0]}, ["below"])
+    runs = plan_runs(["mrf", Below()], ["default", "paper"], {"radius": [10.0, 20.0]}, ["below"]).runs
     sweeps = ["mrf radius=10", "mrf radius=20", "mrf paper radius=10", "mrf paper radius=20"]
-    assert [run.name for run in runs] == [*sweeps, "below", "below (2)"]
+    assert [run.name for run in runs] == [*sweeps, "below", "mrf", "below (2)"]
     assert runs[2].engine == dtmgrid.MRF(preset="paper", radius=10)
 
 
@@ -192,7 +192,15 @@ def test_the_command_reports_a_study_that_failed(tmp_path):
 
 @pytest.mark.parametrize(
     ("extra", "status"),
-    [("--sweep radius", 2), ("--sweep bias=1", 2), ("--sweep radius=-1", 2), ("--crs x", 2), ("--other no.tif", 1)],
+    [
+        ("--sweep radius", 2),
+        ("--sweep bias=1", 2),
+        ("--sweep source=sonar", 2),
+        ("--baseline crf", 2),
+        ("--sweep radius=-1", 2),
+        ("--crs x", 2),
+        ("--other no.tif", 1),
+    ],
 )
 def test_misuse_leaves_nothing(scenes, tmp_path, extra, status):
     done = CliRunner().invoke(main, ["compare", str(scenes), str(tmp_path / "out"), "--engine", "mrf", *extra.split()])
@@ -204,3 +212,53 @@ def test_a_reference_among_the_scenes_is_not_one_of_them(raster):
     terrain = raster("mixed/terrain.tif", np.full((10, 10), 100))
     raster("mixed/dsm.tif", town(10))
     assert list(dtmgrid.compare(terrain.parent, reference=terrain, engines=Below())["scene"]) == ["dsm"]
+
+
+@pytest.mark.parametrize(
+    ("levels", "baseline", "runs", "against"),
+    [
+        ([110, 102], None, ["below level=110", "below level=102"], "below level=102"),
+        ([110, 101], None, ["below level=110", "below level=101", "below"], "below"),
+        ([110, 101], "below level=101", ["below level=110", "below level=101"], "below level=101"),
+    ],
+)
+def test_differences_are_against_the_unswept_engine_unless_another_is_named(scenes, levels, baseline, runs, against):
+    table = dtmgrid.compare(scenes, engines=Below(), sweep={"level": levels}, baseline=baseline)
+    assert list(table["run"].unique()) == runs and table.attrs["baseline"] == against
+    row = next(row for row in table.attrs["differences"] if row["measure"] == "rmse")
+    assert (row["run"], row["against"], row["difference"]) == ("below level=110", against, approx(1.5, abs=1e-3))
+
+
+def test_options_of_extract_are_swept_and_found_for_each_scene(scenes, raster):
+    for name, side in (("small", 10), ("large", 20)):
+        masks = raster(f"masks/{name}_objects.tif", town(side)).parent
+    sweep = {"object_mask": [None, f"{masks}@105"], "screening": [False]}
+    table = dtmgrid.compare(
+        scenes, engines="mrf", sweep=sweep, options={"delta0": 20}, baseline="mrf object_mask=none screening=off"
+    )
+    assert list(table["rmse"]) == approx([1, 0, 2, 0], abs=0.05)
+    assert table["run"][1] == "mrf object_mask=masks@105 screening=off"
+
+
+def test_a_sweep_of_the_resolution_and_of_the_rounds(sample_data):
+    sweep = {"resolution": [2.0, 4.0], "rounds": [1]}
+    table = dtmgrid.compare(sample_data / "cloud.laz", engines="crf", sweep=sweep, options={"percentile": 0})
+    assert list(table["run"]) == ["crf rounds=1 resolution=2", "crf rounds=1 resolution=4", "crf"]
+    assert table["rmse"][0] < table["rmse"][1] and list(table["setting_rounds"][:2]) == [1, 1]
+
+
+def test_another_tools_cloud_is_scored_on_its_labels_and_on_the_terrain_of_its_ground(cloud):
+    east, south = np.mgrid[0.5:20, 0.5:20].reshape(2, -1)
+    z = town(20).ravel()
+    truth = cloud("town.las", np.column_stack([east, south, z, np.where(z > 100, 1, 2)]))
+    theirs = cloud("theirs.las", np.column_stack([east, south, z, np.where((z > 100) | (east > 18), 1, 2)]))
+    row = dtmgrid.compare(truth, engines=Below(), others={"rival": theirs}).iloc[1]
+    assert (row["total_error"], row["rmse"]) == approx((10, 0), abs=1e-3)
+
+
+def test_known_heights_are_a_reference_and_errors_split_by_class(scenes, raster, tmp_path):
+    marks = np.array([[500_005, 3_999_995, 100], [500_009, 3_999_999, 99]], float)
+    classes = raster("classes.tif", [[1, 2], [1, 1]], cell=7)
+    table = dtmgrid.compare(scenes, tmp_path / "out", engines=Below(110), reference=marks, by=classes)
+    assert [(row["class"], row["rmse"]) for row in table.attrs["by"]] == [("1", approx(5)), ("2", approx(1))]
+    assert len((tmp_path / "out" / "results_by_class.csv").read_text().splitlines()) == 5

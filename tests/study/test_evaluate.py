@@ -173,7 +173,7 @@ def test_many_errors_are_sampled_evenly(monkeypatch):
     monkeypatch.setattr(scoring, "_MOST_KEPT", 20_000)
     tally = scoring.HeightTally()
     for errors in np.split(np.linspace(0, 1, 200_000), 20):
-        tally.add(errors, errors)
+        tally.add(scoring.HeightErrors(*[errors] * 6))
     assert len(tally.sample) <= 20_000
     assert (tally.measures()["p95"], tally.measures()["bias"]) == (approx(0.95, abs=0.01), approx(0.5))
 
@@ -182,8 +182,11 @@ def test_refusals(raster, cloud):
     dtm = raster("a.tif", np.zeros((3, 3)) + 5)
     with pytest.raises(dtmgrid.DtmgridError, match="no area in common"):
         dtmgrid.evaluate(dtm, raster("b.tif", np.ones((3, 3)), shift=(100, 0)))
-    with pytest.raises(dtmgrid.DtmgridError, match="no ground points"):
-        dtmgrid.evaluate(dtm, cloud("b.las", [(1, 1, 1, 0), (2, 2, 2, 1)]))
+    unclassified = cloud("b.las", [(1, 1, 1, 0), (2, 2, 2, 1)])
+    with pytest.warns(dtmgrid.DtmgridWarning, match="taking all its points as ground"):
+        assert dtmgrid.evaluate(dtm, unclassified).bias == approx(3.5)
+        with pytest.raises(dtmgrid.DtmgridError, match="can score only a DTM"):
+            dtmgrid.evaluate(cloud("c.las", TRUTH), unclassified)
     with pytest.raises(dtmgrid.DtmgridError, match="both sides are rasters"):
         dtmgrid.evaluate(dtm, cloud("c.las", TRUTH), dsm=dtm)
     with pytest.raises(dtmgrid.DtmgridError, match="tolerance"):

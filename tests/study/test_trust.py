@@ -46,10 +46,10 @@ def test_pairing_finds_a_small_steady_gain_among_scenes_that_differ_widely():
     runs = {"a": base, "steady": base - [0.1, 0.12, 0.09, 0.11, 0.1, 0.08], "lucky": base - [0, 3, -0.2, -0.1, 0, -0.2]}
     rows = [{"scene": scene, "run": run, "rmse": runs[run][scene]} for run in runs for scene in range(6)]
     table = pd.DataFrame(rows, columns=["scene", "run", *MEASURES])
-    steady, lucky, _ = found = differences(table)
+    steady, lucky, _ = found = differences(table, "a")
     assert steady["difference"] == pytest.approx(-0.1)
     assert [in_words(row)[-1] for row in (steady, lucky)] == ["steady is better", "may be chance"]
-    assert differences(table) == found
+    assert differences(table, "a") == found
 
 
 @pytest.mark.parametrize("scenes", [3, 10])

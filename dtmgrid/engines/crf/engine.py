@@ -14,6 +14,7 @@ from dtmgrid.engines.crf.format1.method import Format1
 from dtmgrid.engines.crf.format2.method import Format2
 from dtmgrid.engines.crf.model import Model
 from dtmgrid.engines.crf.model_file import load_model, shipped_model
+from dtmgrid.engines.crf.paper import method as paper
 from dtmgrid.engines.crf.paper.method import Paper
 from dtmgrid.engines.crf.point_rule import are_aloft, describe_points
 from dtmgrid.engines.levels import guided, to_overview
@@ -21,6 +22,7 @@ from dtmgrid.engines.points import label_by_distance
 from dtmgrid.errors import ParameterError
 from dtmgrid.kernels.jit.compiled import Grid
 
+_MOST_ROUNDS = 50
 _COARSEST_FOR_TREES = 3.0
 """Metres. On sparser clouds, the shipped point rule takes rugged land for objects."""
 
@@ -33,11 +35,13 @@ class CRF:
         preset: "default", or "paper" for the paper's 13 features, 30 trees and closed-form E-step.
         model: A file from `dtmgrid.train`. Without one, the shipped model is used.
         bias: Added to the log-odds of "object" (b in equation 8). Above 0, fewer objects pass for ground.
+        rounds: Of EM on the overview, after the first; by default 2, and 4 for clouds. For the paper preset, the most.
     """
 
     preset: Preset = "default"
     model: str | PathLike[str] | None = None
     bias: float = 0.0
+    rounds: int | None = None
 
     name: ClassVar[str] = "crf"
     _own: ClassVar[Model | None] = None
@@ -47,6 +51,10 @@ class CRF:
             raise ParameterError(f"unknown preset {self.preset!r}: use 'default' or 'paper'")
         if not isinstance(self.bias, int | float | np.number) or not math.isfinite(self.bias):
             raise ParameterError(f"bias is {self.bias!r}: give a finite number, usually between -3 and 3")
+        if self.rounds is not None:
+            if self.rounds not in range(1, _MOST_ROUNDS + 1):
+                raise ParameterError(f"rounds is {self.rounds!r}: give a whole number from 1 to {_MOST_ROUNDS}")
+            object.__setattr__(self, "rounds", int(self.rounds))
         if self.model is not None:
             own = load_model(self.model)  # Read now, so that it fails early and travels to a cluster's workers.
             if own.preset != self.preset:
@@ -69,8 +77,10 @@ class CRF:
         return self._method.run(scene)
 
     def label_points(self, points: Points, scene: Scene, estimate: Estimate) -> NDArray[np.bool_]:
+        if self.preset == "paper":
+            return paper.label_points(points, scene, estimate)
         rules = self._own.points if self._own else ()
-        if not rules and self.preset == "default" and scene.cell <= _COARSEST_FOR_TREES:
+        if not rules and scene.cell <= _COARSEST_FOR_TREES:
             rules = shipped_model().points
         if not rules:
             return label_by_distance(points, scene, estimate)
@@ -82,10 +92,10 @@ class CRF:
     @property
     def _method(self) -> Default | Format1 | Format2 | Paper:
         if self.preset == "paper":
-            return Paper(self._own, self.bias)
+            return Paper(self._own, self.bias, self.rounds)
         model = self._own or shipped_model()
         if model.networks is not None:
-            return (Format2 if model.networks.version == 2 else Default)(model.networks, self.bias)
+            return (Format2 if model.networks.version == 2 else Default)(model.networks, self.bias, self.rounds)
         shipped = shipped_model().networks
         assert shipped is not None
-        return Format1(model, Default(shipped), self.bias)
+        return Format1(model, Default(shipped, rounds=self.rounds), self.bias)

@@ -39,8 +39,9 @@ _STEP, _WALLED = 0.7, 0.85
 values remove lower crops, and walled gardens."""
 
 _ROOF_OPENINGS, _COARSEST_FOR_ROOFS = (40.0, 80.0), 8.0  # Metres: half widths of roofs, and the overview's cell.
-_LOW_ROOF, _ROOF_TALL = (2.0, 7.0), 0.05
-"""Metres between which such a roof stands above the opening, and the share of it that may be higher."""
+_ROOF_LEVELS, _TRACK = (1.3, 2.0), 1.0
+"""Metres above the opening at which roofs are cut out, which on a slope is less than their height; and tracks' most."""
+_HIGHEST_ROOF, _ROOF_TALL = 7.0, 0.05  # Metres, and the share of such a roof that may be higher.
 _ROOF_WALL, _ROOF_WALLED = 1.6, 0.85  # Metres that a step must drop, along this share of the outline.
 _ROOF_DEPTH = 10.0  # Metres of area for each metre of outline. Less takes dikes for roofs.
 
@@ -111,15 +112,16 @@ def find_low_roofs(height: Grid, cell: float) -> tuple[Mask, Mask]:
     by_wall = dilate(np.fmax(*np.abs(steps(height))), 1) > _ROOF_WALL
     for metres in _ROOF_OPENINGS if cell <= _COARSEST_FOR_ROOFS else ():
         above = height - _open(height, round(metres / cell))
-        number, count = ndimage.label(above > _LOW_ROOF[0])
-        edge = erode(above, 1) <= _LOW_ROOF[0]
-        area, outline, walled, tall = (
-            np.bincount(number[cells], minlength=count + 1)
-            for cells in (number > 0, edge, edge & by_wall, above > _LOW_ROOF[1])
-        )
-        is_wide = area * cell > _ROOF_DEPTH * outline
-        roofs |= (is_wide & (walled > _ROOF_WALLED * outline) & (tall < _ROOF_TALL * area))[number]
-        lowest |= above < _LOW_ROOF[0] / 2
+        for level in _ROOF_LEVELS:
+            number, count = ndimage.label(above > level)
+            edge = erode(above, 1) <= level
+            area, outline, walled, tall = (
+                np.bincount(number[cells], minlength=count + 1)
+                for cells in (number > 0, edge, edge & by_wall, above > _HIGHEST_ROOF)
+            )
+            is_wide = area * cell > _ROOF_DEPTH * outline
+            roofs |= (is_wide & (walled > _ROOF_WALLED * outline) & (tall < _ROOF_TALL * area))[number]
+        lowest |= above < _TRACK
     return roofs, lowest & ~roofs & (closing(roofs.astype(np.float32), 1) > 0)
 
 

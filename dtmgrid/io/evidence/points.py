@@ -20,16 +20,23 @@ class GroundPoints:
     """Without a CRS they share the input's, unless they can only be in degrees."""
 
     def __init__(
-        self, source: PointSource, grid: GeoGrid, whole: GeoGrid, z_scale: float, offset: float | None
+        self,
+        source: PointSource,
+        grid: GeoGrid,
+        whole: GeoGrid,
+        z_scale: float,
+        offset: float | None,
+        crs_option: str = "--ground-points-crs",
     ) -> None:
         """`grid` is a part of `whole`, or all of it. `offset` is in metres, and stands in for any shift of datum."""
         self._name, self._grid, self._whole, self.offset, self.read = source.name, grid, whole, offset or 0.0, 0
+        self._crs_option = crs_option
         self._batches = self._counted(source.batches())
         if (first := next(self._batches, None)) is None:
             raise InputError(
                 f"{source.name} has no ground points; give points with heights, of class 2 if they have classes"
             )
-        self._first, self._crs = first, source.crs or _assumed_crs(source.name, first, grid)
+        self._first, self._crs = first, source.crs or _assumed_crs(source.name, first, grid, crs_option)
         self._scale = metres_per_unit(source.z_unit, self._crs, grid, z_scale)
         warn_of_unknown_shift(source.name, self._crs, grid.crs)
         plane = self._crs or grid.crs
@@ -51,7 +58,7 @@ class GroundPoints:
         if not on_input:
             raise InputError(
                 f"none of the {self.read:,} ground points of {self._name} lies on the input; "
-                "check their area, and their CRS, which --ground-points-crs sets"
+                f"check their area, and their CRS, which {self._crs_option} sets"
             )
 
     def _counted(self, batches: Iterator[Heights]) -> Iterator[np.ndarray]:
@@ -61,12 +68,12 @@ class GroundPoints:
                 yield points
 
 
-def _assumed_crs(name: str, points: np.ndarray, grid: GeoGrid) -> CRS | None:
+def _assumed_crs(name: str, points: np.ndarray, grid: GeoGrid, option: str) -> CRS | None:
     west, south, east, north = grid.bounds
     could_be_degrees = (abs(points[:, :2]) <= (360, 90)).all()
     grid_is_elsewhere = west > 360 or east < -360 or south > 90 or north < -90
     if grid.crs is None or not (could_be_degrees and grid_is_elsewhere):
         return None
-    message = f"{name} has no CRS: assuming longitude and latitude on WGS 84; if not, give --ground-points-crs"
+    message = f"{name} has no CRS: assuming longitude and latitude on WGS 84; if not, give {option}"
     warnings.warn(message, DtmgridWarning, stacklevel=2)
     return CRS(4326)

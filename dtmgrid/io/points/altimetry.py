@@ -26,6 +26,10 @@ def is_ellipsoidal(names: Iterable[str]) -> bool:
     return not set(names).isdisjoint(HEIGHTS.split())
 
 
+def is_mission_table(names: Iterable[str]) -> bool:
+    return not set(names).isdisjoint([*HEIGHTS.split(), *_PHOTON_CLASSES, *_PHOTON_SIGNS])
+
+
 def las_classes(columns: Mapping[str, np.ndarray], name: object) -> np.ndarray | None:
     """For the rows of a mission's table, by plain names; None for any other table."""
     if not set(columns).isdisjoint(_PHOTON_CLASSES + _PHOTON_SIGNS):

@@ -40,6 +40,7 @@ class TextFile(TableFile):
         self._layout = detect_layout(head, self._dialect, path)
         self.coloured = set(COLOURS) <= set(self._layout.columns)
         self.is_ellipsoidal = altimetry.is_ellipsoidal([plain_name(self._layout.title("z"))])
+        self.is_from_satellite = altimetry.is_mission_table(map(plain_name, self._layout.header or ()))
         self._first_rows = head[self._layout.start :] if self._layout.header is None else []
 
     def identity(self) -> tuple:

@@ -1,10 +1,12 @@
 """Charts as SVG, each with its own legend, so that it can be saved from the page and used as it is."""
 
 import io
+import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Real
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -13,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
-from dtmgrid.study.report.markup import Markup, image
+from dtmgrid.study.report.markup import Markup, download, image, tag
 from dtmgrid.study.scoring.scores import MEASURES
 from dtmgrid.study.trials.runs import Run
 from dtmgrid.study.trials.trial import Outcome
@@ -29,8 +31,8 @@ _STYLE = {
     "text.usetex": False,
     "font.family": "sans-serif",
     "font.sans-serif": ["DejaVu Sans", "Verdana"],
-    "font.size": 8.5,
-    "axes.titlesize": 9.5,
+    "font.size": 9,
+    "axes.titlesize": 10,
     "axes.titleweight": "bold",
     "axes.titlelocation": "left",
     "axes.spines.top": False,
@@ -49,31 +51,71 @@ _LEAST_CHANGE = 0.001
 """Percent. An iteration that changes nothing is drawn here, at the foot of the logarithmic axis."""
 
 
+def intervals(differences: Sequence[Mapping[str, Any]], baseline: str, colours: Colours) -> Markup:
+    """Rows of `differences` against the baseline, with a panel for each measure."""
+    runs, measures = (list(dict.fromkeys(row[key] for row in differences)) for key in ("run", "measure"))
+    with _figure(1.1 + 0.32 * (len(runs) + 1)) as figure:
+        panels = figure.subplots(1, len(measures), sharey=True, squeeze=False)[0]
+        for axes, measure in zip(panels, measures, strict=True):
+            axes.axvline(0, color=_INK, lw=1)
+            axes.plot(0, 0, "D", color=colours[baseline], ms=6)
+            for row in (row for row in differences if row["measure"] == measure):
+                place, colour = runs.index(row["run"]) + 1, colours[row["run"]]
+                axes.plot([row["low"], row["high"]], [place, place], "|-", color=colour, lw=2, ms=8)
+                axes.plot(row["difference"], place, "o", color=colour, ms=7)
+            axes.set(title=MEASURES[measure].heading, xlabel=f"Difference from {_shortened(baseline)}; left is better")
+            axes.grid(False, axis="y")
+        panels[0].set_yticks(range(len(runs) + 1), map(_shortened, [baseline, *runs]))
+        panels[0].set_ylim(len(runs) + 0.6, -0.6)
+        return _finished(figure, "Mean differences, with 95% intervals")
+
+
+def type_i_against_ii(table: pd.DataFrame, means: pd.DataFrame, runs: Sequence[Run], colours: Colours) -> Markup:
+    """A large dot for each run's mean and a faint one for each scene. A line joins an engine's runs along a sweep."""
+    with _figure(4.2) as figure:
+        axes = figure.subplots()
+        for setting in dict.fromkeys(name for run in runs for name in run.swept):
+            for line in _lines_along(runs, setting).values():
+                along = means.loc[[line[value] for value in sorted(line)]]
+                axes.plot(along["type_i"], along["type_ii"], color="#9aa3ad", lw=1)
+        for run, colour in colours.items():
+            scenes = table[table["run"] == run]
+            axes.plot(scenes["type_i"], scenes["type_ii"], "o", color=colour, alpha=0.3, mew=0)
+            axes.plot(*means.loc[run, ["type_i", "type_ii"]], "o", color=colour, ms=10, mec="white", label=f" {run}")
+        axes.set(xlabel="Type I: ground removed, %", ylabel="Type II: objects kept, %", xlim=(0, None), ylim=(0, None))
+        return _finished(figure, "Type I against type II errors")
+
+
+def by_class(pooled: pd.DataFrame, measures: Sequence[str], colours: Colours) -> Markup:
+    return _bars(pooled, "class", measures, colours, "Errors by class")
+
+
 def by_scene(table: pd.DataFrame, measures: Sequence[str], colours: Colours) -> Markup:
-    """Grouped bars, with a panel for each measure."""
-    scenes = table.dropna(subset=measures, how="all")["scene"].unique()
+    return _bars(table, "scene", measures, colours, "Errors by scene")
+
+
+def _bars(table: pd.DataFrame, key: str, measures: Sequence[str], colours: Colours, description: str) -> Markup:
+    """A group for each value of the column `key`, and a panel for each measure."""
+    groups = table.dropna(subset=measures, how="all")[key].unique()
     with _figure(1.2 + 1.7 * len(measures)) as figure:
         panels = figure.subplots(len(measures), sharex=True, squeeze=False)[:, 0]
         for axes, measure in zip(panels, measures, strict=True):
-            values, width = table.pivot(index="scene", columns="run", values=measure).loc[scenes], 0.8 / len(colours)
+            values = table.pivot(index=key, columns="run", values=measure).reindex(index=groups, columns=list(colours))
+            width = 0.8 / len(colours)
             for place, (run, colour) in enumerate(colours.items()):
-                centres = np.arange(len(scenes)) - 0.4 + (place + 0.5) * width
+                centres = np.arange(len(groups)) - 0.4 + (place + 0.5) * width
                 axes.bar(centres, values[run], 0.92 * width, color=colour, label=f" {run}")
-            axes.set(title=MEASURES[measure].heading, xlim=(-0.6, len(scenes) - 0.4))
+            axes.set(title=MEASURES[measure].heading, xlim=(-0.6, len(groups) - 0.4))
             axes.grid(False, axis="x")
-        crowded = len(scenes) * max(map(len, scenes)) > 130
+        crowded = len(groups) * max(map(len, groups)) > 130
         slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-        panels[-1].set_xticks(range(len(scenes)), map(_shortened, scenes), **slant)
-        return _finished(figure, "Errors by scene")
+        panels[-1].set_xticks(range(len(groups)), map(_shortened, groups), **slant)
+        return _finished(figure, description)
 
 
 def sweep(means: pd.DataFrame, runs: Sequence[Run], setting: str, measures: Sequence[str]) -> Markup | None:
     """Mean errors against a numeric setting, with a line for each combination of the other settings."""
-    lines: dict[str, dict[float, str]] = {}
-    for run in runs:
-        if isinstance(run.swept.get(setting), Real):
-            rest = " ".join(word for word in run.name.split(" ") if not word.startswith(f"{setting}="))
-            lines.setdefault(rest, {})[run.swept[setting]] = run.name
+    lines = _lines_along(runs, setting)
     if not measures or all(len(line) < 2 for line in lines.values()):
         return None
     with _figure(3) as figure:
@@ -83,6 +125,16 @@ def sweep(means: pd.DataFrame, runs: Sequence[Run], setting: str, measures: Sequ
                 axes.plot(values, means.loc[map(line.get, values), measure], "o-", color=colour, label=f" {name}")
             axes.set(title=MEASURES[measure].heading, xlabel=setting)
         return _finished(figure, f"Mean errors as {setting} varies")
+
+
+def _lines_along(runs: Sequence[Run], setting: str) -> dict[str, dict[float, str]]:
+    """For each combination of the other settings, the run at each value of a numeric one."""
+    lines: dict[str, dict[float, str]] = {}
+    for run in runs:
+        if isinstance(value := run.swept.get(setting), Real) and not isinstance(value, bool):
+            rest = " ".join(word for word in run.name.split(" ") if not word.startswith(f"{setting}="))
+            lines.setdefault(rest, {})[float(value)] = run.name
+    return lines
 
 
 def profiles_and_convergence(
@@ -134,10 +186,13 @@ def _figure(height: float) -> Iterator[Figure]:
 def _finished(figure: Figure, description: str) -> Markup:
     """Labels start with a space, since matplotlib hides one that starts with an underscore."""
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, map(_shortened, labels), loc="outside lower center", ncols=6, frameon=False)
+    if handles:
+        figure.legend(handles, map(_shortened, labels), loc="outside lower center", ncols=5, frameon=False)
     file = io.BytesIO()
     figure.savefig(file, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    return image(file.getvalue(), "svg+xml", description, class_="chart")
+    name = re.sub(r"\W+", "-", description.lower()).strip("-")
+    chart = tag("div", image(file.getvalue(), "svg+xml", description), class_="chart")
+    return tag("div", chart, download(file.getvalue(), "image/svg+xml", f"{name}.svg", "Save as SVG"))
 
 
 def _shortened(name: str) -> str:

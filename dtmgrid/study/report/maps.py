@@ -1,4 +1,4 @@
-"""A scene's maps: a column for each run, and a row each for terrain, difference and labels."""
+"""A scene's maps: terrain, difference and labels, for each run. A click opens one large."""
 
 import io
 from collections.abc import Sequence
@@ -51,8 +51,8 @@ class Maps:
             [f"Labels against {against}:", *self._swatches()],
         )
         rows = zip((shades, differences, labels), keys, strict=True)
-        columns = f"--columns:{len(shades)};--shape:{self._width_over_height():.3f}"
-        return tag("div", [[tag("p", key, class_="key"), row] for row, key in rows], class_="maps", style=columns)
+        shape = f"--shape:{self._width_over_height():.3f}"
+        return tag("div", [[tag("p", key, class_="key"), row] for row, key in rows], class_="maps", style=shape)
 
     @property
     def _baseline(self) -> np.ndarray:
@@ -80,7 +80,7 @@ class Maps:
     def _verdicts(self, outcome: Outcome) -> np.ndarray:
         """Each cell mixes the colours of its points, with more weight for mistakes, which are few."""
         counts = outcome.verdicts
-        if counts is None:
+        if counts is None or not counts.any():
             said, first = outcome.labels, self.outcomes[0].labels
             counts = np.array(
                 [(first == one) & (said == other) for one in (OBJECT, GROUND) for other in (OBJECT, GROUND)]
@@ -114,9 +114,9 @@ class Maps:
     def _figure(self, rgba: np.ndarray, what: str, whose: str) -> Markup:
         file = io.BytesIO()
         imsave(file, np.ascontiguousarray(rgba.clip(0, 1)), format="webp", pil_kwargs=_encoding(rgba))
-        return tag(
-            "figure", image(file.getvalue(), "webp", f"{what}: {whose}"), tag("figcaption", tag("b", what), whose)
-        )
+        picture, caption = image(file.getvalue(), "webp", f"{what}: {whose}"), tag("figcaption", tag("b", what), whose)
+        # A checkbox holds whether the map is open, so that the page needs no script.
+        return tag("label", tag("input", type="checkbox"), tag("figure", picture, caption), class_="map")
 
 
 def closed(values: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import base64
 from collections.abc import Iterable
 from html import escape
 
-_VOID = ("img", "meta", "br")
+_VOID = ("img", "meta", "br", "input")
 
 
 class Markup(str):
@@ -18,7 +18,19 @@ def tag(name: str, /, *children: object, **attributes: object) -> Markup:
 
 
 def image(data: bytes, kind: str, description: str, **attributes: object) -> Markup:
-    return tag("img", src=f"data:image/{kind};base64,{base64.b64encode(data).decode()}", alt=description, **attributes)
+    return tag("img", src=_data_url(data, f"image/{kind}"), alt=description, **attributes)
+
+
+def download(data: bytes, kind: str, file_name: str, text: str) -> Markup:
+    return tag("a", text, href=_data_url(data, kind), download=file_name, class_="save")
+
+
+def folded(title: object, *children: object, **attributes: object) -> Markup:
+    return tag("details", tag("summary", title), children, **attributes)
+
+
+def _data_url(data: bytes, kind: str) -> str:
+    return f"data:{kind};base64,{base64.b64encode(data).decode()}"
 
 
 def _content(child: object) -> str:

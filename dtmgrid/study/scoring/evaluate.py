@@ -8,18 +8,26 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.io.clouds import open_cloud
+from dtmgrid.io.evidence.sources import open_points
 from dtmgrid.io.geodesy.crs import assumed_shared
+from dtmgrid.io.geodesy.units import height_unit
 from dtmgrid.io.grids.dimensions import in_yx
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.dsm import as_dsm, open_dsm
+from dtmgrid.io.text.reading import TextFile
+from dtmgrid.io.vectors.reading import is_vector
 from dtmgrid.study.scoring.labelled import LabelledCloud
-from dtmgrid.study.scoring.matching import Candidate, Terrain
+from dtmgrid.study.scoring.marks import Marks
+from dtmgrid.study.scoring.matching import Candidate, Reference, Terrain, add_verdict
 from dtmgrid.study.scoring.scores import Scores, Tally
+from dtmgrid.study.scoring.strata import splitter
 from dtmgrid.study.scoring.surface import TOLERANCE, Surface
 
 Data = PathLike | list[PathLike] | xr.DataArray
@@ -30,7 +38,7 @@ _SUSPICIOUS_BIAS = 5.0
 
 def evaluate(
     result: Data | xr.Dataset,
-    reference: Data,
+    reference: Data | np.ndarray | pd.DataFrame,
     *,
     dsm: PathLike | xr.DataArray | None = None,
     uncertainty: PathLike | xr.DataArray | None = None,
@@ -39,23 +47,28 @@ def evaluate(
     z_unit: str | None = None,
     reference_crs: Any = None,
     reference_z_unit: str | None = None,
+    reference_offset: float | None = None,
+    by: PathLike | xr.DataArray | None = None,
 ) -> Scores:
     """Score a terrain model or a classified cloud. The two sides may differ in grid, CRS and unit of height.
 
     Args:
         result: A DTM, as a path or a DataArray; a cloud whose ground is class 2; or the Dataset that `extract` returns.
-        reference: A DTM, or a cloud with LAS classes or ISPRS labels.
+        reference: A DTM; a cloud with LAS classes or ISPRS labels; or whatever `extract` takes as `ground_points`.
         dsm: The surface under which a DTM was found. With it, two DTMs get label errors too, and the RMSE is split
             into open ground and what lies under objects.
         uncertainty: A DTM's error bound, to count the errors within it. The Dataset from `extract` brings its own.
-        tolerance: Where a DTM has to label points, ground is within so many metres of it, plus 1.25 times its slope.
+        tolerance: Where a DTM has to label points, ground is within this many metres of it, plus 1.25 times its slope.
         crs, z_unit: Replace what the files of `result`, `dsm` and `uncertainty` state, as in `open_dsm`.
         reference_crs, reference_z_unit: The same for `reference`.
+        reference_offset: Metres to add to a reference of points without labels, in place of converting their datum.
+        by: "slope", or a raster of classes, to split the errors by.
 
     Returns:
         A dataclass of `type_i`, `type_ii`, `total_error` and `within_bound` in percent; `kappa`; `rmse`, `rmse_open`,
-        `rmse_covered`, `mae`, `bias`, `nmad`, `p95` and `mean_distance` in metres; and the counts `labels_scored`,
-        `labels_unscored`, `heights_scored` and `heights_unscored`. Measures that these inputs can't give are None.
+        `rmse_covered`, `mae`, `bias`, `nmad`, `p90`, `p95` and `mean_distance` in metres; `slope_rmse` in degrees; and
+        the counts `labels_scored`, `labels_unscored`, `heights_scored` and `heights_unscored`. Measures that these
+        inputs can't give are None. `by` holds the same for each class.
 
     Example:
         >>> import dtmgrid
@@ -65,17 +78,18 @@ def evaluate(
     """
     if not (isinstance(tolerance, Real) and 0 <= tolerance < math.inf):
         raise ParameterError(f"the tolerance is {tolerance!r}: give metres from 0 up, such as {TOLERANCE}")
-    truth = open_reference(reference, reference_crs, reference_z_unit)
     candidate = _open_candidate(result, dsm, tolerance, crs, z_unit)
+    truth = open_reference(reference, candidate.terrain, reference_crs, reference_z_unit, reference_offset)
     if dsm is not None and not (isinstance(candidate.terrain, Surface) and isinstance(truth, Surface)):
         raise ParameterError("a DSM applies only when both sides are rasters; leave it out")
     if uncertainty is not None:
         if not isinstance(candidate.terrain, Surface):
             raise ParameterError("an uncertainty applies only to a DTM, not to a cloud; leave it out")
         candidate = replace(candidate, bound=open_surface(uncertainty, crs, z_unit))
-    tally = Tally(heights=candidate.height_errors(truth))
-    for _, said, true in candidate.verdicts(truth):
-        tally.labels.add(said, true)
+    tally, split = Tally(), splitter(by, truth, candidate.terrain)
+    candidate.add_height_errors(tally, truth, split)
+    for verdict in candidate.verdicts(truth):
+        add_verdict(tally, verdict, split)
     check_alignment(tally, candidate.terrain, truth)
     scores = tally.scores()
     if candidate.bound is not None and scores.heights_scored and scores.within_bound is None:
@@ -89,11 +103,35 @@ def open_terrain(data: Data, crs: Any = None, z_unit: str | None = None) -> Terr
     return open_surface(data, crs, z_unit)
 
 
-def open_reference(data: Data, crs: Any = None, z_unit: str | None = None) -> Terrain:
-    reference = open_terrain(data, crs, z_unit)
-    if isinstance(reference, LabelledCloud) and not reference.has_ground():
-        raise InputError(f"{reference.name} has no ground points (class 2, or label 0): give a classified reference")
-    return reference
+def open_reference(
+    data: Any, result: Terrain, crs: Any = None, z_unit: str | None = None, offset: float | None = None
+) -> Reference:
+    """Points without labels are placed on the grid of `result`."""
+    if _has_labels_or_cells(data, crs):
+        if offset is not None:
+            raise ParameterError("an offset applies only to a reference of points without labels; leave it out")
+        return open_terrain(data, crs, z_unit)
+    source = open_points(data, crs)
+    if not isinstance(result, Surface):
+        raise InputError(f"{source.name} has no ground points (class 2, or label 0), so it can score only a DTM")
+    source = replace(source, z_unit=height_unit(None, z_unit)) if z_unit else source
+    return Marks(source, result.grid, result.z_scale, offset)
+
+
+def _has_labels_or_cells(data: Any, crs: Any) -> bool:
+    if isinstance(data, np.ndarray | pd.DataFrame) or is_vector(data):
+        return False
+    if not names_clouds(data):
+        return True
+    with warnings.catch_warnings(action="ignore"):  # The second reading gives them.
+        cloud = open_cloud(data, crs=crs)
+        if isinstance(cloud.files[0], TextFile) and cloud.files[0].is_from_satellite:
+            return False
+        if LabelledCloud(cloud).has_ground():
+            return True
+    if not isinstance(cloud.files[0], TextFile):
+        _warn(f"{cloud.name} has no ground points (class 2): taking all its points as ground; if not, classify it")
+    return False
 
 
 def open_surface(data: Data, crs: Any = None, z_unit: str | None = None) -> Surface:
@@ -106,7 +144,7 @@ def open_heights(data: Data, **reading: Any) -> xr.DataArray:
     return open_dsm(data, **reading) if isinstance(data, str | os.PathLike | list | tuple) else as_dsm(data)
 
 
-def check_alignment(tally: Tally, result: Terrain, reference: Terrain) -> None:
+def check_alignment(tally: Tally, result: Terrain, reference: Reference) -> None:
     """Refuse a pair with nothing in common, and warn of what may have been misread."""
     pair = f"{result.name} and {reference.name}"
     if not (tally.labels.scored or tally.heights.scored):

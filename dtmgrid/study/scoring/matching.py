@@ -12,11 +12,14 @@ from dtmgrid.api.classify_points import classify_points
 from dtmgrid.io.geodesy.units import METRES_PER_UNIT
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.study.scoring.labelled import LabelledCloud, PointLookup
+from dtmgrid.study.scoring.marks import Marks
 from dtmgrid.study.scoring.samples import UNKNOWN, Labels, Samples, share_coordinates
-from dtmgrid.study.scoring.scores import HeightTally
+from dtmgrid.study.scoring.scores import HeightErrors, Tally
+from dtmgrid.study.scoring.strata import Splitter
 from dtmgrid.study.scoring.surface import TOLERANCE, Surface
 
 Terrain = Surface | LabelledCloud
+Reference = Terrain | Marks
 Verdict = tuple[Samples, Labels, Labels]
 """Places, the result's labels there, and the reference's."""
 
@@ -33,44 +36,48 @@ class Candidate:
     tolerance: float = TOLERANCE
     bound: Surface | None = None
     """What the DTM's errors are claimed to stay within."""
+    cloud: LabelledCloud | None = None
+    """The classified cloud that a DTM was made from, whose labels then count."""
 
     @classmethod
     def of_extraction(cls, result: xr.Dataset, tolerance: float = TOLERANCE) -> Self:
         bound = Surface(result["uncertainty"], "the uncertainty") if "uncertainty" in result else None
         return cls(Surface(result.dtm, "the result"), extraction=result, tolerance=tolerance, bound=bound)
 
-    def height_errors(self, reference: Terrain) -> HeightTally:
+    def add_height_errors(self, tally: Tally, reference: Reference, split: Splitter | None) -> None:
         """At the reference's cells or ground points; or at the result's ground points, if it is the cloud."""
-        tally = HeightTally()
+        sampled: Reference
         if isinstance(self.terrain, Surface):
             surface, sampled, sign = self.terrain, reference, 1
         elif isinstance(reference, Surface):
             surface, sampled, sign = reference, self.terrain, -1
         else:
-            return tally
+            return
         for samples in sampled.terrain_samples():
-            above, distance = surface.offsets(samples)
-            tally.add(sign * above, distance, samples.area)
-            if isinstance(self._measurements, Surface):
-                tally.add_cover(above, self._measurements.heights_at(samples) - samples.z)
-            if self.bound is not None:
-                tally.add_bound(above, self.bound.heights_at(samples))
-        return tally
+            (above, distance), unknown = surface.offsets(samples), np.full(len(samples), np.nan)
+            dsm = self._measurements.heights_at(samples) if isinstance(self._measurements, Surface) else unknown
+            bound = unknown if self.bound is None else self.bound.heights_at(samples)
+            slopes = (unknown, unknown) if samples.slope is None else (samples.slope, surface.slopes_at(samples))
+            errors = HeightErrors(sign * above, distance, dsm - samples.z, bound, *slopes)
+            for part, members in tally.parts(split(samples) if split else {}):
+                part.heights.add(errors.where(members))
 
-    def verdicts(self, reference: Terrain) -> Iterator[Verdict]:
+    def verdicts(self, reference: Reference) -> Iterator[Verdict]:
         """At the reference's points; or, if that is a raster, at the result's points or its DSM's cells."""
         if isinstance(reference, LabelledCloud):
             label = self._labeller(reference)
             for samples in reference.samples():
                 assert samples.labels is not None
                 yield samples, label(samples), samples.labels
-        elif self._measurements is not None:
+        elif isinstance(reference, Surface) and self._measurements is not None:
             for samples in self._measurements.samples():
                 said = self._labeller(None)(samples) if samples.labels is None else samples.labels
                 yield samples, said, reference.label(samples, self.tolerance)
 
     @cached_property
     def _measurements(self) -> Terrain | None:
+        if self.cloud is not None:
+            return self.cloud
         if self.extraction is not None:
             dtm = self.extraction.dtm
             labelled = self.extraction.get("gridded", dtm + self.extraction.ndsm)
@@ -80,6 +87,8 @@ class Candidate:
     def _labeller(self, cloud: LabelledCloud | None) -> Callable[[Samples], Labels]:
         if isinstance(self.terrain, LabelledCloud):
             return PointLookup(self.terrain).label
+        if self.cloud is not None:
+            return PointLookup(self.cloud).label
         if cloud is None or self.extraction is None or not self._shares_coordinates(cloud, self.extraction):
             return partial(self.terrain.label, tolerance=self.tolerance)
         ground = classify_points([file.path for file in cloud.cloud.files], self.extraction)
@@ -89,6 +98,12 @@ class Candidate:
     def _shares_coordinates(self, cloud: LabelledCloud, extraction: xr.Dataset) -> bool:
         same_unit = Frame.of(extraction.dtm).z_scale == METRES_PER_UNIT[cloud.cloud.z_unit]
         return same_unit and share_coordinates(cloud.crs, self.terrain.crs)
+
+
+def add_verdict(tally: Tally, verdict: Verdict, split: Splitter | None) -> None:
+    samples, said, truth = verdict
+    for part, members in tally.parts(split(samples) if split else {}):
+        part.labels.add(said[members], truth[members])
 
 
 def _where_covered(ground: np.ndarray, terrain: Surface, samples: Samples) -> Labels:

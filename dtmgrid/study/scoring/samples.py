@@ -23,8 +23,8 @@ class Samples:
     """Metres."""
     crs: CRS | None
     labels: Labels | None = None
-    area: np.ndarray | None = None
-    """How much of its surface each cell stands for, in any unit. Points count alike."""
+    slope: np.ndarray | None = None
+    """Of each cell, as rise over run. Points have none."""
     number: np.ndarray | None = None
     """Each point's place in its cloud."""
 

@@ -1,13 +1,15 @@
 """The measures of error, and the running sums that they come from."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dtmgrid.study.scoring.samples import UNKNOWN, Labels
 
 _MOST_KEPT = 2**22
-"""Beyond so many errors, the NMAD and the 95th percentile come from a random sample of them."""
+"""Beyond this many errors, the NMAD and the percentiles come from a random sample of them."""
 _COVER = 1.5
 """Metres. A surface that stands higher above the reference is an object; less may be a stereo surface's noise."""
 
@@ -45,6 +47,15 @@ class Scores:
     """Where it shows an object."""
     within_bound: float | None = None
     """Percent of the errors that stay within the result's own uncertainty, which aims at 90."""
+    p90: float | None = None
+    """The 90th percentile of the errors' sizes, also known as LE90."""
+    slope_rmse: float | None = None
+    """Of the result's slope against a reference raster's, in degrees."""
+    by: dict[str, "Scores"] = field(default_factory=dict)
+    """The same measures for each class of slope or of a raster, if that was asked for."""
+
+    def as_row(self) -> dict[str, float | None]:
+        return {name: value for name, value in vars(self).items() if name != "by"}
 
 
 @dataclass(frozen=True)
@@ -72,13 +83,42 @@ HEIGHT_MEASURES = {
     "mae": Measure("MAE", "m", 3),
     "bias": Measure("Bias", "m", 3),
     "nmad": Measure("NMAD", "m", 3),
+    "p90": Measure("90th percentile", "m", 3),
     "p95": Measure("95th percentile", "m", 3),
     "mean_distance": Measure("Mean distance", "m", 3),
     "rmse_open": Measure("RMSE, open", "m", 3),
     "rmse_covered": Measure("RMSE, covered", "m", 3),
+    "slope_rmse": Measure("Slope RMSE", "°", 2),
     "within_bound": Measure("Within bound", "%", 1),
 }
 MEASURES = LABEL_MEASURES | HEIGHT_MEASURES
+
+
+class Stratum(NamedTuple):
+    """A class by which errors are split."""
+
+    rank: float
+    name: str
+
+
+Strata = dict[Stratum, np.ndarray]
+"""Which of some samples lie in each."""
+
+
+class HeightErrors(NamedTuple):
+    """At some samples, in metres. NaN stands for unknown."""
+
+    error: np.ndarray
+    distance: np.ndarray
+    cover: np.ndarray
+    """The surface's height above the reference."""
+    bound: np.ndarray
+    slope: np.ndarray
+    """The sampled side's, as rise over run."""
+    other_slope: np.ndarray
+
+    def where(self, chosen: np.ndarray | slice) -> "HeightErrors":
+        return HeightErrors(*(values[chosen] for values in self))
 
 
 @dataclass
@@ -121,24 +161,25 @@ class HeightTally:
     sample: np.ndarray = field(default_factory=lambda: np.empty(0, np.float32))
     """Each error is in it with the probability `rate`."""
     rate: float = 1.0
-    parts: np.ndarray = field(default_factory=lambda: np.zeros((3, 2)))
-    """A sum and a count each: of squared errors in the open, of those under cover, and of errors within their bound."""
+    parts: np.ndarray = field(default_factory=lambda: np.zeros((4, 2)))
+    """A sum and a count each: of squared errors in the open and under cover, of errors within their bound, and of
+    squared errors of slope."""
 
-    def add_cover(self, error: np.ndarray, cover: np.ndarray) -> None:
-        """`cover` is the surface's height above the reference. NaN, in a void, is neither open nor covered."""
-        for part, chosen in enumerate((cover <= _COVER, cover > _COVER)):
-            squares = error[chosen & ~np.isnan(error)] ** 2
-            self.parts[part] += squares.sum(), len(squares)
-
-    def add_bound(self, error: np.ndarray, bound: np.ndarray) -> None:
-        self.parts[2] += np.count_nonzero(np.abs(error) <= bound), np.count_nonzero(~np.isnan(error + bound))
-
-    def add(self, error: np.ndarray, distance: np.ndarray, area: np.ndarray | None = None) -> None:
-        scored = ~np.isnan(error)
-        error, area = error[scored], np.ones(scored.sum()) if area is None else area[scored]
-        terms = (error, np.abs(error), error**2, distance[scored] * area, area)
+    def add(self, errors: HeightErrors) -> None:
+        error, distance, cover, bound, slope, other_slope = errors.where(~np.isnan(errors.error))
+        area = np.sqrt(1 + np.nan_to_num(slope) ** 2)
+        terms = (error, np.abs(error), error**2, distance * area, area)
         sums = np.array([term.sum(dtype=np.float64) for term in terms])
-        self.merge(HeightTally(len(error), len(scored) - len(error), sums, error.astype(np.float32)))
+        turn = np.degrees(np.arctan(other_slope) - np.arctan(slope))
+        parts = (
+            error[cover <= _COVER] ** 2,
+            error[cover > _COVER] ** 2,
+            (np.abs(error) <= bound)[~np.isnan(bound)],
+            turn[~np.isnan(turn)] ** 2,
+        )
+        counted = np.array([(part.sum(), len(part)) for part in parts], float)
+        unscored = len(errors.error) - len(error)
+        self.merge(HeightTally(len(error), unscored, sums, error.astype(np.float32), parts=counted))
 
     def merge(self, other: "HeightTally") -> None:
         self.scored, self.unscored = self.scored + other.scored, self.unscored + other.unscored
@@ -154,12 +195,14 @@ class HeightTally:
         if not self.scored:
             return {}
         bias, mae, mean_square = (self.sums[:3] / self.scored).tolist()
-        in_open, covered, within = (_ratio(*part) for part in self.parts.tolist())
+        in_open, covered, within, slope = (_ratio(*part) for part in self.parts.tolist())
         return {
             "rmse": mean_square**0.5,
             "mae": mae,
             "bias": bias,
             "nmad": 1.4826 * float(np.median(np.abs(self.sample - np.median(self.sample)))),
+            "p90": float(np.percentile(np.abs(self.sample), 90)),
+            "slope_rmse": slope and slope**0.5,
             "p95": float(np.percentile(np.abs(self.sample), 95)),
             "mean_distance": float(self.sums[3] / self.sums[4]),
             "rmse_open": in_open and in_open**0.5,
@@ -177,15 +220,25 @@ class Tally:
 
     labels: LabelTally = field(default_factory=LabelTally)
     heights: HeightTally = field(default_factory=HeightTally)
+    by: dict[Stratum, "Tally"] = field(default_factory=dict)
+
+    def parts(self, strata: Strata) -> Iterator[tuple["Tally", np.ndarray | slice]]:
+        """Itself with all samples, and the tally of each stratum with the samples in it."""
+        yield self, np.s_[:]
+        for stratum, members in strata.items():
+            yield self.by.setdefault(stratum, Tally()), members
 
     def merge(self, other: "Tally") -> None:
         self.labels.merge(other.labels)
         self.heights.merge(other.heights)
+        for stratum, tally in other.by.items():
+            self.by.setdefault(stratum, Tally()).merge(tally)
 
     def scores(self) -> Scores:
+        measures: dict[str, Any] = self.labels.measures() | self.heights.measures()
         return Scores(
-            **self.labels.measures(),
-            **self.heights.measures(),
+            **measures,
+            by={stratum.name: self.by[stratum].scores() for stratum in sorted(self.by)},
             labels_scored=self.labels.scored,
             labels_unscored=self.labels.unscored,
             heights_scored=self.heights.scored,

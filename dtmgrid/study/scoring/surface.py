@@ -11,6 +11,7 @@ from scipy import ndimage
 from dtmgrid.api.preview import rise
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import crs_of, locate, transform_of
+from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.kernels.distance import distance_to_surface
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.study.scoring.samples import UNKNOWN, Labels, Samples
@@ -30,6 +31,7 @@ class Surface:
 
     def __init__(self, heights: xr.DataArray, name: str, ground: xr.DataArray | None = None) -> None:
         self.name, self.crs, self._transform = name, crs_of(heights), transform_of(heights)
+        self.grid, self.z_scale = GeoGrid.of(heights), Frame.of(heights).z_scale
         frame, stages = Frame.of(heights), Stages()
         self._cell = (frame.cell_across, frame.cell_down) if frame.transposed else (frame.cell_down, frame.cell_across)
         self._tiling = Tiling.regular(heights.shape, TILE)
@@ -45,8 +47,7 @@ class Surface:
             row, col = at = np.nonzero(~np.isnan(heights[inner]))
             x, y = locate(self._transform, col + tile.left + 0.5, row + tile.top + 0.5)
             labels = None if self._ground is None else self._ground.read(tile)[at].astype(np.int8)
-            area = np.sqrt(1 + _slope(heights, self._cell)[inner][at] ** 2)
-            yield Samples(x, y, heights[inner][at], self.crs, labels, area)
+            yield Samples(x, y, heights[inner][at], self.crs, labels, _slope(heights, self._cell)[inner][at])
 
     def terrain_samples(self) -> Iterator[Samples]:
         return self.samples()
@@ -57,6 +58,20 @@ class Surface:
         for members, patch in self._patches(samples, halo=1):
             heights[members] = patch.interpolated(patch.heights)
         return heights
+
+    def slopes_at(self, samples: Samples) -> np.ndarray:
+        """Rise over run, from the differences between its own cells."""
+        slopes = np.full(len(samples), np.nan)
+        for members, patch in self._patches(samples, halo=2):
+            slopes[members] = patch.interpolated(_slope(patch.heights, self._cell))
+        return slopes
+
+    def nearest_at(self, samples: Samples) -> np.ndarray:
+        """The value of the cell that holds each sample."""
+        values = np.full(len(samples), np.nan)
+        for members, patch in self._patches(samples, halo=0):
+            values[members] = ndimage.map_coordinates(patch.heights, [patch.row, patch.col], order=0, mode="nearest")
+        return values
 
     def offsets(self, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
         """How far the surface lies above each sample, and how far away its nearest point is."""

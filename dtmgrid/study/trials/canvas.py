@@ -13,7 +13,7 @@ from dtmgrid.study.scoring.matching import Terrain
 from dtmgrid.study.scoring.samples import UNKNOWN, Labels, Samples
 from dtmgrid.study.scoring.surface import Surface
 
-_MOST_CELLS = 512
+_MOST_CELLS = 640
 
 
 class Canvas:
@@ -29,9 +29,8 @@ class Canvas:
         """Metres down and across."""
         return self._frame.cell_down * self._step, self._frame.cell_across * self._step
 
-    def thinned(self, grid: xr.DataArray) -> np.ndarray:
-        """A grid of the scene's own shape."""
-        return self._frame.north_up(grid[:: self._step, :: self._step].to_numpy())
+    def nearest(self, values: Surface) -> np.ndarray:
+        return self._frame.north_up(values.nearest_at(self._centres).reshape(self._shape))
 
     def heights(self, terrain: Terrain) -> np.ndarray:
         """In metres. A cloud's ground points are triangulated."""

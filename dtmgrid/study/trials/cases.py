@@ -7,12 +7,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.io.clouds import is_cloud, list_files
 from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.gdal import is_virtual
+from dtmgrid.io.vectors.reading import is_vector
 from dtmgrid.study.trials.runs import distinct
 
 Item = PathLike | xr.DataArray
@@ -32,13 +35,19 @@ class Case:
     """By the name of the run. None where a tool's folder has no DTM for this scene."""
 
     @property
+    def stem(self) -> str:
+        """By which its files are found in folders."""
+        return _stem(self.data)
+
+    @property
     def paths(self) -> list[PathLike]:
         items = [self.data, self.reference, *self.others.values()]
         return [item for item in items if isinstance(item, str | os.PathLike)]
 
 
 def find_cases(inputs: Sequence[Item], reference: Item | None, others: Mapping[str, Item]) -> list[Case]:
-    for item in (*inputs, *others.values(), *([] if reference is None else [reference])):
+    in_memory = reference is None or isinstance(reference, np.ndarray | pd.DataFrame)
+    for item in (*inputs, *others.values(), *([] if in_memory else [reference])):
         _require(item)
     named = {Path(item).resolve() for item in (reference, *others.values()) if isinstance(item, str | os.PathLike)}
     scenes = _without_references([scene for item in inputs for scene in _scenes_in(item, named)])
@@ -65,7 +74,9 @@ def find_cases(inputs: Sequence[Item], reference: Item | None, others: Mapping[s
 def _require(item: object) -> None:
     if not isinstance(item, str | os.PathLike | xr.DataArray):
         raise ParameterError(f"scenes, references and DTMs are paths or DataArrays, not {type(item).__name__}")
-    if not isinstance(item, xr.DataArray) and not (is_virtual(item) or Path(item).exists()):
+    if not isinstance(item, xr.DataArray) and not (
+        is_virtual(item) or Path(os.fspath(item).partition("|")[0]).exists()
+    ):
         raise InputError(f"{item} does not exist; check the path")
 
 
@@ -101,7 +112,7 @@ def _beside(scene: Item) -> Path | None:
 
 def _counterpart(scene: Item, place: Item, ending: str) -> Item | None:
     """A file serves every scene; a folder has one for each, under the scene's name."""
-    if isinstance(place, xr.DataArray) or not Path(place).is_dir():
+    if not isinstance(place, str | os.PathLike) or not Path(place).is_dir():
         return place
     return _find(Path(place), [_stem(scene) + ending, _stem(scene)], but=scene)
 
@@ -110,8 +121,12 @@ def _find(folder: Path, stems: list[str], but: Item | None = None) -> Path | Non
     """By the order of the stems, and rasters before clouds."""
     files = [path for path in folder.iterdir() if path.stem in stems]
     files = [path for path in files if not (isinstance(but, Path) and path.resolve() == but.resolve())]
-    files = [path for path in files if path.suffix.lower() in _RASTER_SUFFIXES or is_cloud(path)]
-    return min(files, key=lambda path: (stems.index(path.stem), is_cloud(path), path), default=None)
+    files = [path for path in files if path.suffix.lower() in _RASTER_SUFFIXES or is_cloud(path) or is_vector(path)]
+    return min(
+        files,
+        key=lambda path: (stems.index(path.stem), path.suffix.lower() not in _RASTER_SUFFIXES, path),
+        default=None,
+    )
 
 
 def _stem(scene: Item) -> str:

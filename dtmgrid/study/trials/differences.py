@@ -10,19 +10,19 @@ from scipy.special import stdtrit
 
 from dtmgrid.study.scoring.scores import MEASURES
 
-HEADLINES = ("total_error", "rmse")
+HEADLINES = ("rmse", "total_error")
 """The measures whose differences are shown. All are returned."""
 
 _RESAMPLES = 10_000
 _KEYS = ("run", "against", "measure", "scenes", "difference", "low", "high")
 
 
-def differences(table: pd.DataFrame) -> list[dict[str, Any]]:
+def differences(table: pd.DataFrame, baseline: str) -> list[dict[str, Any]]:
     """For each measure and pair of runs, the mean of `run` minus `against`, and its 95% interval.
 
-    Only the scenes on which both were scored count, and there must be two.
+    Only the scenes on which both were scored count, and there must be two. The baseline is always `against`.
     """
-    runs, rows = table["run"].unique(), []
+    runs, rows = dict.fromkeys([baseline, *table["run"]]), []
     for measure in MEASURES:
         by_run = table.pivot(index="scene", columns="run", values=measure)
         for against, run in combinations(runs, 2):

@@ -2,54 +2,108 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
+from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
 
 from dtmgrid.engines.base import Engine
 from dtmgrid.engines.registry import make_engine, settings_of
 from dtmgrid.errors import ParameterError
+from dtmgrid.io.rasters.layers import name_of
+from dtmgrid.study.trials.options import DEFAULTS, checked
 
 
 @dataclass(frozen=True)
 class Run:
     name: str
     engine: Engine | None = None
-    """None for another tool, whose DTMs are given."""
+    """None for another tool, whose results are given."""
     swept: Mapping[str, Any] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """The arguments of `extract` that differ from its defaults."""
 
     @property
     def settings(self) -> dict[str, Any]:
         settings = {} if self.engine is None else settings_of(self.engine)
-        return {name: Path(value).name if isinstance(value, PathLike) else value for name, value in settings.items()}
+        return {name: _plain(value) for name, value in (settings | dict(self.options)).items()}
+
+
+class Plan(NamedTuple):
+    runs: list[Run]
+    baseline: str
+    """The name of the run that the others are compared with."""
 
 
 def plan_runs(
-    engines: Sequence[str | Engine], presets: Sequence[str], sweep: Mapping[str, Iterable[Any]], others: Iterable[str]
-) -> list[Run]:
-    """An engine that lacks a swept setting runs without it. Every engine is made now, so that bad values fail early."""
-    bases = [make_engine(engine) for engine in engines]
+    engines: Sequence[str | Engine],
+    presets: Sequence[str],
+    sweep: Mapping[str, Iterable[Any]],
+    others: Iterable[str],
+    fixed: Mapping[str, Any] | None = None,
+    baseline: str | None = None,
+) -> Plan:
+    """An engine that lacks a setting runs without it. Every engine is made now, so that bad values fail early.
+
+    `fixed` holds the engines' settings and the options of `extract` that all runs share.
+    """
+    bases, fixed = [make_engine(engine) for engine in engines], dict(fixed or {})
     varied = {name: _values(name, values) for name, values in sweep.items()}
     if presets:
         varied = {"preset": list(presets)} | varied
     if not bases:
         raise ParameterError("there is nothing to compare; give at least one engine")
-    for name in varied.keys() - {name for base in bases for name in settings_of(base)}:
+    for name in (varied.keys() | fixed.keys()) - {name for base in bases for name in settings_of(base)} - set(DEFAULTS):
         chosen = " or ".join(dict.fromkeys(base.name for base in bases))
-        raise ParameterError(f"{name} is not a setting of the {chosen} engine; sweep another, or change the engine")
-    planned: list[tuple[Engine, dict[str, Any]]] = []
+        raise ParameterError(
+            f"{name} is not a setting of the {chosen} engine, nor an option of extract; give another, or change engine"
+        )
+    planned: list[Run] = []
     for base in bases:
-        own = [name for name in varied if name in settings_of(base)]
+        own = [name for name in varied if name in settings_of(base) or name in DEFAULTS]
         for values in product(*(varied[name] for name in own)):
-            swept = dict(zip(own, values, strict=True))
-            engine = make_engine(base, **swept)
-            if all(engine != other for other, _ in planned):
-                planned.append((engine, swept))
-    names = distinct([*(_name(engine, swept, bases) for engine, swept in planned), *others])
-    runs = [Run(name, engine, swept) for name, (engine, swept) in zip(names, planned, strict=False)]
-    return runs + [Run(name) for name in names[len(runs) :]]
+            run = _run(base, fixed, dict(zip(own, values, strict=True)), bases)
+            planned += [] if any(_are_alike(run, other) for other in planned) else [run]
+
+    usual = {"preset": presets[0]} if presets and "default" not in presets and "preset" in settings_of(bases[0]) else {}
+    unswept = _run(bases[0], fixed, usual, bases)
+    first = next((number for number, run in enumerate(planned) if _are_alike(run, unswept)), len(planned))
+    tools = [Run(name) for name in others]
+    if first == len(planned) and (baseline is None or baseline == unswept.name):
+        planned.append(unswept)
+    names = distinct(run.name for run in planned + tools)
+    if baseline is not None and baseline not in names:
+        raise ParameterError(f"there is no run {baseline!r} to be the baseline; choose from: {', '.join(names)}")
+    runs = [replace(run, name=name) for run, name in zip(planned + tools, names, strict=True)]
+    return Plan(runs, baseline or names[first])
+
+
+def _run(base: Engine, fixed: Mapping[str, Any], swept: Mapping[str, Any], bases: Sequence[Engine]) -> Run:
+    given = {**fixed, **swept}
+    engine = make_engine(base, **{name: value for name, value in given.items() if name in settings_of(base)})
+    options = {
+        name: checked(name, value) for name, value in given.items() if name in DEFAULTS.keys() - settings_of(base)
+    }
+    words = [f"{name}={_short(options[name])}" for name in swept if name in options]
+    options = {name: value for name, value in options.items() if not _is_same(value, DEFAULTS[name])}
+    return Run(" ".join([_name(engine, swept, bases), *words]), engine, swept, options)
+
+
+def _are_alike(one: Run, other: Run) -> bool:
+    return (one.engine, one.options.keys()) == (other.engine, other.options.keys()) and all(
+        _is_same(value, other.options[name]) for name, value in one.options.items()
+    )
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    """Arrays are compared by identity."""
+    return one is other or (all(isinstance(value, str | Real | PathLike) for value in (one, other)) and one == other)
 
 
 def distinct(names: Iterable[str], pattern: str = "{} ({})") -> list[str]:
@@ -87,6 +141,17 @@ def _name(engine: Engine, swept: Mapping[str, Any], bases: Sequence[Engine]) -> 
 
 
 def _short(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:g}"
-    return Path(value).name if isinstance(value, str | PathLike) else str(value)
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    if value is None or isinstance(value, float):
+        return "none" if value is None else f"{value:g}"
+    return Path(value).name if isinstance(value, str) else str(_plain(value))
+
+
+def _plain(value: Any) -> Any:
+    """As a cell of the table holds it."""
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_short, value))
+    if isinstance(value, PathLike | xr.DataArray) or (isinstance(value, str) and "/" in value):
+        return name_of(value, "an array")
+    return "an array" if isinstance(value, np.ndarray | pd.DataFrame) else value

@@ -2,7 +2,6 @@
 
 import csv
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +22,7 @@ def row_of(scene: str, outcome: Outcome, dtm: str | None) -> dict[str, Any]:
         "scene": scene,
         "run": run.name,
         "engine": run.name if run.engine is None else run.engine.name,
-        **asdict(outcome.tally.scores()),
+        **outcome.tally.scores().as_row(),
         "seconds": outcome.seconds,
         "iterations": len(outcome.changes) or None,
         "source": outcome.source,
@@ -31,6 +30,22 @@ def row_of(scene: str, outcome: Outcome, dtm: str | None) -> dict[str, Any]:
         "failure": outcome.failure,
         **{SETTING + name: value for name, value in run.settings.items()},
     }
+
+
+def rows_by_class(scene: str, outcome: Outcome) -> list[dict[str, Any]]:
+    scores = outcome.tally.scores().by
+    return [{"scene": scene, "run": outcome.run.name, "class": name, **one.as_row()} for name, one in scores.items()]
+
+
+def pooled_by_class(tallies: Mapping[str, Tally]) -> list[dict[str, Any]]:
+    """In the order of the classes."""
+    strata = sorted({stratum for tally in tallies.values() for stratum in tally.by})
+    return [
+        {"run": run, "class": stratum.name, **tally.by[stratum].scores().as_row()}
+        for stratum in strata
+        for run, tally in tallies.items()
+        if stratum in tally.by
+    ]
 
 
 def as_table(rows: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
@@ -47,7 +62,7 @@ def means(table: pd.DataFrame) -> pd.DataFrame:
 
 def pooled(tallies: Mapping[str, Tally]) -> pd.DataFrame:
     """By run, over all points and cells as if they were one scene."""
-    return pd.DataFrame([asdict(tally.scores()) for tally in tallies.values()], list(tallies)).astype(float)
+    return pd.DataFrame([tally.scores().as_row() for tally in tallies.values()], list(tallies)).astype(float)
 
 
 def save_csv(table: pd.DataFrame, path: Path) -> None:

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,17 +15,19 @@ from dtmgrid.api.extract import extract
 from dtmgrid.api.rasterize import rasterize
 from dtmgrid.engines.base import Engine
 from dtmgrid.errors import DtmgridError, InputError, OutputError
-from dtmgrid.io.clouds import is_cloud
+from dtmgrid.io.clouds import is_cloud, open_cloud
 from dtmgrid.io.geotiff.writing import write_all
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.study.scoring.evaluate import check_alignment, open_heights, open_reference, open_surface, open_terrain
 from dtmgrid.study.scoring.labelled import LabelledCloud
-from dtmgrid.study.scoring.matching import Candidate, Terrain
+from dtmgrid.study.scoring.matching import Candidate, Reference, add_verdict
 from dtmgrid.study.scoring.samples import UNKNOWN, Labels
 from dtmgrid.study.scoring.scores import Tally
+from dtmgrid.study.scoring.strata import Splitter, splitter
 from dtmgrid.study.scoring.surface import TOLERANCE, Surface
 from dtmgrid.study.trials.canvas import Canvas
 from dtmgrid.study.trials.cases import Case
+from dtmgrid.study.trials.options import for_scene
 from dtmgrid.study.trials.runs import Run
 
 log = logging.getLogger("dtmgrid")
@@ -33,13 +35,14 @@ log = logging.getLogger("dtmgrid")
 
 @dataclass(frozen=True)
 class Reading:
-    """How scenes are read and labelled."""
+    """How scenes and references are read, and errors split."""
 
     crs: Any = None
     z_unit: str | None = None
     nodata: float | None = None
-    resolution: float | None = None
-    source: Any = "auto"
+    reference_crs: Any = None
+    reference_offset: float | None = None
+    by: Any = None
 
 
 @dataclass
@@ -61,17 +64,18 @@ class Outcome:
 class Trial:
     """Opening one reads the scene and its references."""
 
-    def __init__(self, case: Case, reading: Reading) -> None:
-        self._case, self._reading = case, reading
-        self._dsm = self._open_scene()
-        self._measured = Surface(self._dsm, case.name)
-        self.canvas = Canvas(self._dsm)
-        self.shape, self.surface = self._dsm.shape, self.canvas.heights(self._measured)
-        given = None if case.reference is None else open_reference(case.reference, z_unit=reading.z_unit)
-        own = self._own_labels()
+    def __init__(self, case: Case, reading: Reading, options: Mapping[str, Any]) -> None:
+        """The scene is pictured as a run with these `options` reads it."""
+        self._case, self._reading, self._opened = case, reading, dict[tuple[Any, ...], xr.DataArray]()
+        dsm = self._scene(options)
+        self._measured = Surface(dsm, case.name)
+        self.canvas = Canvas(dsm)
+        self.shape, self.surface = dsm.shape, self.canvas.heights(self._measured)
+        given, own = self._given_reference(), self._own_labels()
         # Each is asked what it knows best.
-        self.height_reference: Terrain | None = given or own
-        self.label_reference: Terrain | None = given if isinstance(given, LabelledCloud) else own or given
+        self.height_reference: Reference | None = given or own
+        self.label_reference: Reference | None = given if isinstance(given, LabelledCloud) else own or given
+        self._split: Splitter | None = None
 
     def attempt(self, run: Run, path: Path | None) -> Outcome:
         """Write the run's DTM to `path`, if any."""
@@ -82,11 +86,26 @@ class Trial:
             self._score(candidate, outcome)
         return outcome
 
-    def _open_scene(self) -> xr.DataArray:
+    def _scene(self, options: Mapping[str, Any]) -> xr.DataArray:
+        """Runs that read it alike share it."""
         data, reading = self._case.data, self._reading
-        if not isinstance(data, xr.DataArray) and names_clouds(data):
-            return rasterize(data, resolution=reading.resolution, fill=False, crs=reading.crs, z_unit=reading.z_unit)
-        return open_heights(data, crs=reading.crs, nodata=reading.nodata, z_unit=reading.z_unit)
+        gridding = {name: options[name] for name in ("resolution", "percentile") if name in options and self._is_cloud}
+        if (key := tuple(gridding.items())) not in self._opened:
+            if self._is_cloud:
+                self._opened[key] = rasterize(data, fill=False, crs=reading.crs, z_unit=reading.z_unit, **gridding)
+            else:
+                self._opened[key] = open_heights(data, crs=reading.crs, nodata=reading.nodata, z_unit=reading.z_unit)
+        return self._opened[key]
+
+    @property
+    def _is_cloud(self) -> bool:
+        return names_clouds(self._case.data)
+
+    def _given_reference(self) -> Reference | None:
+        if self._case.reference is None:
+            return None
+        crs, z_unit, offset = self._reading.reference_crs, self._reading.z_unit, self._reading.reference_offset
+        return open_reference(self._case.reference, self._measured, crs, z_unit, offset)
 
     def _own_labels(self) -> LabelledCloud | None:
         if not (self._case.trusts_own_labels and is_cloud(self._case.data)):
@@ -95,34 +114,46 @@ class Trial:
         return cloud if isinstance(cloud, LabelledCloud) and cloud.has_ground() else None
 
     def _extracted(self, engine: Engine, path: Path | None, outcome: Outcome) -> Candidate:
+        options = {name: for_scene(name, value, self._case.stem) for name, value in outcome.run.options.items()}
+        dsm = self._scene(options)
+        options.pop("percentile", None)
         started = time.perf_counter()
-        result = extract(self._dsm, engine, source=self._reading.source)
+        result = extract(dsm, engine, **options)
         outcome.changes = tuple(result["changes"].dropna("iteration").to_numpy().tolist())
         outcome.seconds, outcome.source = time.perf_counter() - started, str(result["source"].to_numpy())
         if path is not None:
             write_all({path: result.dtm.assign_coords(source=outcome.source)}, overwrite=True)
-        outcome.labels = np.where(np.isnan(self.surface), UNKNOWN, self.canvas.thinned(result.ground)).astype(np.int8)
+        labels = self.canvas.nearest(Surface(result.dtm.copy(data=result.ground.data.astype(np.float32)), "the labels"))
+        outcome.labels = np.where(np.isnan(self.surface + labels), UNKNOWN, labels > 0).astype(np.int8)
         return Candidate.of_extraction(result)
 
     def _given(self, outcome: Outcome) -> Candidate:
         dtm = self._case.others[outcome.run.name]
         if dtm is None:
             raise InputError(f"the folder has no DTM for {self._case.name}; name it after the scene")
+        cloud = None
         if is_cloud(dtm):
-            raise InputError(f"{dtm} is a point cloud; give the tool's DTM, or score the cloud with evaluate")
-        terrain = open_surface(dtm, z_unit=self._reading.z_unit)
+            # Its ground is gridded as `--use-classes` does, so that its heights are scored where the engines' are.
+            cloud = LabelledCloud(open_cloud(dtm, crs=self._reading.crs, z_unit=self._reading.z_unit))
+            gridded = rasterize(dtm, fill=False, crs=self._reading.crs, z_unit=self._reading.z_unit)
+            terrain = Surface(extract(gridded, use_classes=True).dtm, cloud.name)
+        else:
+            terrain = open_surface(dtm, z_unit=self._reading.z_unit)
         outcome.labels = self.canvas.label(terrain, self.surface, TOLERANCE)
         if (outcome.labels == UNKNOWN).all():
             raise InputError(f"{terrain.name} doesn't overlap {self._case.name}; check the CRS of both")
-        return Candidate(terrain, self._measured)
+        return Candidate(terrain, self._measured, cloud=cloud)
 
     def _score(self, candidate: Candidate, outcome: Outcome) -> None:
         if self.height_reference is None or self.label_reference is None:
             return
-        tally = Tally(heights=candidate.height_errors(self.height_reference))
+        # Without a reference raster, the first run's slopes serve for all, so that the classes are the same.
+        by, tally = for_scene("by", self._reading.by, self._case.stem), Tally()
+        self._split = self._split or splitter(by, self.height_reference, candidate.terrain)
+        candidate.add_height_errors(tally, self.height_reference, self._split)
         verdicts = np.zeros((4, *self.surface.shape), np.int64)
         for samples, said, truth in candidate.verdicts(self.label_reference):
-            tally.labels.add(said, truth)
+            add_verdict(tally, (samples, said, truth), self._split)
             scored = (said != UNKNOWN) & (truth != UNKNOWN)
             verdicts += self.canvas.count(samples.where(scored), (2 * truth + said)[scored], 4)
         check_alignment(tally, candidate.terrain, self.height_reference)

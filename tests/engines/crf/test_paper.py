@@ -5,7 +5,7 @@ import pytest
 
 from dtmgrid import CRF, Scene
 from dtmgrid.engines.crf.paper.em import DATA_PRECISION, e_step, m_step
-from dtmgrid.engines.crf.paper.features import paper_features
+from dtmgrid.engines.crf.paper.features import FIRST_SCALES, SCALES, paper_features, scales_of
 from dtmgrid.engines.levels import run_whole
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 
@@ -61,12 +61,17 @@ def test_e_step_matches_equation_22():
 
 def test_the_13_features_see_a_roof():
     terrain, roof = house(40)
-    table = paper_features(Scene(terrain + 8 * roof, 1.0))
+    table = paper_features(Scene(terrain + 8 * roof, 1.0), FIRST_SCALES)
     feature = dict(zip(table.names, table.values.reshape(-1, 40, 40), strict=True))
     assert len(feature) == 13
     assert feature["NRH_low"][20, 20] == 255 and feature["NRH_high"][20, 20] == 128
     assert feature["RH"][20, 20] == pytest.approx(128 + 127 * np.sqrt(8 / 40), abs=1.5)
     assert feature["DZD"][20, 20] == pytest.approx(128 + 127 * np.sqrt(9 / 40), abs=1.5)
+
+
+@pytest.mark.parametrize("scales", [FIRST_SCALES, SCALES])
+def test_a_model_is_shown_the_features_that_it_was_trained_on(scales):
+    assert scales_of(paper_features(Scene(house(40)[0], 1.0), scales).names) == scales
 
 
 def test_the_paper_preset_removes_a_house_and_settles():

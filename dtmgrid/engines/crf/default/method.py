@@ -28,6 +28,7 @@ _NOISE_PER_BOUND = 3
 class Default:
     networks: Networks
     bias: float = 0
+    rounds: int | None = None
 
     def halo(self, cell: float) -> int:
         return schedule.working_halo(schedule.working_rounds(cell))
@@ -38,7 +39,8 @@ class Default:
         wide = BOTH.scene(halved(overview))
         first = BOTH.state(Round.run(self.networks.overview, "wide", self.bias, wide, State.first(wide)).state)
         run_round = partial(Round.run, self.networks.overview, "overview", self.bias)
-        outcome = iterate(run_round, overview, schedule.from_wide(first, overview), schedule.overview_rounds(overview))
+        rounds = self.rounds or schedule.overview_rounds(overview)
+        outcome = iterate(run_round, overview, schedule.from_wide(first, overview), rounds)
         return np.stack([*outcome.state, blur(outcome.moved)])
 
     def run(self, scene: Scene) -> Estimate:

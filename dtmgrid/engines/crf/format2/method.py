@@ -35,12 +35,14 @@ _STEREO_PIT, _STEREO_DIP = 2, np.float32(1.5)  # A hole of this radius in cells,
 class Format2:
     networks: Networks
     bias: float = 0
+    rounds: int | None = None
 
     def halo(self, cell: float) -> int:
         return schedule.working_halo(schedule.working_rounds(cell))
 
     def survey(self, overview: Scene) -> Grid:
-        network, start, rounds = self.networks.overview, State.first(overview), 5 if overview.from_points else 3
+        network, start = self.networks.overview, State.first(overview)
+        rounds = 1 + (self.rounds or (4 if overview.from_points else 2))
         if overview.source == "lidar" and overview.cell / OVERVIEW_FACTOR <= _COARSEST_WIDE_START:
             start, rounds = _after_wide_round(network, overview, start), rounds - 1
         outcome = self._iterate(network, "overview", overview, start, rounds)

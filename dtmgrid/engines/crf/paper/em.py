@@ -9,7 +9,7 @@ from scipy.special import expit
 from dtmgrid.engines.base import Estimate, Scene
 from dtmgrid.engines.crf.classifier import Classifier
 from dtmgrid.engines.crf.odds import constrain
-from dtmgrid.engines.crf.paper.features import paper_features
+from dtmgrid.engines.crf.paper.features import paper_features, scales_of
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 
 Field = NDArray[np.float64]
@@ -20,13 +20,14 @@ _SETTLED = 0.0005  # The share of changed labels at which EM stops, as in the pa
 _MAX_ITERATIONS = 20
 
 
-def run_paper(scene: Scene, label_field: Classifier, bias: float) -> Estimate:
+def run_paper(scene: Scene, label_field: Classifier, bias: float, rounds: int | None = None) -> Estimate:
     measured = ~np.isnan(scene.height)
-    prior = label_field.log_odds(paper_features(scene), np.zeros(measured.shape, np.float32)) + np.float32(bias)
+    features = paper_features(scene, scales_of(label_field.features))
+    prior = label_field.log_odds(features, np.zeros(measured.shape, np.float32)) + np.float32(bias)
     chance = np.where(measured, expit(constrain(prior, scene).astype(float)), 1)
     changes = [float(np.mean(chance[measured] > 0.5))]
     terrain = np.full(measured.shape, np.nan)
-    while (chance <= 0.5).any() and len(changes) <= _MAX_ITERATIONS:
+    while (chance <= 0.5).any() and len(changes) <= (rounds or _MAX_ITERATIONS):
         # The one repair: a likely object gets no data weight. As printed, λ0 makes even a 1% doubt hold the roof up.
         terrain = m_step(scene.height, np.where(chance > 0.5, 1, chance))
         before, chance = chance, np.where(measured, expit(constrain(e_step(scene.height, terrain, prior), scene)), 1)

@@ -1,5 +1,8 @@
 """The 13 features of Lu et al.'s table I, on a grid whose eight neighbours stand in for the triangulation's."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
@@ -11,17 +14,34 @@ from dtmgrid.kernels.solvers.laplace import fill_laplace
 
 MEAN_RADIUS = 50.0
 """Metres. The paper's global mean height can't carry from one site or chunk to another."""
-_DISC_RADIUS = 10.0  # Metres. The paper gives none. Wider sees past larger roofs, and down slopes.
-_SEGMENT_SCALE = 3.0  # Felzenszwalb and Huttenlocher's k, in units of slope.
 _AROUND = [(down, right) for down in (-1, 0, 1) for right in (-1, 0, 1) if down or right]
 
 
-def paper_features(scene: Scene) -> FeatureTable:
+class Scales(NamedTuple):
+    """The two sizes that the paper doesn't give. A model's feature names tell which it was trained with."""
+
+    segment: float
+    """Felzenszwalb and Huttenlocher's k, in units of slope. Less splits roofs and hillsides into pieces."""
+    disc: float
+    """A radius in metres. Wider sees past larger roofs, and down slopes."""
+    suffix: str
+
+
+SCALES = Scales(30, 20, "/2")
+FIRST_SCALES = Scales(3, 10, "")
+"""Those of models that earlier releases trained."""
+
+
+def scales_of(features: Sequence[str]) -> Scales:
+    return FIRST_SCALES if "DZD" in features else SCALES
+
+
+def paper_features(scene: Scene, scales: Scales = SCALES) -> FeatureTable:
     height = fill_laplace(grow_into_voids(np.ascontiguousarray(scene.height)), tolerance=0.01)
     table = FeatureTable(height.size)
     _vertex(height, scene.cell, table)
-    _segment(height, scene.cell, table)
-    table.put("DZD", height - _lowest_in_disc(height, max(round(_DISC_RADIUS / scene.cell), 1)))
+    _segment(height, scene.cell, table, scales)
+    table.put(f"DZD{scales.suffix}", height - _lowest_in_disc(height, max(round(scales.disc / scene.cell), 1)))
     return table
 
 
@@ -40,11 +60,11 @@ def _vertex(height: Grid, cell: float, table: FeatureTable) -> None:
     table.put("OUTL", rises.mean(axis=0) / (rises.std(axis=0) + 0.1))
 
 
-def _segment(height: Grid, cell: float, table: FeatureTable) -> None:
+def _segment(height: Grid, cell: float, table: FeatureTable, scales: Scales) -> None:
     from skimage.segmentation import felzenszwalb
 
     # Differences of height / cell are slopes. scikit-image divides the scale by 255.
-    segment = felzenszwalb(height.astype(float) / cell, 255 * _SEGMENT_SCALE, sigma=0, min_size=1, channel_axis=None)
+    segment = felzenszwalb(height.astype(float) / cell, 255 * scales.segment, sigma=0, min_size=1, channel_axis=None)
 
     def mean(values: np.ndarray, where: np.ndarray | bool = True) -> np.ndarray:
         counted = np.broadcast_to(where, segment.shape)
@@ -54,12 +74,12 @@ def _segment(height: Grid, cell: float, table: FeatureTable) -> None:
     outside = _neighbours(segment) != segment
     border = outside.any(axis=0)
     relative = height - np.where(outside, _neighbours(height), np.float32(np.inf)).min(axis=0)  # Equation 13.
-    table.put("SZV", mean((height - mean(height)) ** 2))
-    table.put("RH", mean(relative, border))
+    table.put(f"SZV{scales.suffix}", mean((height - mean(height)) ** 2))
+    table.put(f"RH{scales.suffix}", mean(relative, border))
     for name, side in (("high", relative < 0), ("low", relative > 0)):
-        table.put(f"RH_{name}", mean(relative, border & side))
-        table.put(f"NRH_{name}", mean(side, border), 1)
-    table.put("SNV", np.bincount(segment.ravel())[segment] * cell**2, 16_000)
+        table.put(f"RH_{name}{scales.suffix}", mean(relative, border & side))
+        table.put(f"NRH_{name}{scales.suffix}", mean(side, border), 1)
+    table.put(f"SNV{scales.suffix}", np.bincount(segment.ravel())[segment] * cell**2, 16_000)
 
 
 def _lowest_in_disc(height: Grid, radius: int) -> Grid:
