@@ -1,4 +1,4 @@
-"""Rewrite dtmgrid/kernels/first_runs.txt. Run it from the root, after adding kernels or changing their arguments."""
+"""Rewrite dtmgrid/kernels/jit/first_runs.txt. Run it from the root, after adding or changing kernels."""
 
 import subprocess
 import sys

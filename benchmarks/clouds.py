@@ -27,7 +27,7 @@ def main() -> None:
     parser.add_argument("cloud", type=Path, help="a LAS or LAZ file")
     parser.add_argument("--millions", type=float, help="of points in all; by default 13.6 and 27")
     parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
-    parser.add_argument("--repeats", type=int, default=3, help="reading: report the median of so many turns")
+    parser.add_argument("--repeats", type=int, default=3, help="reading: report the median of this many turns")
     options = parser.parse_args()
     check, millions = CHECKS[options.what]
     with tempfile.TemporaryDirectory() as name:

@@ -37,7 +37,7 @@ def main() -> None:
     parser.add_argument("--side", type=int, default=4096, help="cells, of the run that is timed")
     parser.add_argument("--counted", type=int, nargs="+", default=[20_000, 100_000], help="sides of the graphs")
     parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
-    parser.add_argument("--repeats", type=int, default=3, help="report the median of so many runs")
+    parser.add_argument("--repeats", type=int, default=3, help="report the median of this many runs")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name, dask.config.set(scheduler="synchronous", num_workers=1):
         folder = Path(name)

@@ -32,7 +32,7 @@ def enlarged(path: Path, size: float, folder: Path) -> Path:
 
 
 def tiled(path: Path, points: float, files: int, folder: Path) -> Path:
-    """A folder of so many LAZ files, which hold about `points` between them."""
+    """A folder of LAZ files, which hold about `points` between them."""
     (tiles := folder / f"{path.stem}_tiles").mkdir()
     copies = max(files, round(points / size_of(path)))
     _reflect_cloud(path, copies, [tiles / f"{number:03}.laz" for number in range(files)])

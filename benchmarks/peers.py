@@ -1,8 +1,8 @@
-"""Run another tool with its default settings: `peers.py NAME INPUT OUTPUT.tif`.
+"""Run another tool with its default settings: `peers.py NAME INPUT OUTPUT.tif [CLASSIFIED.las]`.
 
 This runs in the peers' own environment, and imports only what the named tool needs:
 
-    pip install bulldozer-dtm dsm2dtm cloth-simulation-filter pysmrf "laspy[lazrs]" rasterio scipy
+    pip install bulldozer-dtm dsm2dtm cloth-simulation-filter pysmrf whitebox-workflows "laspy[lazrs]" rasterio scipy
 """
 
 import sys
@@ -26,29 +26,42 @@ def dsm2dtm(source: str, output: Path) -> None:
     dsm2dtm.save_dtm(terrain, profile, str(output))
 
 
-def csf(source: str, output: Path) -> None:
+def whitebox(source: str, output: Path) -> None:
+    """With a filter of 101 m, since its default of 11 cells removes no building. It misreads files with a predictor."""
+    import rasterio.shutil
+    import whitebox_workflows
+
+    rasterio.shutil.copy(source, plain := output.with_name("plain.tif"))
+    with rasterio.open(plain) as file:
+        size = max(int(101 / file.res[0] / (111_000 if file.crs and file.crs.is_geographic else 1)) | 1, 3)
+    tools = whitebox_workflows.WbEnvironment()
+    terrain = tools.terrain.general.remove_off_terrain_objects(input=tools.read_raster(str(plain)), filter_size=size)
+    tools.write_raster(terrain, str(output))
+
+
+def csf(source: str, output: Path, classified: str | None = None) -> None:
     """With a cloth of 1 m. CSF only labels points, so our gridding of its ground is left out of its time."""
     import CSF
     import laspy
     import numpy as np
 
-    points = laspy.read(source).xyz
+    points = (cloud := laspy.read(source)).xyz
     cloth, ground = CSF.CSF(), CSF.VecInt()
     cloth.params.cloth_resolution, cloth.params.rigidness = 1.0, 2
     cloth.setPointCloud(points - points.min(axis=0))
     cloth.do_filtering(ground, CSF.VecInt(), False)
     labelled = time.perf_counter()
-    _grid(points[np.fromiter(ground, np.int64)], output)
+    _save(cloud, np.fromiter(ground, np.int64), output, classified)
     output.with_suffix(".untimed").write_text(str(time.perf_counter() - labelled))
 
 
-def smrf(source: str, output: Path) -> None:
+def smrf(source: str, output: Path, classified: str | None = None) -> None:
     """Like CSF, it only labels points."""
     import laspy
     import pysmrf
 
-    points = laspy.read(source).xyz
-    _grid(points[pysmrf.classify(*points.T).is_ground], output)
+    cloud = laspy.read(source)
+    _save(cloud, pysmrf.classify(*cloud.xyz.T).is_ground, output, classified)
 
 
 def decode(source: str, output: Path) -> None:
@@ -56,6 +69,17 @@ def decode(source: str, output: Path) -> None:
     import laspy
 
     laspy.read(source)
+
+
+def _save(cloud, ground, output: Path, classified: str | None) -> None:
+    import numpy as np
+
+    _grid(cloud.xyz[ground], output)
+    if classified:
+        classes = np.ones(len(cloud), np.uint8)
+        classes[ground] = 2
+        cloud.classification = classes
+        cloud.write(classified)
 
 
 def _grid(points, output: Path) -> None:
@@ -74,8 +98,8 @@ def _grid(points, output: Path) -> None:
         file.write(fillnodata(mean, count.reshape(rows, cols) > 0, max_search_distance=500), 1)
 
 
-FOR_RASTERS = {"bulldozer": bulldozer, "dsm2dtm": dsm2dtm}
+FOR_RASTERS = {"bulldozer": bulldozer, "dsm2dtm": dsm2dtm, "whitebox": whitebox}
 FOR_CLOUDS = {"csf": csf, "smrf": smrf, "decode": decode}
 
 if __name__ == "__main__":
-    (FOR_RASTERS | FOR_CLOUDS)[sys.argv[1]](sys.argv[2], Path(sys.argv[3]))
+    (FOR_RASTERS | FOR_CLOUDS)[sys.argv[1]](sys.argv[2], Path(sys.argv[3]), *sys.argv[4:])

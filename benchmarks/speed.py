@@ -22,10 +22,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("inputs", nargs="+", type=Path, help="GeoTIFF, LAS or LAZ files")
     parser.add_argument("--peers", metavar="PYTHON", help="the interpreter of the environment described in peers.py")
-    parser.add_argument("--side", type=int, help="first mirror rasters to so many cells a side")
-    parser.add_argument("--copies", type=int, help="first mirror clouds to so many copies")
+    parser.add_argument("--side", type=int, help="first mirror rasters to this many cells a side")
+    parser.add_argument("--copies", type=int, help="first mirror clouds to this many copies")
     parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
-    parser.add_argument("--repeats", type=int, default=3, help="report the median of so many turns")
+    parser.add_argument("--repeats", type=int, default=3, help="report the median of this many turns")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

@@ -28,7 +28,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dsm", nargs="?", type=Path, default=Path("sample_data/dsm.tif"))
     parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
-    parser.add_argument("--turns", type=int, default=3, help="the median of so many is printed")
+    parser.add_argument("--turns", type=int, default=3, help="the median of this many is printed")
     options = parser.parse_args()
     turns = [[seconds(engine, options.dsm) for engine in options.engines] for _ in range(options.turns)]
     rows = []

@@ -34,7 +34,7 @@ from dtmgrid.io.points.box import Box
 from dtmgrid.io.remote.addresses import CloudPath
 
 _ROUNDING = 8
-"""A point on an area's border may lie so many steps of a float64 beyond it."""
+"""A point on an area's border may lie this many steps of a float64 beyond it."""
 
 
 def classify_points(

@@ -56,6 +56,7 @@ def compile_kernels() -> Path:
             result.compute()
         for engine in ENGINES:
             extract(_town(1), engine, **_guidance(_town(1))).compute()
+        extract(_town(1) - 900 * (_town(1) > 57), "mrf").compute()  # With blunders to screen out.
         _large_clouds_work()
         fill_voids(_town(1, cols=TILE + 64)).compute()
         distance_to_surface(np.zeros((2, 2), np.float32), (1.0, 1.0), np.zeros((3, 2)), np.zeros(2))
@@ -88,4 +89,5 @@ def _points(dsm: xr.DataArray) -> np.ndarray:
 
 def _guidance(dsm: xr.DataArray) -> dict[str, Any]:
     masks = {"object_mask": dsm > 65, "ground_mask": dsm < 50.5, "water_mask": dsm.isnull()}
-    return {**masks, "image": dsm, "ground_points": _points(dsm[80::4, ::8])}
+    maps = {"prior": _town(30), "canopy_height": dsm - 50}
+    return {**masks, **maps, "image": dsm, "ground_points": _points(dsm[80::4, ::8])}

@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
-import dask.array as da
 import xarray as xr
 
 from dtmgrid.api.scope import Scope
@@ -14,8 +13,11 @@ from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.layers import name_of
 from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scenes import Result, Surface
+from dtmgrid.tiling.scenes import Readable, Result
 from dtmgrid.tiling.stages import Stages
+
+EFFECT_OF = "effect_of_"
+"""Starts the name of the variable in which a result tells what a kind of evidence did."""
 
 
 @dataclass(frozen=True)
@@ -43,11 +45,11 @@ class Evidence:
         return tags if self.ground_points_offset is None else tags | {"ground_points_offset": self.ground_points_offset}
 
     def weigh(
-        self, stages: Stages, scope: Scope, result: Result, bound: Surface, surface: Layer
-    ) -> tuple[Result, Surface, xr.DataArray | None]:
+        self, stages: Stages, scope: Scope, result: Result, bound: Readable, surface: Layer
+    ) -> tuple[Result, Readable, dict[str, xr.DataArray]]:
         """Add a step for each kind, from the coarsest. Returns the new result and bound, and each step's effects."""
         if not self.tags():
-            return result, bound, None
+            return result, bound, {}
         # Imported here, since scipy.spatial would slow the start of every run.
         from dtmgrid.evidence.canopy import COARSE, Canopy, CoarseCanopy
         from dtmgrid.evidence.prior import Prior
@@ -57,13 +59,13 @@ class Evidence:
         from dtmgrid.tiling.evidence.lines import add_breaklines
         from dtmgrid.tiling.evidence.maps import add_map
         from dtmgrid.tiling.evidence.points import add_ground_points
-        from dtmgrid.tiling.evidence.step import EFFECTS, Step, Terrain
+        from dtmgrid.tiling.evidence.step import EFFECTS, Step, StoredTerrain
 
         frame, grid, whole, is_part = Frame.of(scope.dsm), GeoGrid.north_up(scope.dsm), scope.whole, scope.has_area
         cell, steps = (frame.cell_down, frame.cell_across), list[Step]()
-        first = Terrain.first(stages, result, bound, surface, cell)
+        first = StoredTerrain.first(stages, result, bound, surface, cell)
 
-        def latest() -> Terrain:
+        def latest() -> StoredTerrain:
             return steps[-1].after if steps else first
 
         if self.canopy_height is not None:
@@ -83,11 +85,13 @@ class Evidence:
             steps.append(
                 add_breaklines(stages, latest(), Breaklines(several(self.breaklines), grid, whole, frame.z_scale))
             )
-        effects = da.stack(
-            [stages.small(f"{step.name}-effects", step.effects, (len(EFFECTS),), "f8") for step in steps]
-        )
-        coords = {"kind": [step.name for step in steps], "effect": list(EFFECTS)}
-        return latest().result, latest().bound, xr.DataArray(effects, coords, ("kind", "effect"))
+        effects = {
+            f"{EFFECT_OF}{step.name}": xr.DataArray(
+                stages.small(f"{step.name}-effects", step.effects, (len(EFFECTS),), "f8"), {"effect": list(EFFECTS)}
+            )
+            for step in steps
+        }
+        return latest().result, latest().bound, effects
 
 
 def several(given: Any) -> list[Any]:

@@ -37,7 +37,7 @@ from dtmgrid.tiling.footprint import find_outside
 from dtmgrid.tiling.labelling import CHUNK_SIZE, ITERATIONS, label, pooled_changes
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.products import Products
-from dtmgrid.tiling.scenes import Result, StoredScene, Surface
+from dtmgrid.tiling.scenes import Readable, Result, StoredScene
 from dtmgrid.tiling.screening import screen
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.upsample import onto_native
@@ -117,7 +117,7 @@ def extract(
         - `source`: "lidar" or "stereo".
         - `doubtful`: the share of the terrain whose bound exceeds 2 m; of a large grid, from a sample.
         - `unreliable`: the share whose bound exceeds 6 m, how much of that lies in voids, and the x and y of the worst.
-        - `evidence`, if any was given: for each kind, the share of the terrain that it `moved` by over 0.1 m, the
+        - `effect_of_prior` and so on, for any evidence: the share of the terrain that it `moved` by over 0.1 m, the
           `rms` and the `largest` of those moves in metres, and how many ground points were `used` and `left_out`.
         - `changes`: the share of labels that each iteration changed; NaN after the last.
 
@@ -169,7 +169,7 @@ def extract(
         stages, grid, filled, estimate.uncertainty if ignores_source(engine) else None, native, outside
     )
     voids = VoidBound.of(stages, working.height, filled.terrain)
-    bound: Surface = Bound(grid, working, filled, estimate.uncertainty, outside, disagreement, voids)
+    bound: Readable = Bound(grid, working, filled, estimate.uncertainty, outside, disagreement, voids)
     carried, bound, effects = evidence.weigh(stages, scope, carried, bound, native.height)
     if water:
         carried, bound, outside = water.level(stages, carried, bound, outside)
@@ -186,8 +186,7 @@ def extract(
     result["source"] = (), found
     result.update(doubt_variables(stages, partial(doubt, bound, native.height, outside, grid, scope.area()), dsm))
     result["changes"] = "iteration", stages.small("changes", partial(pooled_changes, estimate), (ITERATIONS,), "f4")
-    if effects is not None:
-        result["evidence"] = effects
+    result.update(effects)
     result.encoding["engine"] = engine
     return scope.deliver(result)
 

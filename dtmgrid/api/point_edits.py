@@ -17,7 +17,7 @@ from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.tiles import Window
 
 _REACH = 32
-"""The terrain is carried level for so many cells beyond its footprint, which a slanting pulse's crown may overhang."""
+"""Cells that the terrain is carried level beyond its footprint, which a slanting pulse's crown may overhang."""
 _SIDE = 512  # Cells, of the windows in which the terrain is read. Wider takes fewer reads, and more memory.
 
 

@@ -35,7 +35,7 @@ log = logging.getLogger("dtmgrid")
 Returns = Literal["last", "first", "all"]
 
 _KINDS = {"last": Kind.LAST, "first": Kind.FIRST, "all": Kind.ALL}
-# A grid may be this large whatever it holds, and larger if it has no more than so many cells for each point.
+# A grid may be this large whatever it holds, and larger if it has no more than this many cells for each point.
 _CELLS_ALWAYS_ALLOWED = 50_000_000
 _MOST_CELLS_A_POINT = 500
 

@@ -25,7 +25,7 @@ from dtmgrid.tiling.tiles import Window
 from dtmgrid.tiling.working import WorkingGrid
 
 _CLOUD_REACH = 20_000
-"""A cloud that is read by area may go on beyond it. A mask within so many metres is taken to be meant for it."""
+"""A cloud that is read by area may go on beyond it. A mask within this many metres is taken to be meant for it."""
 
 
 @dataclass(frozen=True)

@@ -75,10 +75,11 @@ class _Extraction:
         if result.dtm.shape != dsm.shape:
             say(f"The output has {files.describe_cells(result.dtm)}.")
         small = [result["source"], result["unreliable"], trust.label_counts(result)]
-        small += [result["evidence"]] if "evidence" in result else []
+        kinds = [name for name in trust.EVIDENCE if name in result]
+        small += [result[kind] for kind in kinds]
         source, unreliable, counts, *effects = (one.to_numpy() for one in self._write(result, small))
-        if effects:
-            trust.report_evidence(result["evidence"].copy(data=effects[0]))
+        for kind, effect in zip(kinds, effects, strict=True):
+            trust.report_evidence(kind, *effect)
         trust.report(result, counts, unreliable, clouds, self.given.to(*To))
         outputs = filter(None, [*self.geotiffs.values(), self.values["classified"], self.values["preview"]])
         how = "detected" if self.values["source"] == "auto" else "given"

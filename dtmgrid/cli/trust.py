@@ -6,6 +6,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from dtmgrid.api.evidence import EFFECT_OF
 from dtmgrid.cli.messages import log, say
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.tiling.doubt import UNRELIABLE
@@ -20,11 +21,11 @@ _CURES = {
     "cover": {"ground_points": "--ground-points", "prior": "--prior", "canopy_height": "--canopy-height"},
 }
 """By cause, the options that would help."""
-_EVIDENCE = {
-    "prior": "The prior",
-    "canopy_height": "The canopy map",
-    "ground_points": "The ground points",
-    "breaklines": "The breaklines",
+EVIDENCE = {
+    f"{EFFECT_OF}canopy_height": "The canopy map",
+    f"{EFFECT_OF}prior": "The prior",
+    f"{EFFECT_OF}ground_points": "The ground points",
+    f"{EFFECT_OF}breaklines": "The breaklines",
 }
 
 
@@ -71,12 +72,11 @@ def report(
         log.warning(_unreliable(*unreliable, is_coarse=cell >= _COARSE, given=given))
 
 
-def report_evidence(effects: xr.DataArray) -> None:
-    for kind, (moved, rms, largest, used, left_out) in zip(effects["kind"].to_numpy(), effects.to_numpy(), strict=True):
-        counts = "" if np.isnan(used) else f" ({used:,.0f} used, {left_out:,.0f} left out)"
-        share = f"{moved:.0%}" if moved >= 0.01 else "under 1%"
-        effect = f"{share} of the terrain, by {rms:.1f} m RMS and up to {largest:.1f} m" if moved else "nothing"
-        say(f"{_EVIDENCE[kind]}{counts} moved {effect}.")
+def report_evidence(kind: str, moved: float, rms: float, largest: float, used: float, left_out: float) -> None:
+    counts = "" if np.isnan(used) else f" ({used:,.0f} used, {left_out:,.0f} left out)"
+    share = f"{moved:.0%}" if moved >= 0.01 else "under 1%"
+    effect = f"{share} of the terrain, by {rms:.1f} m RMS and up to {largest:.1f} m" if moved else "nothing"
+    say(f"{EVIDENCE[kind]}{counts} moved {effect}.")
 
 
 def _unreliable(share: float, in_voids: float, x: float, y: float, *, is_coarse: bool, given: Collection[str]) -> str:

@@ -10,7 +10,6 @@ import dask.array as da
 import numpy as np
 from affine import Affine
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 
 from dtmgrid.clouds.buckets import Buckets
 from dtmgrid.clouds.decoding import Kind
@@ -18,6 +17,9 @@ from dtmgrid.clouds.gridded import GriddedPoints
 from dtmgrid.clouds.kernels.percentile import cell_index, percentile_grid
 from dtmgrid.clouds.noise import Screen, Staged, floating_points, low_noise
 from dtmgrid.clouds.survey import Survey
+from dtmgrid.graphs import (
+    array_of_tasks,
+)
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.grids.grid import GeoGrid
@@ -27,7 +29,7 @@ from dtmgrid.kernels.filters.neighbours import grow_into_voids
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.tiles import Tiling, Window
 
-# A gap in the top surface is closed if it lies within so many point spacings of a point, and within these many cells.
+# A gap in the top surface is closed if it lies near a point: within a number of point spacings, and of cells.
 _GAP_SPACINGS, _GAP_CELLS = 1.5, (2, 16)
 
 
@@ -109,8 +111,7 @@ def _lazy(
         (name, 0, *index): (partial(_once, compute, name, source, tiling.window(index)), keys)
         for index in tiling.indices()
     }
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=awaited)
-    return da.Array(graph, name, ((layers,), *tiling.chunks), meta=np.empty((0, 0, 0), np.float32))
+    return array_of_tasks(name, tasks, ((layers,), *tiling.chunks), np.float32, awaited)
 
 
 def _once(compute: Compute, name: str, source: _Source, window: Window, _ready: list) -> Grid:

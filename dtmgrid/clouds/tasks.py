@@ -4,8 +4,9 @@ import uuid
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-import dask.threaded
-from dask.base import get_scheduler
+from dtmgrid.graphs import (
+    active_scheduler,
+)
 
 Outcome = TypeVar("Outcome")
 
@@ -14,5 +15,4 @@ def run_all(name: str, jobs: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
     """Each job is a task. It must return little, and bear being run twice."""
     label = f"{name}-{uuid.uuid4().hex}"
     graph = {(label, number): (job,) for number, job in enumerate(jobs)}
-    get = get_scheduler() or dask.threaded.get
-    return list(get(graph, list(graph))) if graph else []
+    return list(active_scheduler()(graph, list(graph))) if graph else []

@@ -21,7 +21,7 @@ _PER_ROUGHNESS = 5.5
 """Per metre of such bumps all around, and per root of the cells to the ground: as rough a terrain lies unseen."""
 
 _PER_SWELL, _SWELL = 0.5, 10.0
-"""Per metre that the terrain stands above its mean over so many cells, as an object that was left in it does."""
+"""Per metre that the terrain stands above its mean over `_SWELL` cells, as an object that was left in it does."""
 
 _PER_RISE = 1.0
 """Per metre that the terrain's slope would climb on the way to the ground."""
@@ -29,8 +29,11 @@ _PER_RISE = 1.0
 _AT_EDGE = 0.3
 """Metres per root of the metres to the ground, times the share of the surroundings that lie beyond the data."""
 
-_PER_COVER = {"lidar": 0.1, "stereo": 0.55}
+_PER_COVER = {"lidar": 0.1, "stereo": 0.7}
 """Per metre of objects where hardly any ground shows, so that what seems to may be a crown. Not for lidar's points."""
+
+_STEREO_PER_COVER = 0.08
+"""Metres per root of the metres of objects around, since a matcher raises the ground between them."""
 
 _COARSE_CELLS = (2.0, 8.0)
 _COARSE_PER_COVER, _COARSE_PER_TEXTURE = 0.3, 0.7
@@ -66,6 +69,8 @@ def error_bound(scene: Scene, terrain: Grid, ground: Mask) -> Grid:
 def _mistaken_ground(scene: Scene, cover: Grid, seen: Grid) -> Grid:
     """For ground that is none. `cover` is the mean height of the objects around."""
     bound = _PER_COVER[scene.source] * cover * np.square(np.square(1 - smooth(seen, _AROUND)))
+    if scene.source == "stereo":
+        bound += _STEREO_PER_COVER * np.sqrt(cover)
     if coarse := float(np.interp(scene.cell, _COARSE_CELLS, (0, 1))):
         texture = local_mean(abs(scene.height - blur(scene.height)), _AROUND)
         bound += coarse * (_COARSE_PER_COVER * cover + _COARSE_PER_TEXTURE * texture)

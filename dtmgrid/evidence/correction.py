@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.engines.base import Estimate
-from dtmgrid.evidence.field import Model
+from dtmgrid.evidence.field import ErrorModel
 from dtmgrid.evidence.ground import BOUND_DEVIATIONS, Ground, Lattice
 from dtmgrid.kernels.jit.compiled import Grid
 
@@ -20,7 +20,7 @@ _FEW, _ENOUGH = 4, 12
 """Cells with a point, in that reach."""
 
 
-def corrected(ground: Ground, field: Grid, residuals: Grid | None, model: Model) -> Estimate:
+def corrected(ground: Ground, field: Grid, residuals: Grid | None, model: ErrorModel) -> Estimate:
     """`field` has the layers of `Field.at`, and `residuals` the points' median in each cell that has some."""
     error, variance, freed = field
     freedom = np.maximum(model.freedom(ground.slack()), freed)

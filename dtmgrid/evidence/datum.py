@@ -16,6 +16,8 @@ _EVEN = 0.15
 _SURELY_OPEN = 2.0
 """Metres. Under a wider bound, what the engine took for ground tells nothing of datums."""
 _FEWEST_OPEN = 3
+_PLAUSIBLE = 2.0
+"""Bounds within which the engine's own error could explain how far the marks lie from its terrain."""
 _TALLEST_CANOPY = 70.0
 """Metres. No engine leaves more than this of a forest in its terrain."""
 _USUAL_CANOPY = 40.0
@@ -32,6 +34,8 @@ class Datums(Enum):
     TWO_GEOIDS = auto()
     """They differ, by a metre or two at most."""
     ELLIPSOID_AND_UNKNOWN = auto()
+    LIKELY_ELLIPSOID_AND_GEOID = auto()
+    """Only a column's name says so, and its heights may have been converted since."""
     ELLIPSOID_AND_GEOID = auto()
 
 
@@ -72,6 +76,9 @@ def judge(marks: np.ndarray, provenance: Provenance) -> Verdict:
     _refuse_other_unit(open_ground, name)
     offset, is_measurable = _evident_offset(open_ground), len(open_ground) >= _FEWEST_OPEN
     offset, warnings = offset * (abs(offset) >= least), []
+    if datums is Datums.LIKELY_ELLIPSOID_AND_GEOID:
+        fits = abs(np.median(marks["residual"])) < _PLAUSIBLE * np.median(marks["bound"])
+        datums = Datums.ELLIPSOID_AND_UNKNOWN if fits else Datums.ELLIPSOID_AND_GEOID
     if datums is Datums.ELLIPSOID_AND_GEOID:
         if not is_measurable:
             raise InputError(

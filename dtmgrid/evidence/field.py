@@ -21,7 +21,7 @@ _FREED_REACH = 0.6
 """Correlation lengths around a mark within which it frees the ground."""
 
 
-class Model(NamedTuple):
+class ErrorModel(NamedTuple):
     """All but `roughness` are metres."""
 
     offset: float
@@ -44,7 +44,7 @@ class Model(NamedTuple):
 @dataclass(frozen=True)
 class Field:
     marks: np.ndarray
-    model: Model
+    model: ErrorModel
 
     def at(self, places: Values) -> Values:
         """Three rows: the field in metres, the share of its variance that remains, and the freedom given by marks."""

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from dtmgrid.evidence.datum import in_the_open, is_possible
-from dtmgrid.evidence.field import Field, Model
+from dtmgrid.evidence.field import ErrorModel, Field
 from dtmgrid.evidence.ground import BOUND_DEVIATIONS, NMAD
 
 _LEAST_SCATTER = 0.1
@@ -37,7 +37,7 @@ def fit(marks: np.ndarray, offset: float, cell: float) -> Field:
     scatter = _scatter(open_ground["residual"], open_ground["bound"])
     # Pits in a stereo surface lie below the true ground, so there is a margin.
     marks = marks[~(marks["residual"] > marks["headroom"] + 2 * _LEAST_BLUNDER + 3 * scatter)]
-    model = Model(offset, scatter, 1.0, 1.0, 3 * cell, _ROUGHNESSES[1])
+    model = ErrorModel(offset, scatter, 1.0, 1.0, 3 * cell, _ROUGHNESSES[1])
     if not len(marks):
         return Field(marks, model)
     model = model._replace(length=max(_usual_length(marks), model.length))
@@ -59,7 +59,7 @@ def _scatter(residuals: np.ndarray, bounds: np.ndarray) -> float:
     return float(np.sqrt(max(together**2 - (np.median(bounds) / BOUND_DEVIATIONS) ** 2, _LEAST_SCATTER**2)))
 
 
-def _scaled(marks: np.ndarray, model: Model) -> Model:
+def _scaled(marks: np.ndarray, model: ErrorModel) -> ErrorModel:
     if not len(marks):
         return model
     bound = float(np.median(marks["bound"]))
@@ -98,13 +98,13 @@ def _worst_blunders(field: Field) -> np.ndarray:
     return wrong
 
 
-def _best_field(marks: np.ndarray, model: Model, cell: float) -> Field:
+def _best_field(marks: np.ndarray, model: ErrorModel, cell: float) -> Field:
     field = Field(marks, model)
     judges = np.flatnonzero(field.freedom > 0.5)
     judges = judges[:: len(judges) // _JUDGES + 1]
     around = field.neighbours(judges)
 
-    def cost(candidate: Model) -> float:
+    def cost(candidate: ErrorModel) -> float:
         """The misses' negative log-likelihood under a Laplace distribution, with a toll for unusual candidates."""
         # Roughness is the way out of honouring the marks, so its toll grows with their number.
         toll = np.log2(candidate.length / model.length) ** 2 / 2

@@ -123,7 +123,10 @@ def _scatter(residuals: np.ndarray, share: float) -> float:
 
 def _drift(places: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
     regions = places.astype(np.intp)
-    sums = np.zeros((2, *(regions.max(axis=1) + 1)))
-    np.add.at(sums, (slice(None), *regions), [weights * residuals, weights])
-    total, weight = ndimage.gaussian_filter(sums, (0, 1, 1), mode="constant")
+    shape = tuple(regions.max(axis=1) + 1)
+    sums = (
+        np.bincount(np.ravel_multi_index(tuple(regions), shape), values, np.prod(shape))
+        for values in (weights * residuals, weights)
+    )
+    total, weight = (ndimage.gaussian_filter(values.reshape(shape), 1, mode="constant") for values in sums)
     return np.asarray(total / (weight + _DRIFT**-2))

@@ -71,7 +71,8 @@ def _lies_beside(raster: Path, other: Path) -> bool:
     one, two = GeoGrid.of(raster), GeoGrid.of(other)
     if bool(one.crs) != bool(two.crs) or not same_plane(one.crs, two.crs) or one.transform.is_identity:
         return False
-    if not np.allclose(*(np.hypot(grid.transform.b, grid.transform.e) for grid in (one, two)), rtol=0.01):
+    side, other_side = (np.hypot(grid.transform.b, grid.transform.e) for grid in (one, two))
+    if not np.isclose(side, other_side, rtol=0.01):
         return False
     (low, high), (other_low, other_high) = (np.reshape(grid.bounds, (2, 2)) for grid in (one, two))
     shared = np.minimum(high, other_high) - np.maximum(low, other_low)

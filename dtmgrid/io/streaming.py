@@ -5,21 +5,25 @@ order, so a file's bytes don't depend on who was quickest. Workers stay at most 
 """
 
 import sys
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
 import dask.config
 import numpy as np
-from dask.array.core import slices_from_chunks
-from dask.base import get_scheduler
-from dask.callbacks import Callback
-from dask.core import flatten, get_dependencies, reverse_dict
-from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 
 from dtmgrid.errors import DtmgridError
+from dtmgrid.graphs import (
+    active_scheduler,
+    block_keys,
+    block_slices,
+    dependencies_in,
+    run_locally,
+    tasks_of,
+)
 
 Receiver = Callable[[tuple[slice, ...], np.ndarray], None]
 """Takes the place of a block in its array, and its values."""
@@ -39,13 +43,12 @@ def stream(jobs: Sequence[tuple[da.Array, Receiver]]) -> None:
         for receive, place in waiting.pop(key, ()):
             receive(place, np.asarray(block))
 
-    merged = HighLevelGraph.merge(*(array.dask for array, _ in jobs))
-    graph = dict(da.optimize(merged, list(waiting)))
-    get = get_scheduler(cls=da.Array)
+    merged, graph = tasks_of((array for array, _ in jobs), list(waiting))
+    get = active_scheduler()
     client = getattr(get, "__self__", None)
     if "distributed" in sys.modules and isinstance(client, sys.modules["distributed"].Client):
         # Optimising drops persisted blocks, which stand for themselves.
-        graph |= {future.key: future for future in sys.modules["distributed"].futures_of(dict(merged))}
+        graph |= {future.key: future for future in sys.modules["distributed"].futures_of(merged)}
         _on_cluster(client, _Plan.of(graph, list(waiting), sum(client.nthreads().values())), deliver)
     else:
         _locally(get, _Plan.of(graph, list(waiting), dask.config.get("num_workers", None) or CPU_COUNT), deliver)
@@ -57,7 +60,7 @@ def _in_step(jobs: Sequence[tuple[da.Array, Receiver]]) -> dict[Key, list]:
     """Each block's receivers and places, in an order that takes all arrays along together. Scalars come first."""
     blocks = []
     for array, receive in jobs:
-        keyed = zip(flatten(array.__dask_keys__()), slices_from_chunks(array.chunks), strict=True)
+        keyed = zip(block_keys(array), block_slices(array.chunks), strict=True)
         for number, (key, place) in enumerate(keyed, 1):
             blocks.append((number / array.npartitions if array.ndim else 0, key, receive, place))
     waiting: dict[Key, list] = {}
@@ -82,8 +85,9 @@ class _Plan:
     def of(cls, graph: dict[Key, Any], keys: list[Key], threads: int) -> "_Plan":
         size = max(threads, _LEAST_BATCH)
         batches = [keys[start : start + size] for start in range(0, len(keys), size)]
-        dependencies = {key: set(get_dependencies(graph, key)) - {key} for key in graph}
-        shared = {key for key, users in reverse_dict(dependencies).items() if len(users) > _WIDELY_SHARED}
+        dependencies = dependencies_in(graph)
+        users = Counter(needed for needs in dependencies.values() for needed in needs)
+        shared = {key for key, count in users.items() if count > _WIDELY_SHARED}
         sources = {key for key in graph if dependencies[key] <= shared}
         batch_of: dict[Key, int] = {}
         for number, batch in enumerate(batches):
@@ -107,12 +111,11 @@ def _locally(get: Any, plan: _Plan, deliver: Callable[..., None]) -> None:
             graph[key] = (_first, graph[key], receipts[plan.batch_of[key] - 2])
     due = dict(zip(receipts, plan.batches, strict=True))
 
-    def before_task(task: Key, _graph: object, state: dict) -> None:
+    def before_task(task: Key, held: Mapping[Key, Any]) -> None:
         for key in due.get(task, ()):
-            deliver(key, state["cache"][key])
+            deliver(key, held[key])
 
-    callbacks = [*Callback.active, (None, None, before_task, None, None)]
-    get(graph, receipts[-1:], callbacks=callbacks, optimize_graph=False)
+    run_locally(get, graph, receipts[-1], before_task)
 
 
 def _on_cluster(client: Any, plan: _Plan, deliver: Callable[..., None]) -> None:

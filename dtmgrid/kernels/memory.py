@@ -8,7 +8,9 @@ from pathlib import Path
 LARGEST_REUSED = 24 * 2**20
 """Bytes: just over a chunk's largest arrays. Less faults them in for every chunk, and more raises the peak."""
 
-_MODEST = 400 * 2**20  # Bytes. A smaller process keeps what it frees. More faults fewer pages in, and raises the peak.
+_TRIM_ABOVE_RSS = (
+    400 * 2**20
+)  # Bytes. A smaller process keeps what it frees. More faults fewer pages in, and raises the peak.
 _MOST_KEPT = 64 * 2**20
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -21,12 +23,12 @@ def reuse_freed_memory() -> None:
 
 
 def release_freed_memory() -> None:
-    if sys.platform == "linux" and not _is_modest() and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+    if sys.platform == "linux" and not _is_small() and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
 
-def _is_modest() -> bool:
+def _is_small() -> bool:
     try:
-        return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE < _MODEST
+        return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE < _TRIM_ABOVE_RSS
     except OSError:
         return False

@@ -64,13 +64,13 @@ class Booster:
         tests, thresholds = np.empty((self.trees, self.depth), np.int32), np.empty((self.trees, self.depth), np.uint8)
         leaves = np.empty((self.trees, 2**self.depth), np.float32)
         for tree in range(self.trees):
-            pull, firmness = self._derivatives(score, samples.is_object, weight)
-            tests[tree], bins = self._choose_tests(binned, pull, firmness, rng)
+            residual, hessian = self._derivatives(score, samples.is_object, weight)
+            tests[tree], bins = self._choose_tests(binned, residual, hessian, rng)
             thresholds[tree] = edges[tests[tree], bins]
             leaf = np.zeros(len(score), np.uint8)
             for feature, threshold in zip(tests[tree], thresholds[tree], strict=True):
                 leaf += leaf + (samples.values[feature] > threshold)
-            sums = _leaf_sums(leaf, pull, firmness, 2**self.depth)
+            sums = _leaf_sums(leaf, residual, hessian, 2**self.depth)
             leaves[tree] = self.rate * (sums[0] / (sums[1] + self.ridge)).clip(-4, 4)
             score += leaves[tree].take(leaf)
         # Half precision is ample, and halves the compressed file.
@@ -85,21 +85,21 @@ class Booster:
         return weight * (is_object - chance), weight * chance * (1 - chance)
 
     def _choose_tests(
-        self, binned: Bytes, pull: Grid, firmness: Grid, rng: np.random.Generator
+        self, binned: Bytes, residual: Grid, hessian: Grid, rng: np.random.Generator
     ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """Grow one tree on some features, and on samples drawn by how much they still have to teach."""
-        keep = np.abs(pull) + firmness + np.float32(1e-12)
+        keep = np.abs(residual) + hessian + np.float32(1e-12)
         keep = np.minimum(keep * np.float32(self.samples_per_tree / keep.sum()), 1)
         drawn = np.flatnonzero(rng.random(len(keep), np.float32) < keep)
         features = rng.permutation(len(binned))[: int(np.ceil(self.feature_share * len(binned)))]
         values = np.stack([binned[feature].take(drawn) for feature in features])
-        derivatives = np.stack([pull[drawn], firmness[drawn]], axis=1) / keep[drawn, None]
+        derivatives = np.stack([residual[drawn], hessian[drawn]], axis=1) / keep[drawn, None]
         chosen, bins = _grow(values, derivatives.view(np.complex64).ravel(), self.depth, self.ridge)
         return features[chosen], bins
 
 
 def calibrate(classifier: Classifier, held_out: Samples) -> Classifier:
-    """Fit Platt's gain and offset by Newton's method. A weak pull toward 1 and 0 keeps separable data finite."""
+    """Fit Platt's gain and offset by Newton's method. A weak prior toward 1 and 0 keeps separable data finite."""
     design = np.stack([held_out.score(classifier), np.ones(len(held_out.prior))])
     weight = held_out.weight / held_out.weight.mean()
     neutral = fit = np.array([1.0, 0.0])
@@ -123,11 +123,11 @@ def _bin(values: Bytes) -> tuple[Bytes, Bytes]:
 
 
 @kernel
-def _leaf_sums(leaf: Bytes, pull: Grid, firmness: Grid, leaves: int) -> NDArray[np.float64]:
+def _leaf_sums(leaf: Bytes, residual: Grid, hessian: Grid, leaves: int) -> NDArray[np.float64]:
     sums = np.zeros((2, leaves))
     for i in range(len(leaf)):
-        sums[0, leaf[i]] += pull[i]
-        sums[1, leaf[i]] += firmness[i]
+        sums[0, leaf[i]] += residual[i]
+        sums[1, leaf[i]] += hessian[i]
     return sums
 
 
@@ -135,7 +135,7 @@ def _leaf_sums(leaf: Bytes, pull: Grid, firmness: Grid, leaves: int) -> NDArray[
 def _grow(
     values: Bytes, derivatives: np.ndarray, depth: int, ridge: float
 ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """Level by level, the feature and bin that gain most over all nodes. Derivatives are pull + i·firmness."""
+    """Level by level, the feature and bin that gain most over all nodes. A derivative is −gradient + i·hessian."""
     features, bins = np.zeros(depth, np.intp), np.zeros(depth, np.intp)
     node = np.zeros(len(derivatives), np.uint16)
     for level in range(depth):

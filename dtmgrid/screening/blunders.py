@@ -146,7 +146,7 @@ def _survey(layers: Grid, number: Numbers, boxes: Numbers, gaps: Grid, spacing: 
                     roots, bends = roots + np.sqrt(np.sqrt(size)), bends + 1
                 if 1 < col < cols - 2:
                     bend = abs(height[row, col - 2] + height[row, col + 2] - 2 * height[row, col])
-                    calm, judged = calm + (bend < _OPEN_BEND * max(spacing / 2, 1)), judged + (bend == bend)
+                    calm, judged = calm + (bend < _OPEN_BEND * np.maximum(spacing / 2, 1)), judged + (bend == bend)
         usual = (roots / max(bends, 1)) ** 4  # A mean of fourth roots, which walls hardly move.
         limit, rough, known = max(_ROUGHER * usual, _LEAST_BEND), 0.0, 0.0
         for row in range(top, bottom):

@@ -8,7 +8,7 @@ import numpy as np
 
 from dtmgrid.kernels.blocks import block_sum
 from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scenes import Surface
+from dtmgrid.tiling.scenes import Readable
 from dtmgrid.tiling.tiles import TILE, Window
 from dtmgrid.tiling.working import WorkingGrid
 
@@ -20,7 +20,7 @@ STATISTICS = ("doubtful", "unreliable", "in_voids", "row", "col")
 _SAMPLES, _SAMPLE_SIDE = 40, 32  # Windows, and working cells along their side: about a tile's work.
 
 
-def doubt(bound: Surface, height: Layer, outside: Layer, grid: WorkingGrid, area: Window) -> np.ndarray:
+def doubt(bound: Readable, height: Layer, outside: Layer, grid: WorkingGrid, area: Window) -> np.ndarray:
     """The `STATISTICS`: two shares of the terrain, the share of the second in voids, and its worst place."""
     is_small = math.prod(area.shape) * math.prod(grid.split) <= TILE**2
     windows = [area] if is_small else _sample(area, *(_SAMPLE_SIDE * cells for cells in grid.joined))

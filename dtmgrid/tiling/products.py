@@ -7,7 +7,7 @@ import numpy as np
 
 from dtmgrid.kernels.jit.compiled import Bytes, Grid
 from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scenes import Result, Surface
+from dtmgrid.tiling.scenes import Readable, Result
 from dtmgrid.tiling.tiles import Window
 
 OUTSIDE, GROUND, OBJECT, FILLED = np.arange(4, dtype=np.uint8)
@@ -17,7 +17,7 @@ LABEL_MEANINGS = "ground object filled_void"
 @dataclass(frozen=True)
 class Products:
     result: Result
-    bound: Surface
+    bound: Readable
     height: Layer
     outside: Layer
     rejected: Layer

@@ -47,7 +47,9 @@ def stored_source(scratch: Scratch) -> Source:
     return cast(Source, str(scratch.load("source")))
 
 
-class Surface(Protocol):
+class Readable(Protocol):
+    """Heights that are read by the window."""
+
     def read(self, window: Window) -> Grid: ...
 
 
@@ -78,6 +80,6 @@ class StoredEstimate:
 class Result:
     """The finished terrain, with the labels on the same grid."""
 
-    terrain: Surface
+    terrain: Readable
     ground: Layer
     probability: Layer

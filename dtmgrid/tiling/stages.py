@@ -11,12 +11,11 @@ from functools import partial
 from typing import Any
 
 import dask.array as da
-import dask.config
 import numpy as np
-from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import DTypeLike
 
-from dtmgrid.errors import DtmgridError, DtmgridWarning
+from dtmgrid.errors import DtmgridWarning
+from dtmgrid.graphs import array_of_tasks, require_graph_arrays
 from dtmgrid.kernels.memory import release_freed_memory
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scratch import Scratch
@@ -78,11 +77,8 @@ class Stages:
 
     def _array(self, name: str, blocks: dict[Any, Any], chunks: tuple[Any, ...], dtype: DTypeLike) -> da.Array:
         label, barrier = self._label(name), self._barrier()
-        stages = f"stages-{barrier}"
-        graph = HighLevelGraph.from_collections(stages, dict(self._tasks), dependencies=self._inputs)
-        reads: dict[Any, Any] = {(label, *index): (partial(_after, read), barrier) for index, read in blocks.items()}
-        graph = HighLevelGraph({**graph.layers, label: reads}, {**graph.dependencies, label: {stages}})
-        return da.Array(graph, label, chunks, meta=np.empty((0,) * len(chunks), dtype))
+        reads = {(label, *index): (partial(_after, read), barrier) for index, read in blocks.items()}
+        return array_of_tasks(label, reads, chunks, dtype, self._inputs, (f"stages-{barrier}", dict(self._tasks)))
 
     def _barrier(self) -> str:
         if self._awaited or not self._last_barrier:
@@ -94,12 +90,6 @@ class Stages:
 
     def _label(self, name: str) -> str:
         return f"{name}-{len(self._tasks)}{self.scratch.token}"
-
-
-def require_graph_arrays() -> None:
-    """Under dask's experimental query planning, an array can't be made from a task graph."""
-    if dask.config.get("array.query-planning", None):
-        raise DtmgridError("dtmgrid can't run under dask's array.query-planning; turn it off before importing dask")
 
 
 def warn(message: str) -> None:

@@ -11,7 +11,7 @@ from dtmgrid.kernels.filters.pyramid import smooth, zeroed
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.interpolation import interpolate
 from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scenes import Surface
+from dtmgrid.tiling.scenes import Readable
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
@@ -23,12 +23,12 @@ class VoidBound:
     """On the working grid. Each level of blocks is read only where the one before finds a void wider than it sees."""
 
     height: Layer
-    terrain: Surface
+    terrain: Readable
     blocks: tuple[Layer, ...]
     """Of each block, as means over its cells: the terrain, whether there is any, and whether it was measured."""
 
     @classmethod
-    def of(cls, stages: Stages, height: Layer, terrain: Surface) -> "VoidBound":
+    def of(cls, stages: Stages, height: Layer, terrain: Readable) -> "VoidBound":
         """Add the stage that makes the blocks."""
         tiling = Tiling.regular(height.tiling.whole.shape, TILE)
         sides = [STEP ** (level + 1) for level in range(_LEVELS)]
@@ -49,7 +49,7 @@ class VoidBound:
         else:
             total, inside, measured = self.blocks[level - 1].read(around)
             with np.errstate(invalid="ignore"):
-                terrain, in_void = total / inside, np.float32(1)
+                terrain, in_void = total / inside, np.ones((1, 1), np.float32)
         squared = hidden_relief(terrain, measured)[core]
         if level < _LEVELS and (wider := 1 - 2 * smooth(measured, SCALES[-1])[core]).max() > 0:
             blocks = window.coarser(STEP, STEP).grown(1).overlap(self.blocks[level].tiling.whole)

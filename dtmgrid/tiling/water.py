@@ -13,7 +13,7 @@ from scipy import ndimage
 from dtmgrid.kernels.blocks import as_blocks
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scenes import Result, StoredScene, Surface
+from dtmgrid.tiling.scenes import Readable, Result, StoredScene
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
@@ -22,7 +22,7 @@ _MOST_PATCHES = 2**18  # One task holds them all. More follows narrower rivers i
 _SIDES = (2, 4, 8, 16, 32, 64, 128, 256)
 """Patches are the connected water in square blocks: the smallest of these, in cells, that there aren't too many of."""
 _INSHORE = 32
-"""Within so many cells of the data, water counts as data for the footprint, so that a bare strip of bank is filled."""
+"""Cells from the data within which water counts toward the footprint, so that a bare strip of bank is filled."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Water:
         stages.each("drain", partial(water._drain, scene.height, dry), tiling)
         return water, replace(scene, layers=scene.layers | {"height": dry})
 
-    def level(self, stages: Stages, result: Result, bound: Surface, outside: Layer) -> tuple[Result, Surface, Layer]:
+    def level(self, stages: Stages, result: Result, bound: Readable, outside: Layer) -> tuple[Result, Readable, Layer]:
         """Add the stages that level the water. Returns the other arguments as they are with it."""
         tiling = self.cover.tiling
         level, doubt = (Layer(stages.scratch, f"water-{name}", tiling) for name in ("level", "doubt"))
@@ -66,7 +66,7 @@ class Water:
 
 @dataclass(frozen=True)
 class _Overlaid:
-    under: Surface
+    under: Readable
     over: Layer
 
     def read(self, window: Window) -> Grid:
@@ -78,7 +78,7 @@ class _Overlaid:
 class _Levelling:
     mask: Layer
     cell: tuple[float, float]
-    terrain: Surface
+    terrain: Readable
     outside: Layer
     level: Layer
     doubt: Layer

@@ -37,6 +37,9 @@ _KINDS = QgsProcessing.SourceType
 _POINTS, _AREAS = [_KINDS.TypeVectorPoint], [_KINDS.TypeRaster, _KINDS.TypeVectorPolygon]
 _LAYERS = {
     "GROUND_POINTS": ("Known terrain heights", _POINTS),
+    "PRIOR": ("An older or coarser terrain", [_KINDS.TypeRaster]),
+    "CANOPY_HEIGHT": ("A map of the trees' height", [_KINDS.TypeRaster]),
+    "BREAKLINES": ("Breaklines", [_KINDS.TypeVectorLine, _KINDS.TypeVectorPolygon]),
     "WATER_MASK": ("Water, to be levelled", _AREAS),
     "GROUND_MASK": ("Known ground", _AREAS),
     "OBJECT_MASK": ("Known objects", _AREAS),
@@ -68,7 +71,7 @@ class _Extract(QgsProcessingAlgorithm):
         )
         for name, (title, kinds) in _LAYERS.items():
             layer = QgsProcessingParameterMapLayer(name, title, optional=True, types=kinds)
-            self.addParameter(layer if name in ("GROUND_POINTS", "WATER_MASK") else _advanced(layer))
+            self.addParameter(layer if name in ("GROUND_POINTS", "PRIOR", "WATER_MASK") else _advanced(layer))
         self.addParameter(
             _advanced(QgsProcessingParameterString("EXTRA", "More options of dtmgrid extract", optional=True))
         )

@@ -183,7 +183,7 @@ def test_the_result_counts_the_points_and_tells_how_far_they_moved_the_terrain()
     points[:3, 2], points[3, 0] = -9999, 0
     with pytest.warns(dtmgrid.DtmgridWarning, match="left out 3 point"):
         result = extracted(points)
-    effects, moves = result.evidence.sel(kind="ground_points"), abs(result.dtm - extracted(None).dtm).to_numpy()
+    effects, moves = result.effect_of_ground_points, abs(result.dtm - extracted(None).dtm).to_numpy()
     assert effects.sel(effect=["used", "left_out"]).to_numpy().tolist() == [116, 4]
     expected = [(moves > 0.1).mean(), np.sqrt(np.mean(moves[moves > 0.1] ** 2)), moves.max()]
     assert_allclose(effects.sel(effect=["moved", "rms", "largest"]), expected, rtol=1e-3)
@@ -221,7 +221,15 @@ class TestEllipsoidalHeights:
 
     def test_are_refused_without_open_ground(self, tmp_path):
         with pytest.raises(dtmgrid.DtmgridError, match=r"ellipsoid.*--ground-points-offset"):
-            extracted(self.table(in_the_wood(), tmp_path), self.ON_GEOID)
+            extracted(self.table(in_the_wood() - (0, 0, 20), tmp_path), self.ON_GEOID)
+
+    def test_are_refused_however_near_if_their_crs_says_so(self):
+        with pytest.raises(dtmgrid.DtmgridError, match=r"ellipsoid.*--ground-points-offset"):
+            extracted(in_the_wood(), self.ON_GEOID, ground_points_crs=CRS(32631).to_3d())
+
+    def test_are_used_with_a_warning_if_they_may_have_been_converted(self, tmp_path):
+        with pytest.warns(dtmgrid.DtmgridWarning, match="above the ellipsoid, and too few"):
+            assert rmse(extracted(self.table(in_the_wood() - (0, 0, -8), tmp_path), self.ON_GEOID)) < 1
 
     def test_take_an_offset_by_hand(self, tmp_path):
         result = extracted(self.table(in_the_wood(), tmp_path), self.ON_GEOID, ground_points_offset=8)
@@ -247,4 +255,5 @@ class TestEllipsoidalHeights:
 def test_a_part_of_the_input_needs_no_points():
     dsm = grid(np.full((40, 3000), 50.0))
     points = np.array([[WEST + right, NORTH - 20, 50] for right in (20, 60, 100)], float)
-    assert (extracted(points, dsm, bounds=(WEST + 2900, NORTH - 40, WEST + 3000, NORTH)).dtm == 50).all()
+    result = extracted(points, dsm, bounds=(WEST + 2900, NORTH - 40, WEST + 3000, NORTH), resolution=2)
+    assert (result.dtm == 50).all() and result.effect_of_ground_points.sel(effect="left_out") == 3

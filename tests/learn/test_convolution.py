@@ -22,16 +22,19 @@ def neighbourhoods(image):
     return np.concatenate([image[i : i + rows, j : j + cols] for i in range(3) for j in range(3)], axis=2)
 
 
-@pytest.mark.parametrize(("rough", "tolerance"), [(False, 1e-4), (True, 0.3)])
+@pytest.mark.parametrize(("bfloat16", "tolerance"), [(False, 1e-4), (True, 0.3)])
 @pytest.mark.parametrize(("rows", "cols", "depth", "width"), SHAPES)
-def test_a_convolution_and_its_gradient_are_the_plain_sums(rows, cols, depth, width, rough, tolerance):
+def test_a_convolution_and_its_gradient_are_the_plain_sums(rows, cols, depth, width, bfloat16, tolerance, monkeypatch):
+    monkeypatch.setattr("dtmgrid.learn.networks.convolution.HAS_BFLOAT16", True)  # Emulated where it is missing.
     image, weights, bias = image_of(random(0, rows, cols, depth)), random(1, 9 * depth, width), random(2, width)
-    found = convolve(image, weights, bias, rectify=True, rough=rough)
+    found = convolve(image, weights, bias, rectify=True, bfloat16=bfloat16)
     np.testing.assert_allclose(found, image_of((neighbourhoods(image) @ weights + bias).clip(0)), atol=tolerance)
 
     gradient = random(3, rows, cols, width)
     expected = np.einsum("ijk,ijl->kl", neighbourhoods(image), gradient)
-    np.testing.assert_allclose(weight_gradient(image, image_of(gradient), 3, rough=rough), expected, atol=tolerance)
+    np.testing.assert_allclose(
+        weight_gradient(image, image_of(gradient), 3, bfloat16=bfloat16), expected, atol=tolerance
+    )
 
 
 @pytest.mark.parametrize(("rows", "cols", "depth", "width"), SHAPES)

@@ -6,7 +6,7 @@ from dtmgrid.engines.crf.default.state import State, View
 from dtmgrid.learn import augmentation
 from dtmgrid.learn.curriculum.collage import Collage
 from dtmgrid.learn.curriculum.places import Place, Relief
-from dtmgrid.learn.curriculum.views import Survey, resurveyed
+from dtmgrid.learn.curriculum.views import RealCloud, resurveyed
 from dtmgrid.learn.curriculum.works import redeveloped
 from dtmgrid.learn.examples import Example, Returns
 from dtmgrid.learn.simulator import LANDSCAPES, first_surface, make_world, scan
@@ -32,7 +32,7 @@ def test_a_seed_fixes_the_scene():
 def test_a_resurveyed_piece_keeps_its_labels():
     y, x = np.random.default_rng(0).uniform(0, 150, (2, 60_000)).astype(np.float32)
     roof = (y % 30 < 12) & (x % 30 < 12)
-    survey = Survey.of(Returns(y, x, np.float32(9) * roof, np.float32(9) * roof))
+    survey = RealCloud.of(Returns(y, x, np.float32(9) * roof, np.float32(9) * roof))
     views = resurveyed(survey, 0, 0)
     assert views.keys() == {"cloud", "dsm", "blurred"}
     for example in views.values():

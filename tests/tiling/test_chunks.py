@@ -48,7 +48,14 @@ def test_no_seams(town, engine):
         assert abs(steps).mean() < 0.002
 
 
-def test_no_seams_in_a_stereo_cloud_which_takes_two_rounds():
+def test_no_seams_on_coarse_cells_which_take_two_rounds(town):
+    dsm = on_grid(town[0].to_numpy(), Affine(4, 0, 500_000, 0, -4, 5_000_000), "EPSG:32631", units="m")
+    whole, chunked = (dtmgrid.extract(dsm, chunk_size=size).compute() for size in (1024, 128))
+    assert whole.changes.count() == 2
+    assert np.mean(abs(np.nan_to_num(chunked.dtm - whole.dtm)) < 0.1) >= 0.999
+
+
+def test_no_seams_in_a_stereo_cloud():
     dsm = dtmgrid.rasterize(Path(__file__).parents[2] / "sample_data" / "stereo_cloud.laz", fill=False)
     whole, chunked = (dtmgrid.extract(dsm, chunk_size=size).dtm.to_numpy() for size in (320, 128))
     assert np.mean(abs(np.nan_to_num(chunked - whole)) < 0.05) >= 0.999

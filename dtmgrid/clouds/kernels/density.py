@@ -14,7 +14,7 @@ _ROUNDS = 8  # At most, of fitting the blocks to the density. Fewer can leave wi
 
 
 def cell_for_density(density: float) -> float:
-    """The cell size in metres for so many points a square metre; 1 m if the density is unknown (NaN)."""
+    """The cell size in metres for `density` points a square metre; 1 m if the density is unknown (NaN)."""
     if np.isnan(density):
         return 1.0
     ladder = np.array(CELL_LADDER if density > _DENSITY_FOR_FINEST else CELL_LADDER[1:])

@@ -8,7 +8,7 @@ from dtmgrid.kernels.jit.compiled import Grid, kernel
 Coordinates = NDArray[np.float64]
 
 _RANKED = 200
-"""Up to so many values, comparing all pairs without a branch beats Shell's sort."""
+"""Up to this many values, comparing all pairs without a branch beats Shell's sort."""
 
 
 def percentile_grid(

@@ -16,7 +16,7 @@ _LEVEL, _DOWN, _RIGHT, _SCATTER, _UNDER_SHARE, _UNDER_LEVEL, _DEPTH, _LOWEST = r
 _LAYERS = 8
 
 _THICKNESS, _THICKNESS_PER_METRE = 0.2, 0.04
-"""A sheet's points lie within so many metres of its plane, and more for each metre of the block's side."""
+"""A sheet's points lie within this many metres of its plane, and more for each metre of the block's side."""
 _UNDER = 2.0
 """Points are under a sheet from this many times that distance."""
 _FEWEST_POINTS, _LEAST_SHARE = 6, 0.25  # Of a block's points, to make a sheet. Fewer finds sheets in foliage.
@@ -45,7 +45,7 @@ _RAY, _RAYS_THAT_END, _MOST_MISSED = 32, 2, 3
 _GROWTH, _MARGIN = 12, 2
 """Blocks that a patch spreads over doubtful ones, and then over any. More also screens true ground beside it."""
 _COVER_REACH, _COVER_SLOPE = 8, 0.25
-"""Under trees, ground is taken to fall no faster than this from the lowest sheet nearby, for so many blocks."""
+"""Under trees, ground is taken to fall no faster than this from the lowest sheet nearby, for this many blocks."""
 
 HALO = _RAY + _CLEAR + _GROWTH + _MARGIN
 """How many blocks `noise_floor` looks around each."""

@@ -14,7 +14,7 @@ import numpy as np
 from dtmgrid.engines.crf.classifier import Classifier
 from dtmgrid.engines.crf.default.inputs import OVERVIEW_INPUTS, WORKING_INPUTS
 from dtmgrid.engines.crf.model import Kind, Model, Networks
-from dtmgrid.engines.crf.network import WEIGHTS_PER_LAYER, Layer, UNet
+from dtmgrid.engines.crf.network import WEIGHTS_PER_LAYER, NetworkLayer, UNet
 from dtmgrid.errors import InputError
 from dtmgrid.kernels.jit.matmul import LANES
 from dtmgrid.kernels.trees import MAX_DEPTH
@@ -117,7 +117,7 @@ def _read_networks(archive: zipfile.ZipFile, entry: dict[str, Any], version: int
         counts = [WEIGHTS_PER_LAYER[kind] for kind in entry[name]]
         arrays = (_array(archive, f"networks/{name}/{i}").astype(np.float32, order="C") for i in range(sum(counts)))
         layers = zip(entry[name], counts, strict=True)
-        network = UNet(tuple(Layer(kind, tuple(next(arrays) for _ in range(count))) for kind, count in layers))
+        network = UNet(tuple(NetworkLayer(kind, tuple(next(arrays) for _ in range(count))) for kind, count in layers))
         if network.outputs(inputs) != LANES or not all(np.isfinite(array).all() for array in network.weights()):
             raise ValueError
         networks[name] = network

@@ -16,7 +16,7 @@ WEIGHTS_PER_LAYER = {"mix": 1, "block": 3, "down": 1, "up": 1}
 _MOST_HALVINGS = 6
 
 
-class Layer(NamedTuple):
+class NetworkLayer(NamedTuple):
     """`mix`, first and last, is a 1 × 1 convolution. A `block` adds to its input a 3 × 3 one, rectified and then mixed.
 
     `down` halves the grid, and `up` doubles it and adds what went into the matching `down`.
@@ -28,7 +28,7 @@ class Layer(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class UNet:
-    layers: tuple[Layer, ...]
+    layers: tuple[NetworkLayer, ...]
 
     @property
     def inputs(self) -> int:
@@ -88,5 +88,5 @@ class UNet:
     def with_weights(self, arrays: list[Grid]) -> "UNet":
         rest = iter(arrays)
         return UNet(
-            tuple(Layer(kind, tuple(np.array(next(rest), np.float32) for _ in old)) for kind, old in self.layers)
+            tuple(NetworkLayer(kind, tuple(np.array(next(rest), np.float32) for _ in old)) for kind, old in self.layers)
         )

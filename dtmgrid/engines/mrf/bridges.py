@@ -19,7 +19,7 @@ _WALL = 2.0
 """Metres within which the surface rises to the deck. More takes embankments for bridges too."""
 
 _UNEVEN, _LEVEL_SHARE = 1.2, 0.85
-"""A deck lies within so many metres of its edge's height, for this share of the way. The rest is cars and parapets."""
+"""Metres from its edge's height that a deck stays within, for this share of the way. The rest is cars and parapets."""
 
 _TILT = 0.04
 """The steepest slope from one foot to the other. Steeper follows mountain streams, and cuts across their banks."""

@@ -21,7 +21,7 @@ _HILLSIDE, _LEAST_HILLSIDE = 30.0, 1.5
 """Metres, and overview cells, over which the slope is averaged that stands in for the edge of a wood."""
 
 _EDGE = 1.5
-"""A step off that slope is an edge if it is so many times the canopy's bend. Lower takes cliffs for edges too."""
+"""A step off that slope is an edge if it is this many times the canopy's bend. Lower takes cliffs for edges too."""
 
 _HILLY = 0.14
 """The slope at which the canopy is half believed, on cells of 1 m. On gentler land it tells more of the trees."""
@@ -39,9 +39,9 @@ _DEPTH_PER_FOLIAGE, _DEPTH_PER_SCATTER, _GROUND_SCATTER = 2.7, 6.0, 0.55
 """Ground lies below a closed canopy's dips by the lesser of these multiples: of its foliage, and of the metres by
 which those dips scatter more than true ground does."""
 
-_DEPTH_PER_BEND, _GAP = 1.1, 1.5
-"""Stereo's lone gaps go deeper by this multiple of the canopy's bend, unless half of the overview cells within about
-so many are ground. More lowers woods on plains to the ground, and digs into narrow streets."""
+_DEPTH_PER_BEND, _GAP = 1.5, 1.5
+"""Stereo's lone gaps go deeper by this multiple of the canopy's bend, unless half of the overview cells within `_GAP`
+are ground. More lowers woods on plains to the ground, and digs into narrow streets."""
 
 _GAPS_CLOSE = (2.0, 5.0)
 """Metres. Between these sizes, cells grow too wide to see into a gap."""
@@ -51,7 +51,7 @@ _MISSED_CELLS = (3.0, 12.0)
 """Metres. Between these cell sizes, the relief that the overview misses comes to outweigh that of the trees."""
 
 _CROWNS, _RESOLVED = 20.0, 4.0
-"""That relief lies between a blur of so many metres and one of so many working cells."""
+"""That relief lies between a blur of `_CROWNS` metres and one of `_RESOLVED` working cells."""
 
 
 def trust(overview: Scene, cover: Cover, relief: Grid) -> Grid:

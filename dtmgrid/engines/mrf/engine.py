@@ -21,16 +21,11 @@ _MAX_RADIUS = 500.0  # Metres. Wider than the survey's halo can serve.
 class MRF:
     """Label ground by graph cuts on a Markov random field (Hardin 2019). Nothing in it is learned.
 
-    Parameters
-    ----------
-    preset
-        "default" needs no tuning. "paper" is the method as printed, whose radius must suit the scene.
-    radius
-        Half the width of the widest object, in metres. For "paper", that of the disc over which ground is averaged.
-    delta0
-        The height above the terrain, in metres, at which a cell is as likely an object as ground.
-    alpha
-        The weight of a cell's own height against agreement with its neighbours: above 0, and at most 1.
+    Args:
+        preset: "default" needs no tuning. "paper" is the method as printed, whose radius must suit the scene.
+        radius: Half the width of the widest object, in metres. For "paper", that of the disc of the moving average.
+        delta0: The height above the terrain, in metres, at which a cell is as likely an object as ground.
+        alpha: The weight of a cell's own height against agreement with its neighbours: above 0, and at most 1.
     """
 
     preset: Preset = "default"

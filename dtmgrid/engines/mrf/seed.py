@@ -14,7 +14,7 @@ from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 
 _PIT_REACH, _PIT_SLOPE = 6, 0.1
-"""A pit has few cells as low as itself within so many cells, allowing for this slope. More of either finds fewer."""
+"""A radius in cells, and a slope to allow for. Within it, few cells are as low as a pit. More finds fewer pits."""
 
 _EVEN_SLOPE, _HOLE_DEPTH = 0.2, 2.0
 """A hole this many metres deep is a pit too, if its block is otherwise flatter than this slope: no canopy is."""
@@ -35,7 +35,7 @@ _WIDENING = 0.125
 """Each opening is wider than the last by this share, or by a cell. More is quicker, but a hill's drops grow sudden."""
 
 _STEP, _WALLED = 0.7, 0.85
-"""A patch ends at steps of so many metres, and is an object if they drop from this share of its outline. Lower
+"""A patch ends at steps of this many metres, and is an object if they drop from this share of its outline. Lower
 values remove lower crops, and walled gardens."""
 
 _ROOF_OPENINGS, _COARSEST_FOR_ROOFS = (40.0, 80.0), 8.0  # Metres: half widths of roofs, and the overview's cell.

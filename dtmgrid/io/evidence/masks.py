@@ -27,7 +27,8 @@ def mask_on(mask: Any, like: xr.DataArray, whole: GeoGrid | None = None) -> xr.D
         return labelled(_burnt(features, like, whole), like)
     raster = as_raster(chosen.source, "the mask", bands=1)
     marked = chosen.marked(raster.values).astype(np.float32)
-    return labelled(to_grid(replace(raster, values=marked), like, whole)[0] >= 0.5, like)
+    # A class fills its cell, whose corners interpolation would round off.
+    return labelled(to_grid(replace(raster, values=marked), like, whole, nearest=bool(chosen.ranges))[0] >= 0.5, like)
 
 
 def _burnt(features: Features, like: xr.DataArray, whole: GeoGrid | None) -> da.Array:

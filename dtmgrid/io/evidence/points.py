@@ -42,7 +42,9 @@ class GroundPoints:
         plane = self._crs or grid.crs
         stated = horizontal(plane).to_3d() if source.is_ellipsoidal and plane else self._crs
         self._shift = DatumShift.between(stated, grid) if offset is None else DatumShift(Datums.SET_BY_HAND)
-        self.provenance = Provenance("the ground points", self._shift.datums, cure("--ground-points-offset"))
+        is_inferred = source.is_ellipsoidal and self._shift.datums is Datums.ELLIPSOID_AND_GEOID
+        datums = Datums.LIKELY_ELLIPSOID_AND_GEOID if is_inferred else self._shift.datums
+        self.provenance = Provenance("the ground points", datums, cure("--ground-points-offset"))
 
     def batches(self) -> Iterator[np.ndarray]:
         """Once: those on the grid, as rows and columns from the first cell's centre, and metres."""

@@ -4,13 +4,14 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, Self
 
-import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.blockwise import Blockwise
-from dask.highlevelgraph import HighLevelGraph
 from rioxarray.raster_array import RasterArray
 
+from dtmgrid.graphs import (
+    array_of_tasks,
+    is_fusable,
+)
 from dtmgrid.io.grids.dimensions import grid_dims, grids_in
 
 _NO_LABEL = 255
@@ -36,7 +37,7 @@ class Layout:
     def dataset(self, result: xr.Dataset) -> xr.Dataset:
         """From the dimensions (y, x) to these. Under other names, y and x stay as coordinates."""
         laid = self._restored(result)
-        wrapped = Result(laid.data_vars.variables, laid.coords, laid.attrs)
+        wrapped = ResultDataset(laid.data_vars.variables, laid.coords, laid.attrs)
         wrapped.encoding = result.encoding
         return wrapped
 
@@ -53,7 +54,7 @@ class Layout:
         return data.transpose(..., self.cols, self.rows) if self.transposed else data
 
 
-class Result(xr.Dataset):
+class ResultDataset(xr.Dataset):
     """A Dataset, all of whose grids rioxarray can reproject."""
 
     __slots__ = ()
@@ -100,11 +101,10 @@ def unfused(data: Any) -> Any:
     data = data.copy(deep=False)
     own = data.variables if isinstance(data, xr.Dataset) else {None: data.variable, **data.coords.variables}
     for variable in own.values():
-        if variable.chunks and isinstance((array := variable.data).dask.layers[array.name], Blockwise):
+        if variable.chunks and is_fusable(array := variable.data):
             name = f"result-{array.name}"
             tasks: dict[Any, Any] = {(name, *at): (np.asarray, (array.name, *at)) for at in np.ndindex(array.numblocks)}
-            graph = HighLevelGraph.from_collections(name, tasks, dependencies=[array])
-            variable.data = da.Array(graph, name, array.chunks, meta=array._meta)
+            variable.data = array_of_tasks(name, tasks, array.chunks, array.dtype, [array])
     return data
 
 

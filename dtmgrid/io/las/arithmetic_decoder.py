@@ -79,7 +79,7 @@ def raw_bits(state: np.ndarray, count: int) -> int:
 
 @inlined
 def correction(state: np.ndarray, corrector: int, context: int, bits: int) -> int:
-    """What the prediction of a number of so many bits is off by. Its magnitude is left in a register."""
+    """What the prediction of a number of `bits` bits is off by. Its magnitude is left in a register."""
     magnitude = symbol(state, corrector + (MAGNITUDES + context) * MODEL, bits + 1)
     state[MAGNITUDE] = magnitude
     if magnitude == 0:

@@ -95,13 +95,13 @@ def placed(raster: Raster, whole: GeoGrid) -> GeoGrid:
     return source
 
 
-def to_grid(raster: Raster, like: xr.DataArray, whole: GeoGrid | None = None) -> da.Array:
+def to_grid(raster: Raster, like: xr.DataArray, whole: GeoGrid | None = None, *, nearest: bool = False) -> da.Array:
     chunks = (like if like.chunks else like.chunk(CHUNK_SIZE)).data.chunks[-2:]
     target = GeoGrid.of(like)
     source = placed(raster, whole or target)
     if (window := source.window_of(target)) and window.overlap(source.whole) == window:
         return raster.values[:, *window.within(source.whole)].rechunk((-1, *chunks))
-    return resample(raster.values, Warp.between(target, source), chunks)
+    return resample(raster.values, replace(Warp.between(target, source), nearest=nearest), chunks)
 
 
 def apart(name: str) -> InputError:

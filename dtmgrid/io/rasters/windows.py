@@ -13,16 +13,20 @@ from typing import Any, Self
 import dask.array as da
 import numpy as np
 import rasterio
-from dask.array.core import normalize_chunks, slices_from_chunks
+from dask.array.core import normalize_chunks
 from dask.base import tokenize
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.io import DatasetReader
 
 from dtmgrid.errors import InputError
+from dtmgrid.graphs import (
+    array_of_tasks,
+    block_slices,
+    require_graph_arrays,
+)
 from dtmgrid.io.rasters.gdal import GDAL_CACHE_BYTES, GDAL_ERRORS, bytes_per_cell, files_behind, reason
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.scratch import Scratch
-from dtmgrid.tiling.stages import require_graph_arrays
 
 Decode = Callable[[np.ma.MaskedArray], Grid]
 
@@ -144,11 +148,11 @@ class Reads:
     def array(self, shape: tuple[int, int, int], content: object, task: Callable[[slice, slice], tuple]) -> da.Array:
         """The (band, y, x) array whose chunks these tasks make. `content` tells it from other arrays."""
         chunks = normalize_chunks((-1, self._chunk_size, self._chunk_size), shape)
-        tasks = [task(rows, cols) for _, rows, cols in slices_from_chunks(chunks)]
+        tasks = [task(rows, cols) for _, rows, cols in block_slices(chunks)]
         name = f"read-{tokenize(content, self._chunk_size, self._scratch if self._stripes else None)}"
         keys = itertools.product([name], *(range(len(sizes)) for sizes in chunks))
         graph = self._stripes | dict(zip(keys, tasks, strict=True))
-        return da.Array(graph, name, chunks, meta=np.empty((0, 0, 0), np.float32))
+        return array_of_tasks(name, graph, chunks, np.float32)
 
     @cached_property
     def _scratch(self) -> Scratch:

@@ -24,7 +24,7 @@ _BUSY = (429, 500, 502, 503, 504)
 _SMALLEST_RANGE = 65536
 
 
-class _PassingError(InputError):
+class _RetryableError(InputError):
     """A failure that another try may not meet."""
 
 
@@ -54,7 +54,7 @@ class Remote(Address):
 
     def read_range(self, start: int, stop: int) -> bytes:
         for pause in _PAUSES:
-            with suppress(_PassingError):
+            with suppress(_RetryableError):
                 return self._read_range(start, stop)
             time.sleep(pause)
         return self._read_range(start, stop)
@@ -90,7 +90,7 @@ class Remote(Address):
                 return urllib.request.urlopen(request, timeout=self._timeout)
             except (OSError, ValueError, http.client.HTTPException) as error:
                 failure = self.failure(error)
-                if not isinstance(failure, _PassingError) or (pause := next(pauses, None)) is None:
+                if not isinstance(failure, _RetryableError) or (pause := next(pauses, None)) is None:
                     raise InputError(str(failure)) from error
                 time.sleep(pause)
 
@@ -104,7 +104,7 @@ class Remote(Address):
                 return InputError(f"{self} may not be read ({answer}); give a public or signed URL, or download it")
             if error.code == http.HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
                 return InputError(f"{self} is empty: copy or export it again")
-            kind = _PassingError if error.code in _BUSY else InputError
+            kind = _RetryableError if error.code in _BUSY else InputError
             return kind(f"the server of {self} answers {answer}; try again later, or download the file")
         cause = error.reason if isinstance(error, urllib.error.URLError) else error
         if isinstance(cause, TimeoutError):
@@ -113,7 +113,7 @@ class Remote(Address):
                 "check the connection, or allow more seconds with GDAL_HTTP_TIMEOUT"
             )
         if isinstance(cause, http.client.IncompleteRead | ConnectionResetError):
-            return _PassingError(f"the connection broke while reading {self}; try again, or download the file")
+            return _RetryableError(f"the connection broke while reading {self}; try again, or download the file")
         return InputError(f"cannot reach {self} ({getattr(cause, 'strerror', None) or cause}); check the address")
 
 

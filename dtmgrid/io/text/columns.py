@@ -17,7 +17,7 @@ _LARGEST_COORDINATE = 1e9
 
 
 @dataclass(frozen=True)
-class Layout:
+class ColumnLayout:
     start: int
     """How many lines come before the first point."""
     width: int
@@ -35,7 +35,7 @@ class Layout:
         return next(filter(None, (length_named(" ".join(words[start:])) for start in range(1, len(words)))), None)
 
 
-def detect_layout(lines: list[str], dialect: Dialect, path: CloudPath) -> Layout:
+def detect_layout(lines: list[str], dialect: Dialect, path: CloudPath) -> ColumnLayout:
     """From a file's first lines, some of which are rows of numbers in this dialect."""
     split = {number: dialect.split(line) for number, line in enumerate(lines) if not is_remark(line)}
     numeric = {number: fields for number, fields in split.items() if dialect.count_numbers(fields) >= 3}
@@ -50,12 +50,12 @@ def detect_layout(lines: list[str], dialect: Dialect, path: CloudPath) -> Layout
     header = _find_header(lines[:start], dialect, width)
     if header is None:
         _refuse_unknown_names(split.get(start - 1), rows, dialect, path)
-        return Layout(start, width, _unnamed_columns(rows, width, dialect, path))
+        return ColumnLayout(start, width, _unnamed_columns(rows, width, dialect, path))
     if dialect.separator is None and len(header) > width:
         raise InputError(f"{path} has {len(header)} names in its header and {width} fields in its rows: {_NAME_THEM}")
     names = _named_columns(header, path)
     columns = {name: at for at, name in enumerate(names) if name in AXES or _is_numeric(rows, at, dialect)}
-    return Layout(start, len(header), columns, header)
+    return ColumnLayout(start, len(header), columns, header)
 
 
 def _is_damaged_row(fields: list[str], width: int, numbers: int, dialect: Dialect) -> bool:

@@ -14,6 +14,9 @@ from affine import Affine
 from pyproj import CRS
 
 from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.graphs import (
+    array_of_tasks,
+)
 from dtmgrid.io.geodesy.crs import Bounds, assumed_shared, bounds_in, full_turn, same_plane, warn_of_unknown_shift
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.vectors.reading import Features
@@ -45,7 +48,7 @@ def burnt(features: Features, grid: GeoGrid) -> da.Array:
     graph: dict[Any, Any] = {
         (name, *index): (partial(_burn, scratch, names, tiling.window(index)),) for index, names in files.items()
     }
-    return da.Array(graph, name, tiling.chunks, meta=np.empty((0, 0), bool))
+    return array_of_tasks(name, graph, tiling.chunks, bool)
 
 
 def reaches(features: Features, grid: GeoGrid) -> bool:

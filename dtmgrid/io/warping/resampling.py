@@ -6,11 +6,13 @@ from typing import Any, Self
 import dask.array as da
 import numpy as np
 from affine import Affine
-from dask.array.core import slices_from_chunks
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 from pyproj import CRS
 
+from dtmgrid.graphs import (
+    array_of_tasks,
+    block_slices,
+)
 from dtmgrid.io.geodesy.crs import full_turn, near_longitude, same_plane, transformer
 from dtmgrid.io.grids.georeference import locate
 from dtmgrid.io.grids.grid import GeoGrid
@@ -31,6 +33,8 @@ class Warp:
     """The target's CRS and the source's, if they differ."""
     meridian: tuple[float, CRS] | None = None
     """The middle of a source in degrees, whose longitudes may be a whole turn from the target's, and its CRS."""
+    nearest: bool = False
+    """Whether a target cell takes the value of the source cell that holds it, and is not interpolated."""
 
     @classmethod
     def between(cls, target: GeoGrid, source: GeoGrid) -> Self:
@@ -111,7 +115,7 @@ def resample(source: da.Array, warp: Warp, chunks: tuple[tuple[int, ...], ...]) 
     name = f"resample-{tokenize(source, warp, chunks)}"
     edges = [np.cumsum((0, *sizes)) for sizes in source.chunks[1:]]
     graph: dict[Any, Any] = {}
-    for index, (rows, cols) in zip(np.ndindex(*map(len, chunks)), slices_from_chunks(chunks), strict=True):
+    for index, (rows, cols) in zip(np.ndindex(*map(len, chunks)), block_slices(chunks), strict=True):
         if reach := warp.reach(rows, cols, source.shape):
             tall, wide = map(_chunks_under, edges, reach)
             blocks = [[(source.name, 0, i, j) for j in wide] for i in tall]
@@ -119,8 +123,7 @@ def resample(source: da.Array, warp: Warp, chunks: tuple[tuple[int, ...], ...]) 
             graph[(name, 0, *index)] = (_resample_block, blocks, corner, warp, rows, cols)
         else:
             graph[(name, 0, *index)] = (_nothing, len(source), rows, cols)
-    layers = HighLevelGraph.from_collections(name, graph, dependencies=[source])  # type: ignore[list-item]
-    return da.Array(layers, name, (source.chunks[0], *chunks), meta=source._meta)
+    return array_of_tasks(name, graph, (source.chunks[0], *chunks), source.dtype, [source])
 
 
 def _averaged(source: da.Array, down: int, across: int) -> da.Array:
@@ -130,7 +133,7 @@ def _averaged(source: da.Array, down: int, across: int) -> da.Array:
     whole = source.rechunk((-1, max(1, tall // down) * down, max(1, wide // across) * across))
     bands, rows, cols = whole.chunks
     chunks = (bands, tuple(-(-size // down) for size in rows), tuple(-(-size // across) for size in cols))
-    return whole.map_blocks(_average_block, down, across, chunks=chunks, meta=source._meta)
+    return whole.map_blocks(_average_block, down, across, chunks=chunks, meta=np.empty((0, 0, 0), source.dtype))
 
 
 def _average_block(block: Grid, down: int, across: int) -> Grid:
@@ -156,6 +159,8 @@ def interpolated(source: Grid, corner: list[int], warp: Warp, rows: slice, cols:
     outside = (row < 0) | (row >= source.shape[1]) | (col < 0) | (col >= source.shape[2])
     (top, bottom, lower), (left, right, further) = _between(row, source.shape[1]), _between(col, source.shape[2])
     nearest = source[:, np.where(lower < 0.5, top, bottom), np.where(further < 0.5, left, right)]
+    if warp.nearest:
+        return np.where(outside, np.float32(np.nan), nearest)
     above = source[:, top, left] * (1 - further) + source[:, top, right] * further
     below = source[:, bottom, left] * (1 - further) + source[:, bottom, right] * further
     blended = above * (1 - lower) + below * lower

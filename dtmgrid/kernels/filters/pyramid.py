@@ -10,13 +10,13 @@ from dtmgrid.kernels.filters.neighbours import blur
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 _FILL_LEVELS = 3
-"""`fill_nearby` halves the grid so many times. Each more doubles its reach, and the halo that it needs."""
+"""`fill_nearby` halves the grid this many times. Each more doubles its reach, and the halo that it needs."""
 
 _COARSE_SWEEPS, _FINE_SWEEPS = 3, 2
 """Smoothing passes on each halved grid, and on the whole one. More come nearer to a membrane, and take longer."""
 
 _STIFFNESS = np.float32(2)
-"""So many known cells in a block weigh as much as the blocks around it."""
+"""This many known cells in a block weigh as much as the blocks around it."""
 
 
 def halved(values: Grid) -> Grid:

@@ -72,7 +72,7 @@ class _Emitter:
         self.whole = layout[0].type
 
     def columns(self, rows: range, first: Any, stop: Any, lanes: int, vectors: int) -> None:
-        """These rows' columns from `first` to `stop`, so many vectors of so many lanes at a time."""
+        """These rows' columns from `first` to `stop`, in steps of `vectors` vectors of `lanes` lanes."""
         builder, (left, right, start, out) = self.builder, self.pointers
         outer, inner, width, per_row, per_outer, per_inner, start_per_row = self.layout
         places = [(row, number * lanes) for row in rows for number in range(vectors)]
@@ -98,6 +98,14 @@ class _Emitter:
     def _multiply_add(self, value: Any, factor: Any, total: Any) -> Any:
         if value.type == total.type:
             name, operands = f"llvm.fmuladd.v{total.type.count}f32", [value, factor, total]
+        elif not HAS_BFLOAT16:  # No faster than float32, but it lets any processor test the packing.
+            for mask, shift in ((0xFFFF0000, 0), (0xFFFF, 16)):
+                bits = (
+                    self.builder.shl(self.builder.and_(one, one.type(mask)), one.type(shift)) for one in (value, factor)
+                )
+                one, other = (self.builder.bitcast(half, total.type) for half in bits)
+                total = self._multiply_add(one, other, total)
+            return total
         else:
             name, operands = "llvm.x86.avx512bf16.dpbf16ps.512", [total, value, factor]
         kind = ir.FunctionType(total.type, [operand.type for operand in operands])

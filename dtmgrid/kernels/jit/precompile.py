@@ -22,7 +22,7 @@ _MOST_HELPERS = 3
 
 
 class Helpers:
-    """The processes that compile for these kinds of run, using all of so many cores but one."""
+    """The processes that compile for these kinds of run, using all cores but one."""
 
     def __init__(self, kinds: Sequence[str], cores: int | None) -> None:
         available = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1

@@ -12,7 +12,7 @@ from dtmgrid.kernels.jit.compiled import kernel
 
 Values = NDArray[np.float64]
 
-# The field is the sum of two. This much of its variance reaches so many times as far, as a whole wood's error does.
+# The field is the sum of two. A share of its variance reaches several times as far, as a whole wood's error does.
 _FAR_SHARE, _FAR_REACH = 0.4, 4.0
 
 

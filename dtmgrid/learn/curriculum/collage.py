@@ -16,7 +16,7 @@ from dtmgrid.learn.curriculum.works import FOR_RASTERS, Works
 from dtmgrid.learn.examples import LOWEST_OBJECT, Example
 from dtmgrid.learn.simulator import blurred, first_surface, landforms, make_world
 from dtmgrid.learn.simulator.landscapes import OPEN_LANDSCAPES
-from dtmgrid.learn.simulator.sensors import Surface
+from dtmgrid.learn.simulator.sensors import Sensed
 from dtmgrid.learn.simulator.vegetation import closure, growth
 from dtmgrid.learn.simulator.world import PARCELS, Random, World
 
@@ -113,13 +113,13 @@ class Collage:
             terrain = _reprojected(rng, terrain)
         if cell > 15 and rng.chance(0.3):
             terrain = np.round(terrain)
-        return _seen(rng, Surface(terrain, terrain, np.ones(shape, bool)), cell)
+        return _seen(rng, Sensed(terrain, terrain, np.ones(shape, bool)), cell)
 
     def radar_surface(self, rng: Random) -> Example:
         """To be left as it is: its heights alone don't tell its woods from its hills."""
         relief = _pick(rng, self.radar)
         height = Cover(relief.terrain, relief.terrain, relief.cell, True).piece(rng, _shape(rng, relief.cell))[0]
-        return as_example(Surface(height, height, np.ones(height.shape, bool)), height, relief.cell, "lidar")
+        return as_example(Sensed(height, height, np.ones(height.shape, bool)), height, relief.cell, "lidar")
 
     def open_land(self, rng: Random) -> Example:
         """A few wide things in the open, of which whole worlds hold too few: halls, bridges, crops, dikes, cliffs."""
@@ -160,7 +160,7 @@ def _with_hills(rng: Random, terrain: Grid, cell: float) -> Grid:
     return terrain + world.terrain[:rows, :cols]
 
 
-def _seen(rng: Random, surface: Surface, cell: float) -> Example:
+def _seen(rng: Random, surface: Sensed, cell: float) -> Example:
     """A finished lidar surface as it is, or on fine cells perhaps as stereo."""
     if cell < 3 and rng.chance(_MATCHED / 2):
         return stereo_example(surface.height, surface.terrain, cell, rng)
@@ -190,13 +190,13 @@ def _sensed(
         down, right = gradient(terrain)
         height += (np.abs(down) + np.abs(right)) * rng.uniform(0, 0.4)
     if cell < 3.5 and rng.chance(_BLURRED / (1 - _MATCHED)):
-        return as_example(blurred(Surface(height, terrain, ground), rng, cell), terrain, cell, "stereo")
+        return as_example(blurred(Sensed(height, terrain, ground), rng, cell), terrain, cell, "stereo")
     if not is_mean:
         height += rng.standard_normal(height.shape, np.float32) * rng.scale(0.002, 0.05)
-        return as_example(Surface(height, terrain, ground), terrain, cell, "lidar")
+        return as_example(Sensed(height, terrain, ground), terrain, cell, "lidar")
     if rng.chance(0.25):
         lift = ndimage.gaussian_filter(np.nan_to_num(lift), rng.uniform(0.3, 0.9)) + 0 * lift
     noise = rng.scale(0.15, 1.2) if rng.chance(0.8) else rng.scale(0.01, 0.1 * cell)
     height = (terrain + lift + noise * rng.smooth(lift.shape, rng.scale(0.3, 2.5))).astype(np.float32)
     error = np.abs(lift) / (0.35 + 0.5 * noise)
-    return as_example(Surface(height, terrain, error < 1, np.abs(error - 1) < 0.35), terrain, cell, "stereo")
+    return as_example(Sensed(height, terrain, error < 1, np.abs(error - 1) < 0.35), terrain, cell, "stereo")

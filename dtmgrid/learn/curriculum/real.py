@@ -7,13 +7,13 @@ from pathlib import Path
 
 from dtmgrid.errors import DtmgridWarning
 from dtmgrid.learn.curriculum.places import Place, Relief
-from dtmgrid.learn.curriculum.views import Survey
+from dtmgrid.learn.curriculum.views import RealCloud
 from dtmgrid.learn.surveys import Pair, read_returns, read_surface
 
 
 @dataclass(frozen=True)
 class RealData:
-    surveys: list[Survey]
+    surveys: list[RealCloud]
     places: list[Place]
     terrain: list[Relief]
     radar: list[Relief]
@@ -29,7 +29,7 @@ class RealData:
         with warnings.catch_warnings(action="ignore", category=DtmgridWarning):
             pairs = (Pair.read(path, path.with_stem(f"{path.stem}_ref")) for path in surfaces)
             return cls(
-                [Survey.of(read_returns(path)) for path in clouds],
+                [RealCloud.of(read_returns(path)) for path in clouds],
                 [Place.of(pair.surface.height, pair.terrain, pair.surface.cell) for pair in pairs],
                 [Relief.of(scene.height, scene.cell) for scene in map(read_surface, bare)],
                 [Relief.of(scene.height, scene.cell) for scene in map(read_surface, radar)],

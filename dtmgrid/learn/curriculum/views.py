@@ -11,7 +11,7 @@ from dtmgrid.engines.base import Scene, Source
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.learn.examples import Example, Returns
 from dtmgrid.learn.simulator import blurred, first_surface, landforms, make_world, scan
-from dtmgrid.learn.simulator.sensors import Surface
+from dtmgrid.learn.simulator.sensors import Sensed
 from dtmgrid.learn.simulator.world import Random
 
 Sensor = Literal["cloud", "dsm", "blurred"]
@@ -31,7 +31,7 @@ _FEWEST_POINTS = 500  # Or cells. A scene with fewer teaches little for its time
 
 
 @dataclass(frozen=True)
-class Survey:
+class RealCloud:
     """A real classified cloud, and its terrain."""
 
     returns: Returns
@@ -39,7 +39,7 @@ class Survey:
     cell: float
 
     @classmethod
-    def of(cls, returns: Returns) -> "Survey":
+    def of(cls, returns: Returns) -> "RealCloud":
         """Producers leave grass, and many true ground points, out of the ground class. Their height shows them."""
         cell = cell_for_density(_density(returns))
         survey = cls(returns, returns.terrain(cell), cell)
@@ -69,7 +69,7 @@ def simulated(seed: int, number: int) -> tuple[Views, Site]:
     return _views(returns, first_surface(world, rng, factor), rng, cell), Site(world.top, world.terrain, world.step)
 
 
-def resurveyed(survey: Survey, seed: int, number: int) -> Views:
+def resurveyed(survey: RealCloud, seed: int, number: int) -> Views:
     """A piece of a real survey, turned, rescaled, thinned and draped over made-up relief."""
     rng, points = Random(seed, number, 1), survey.returns
     shrink, angle, centre = rng.uniform(0.65, 1.2), rng.uniform(0, 2 * np.pi), rng.integers(len(points.z))
@@ -93,10 +93,10 @@ def resurveyed(survey: Survey, seed: int, number: int) -> Views:
     y, x = ((np.indices(highest.shape) + 0.5) * cell + np.reshape([top, left], (2, 1, 1))) / shrink
     terrain = survey.terrain_at(points.y[centre] + y * cos - x * sin, points.x[centre] + x * cos + y * sin)
     terrain = terrain * np.float32(shrink) + relief[: len(highest), : highest.shape[1]]
-    return _views(returns, Surface(highest, terrain, highest - lowest_ground < 0.1), rng, cell)
+    return _views(returns, Sensed(highest, terrain, highest - lowest_ground < 0.1), rng, cell)
 
 
-def as_example(surface: Surface, terrain: Grid, cell: float, source: Source) -> Example:
+def as_example(surface: Sensed, terrain: Grid, cell: float, source: Source) -> Example:
     """`terrain` is the truth, where a blurred surface's own is blurred too."""
     return Example.of_raster(Scene(surface.height, cell, source), terrain, surface.ground, surface.borderline)
 
@@ -105,7 +105,7 @@ def _density(survey: Returns) -> float:
     return len(survey.z) / float(np.ptp(survey.x) * np.ptp(survey.y))
 
 
-def _views(returns: Returns, surface: Surface, rng: Random, cell: float) -> Views:
+def _views(returns: Returns, surface: Sensed, rng: Random, cell: float) -> Views:
     views: Views = {
         "dsm": as_example(surface, surface.terrain, cell, "lidar"),
         "blurred": as_example(blurred(surface, rng, cell), surface.terrain, cell, "stereo"),

@@ -6,7 +6,7 @@ import numpy as np
 
 from dtmgrid.engines.crf.default.inputs import OVERVIEW_INPUTS, WORKING_INPUTS
 from dtmgrid.engines.crf.model import Networks
-from dtmgrid.engines.crf.network import Layer, UNet
+from dtmgrid.engines.crf.network import NetworkLayer, UNet
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.kernels.jit.matmul import LANES
 
@@ -24,21 +24,23 @@ def new_networks(seed: int) -> Networks:
 def new_network(
     rng: np.random.Generator, inputs: int, widths: Sequence[int], down: Sequence[int], up: Sequence[int]
 ) -> UNet:
-    """With so many channels on each grid, from the finest, and so many blocks on the way down and again up."""
+    """For each level, from the finest: its channels in `widths`, and its counts of blocks in `down` and `up`."""
 
     def matrix(rows: int, cols: int, gain: float) -> Grid:
         return (rng.standard_normal((rows, cols)) * gain / np.sqrt(rows)).astype(np.float32)
 
-    def stage(level: int, blocks: Sequence[int]) -> list[Layer]:
+    def stage(level: int, blocks: Sequence[int]) -> list[NetworkLayer]:
         width = widths[level]
         return [
-            Layer("block", (matrix(9 * width, width, 1.4), np.zeros(width, np.float32), matrix(width, width, 0.3)))
+            NetworkLayer(
+                "block", (matrix(9 * width, width, 1.4), np.zeros(width, np.float32), matrix(width, width, 0.3))
+            )
             for _ in range(blocks[level])
         ]
 
-    layers = [Layer("mix", (matrix(inputs, widths[0], 1),)), *stage(0, down)]
+    layers = [NetworkLayer("mix", (matrix(inputs, widths[0], 1),)), *stage(0, down)]
     for level in range(1, len(widths)):
-        layers += [Layer("down", (matrix(4 * widths[level - 1], widths[level], 1),)), *stage(level, down)]
+        layers += [NetworkLayer("down", (matrix(4 * widths[level - 1], widths[level], 1),)), *stage(level, down)]
     for level in reversed(range(len(widths) - 1)):
-        layers += [Layer("up", (matrix(widths[level + 1], 4 * widths[level], 0.3),)), *stage(level, up)]
-    return UNet((*layers, Layer("mix", (matrix(widths[0], LANES, 0.05),))))
+        layers += [NetworkLayer("up", (matrix(widths[level + 1], 4 * widths[level], 0.3),)), *stage(level, up)]
+    return UNet((*layers, NetworkLayer("mix", (matrix(widths[0], LANES, 0.05),))))

@@ -53,7 +53,7 @@ def loss_gradient(done: Round, example: Example, weights: LossWeights) -> tuple[
 
     held = size < view.unit * np.exp(output[m_step.LOG_BOUND].clip(-20, 20))
     gradient[m_step.LOG_BOUND] = np.float32(weights.bound) * share * (held - np.float32(COVERAGE))
-    misjudged = logistic(output[m_step.LOG_ODDS], m_step.ODDS_GAIN) - example.is_object
+    misjudged = logistic(output[m_step.LOG_ODDS], float(m_step.ODDS_GAIN)) - example.is_object
     gradient[m_step.LOG_ODDS] += np.float32(weights.labels) * m_step.ODDS_GAIN * _shares(example.labelled) * misjudged
     share = np.float32(weights.heights) * _shares(scored & view.measured)
     lift = compressed((view.residual - done.change + error) / view.unit)

@@ -11,6 +11,7 @@ import pickle
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -92,12 +93,13 @@ def _drawn(drawing: Executor, numbers: range) -> Iterator[Pyramid]:
 
 
 def _process(draw: Draw | None) -> Executor:
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _set_up, (draw,))
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), partial(_set_up, draw))
 
 
-def _set_up(draw: Draw) -> None:
+def _set_up(draw: Draw | None) -> None:
     global _draw
-    _draw = draw
+    if draw:
+        _draw = draw
     threadpool_limits(1)
     if hasattr(os, "nice"):  # Both wait for the caller, so on two cores it must never wait for a core.
         os.nice(3)

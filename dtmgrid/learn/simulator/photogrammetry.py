@@ -14,7 +14,7 @@ from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.learn.examples import LOWEST_OBJECT, Returns
 from dtmgrid.learn.simulator.camera import Subject, photograph
 from dtmgrid.learn.simulator.matching import match, opencv
-from dtmgrid.learn.simulator.sensors import Surface
+from dtmgrid.learn.simulator.sensors import Sensed
 from dtmgrid.learn.simulator.world import Random
 
 
@@ -61,7 +61,7 @@ def matched(height: Grid, terrain: Grid, cell: float, rng: Random, *, zoom: int 
     return Matched(returns, subject.terrain, subject.pixel)
 
 
-def gridded(cloud: Matched, rng: Random, factor: int) -> Surface:
+def gridded(cloud: Matched, rng: Random, factor: int) -> Sensed:
     """A DSM on cells of `factor` pixels, by one of the ways that pipelines rasterize, fill and filter."""
     cell, terrain, points = cloud.pixel * factor, block_mean(cloud.terrain, factor, factor), cloud.returns
     row, col = (along.astype(np.float64) / cell for along in (points.y, points.x))
@@ -80,7 +80,7 @@ def gridded(cloud: Matched, rng: Random, factor: int) -> Surface:
     height = np.where(np.isnan(terrain), terrain, _finished(height, rng))
     slack = points.tolerance + np.nan_to_num(magnitude(*gradient(terrain))) / 2
     error = np.abs(height - terrain) / slack
-    return Surface(height, terrain, error < 1, np.abs(error - 1) < 0.25)
+    return Sensed(height, terrain, error < 1, np.abs(error - 1) < 0.25)
 
 
 def _finished(height: Grid, rng: Random) -> Grid:

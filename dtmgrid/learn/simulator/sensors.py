@@ -14,7 +14,7 @@ from dtmgrid.learn.simulator.world import Random, World
 
 
 @dataclass(frozen=True)
-class Surface:
+class Sensed:
     """A DSM and the truth about it."""
 
     height: Grid
@@ -114,7 +114,7 @@ def _gaps(world: World, rng: Random) -> Mask:
     return gaps
 
 
-def first_surface(world: World, rng: Random, factor: int, *, flawless: bool = False) -> Surface:
+def first_surface(world: World, rng: Random, factor: int, *, flawless: bool = False) -> Sensed:
     """A lidar DSM on cells of `factor` steps: the highest of a few returns in each, or of very many."""
     canopy = world.canopy
     if rng.chance(0.6):  # Some pulses find a way through the leaves.
@@ -140,10 +140,10 @@ def first_surface(world: World, rng: Random, factor: int, *, flawless: bool = Fa
     if rng.chance(0.25) and not flawless:
         pits = np.abs(_spots(rng, height.shape, rng.scale(2e-5, 5e-4)))
         height, lift = height - pits, lift - pits
-    return Surface(height, block_mean(world.terrain, factor, factor), np.abs(lift) < LOWEST_OBJECT)
+    return Sensed(height, block_mean(world.terrain, factor, factor), np.abs(lift) < LOWEST_OBJECT)
 
 
-def blurred(surface: Surface, rng: Random, cell: float) -> Surface:
+def blurred(surface: Sensed, rng: Random, cell: float) -> Sensed:
     """Like a heavily filtered stereo product: fattened, smeared and noisy, with occlusions and blunders."""
     shape, void = surface.height.shape, np.isnan(surface.height)
     lift = np.where(surface.ground, 0, surface.height - surface.terrain).clip(0).astype(np.float32)
@@ -174,7 +174,7 @@ def blurred(surface: Surface, rng: Random, cell: float) -> Surface:
     height = (terrain + lift + noise * sigma + blunders).astype(np.float32)
     height[void | _occluded(terrain + lift, rng, cell)] = np.nan
     error = np.maximum(lift / (0.35 + 0.5 * sigma), np.abs(blunders) / (0.5 + sigma))
-    return Surface(height, terrain, error < 1, np.abs(error - 1) < 0.35)
+    return Sensed(height, terrain, error < 1, np.abs(error - 1) < 0.35)
 
 
 def _spots(rng: Random, shape: tuple[int, ...], share: float) -> Grid:

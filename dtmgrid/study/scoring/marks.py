@@ -34,7 +34,7 @@ class Marks:
 
 def _check_datums(datums: Datums, name: str) -> None:
     advice = cure("--reference-offset")
-    if datums is Datums.ELLIPSOID_AND_GEOID:
+    if datums in (Datums.ELLIPSOID_AND_GEOID, Datums.LIKELY_ELLIPSOID_AND_GEOID):
         raise InputError(f"of {name} and the result, one is above the ellipsoid and the other above a geoid; {advice}")
     if datums in (Datums.TWO_GEOIDS, Datums.ELLIPSOID_AND_UNKNOWN):
         stated = "another geoid than the result" if datums is Datums.TWO_GEOIDS else "the ellipsoid"

@@ -13,7 +13,7 @@ from dtmgrid.evidence.marks import MARK, marks_of
 from dtmgrid.evidence.profiles import SAMPLE, profile
 from dtmgrid.tiling.evidence.points import KnownHeights, residuals_at
 from dtmgrid.tiling.evidence.rows import TiledRows, points_in
-from dtmgrid.tiling.evidence.step import Step, Terrain
+from dtmgrid.tiling.evidence.step import Step, StoredTerrain
 from dtmgrid.tiling.stages import Stages, warn
 from dtmgrid.tiling.tiles import Index, Window
 
@@ -23,7 +23,7 @@ _ABOVE_SURFACE = 2.0  # Metres. A line that is higher than this above the surfac
 _MANY_WRONG = 0.2  # The share of the lines' length left out that earns a warning.
 
 
-def add_breaklines(stages: Stages, terrain: Terrain, lines: KnownHeights) -> Step:
+def add_breaklines(stages: Stages, terrain: StoredTerrain, lines: KnownHeights) -> Step:
     """The lines are read at once. A row's height may be NaN. A fourth column numbers it, with a gap after each line."""
     step = Step("breaklines", terrain)
     given, profiled = (TiledRows(stages.scratch, name, step.tiling, 4) for name in ("breaklines", "profiles"))

@@ -10,7 +10,7 @@ import numpy as np
 from dtmgrid.evidence.ground import Lattice
 from dtmgrid.evidence.nodes import GAUSSIAN_REACH, Nodes, block_means
 from dtmgrid.evidence.weighing import WIDE, Observation, applied, weighed
-from dtmgrid.tiling.evidence.step import Step, Terrain
+from dtmgrid.tiling.evidence.step import Step, StoredTerrain
 from dtmgrid.tiling.interpolation import interpolate
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.stages import Stages, warn
@@ -47,7 +47,7 @@ class MapOnNodes:
     name: str
 
 
-def add_map(stages: Stages, terrain: Terrain, kind: MapKind, given: MapOnNodes, *, is_part: bool) -> Step:
+def add_map(stages: Stages, terrain: StoredTerrain, kind: MapKind, given: MapOnNodes, *, is_part: bool) -> Step:
     """If the grid `is_part` of the input, the map need say nothing there."""
     step = Step(kind.name, terrain)
     mapped = stages.store(f"{kind.name}-map", given.values)

@@ -9,13 +9,13 @@ import numpy as np
 from dtmgrid.errors import InputError
 from dtmgrid.evidence.correction import HALO, corrected
 from dtmgrid.evidence.datum import Provenance, is_void, judge
-from dtmgrid.evidence.field import NEIGHBOURS, Field, Model
+from dtmgrid.evidence.field import NEIGHBOURS, ErrorModel, Field
 from dtmgrid.evidence.fitting import fit
 from dtmgrid.evidence.ground import Ground, Lattice, sampled
 from dtmgrid.evidence.marks import MARK, marks_of, medians
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.evidence.rows import TiledRows, points_in
-from dtmgrid.tiling.evidence.step import Step, Terrain
+from dtmgrid.tiling.evidence.step import Step, StoredTerrain
 from dtmgrid.tiling.interpolation import interpolate
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.stages import Stages, warn
@@ -38,7 +38,7 @@ class KnownHeights(Protocol):
         """Rows as `TiledRows` holds them."""
 
 
-def add_ground_points(stages: Stages, terrain: Terrain, points: KnownHeights, *, is_part: bool) -> Step:
+def add_ground_points(stages: Stages, terrain: StoredTerrain, points: KnownHeights, *, is_part: bool) -> Step:
     """The points are read at once. If the grid `is_part` of the input, none need lie on it."""
     step = Step("ground_points", terrain)
     rows = TiledRows(stages.scratch, "ground-points", step.tiling)
@@ -111,11 +111,11 @@ class _Correction:
         if not len(self.step.scratch.view("marks")):
             estimate = ground.moved_to(ground.terrain, ground.bound)
         else:
-            model = Model(*self.step.scratch.load("field").tolist())
+            model = ErrorModel(*self.step.scratch.load("field").tolist())
             estimate = corrected(ground, self._field(window, model), self.residuals.find(window), model)
         self.step.write(index, window, ground, estimate)
 
-    def _field(self, window: Window, model: Model) -> Grid:
+    def _field(self, window: Window, model: ErrorModel) -> Grid:
         """Kriged at the centres of the lattice's blocks, and interpolated."""
         block = np.array(self.lattice.block)
         blocks = window.coarser(*self.lattice.block).grown(1)

@@ -9,7 +9,7 @@ import numpy as np
 from dtmgrid.engines.base import Estimate
 from dtmgrid.evidence.ground import Ground, Lattice
 from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scenes import Result, StoredEstimate, Surface
+from dtmgrid.tiling.scenes import Readable, Result, StoredEstimate
 from dtmgrid.tiling.scratch import Scratch
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
@@ -21,7 +21,7 @@ _MOVED = 0.1  # Metres.
 
 
 @dataclass(frozen=True)
-class Terrain:
+class StoredTerrain:
     """Before or after a step."""
 
     result: Result
@@ -30,7 +30,7 @@ class Terrain:
     lattice: Lattice
 
     @classmethod
-    def first(cls, stages: Stages, result: Result, bound: Surface, surface: Layer, cell: tuple[float, float]) -> Self:
+    def first(cls, stages: Stages, result: Result, bound: Readable, surface: Layer, cell: tuple[float, float]) -> Self:
         """Add the stage that stores the engine's bound, which the steps read more than once."""
         stored = Layer(stages.scratch, "engine-bound", Tiling.regular(surface.tiling.whole.shape, TILE))
         stages.each("bound", partial(_copy, bound, stored), stored.tiling)
@@ -45,15 +45,16 @@ class Terrain:
         bound = self.bound.read(window)
         if np.isnan(bound).all():
             return None
-        layers = (self.surface, self.result.terrain, self.result.ground, self.result.probability)
-        surface, terrain, seen, probability = (layer.read(window) for layer in layers)
-        return Ground(surface, terrain, seen, probability, bound, self.lattice)
+        surface, seen, probability = (
+            layer.read(window) for layer in (self.surface, self.result.ground, self.result.probability)
+        )
+        return Ground(surface, self.result.terrain.read(window), seen, probability, bound, self.lattice)
 
 
 @dataclass(frozen=True)
 class Step:
     name: str
-    before: Terrain
+    before: StoredTerrain
 
     @property
     def scratch(self) -> Scratch:
@@ -64,7 +65,7 @@ class Step:
         return self.before.tiling
 
     @property
-    def after(self) -> Terrain:
+    def after(self) -> StoredTerrain:
         stored = self._stored
         return replace(
             self.before, result=Result(stored.terrain, stored.ground, stored.probability), bound=stored.uncertainty
@@ -101,5 +102,5 @@ class Step:
         return StoredEstimate.named(self.scratch, f"after-{self.name}", self.tiling)
 
 
-def _copy(source: Surface, target: Layer, index: Index) -> None:
+def _copy(source: Readable, target: Layer, index: Index) -> None:
     target.write(index, source.read(target.tiling.window(index)))

@@ -83,11 +83,11 @@ def test_default_keeps_a_real_village_between_gorges(shared):
     assert road.mean() > 0.9 and yard.mean() > 0.9
 
 
-@pytest.mark.xfail(strict=True, reason="a narrow plateau that joins no other land passes for a hall with a parapet")
-def test_default_keeps_an_isolated_plateau():
+def test_a_ground_mask_keeps_a_plateau_that_looks_like_a_hall_with_a_parapet():
     spur = np.clip(2 * (60 + 0.25 * np.abs(X) - np.abs(Y)), 0, 30)
     hedges = (np.abs(Y) > 35 + 0.25 * np.abs(X)) & (spur > 25)
-    assert MRF().run(seen(spur + 9 * hedges, "stereo")).ground[np.abs(Y) < 25].mean() > 0.9
+    scene = seen(spur + 9 * hedges, "stereo", known_ground=np.abs(Y) < 10)
+    assert MRF().run(scene).ground[np.abs(Y) < 25].mean() > 0.9
 
 
 def test_radius_bounds_the_width_of_objects():

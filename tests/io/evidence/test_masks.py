@@ -42,6 +42,10 @@ def test_bad_values_are_refused(cover, suffix, cause):
         mask_on(f"{cover}{suffix}", DSM)
 
 
+def test_a_class_fills_its_cell(cover):
+    assert mask_on(f"{cover}@10,50", DSM).sum() == 200
+
+
 def test_masks_add_up(cover, save_shapes):
     corner = save_shapes([shapely.box(WEST + 25, NORTH - 5, WEST + 30, NORTH)])
     result = dtmgrid.extract(DSM, "mrf", object_mask=[f"{cover}@0..5", corner])

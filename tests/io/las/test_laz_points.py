@@ -1,12 +1,14 @@
 """Our decoder of LAZ's older point formats, against the records that lazrs encoded."""
 
+from types import SimpleNamespace
+
 import laspy
 import lazrs
 import numpy as np
 import pytest
 
 from dtmgrid.io.clouds import open_cloud
-from dtmgrid.io.las import laz
+from dtmgrid.io.las import laz, laz_points
 
 
 def encoded(point_format, extra_bytes=0, count=60_000):
@@ -54,6 +56,32 @@ def test_a_damaged_chunk_is_noticed():
         at = int(rng.integers(36, len(data) // 2))
         assert laz.decode_essentials(data[:at] + noise + data[at + len(noise) :], chunks, description) is None
     assert laz.decode_essentials(data[:40], [(2000, 40)], description) is None
+
+
+@pytest.mark.parametrize("point_format", [0, 3])
+def test_a_mutated_chunk_writes_no_guard_value(monkeypatch, point_format):
+    _, data, ((count, _),), _ = encoded(point_format, 2, count=2000)
+    assert laz_points.ChunkDecoder(point_format == 3, point_format == 3, 2).decode(  # Whole, which compiles it too.
+        np.frombuffer(data, np.uint8), np.empty((count, 3), np.int32), np.empty((count, 2), np.uint8)
+    )
+    rng, empty, buffers = np.random.default_rng(1), np.empty, []
+
+    def guarded(size, dtype):
+        buffers.append(empty(size + 2048, dtype))
+        buffers[-1][:] = 0x5A
+        return buffers[-1][1024:-1024]
+
+    for trial in range(60):
+        chunk = np.frombuffer(data, np.uint8)[: rng.integers(50, len(data)) if trial % 3 else None].copy()
+        chunk[rng.integers(0, len(chunk), 1 + trial**2)] = rng.choice([0, 255, rng.integers(256)])
+        xyz, flags = guarded(3 * count, np.int32).reshape(-1, 3), guarded(2 * count, np.uint8).reshape(-1, 2)
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                laz_points, "np", SimpleNamespace(empty=guarded, zeros=np.zeros, uint32=np.uint32, int64=np.int64)
+            )
+            laz_points.ChunkDecoder(point_format == 3, point_format == 3, 2).decode(chunk, xyz, flags)
+        assert all((buffer[:1024] == 0x5A).all() and (buffer[-1024:] == 0x5A).all() for buffer in buffers)
+        buffers.clear()
 
 
 def test_a_large_file_gives_the_same_batches_either_way(scatter, write_las, monkeypatch):

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("error::dtmgrid.DtmgridWarning")
 
 @pytest.fixture
 def tile(save, tmp_path):
-    """Save values in the folder `tiles`, so many cells from the usual corner."""
+    """Save values in the folder `tiles`, with their corner moved by whole cells."""
     (tmp_path / "tiles").mkdir()
 
     def tile(values, top=0, left=0, cell=1, name=None, **profile):

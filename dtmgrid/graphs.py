@@ -1,0 +1,87 @@
+"""The only module that uses dask's task graphs and schedulers directly, besides the reset in `forking.py`.
+
+These parts of dask change between its versions. `tests/test_graphs.py` checks each of them by itself.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import dask.array as da
+import dask.base
+import dask.config
+import dask.core
+import dask.threaded
+import numpy as np
+from dask.array.core import slices_from_chunks
+from dask.blockwise import Blockwise
+from dask.callbacks import Callback
+from dask.highlevelgraph import HighLevelGraph
+from numpy.typing import DTypeLike
+
+from dtmgrid.errors import DtmgridError
+
+Key = Any
+Tasks = dict[Key, Any]
+Chunks = tuple[tuple[int, ...], ...]
+
+
+def require_graph_arrays() -> None:
+    """Under dask's experimental query planning, an array can't be made from a task graph."""
+    if dask.config.get("array.query-planning", None):
+        raise DtmgridError("dtmgrid can't run under dask's array.query-planning; turn it off before importing dask")
+
+
+def array_of_tasks(
+    name: str,
+    tasks: Tasks,
+    chunks: Chunks,
+    dtype: DTypeLike,
+    needs: Sequence[Any] = (),
+    shared: tuple[str, Tasks] | None = None,
+) -> da.Array:
+    """The array whose blocks are the tasks `(name, *index)`. They may use the blocks of the arrays in `needs`.
+
+    `shared` is a named layer of tasks between the two, which arrays that are computed together hold only once.
+    """
+    graph = HighLevelGraph.from_collections(*(shared or (name, tasks)), dependencies=needs)
+    if shared:
+        graph = HighLevelGraph({**graph.layers, name: tasks}, {**graph.dependencies, name: {shared[0]}})
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+
+def block_slices(chunks: Chunks) -> list[tuple[slice, ...]]:
+    """Where each block lies, in the order of `block_keys`."""
+    return list(slices_from_chunks(chunks))
+
+
+def block_keys(array: da.Array) -> list[Key]:
+    return [(array.name, *index) for index in np.ndindex(array.numblocks)]
+
+
+def is_fusable(array: da.Array) -> bool:
+    """Whether dask may fuse this array's tasks into those of the arrays that are made from it."""
+    return isinstance(array.dask.layers[array.name], Blockwise)
+
+
+def tasks_of(arrays: Iterable[da.Array], keys: list[Key]) -> tuple[Tasks, Tasks]:
+    """The tasks as they stand, and optimised for computing `keys`."""
+    merged = HighLevelGraph.merge(*(array.dask for array in arrays))
+    return dict(merged), dict(da.optimize(merged, keys))
+
+
+def dependencies_in(tasks: Tasks) -> dict[Key, set[Key]]:
+    return {key: set(dask.core.get_dependencies(tasks, key)) - {key} for key in tasks}
+
+
+def active_scheduler() -> Any:
+    """Its `get` function. That of a cluster is a method of its client."""
+    return dask.base.get_scheduler() or dask.threaded.get
+
+
+def run_locally(get: Any, tasks: Tasks, last: Key, before: Callable[[Key, Mapping[Key, Any]], None]) -> None:
+    """`before` is called in this thread as each task starts, with the results that are still held."""
+
+    def hook(task: Key, _graph: object, state: dict[str, Any]) -> None:
+        before(task, state["cache"])
+
+    get(tasks, [last], callbacks=[*Callback.active, (None, None, hook, None, None)], optimize_graph=False)

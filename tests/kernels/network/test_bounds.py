@@ -1,0 +1,46 @@
+"""The network's kernels check no bounds, so every buffer is put between guard values."""
+
+import math
+import os
+import platform
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from dtmgrid.kernels.jit.simd import FEATURES
+from dtmgrid.kernels.network import layers
+from dtmgrid.learn.networks.design import new_network
+from dtmgrid.learn.networks.forward import forward
+
+GUARD = 4096
+
+
+@pytest.mark.parametrize("shape", [(9, 9), (10, 63), (17, 65), (67, 11), (33, 130)])
+def test_odd_shapes_write_no_guard_value_and_use_none(monkeypatch, shape):
+    buffers = []
+
+    def guarded(shape, dtype=np.float32):
+        buffers.append(np.full(math.prod(shape) + 2 * GUARD, np.nan, dtype))
+        buffers[-1][GUARD:-GUARD] = 0
+        return buffers[-1][GUARD:-GUARD].reshape(shape)
+
+    rng = np.random.default_rng(0)
+    network = new_network(rng, 8, widths=(16, 32, 48), down=(1, 1, 1), up=(1, 1))
+    inputs = rng.integers(-2000, 2000, (shape[0], 8, shape[1]), np.int16)
+    monkeypatch.setattr(layers, "aligned", guarded)
+    output = network.output(inputs)
+    assert_allclose(output, forward(network, inputs)[0], atol=0.01)
+    assert len(buffers) > 10 and all(np.isnan([buffer[:GUARD], buffer[-GUARD:]]).all() for buffer in buffers)
+
+
+@pytest.mark.skipif(
+    platform.machine() != "x86_64" or "+avx512f" not in FEATURES, reason="the test above runs this path"
+)
+def test_the_path_for_narrower_vector_registers(pytestconfig):
+    settings = {"NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": ""}
+    command = [sys.executable, "-m", "pytest", __file__, "-k", "odd_shapes"]
+    done = subprocess.run(command, cwd=pytestconfig.rootpath, env=os.environ | settings, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
