@@ -1,7 +1,7 @@
 """The manual is true: its examples run, its links lead somewhere, and it leaves out no option.
 
 The examples take minutes, so they run only with `-m examples`. A block that can't run here, for want of the reader's
-own files, is fenced as "sh not-run" or "python not-run".
+own files, is fenced as "shell" or "py".
 """
 
 import inspect
