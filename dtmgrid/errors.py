@@ -1,7 +1,16 @@
 """What dtmgrid raises. Every message is one line that names the cause and the cure."""
 
+from dtmgrid.redaction import redacted
 
-class DtmgridError(Exception):
+
+class _Redacted(Exception):
+    """A message may name a URL, but never its password or signature."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(redacted(arg) if isinstance(arg, str) else arg for arg in args))
+
+
+class DtmgridError(_Redacted):
     """A refusal or failure that the user can do something about."""
 
 
@@ -17,5 +26,5 @@ class OutputError(DtmgridError, OSError):
     """An output can't, or mustn't, be written."""
 
 
-class DtmgridWarning(UserWarning):
+class DtmgridWarning(_Redacted, UserWarning):
     """Something was assumed that the user should check."""

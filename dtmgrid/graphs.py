@@ -3,7 +3,9 @@
 These parts of dask change between its versions. `tests/test_graphs.py` checks each of them by itself.
 """
 
+import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import dask.array as da
@@ -23,6 +25,8 @@ from dtmgrid.errors import DtmgridError
 Key = Any
 Tasks = dict[Key, Any]
 Chunks = tuple[tuple[int, ...], ...]
+
+_POLL_SECONDS, _QUIET_POLLS = 0.1, 3
 
 
 def require_graph_arrays() -> None:
@@ -85,3 +89,17 @@ def run_locally(get: Any, tasks: Tasks, last: Key, before: Callable[[Key, Mappin
         before(task, state["cache"])
 
     get(tasks, [last], callbacks=[*Callback.active, (None, None, hook, None, None)], optimize_graph=False)
+
+
+def await_cancelled(client: Any, patience: float = 60) -> None:
+    """Wait up to `patience` seconds for the tasks that workers still run, though the scheduler has dropped them.
+
+    They can't be interrupted, and would write files behind a clean-up.
+    """
+    deadline, quiet = time.monotonic() + patience, 0
+    with suppress(Exception):  # The cluster's own failure may be why they were dropped.
+        while quiet < _QUIET_POLLS and time.monotonic() < deadline and client.status == "running":
+            time.sleep(_POLL_SECONDS)
+            running = {str(key) for stacks in client.call_stack().values() for key in stacks}
+            wanted = {str(key) for keys in client.processing().values() for key in keys}
+            quiet = 0 if running - wanted else quiet + 1

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-pytest_plugins = ["tests.fixtures.clouds", "tests.fixtures.rasters", "tests.fixtures.vectors"]
+pytest_plugins = ["tests.fixtures.clouds", "tests.fixtures.rasters", "tests.fixtures.stores", "tests.fixtures.vectors"]
 
 ROOT = Path(__file__).resolve().parent.parent
 

@@ -1,9 +1,7 @@
 """From a terrain model back to the points: which of them are ground."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -28,10 +26,12 @@ from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.las.headers import obstacle_to_merging
 from dtmgrid.io.las.reading import LasFile
-from dtmgrid.io.outputs import PathLike, check_outputs, together
+from dtmgrid.io.outputs import check_outputs, output_folder, together
 from dtmgrid.io.points.batch import CloudFile, Georeference
 from dtmgrid.io.points.box import Box
-from dtmgrid.io.remote.addresses import CloudPath
+from dtmgrid.storage.addresses import AnyPath
+from dtmgrid.storage.locating import ListablePath, writable_path
+from dtmgrid.storage.names import PathLike
 
 _ROUNDING = 8
 """A point on an area's border may lie this many steps of a float64 beyond it."""
@@ -78,7 +78,7 @@ def classify_points(
     result = in_yx(result.encoding.get("uncropped", result))
     grid = GeoGrid.of(result.dtm)
     files = open_files(cloud, grid.crs)
-    paths = [] if output is None else _checked_outputs(cloud, files, Path(output), overwrite)
+    paths = [] if output is None else _checked_outputs(cloud, files, writable_path(output), overwrite)
     _check_crs(files, result, grid.crs)
     z_unit = _height_unit(files, result, grid.crs)
     if output is not None and asked is not None:
@@ -102,20 +102,22 @@ def classify_points(
         Target(path, group, _georeference_to_write(files[group[0]], result, grid.crs, z_unit))
         for path, group in zip(paths, groups, strict=True)
     ]
-    with _folder(paths[0].parent), together(overwrite):
+    with output_folder(paths[0].parent), together(overwrite):
         write_clouds(files, buckets, targets, edits)
     return None
 
 
-def check_classified(cloud: CloudSource, output: PathLike, overwrite: bool = False) -> list[Path]:
+def check_classified(cloud: CloudSource, output: PathLike, overwrite: bool = False) -> list[ListablePath]:
     """The files that `classify_points` would write, after checking that it can and may."""
     inputs = [] if isinstance(cloud, np.ndarray) else list_files(cloud)
-    if len(inputs) > 1 and _is_one_file(Path(output)):
-        _check_merging(open_files(inputs), Path(output))
-    return _checked_paths(cloud, inputs, Path(output), overwrite)
+    if len(inputs) > 1 and _is_one_file(writable_path(output)):
+        _check_merging(open_files(inputs), writable_path(output))
+    return _checked_paths(cloud, inputs, writable_path(output), overwrite)
 
 
-def _checked_outputs(cloud: CloudSource, files: Sequence[CloudFile], output: Path, overwrite: bool) -> list[Path]:
+def _checked_outputs(
+    cloud: CloudSource, files: Sequence[CloudFile], output: ListablePath, overwrite: bool
+) -> list[ListablePath]:
     if _is_one_file(output):
         _check_merging(files, output)
     paths = _checked_paths(cloud, [] if isinstance(cloud, np.ndarray) else [f.path for f in files], output, overwrite)
@@ -125,16 +127,18 @@ def _checked_outputs(cloud: CloudSource, files: Sequence[CloudFile], output: Pat
     return paths
 
 
-def _is_one_file(output: Path) -> bool:
+def _is_one_file(output: ListablePath) -> bool:
     return output.suffix.lower() in LAS_SUFFIXES and not output.is_dir()
 
 
-def _check_merging(files: Sequence[CloudFile], output: Path) -> None:
+def _check_merging(files: Sequence[CloudFile], output: ListablePath) -> None:
     if obstacle := obstacle_to_merging(files):
         raise OutputError(f"{output} can't hold {obstacle}; name a folder, for a file for each")
 
 
-def _checked_paths(cloud: CloudSource, inputs: Sequence[CloudPath], output: Path, overwrite: bool) -> list[Path]:
+def _checked_paths(
+    cloud: CloudSource, inputs: Sequence[AnyPath], output: ListablePath, overwrite: bool
+) -> list[ListablePath]:
     if _is_one_file(output):
         if output.name.lower().endswith(".copc.laz"):
             raise ParameterError(
@@ -147,32 +151,15 @@ def _checked_paths(cloud: CloudSource, inputs: Sequence[CloudPath], output: Path
     if not inputs or output.is_file() or (output.suffix and not from_tiles and not output.is_dir()):
         raise ParameterError(f"classified points go to a .las or .laz file, or a folder of tiles, not to {output}")
     paths = [output / _classified_name(path) for path in inputs]
-    with _folder(output, keep=False):
+    with output_folder(output):
         check_outputs(paths, inputs, overwrite)
     return paths
 
 
-def _classified_name(path: CloudPath) -> str:
+def _classified_name(path: AnyPath) -> str:
     """A tile keeps its name, but for an ending that would no longer be true."""
     stem = path.stem[:-5] if path.stem.lower().endswith(".copc") else path.stem
     return stem + (path.suffix if path.suffix.lower() in LAS_SUFFIXES else ".laz")
-
-
-@contextmanager
-def _folder(path: Path, keep: bool = True) -> Iterator[None]:
-    """Make the folder if it is missing, and remove it again unless the block succeeds and it is to be kept."""
-    unwanted = not path.is_dir()
-    try:
-        path.mkdir(exist_ok=True)
-    except OSError as error:
-        raise OutputError(f"cannot make the folder {path}: {error.strerror}; choose another place") from error
-    try:
-        yield
-        unwanted &= not keep
-    finally:
-        if unwanted:
-            with suppress(OSError):
-                path.rmdir()
 
 
 def _is_rasterized(result: xr.Dataset) -> bool:

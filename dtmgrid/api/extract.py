@@ -6,7 +6,6 @@ import os
 from collections.abc import Sequence
 from functools import partial
 from numbers import Real
-from pathlib import Path
 from typing import Any, Literal, get_args
 
 import dask.array as da
@@ -26,9 +25,9 @@ from dtmgrid.errors import ParameterError
 from dtmgrid.io.clouds import CloudSource
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.inputs import names_clouds
-from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.dsm import checked_chunk_size
 from dtmgrid.io.rasters.layers import image_on, name_of
+from dtmgrid.storage.names import PathLike, file_name
 from dtmgrid.tiling.bound import Bound
 from dtmgrid.tiling.detection import settle_source
 from dtmgrid.tiling.doubt import doubt
@@ -213,8 +212,8 @@ def _settings(engine: Engine) -> dict[str, Any]:
     """As numbers and text, which any file format can hold."""
     settings: dict[str, Any] = {"engine": engine.name}
     for name, value in settings_of(engine).items():
-        if isinstance(value, os.PathLike):
-            settings[name] = Path(value).name
+        if isinstance(value, os.PathLike) or (isinstance(value, str) and "://" in value):
+            settings[name] = file_name(value).name
         elif value is not None:
             settings[name] = value if isinstance(value, Real) and not isinstance(value, bool) else str(value)
     return settings

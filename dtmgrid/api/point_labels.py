@@ -19,8 +19,8 @@ from dtmgrid.engines.points import label_by_distance
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import transform_of
 from dtmgrid.io.points.table import Columns
+from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scratch import Scratch
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
@@ -38,13 +38,12 @@ class Labels:
     scratch: Scratch
 
     def of(self, file: int, start: int, size: int) -> np.ndarray:
-        ground, folder = np.zeros(size, bool), self._folder(file, start)
-        for path in self.scratch.path.glob(f"{folder}/*"):
-            ground[self.scratch.load(f"{folder}/{path.name}")] = True
+        ground = np.zeros(size, bool)
+        for name in self.scratch.names_in(self._folder(file, start)):
+            ground[self.scratch.view(name)] = True
         return ground
 
     def add(self, file: int, start: int, part: Window, positions: np.ndarray) -> None:
-        (self.scratch.path / self._folder(file, start)).mkdir(exist_ok=True)
         self.scratch.save(f"{self._folder(file, start)}/{part.top}.{part.left}", positions)
 
     @staticmethod

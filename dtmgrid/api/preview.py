@@ -7,9 +7,10 @@ import xarray as xr
 
 from dtmgrid.io.geodesy.units import UNIT_NAMES
 from dtmgrid.io.grids.frame import Frame
-from dtmgrid.io.outputs import PathLike, staged
+from dtmgrid.io.outputs import staged
 from dtmgrid.kernels.filters.neighbours import grow_into_voids
 from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.storage.names import PathLike
 
 _PANEL_CELLS = 1000
 """Larger results are decimated to at most this many cells a side."""

@@ -23,11 +23,11 @@ from dtmgrid.io.geodesy.crs import same_plane
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.grids.layout import unfused
-from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.points.box import Box
 from dtmgrid.io.rasters.dsm import checked_chunk_size
 from dtmgrid.io.warping.area import GridRequest, cell_steps
 from dtmgrid.io.warping.regridding import onto
+from dtmgrid.storage.names import PathLike
 from dtmgrid.tiling.tiles import TILE, Tiling, Window
 
 log = logging.getLogger("dtmgrid")

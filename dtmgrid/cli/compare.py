@@ -14,6 +14,7 @@ from dtmgrid.cli.messages import NOTICE, log, say
 from dtmgrid.cli.routing import Given, Route, RoutedCommand, To, option
 from dtmgrid.cli.running import running
 from dtmgrid.engines.catalogue import ENGINES
+from dtmgrid.storage.names import file_name, is_on_disk
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,8 +53,8 @@ def _others(ctx: click.Context, param: click.Parameter, entries: tuple[str, ...]
     others: dict[str, str] = {}
     for entry in entries:
         name, _, path = entry.partition("=")
-        if not (name and path) or Path(entry).exists():
-            name, path = Path(entry).resolve().stem, entry
+        if not (name and path) or "://" in name or Path(entry).exists():
+            name, path = (Path(entry).resolve() if is_on_disk(entry) else file_name(entry)).stem, entry
         if name in others:
             raise click.BadParameter(f"two tools are called {name}: name each, as NAME=PATH.")
         others[name] = path

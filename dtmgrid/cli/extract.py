@@ -44,7 +44,7 @@ def extract(inputs: tuple[str, ...], dtm: Path, **values: Any) -> None:
 @dataclass(frozen=True)
 class _Extraction:
     inputs: tuple[str, ...]
-    geotiffs: dict[str, Path]
+    geotiffs: dict[str, Any]
     """By the names of the result's variables."""
     given: Given
     values: dict[str, Any]
@@ -106,7 +106,7 @@ class _Extraction:
         from dtmgrid.io.outputs import check_outputs
 
         read = files.files_read([*self.inputs, *self.given.inputs()])
-        read += [value for value in self.given.to(To.ENGINE).values() if isinstance(value, Path)]
+        read += [value for value in self.given.to(To.ENGINE).values() if isinstance(value, os.PathLike)]
         if clouds:
             refuse("applies only to a raster, not to point clouds", **self.given.only_for("rasters"))
         else:

@@ -1,6 +1,6 @@
 """The files that a command line names: which kind the inputs are, and whether the outputs may be written."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,6 +16,7 @@ from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.rasters.gdal import files_of
 from dtmgrid.io.rasters.listing import list_rasters
 from dtmgrid.io.vectors.reading import is_vector, vector_files
+from dtmgrid.storage.names import PathLike, is_on_disk
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,9 +30,9 @@ def are_clouds(inputs: Sequence[str]) -> bool:
         raise click.UsageError(f"{error}.") from None
 
 
-def files_read(paths: Iterable[str | None]) -> list[Path]:
+def files_read(paths: Iterable[str | None]) -> list[PathLike]:
     """Every file behind these inputs: a folder's tiles, and a mosaic's."""
-    files: list[Path] = []
+    files: list[PathLike] = []
     for path in (Chosen.of(path).source for path in paths if path):
         if is_vector(path):
             files += vector_files(path)
@@ -39,7 +40,8 @@ def files_read(paths: Iterable[str | None]) -> list[Path]:
             files += list_files(path)
         else:
             for tile in list_rasters(path):  # thousands of GeoTIFFs needn't be opened just to hear their own names
-                files += map(Path, [tile] if tile.lower().endswith(".tif") and Path(tile).is_file() else files_of(tile))
+                is_whole = tile.lower().endswith(".tif") and (not is_on_disk(tile) or Path(tile).is_file())
+                files += [tile] if is_whole else files_of(tile)
     return files
 
 
@@ -50,9 +52,10 @@ def require_suffix(paths: Iterable[Path | None], kind: str, *suffixes: str) -> N
             raise click.UsageError(f"{path} would be written as {kind}: end its name with {suffixes[0]}.")
 
 
-def check_geotiffs(paths: Iterable[Path | None], cog: bool, options: dict[str, str]) -> None:
-    require_suffix(paths, "a GeoTIFF", ".tif", ".tiff", ".gtiff", ".cog")
-    check_options(options, cog)
+def check_geotiffs(paths: Collection[Path | None], cog: bool, options: dict[str, str]) -> None:
+    require_suffix(paths, "a GeoTIFF", ".tif", ".tiff", ".gtiff", ".cog", ".vrt")
+    for is_tiled in {path.suffix.lower() == ".vrt" for path in paths if path}:
+        check_options(options, cog or is_tiled)
 
 
 def describe(dsm: "xr.DataArray") -> str:

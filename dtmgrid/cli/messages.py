@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dtmgrid.errors import DtmgridWarning
+from dtmgrid.redaction import redacted
 
 NOTICE = logging.INFO + 5
 """The level of the few lines that are shown by default."""
@@ -81,7 +82,7 @@ class _Printer(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         self.flags.update(vars(record))
-        text = self.format(record)
+        text = redacted(self.format(record))
         if record.levelno < self.threshold or text in self.warned:
             return
         if record.levelno == logging.WARNING:

@@ -14,7 +14,17 @@ from dtmgrid.cli.repeats import note_repeat, repeats
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
 
-PATH = click.Path(path_type=Path, readable=False)
+
+class _Located(click.Path):
+    """A `Path`, or an address that stands in for one."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        from dtmgrid.storage.locating import locate  # Its imports would slow --help.
+
+        return locate(value) or Path(value)
+
+
+PATH = _Located(readable=False)
 """Not checked here: a missing file is a failure, where click would call it misuse."""
 INPUT = click.Path(readable=False)
 """Kept as text, since GDAL's names for archives and subdatasets aren't paths."""

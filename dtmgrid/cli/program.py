@@ -17,6 +17,7 @@ from dtmgrid.cli.messages import one_line
 from dtmgrid.cli.repeats import note_repeats
 from dtmgrid.errors import DtmgridError, ParameterError
 from dtmgrid.kernels.memory import reuse_freed_memory
+from dtmgrid.redaction import redacted
 
 FAILURE, MISUSE = 1, 2
 
@@ -70,7 +71,7 @@ class Program(click.Group):
             status = 128 + stop.signal
         except Exception as error:
             message, status = _explain(error)
-            click.echo(f"Error: {one_line(message)}", err=True)
+            click.echo(f"Error: {redacted(one_line(message))}", err=True)
         sys.exit(status)
 
 

@@ -56,6 +56,8 @@ def _cluster(address: str) -> Iterator[None]:
         import distributed
     except ImportError:
         raise DtmgridError("--scheduler needs dask.distributed; install it with: pip install distributed") from None
+    from dtmgrid.graphs import await_cancelled
+
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS)
@@ -72,3 +74,6 @@ def _cluster(address: str) -> Iterator[None]:
             raise DtmgridError("workers keep dying; give them more memory, or a smaller --chunk-size") from error
         except (CancelledError, distributed.comm.CommClosedError) as error:
             raise DtmgridError(f"the scheduler at {address} has gone; restart it and run again") from error
+        except BaseException:
+            await_cancelled(client)
+            raise

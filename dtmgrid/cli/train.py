@@ -12,7 +12,7 @@ from dtmgrid.cli.running import running
 
 
 @click.command(short_help="Train the CRF engine on your own labelled data.")
-@click.argument("labelled", metavar="LABELLED...", type=options.PATH, nargs=-1, required=True)
+@click.argument("labelled", metavar="LABELLED...", type=options.INPUT, nargs=-1, required=True)
 @click.argument("model", type=options.PATH)
 @click.option("--preset", type=click.Choice(["default", "paper"]), default="default", help="The preset to train for.")
 @click.option("--source", type=click.Choice(["auto", "lidar", "stereo"]), default="auto", help="The kind of sensor.")
@@ -21,7 +21,7 @@ from dtmgrid.cli.running import running
 @options.georeferencing
 @options.overwrite
 @options.verbosity
-def train(labelled: tuple[Path, ...], model: Path, **settings: Any) -> None:
+def train(labelled: tuple[str, ...], model: Path, **settings: Any) -> None:
     """Make a MODEL for 'extract --model', and print its error on areas that it didn't learn from.
 
     LABELLED is classified clouds (ground is class 2 or 9), or rasters in pairs: each DSM followed by its DTM.

@@ -17,7 +17,7 @@ from dtmgrid.io.points.batch import CloudFile, Piece
 from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.selection import Selection
 from dtmgrid.io.points.table import Columns
-from dtmgrid.tiling.scratch import Scratch
+from dtmgrid.storage.scratch import Scratch
 
 _BATCH = np.dtype([("file", "i4"), ("start", "i8"), ("size", "i4"), ("has_returns", "?")])
 _BUCKET = np.dtype([("batch", "i4"), ("span", "i4", 2), *((side, "f8") for side in Box._fields)])

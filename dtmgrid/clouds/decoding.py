@@ -13,7 +13,7 @@ from dtmgrid.clouds.kernels.buckets import POINT, sort_into_buckets
 from dtmgrid.clouds.kernels.density import position_hash
 from dtmgrid.io.points.batch import TERRAIN_CLASSES, Batch, CloudFile, Piece
 from dtmgrid.io.points.selection import Selection
-from dtmgrid.tiling.scratch import Scratch
+from dtmgrid.storage.scratch import Scratch
 
 SAMPLE_POINTS = 1024
 FEWEST_LAST = 0.05

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import IO, Protocol
 
 import laspy
@@ -24,7 +23,9 @@ from dtmgrid.io.las.structure import LateRecord
 from dtmgrid.io.outputs import staged
 from dtmgrid.io.points.batch import CloudFile, Georeference, Piece
 from dtmgrid.io.points.table import TableFile
-from dtmgrid.tiling.scratch import Scratch
+from dtmgrid.storage.addresses import AnyPath
+from dtmgrid.storage.locating import ListablePath
+from dtmgrid.storage.scratch import Scratch
 
 _COPIED_BYTES = 2**22
 _LAYERED_WAVE_FORMATS = (9, 10)
@@ -43,7 +44,7 @@ class Editor(Protocol):
 
 @dataclass(frozen=True)
 class Target:
-    path: Path
+    path: ListablePath
     files: range
     """The numbers of the files whose points it gets."""
     georeference: Georeference | None
@@ -70,12 +71,14 @@ def write_clouds(files: Sequence[CloudFile], buckets: Buckets, targets: Sequence
             output.write(segments, tally)
 
 
-def waveforms_beside(file: CloudFile) -> Path | None:
+def waveforms_beside(file: CloudFile) -> AnyPath | None:
     """The file of waveforms that goes with a LAS file, and must go with its copy."""
     if not (isinstance(file, LasFile) and file.header.global_encoding.waveform_data_packets_external):
         return None
-    beside = [file.path.with_suffix(suffix) for suffix in (".wdp", ".WDP")] if isinstance(file.path, Path) else []
-    return next(filter(Path.is_file, beside), None)
+    if not isinstance(file.path, ListablePath):
+        return None
+    beside: list[ListablePath] = [file.path.with_suffix(suffix) for suffix in (".wdp", ".WDP")]
+    return next((path for path in beside if path.is_file()), None)
 
 
 class _Output:
@@ -109,13 +112,12 @@ class _Output:
             before += self._files[number].count or 0
 
     def write(self, segments: Sequence[Segment], tally: Tally) -> None:
-        header, compression, folder = self._header, self.packer.compression, self.packer.scratch.path
+        header, compression = self._header, self.packer.compression
         self._copy_outer_waveforms()
         with staged(self._target.path) as (temporary,), temporary.open("wb") as stream:
             stream.seek(len(self._serialised()) + (laz.TABLE_POINTER.size if compression else 0))
             for segment in segments:
-                with (folder / segment.name).open("rb") as source:
-                    shutil.copyfileobj(source, stream, _COPIED_BYTES)
+                stream.write(self.packer.scratch.content(segment.name))
                 self.packer.scratch.remove(segment.name)
             pointer = laz.TABLE_POINTER.pack(stream.tell()) if compression else b""
             if compression:
@@ -146,8 +148,12 @@ class _Output:
 
     def _copy_outer_waveforms(self) -> None:
         if waveforms := waveforms_beside(self._first):
-            with staged(self._target.path.with_suffix(".wdp")) as (temporary,):
-                shutil.copyfile(waveforms, temporary)
+            with (
+                staged(self._target.path.with_suffix(".wdp")) as (temporary,),
+                waveforms.open("rb") as source,
+                temporary.open("wb") as copy,
+            ):
+                shutil.copyfileobj(source, copy, _COPIED_BYTES)
         elif self._header.global_encoding.waveform_data_packets_external:
             self._header.global_encoding.waveform_data_packets_external = False
             message = f"{self._first.path} has no .wdp file beside it, so {self._target.path} has no waveforms"

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -11,9 +10,10 @@ import numpy as np
 from dtmgrid.errors import InputError, OutputError, ParameterError
 from dtmgrid.io.clouds import is_cloud
 from dtmgrid.io.geodesy.crs import same_plane
-from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.outputs import PathLike
-from dtmgrid.io.rasters.gdal import is_ours, is_virtual, open_raster
+from dtmgrid.io.outputs import is_same_file
+from dtmgrid.io.rasters.gdal import is_ours, open_raster
+from dtmgrid.storage.locating import ListablePath, as_folder, listable_path, writable_path
+from dtmgrid.storage.names import PathLike
 
 Product = Literal["terrain", "surface", "model"]
 
@@ -23,10 +23,10 @@ _NEAR = 2.0  # Tile widths within which a raster lies beside an input.
 
 def refuse_another_input(output: PathLike, inputs: Sequence[PathLike], overwrite: bool, *, makes: Product) -> None:
     """Refuse to replace a file that is plainly one more input, even with `overwrite`."""
-    output = Path(output)
-    files = [Path(path) for path in inputs if not is_virtual(path) and Path(path).is_file()]
-    if not output.is_file() or any(map(output.samefile, files)):  # `check_outputs` refuses the second.
+    output = writable_path(output)
+    if not output.is_file() or any(is_same_file(output, path) for path in inputs):  # `check_outputs` refuses those.
         return
+    files = [path for path in map(listable_path, inputs) if path and not as_folder(path)]
     if makes == "model":
         if (output.stat().st_size and is_cloud(output) and not _is_zip(output)) or _tags_of(output) is not None:
             raise ParameterError(f"{output} looks like data: end the line with the model to write, such as my.model")
@@ -44,12 +44,12 @@ def refuse_another_input(output: PathLike, inputs: Sequence[PathLike], overwrite
         )
 
 
-def _is_zip(path: Path) -> bool:
+def _is_zip(path: ListablePath) -> bool:
     with path.open("rb") as file:
         return file.read(2) == b"PK"
 
 
-def _tags_of(raster: Path) -> dict[str, object] | None:
+def _tags_of(raster: ListablePath) -> dict[str, object] | None:
     with suppress(InputError), open_raster(raster) as file:
         return file.tags() | {"ours": is_ours(file)}
     return None
@@ -60,12 +60,14 @@ def _could_be_last_output(tags: dict[str, object], makes: Product) -> bool:
     return "working_cell" in tags or makes == "surface"
 
 
-def _without_numbers(path: Path) -> list[str]:
+def _without_numbers(path: ListablePath) -> list[str]:
     return re.split(r"\d+", path.name)
 
 
-def _lies_beside(raster: Path, other: Path) -> bool:
+def _lies_beside(raster: ListablePath, other: ListablePath) -> bool:
     """Whether the two have the same kind of cells, and are near each other but mostly cover other land."""
+    from dtmgrid.io.grids.grid import GeoGrid  # With xarray, which a cloud's decoding needn't wait for.
+
     if is_cloud(other) or _tags_of(other) is None:
         return False
     one, two = GeoGrid.of(raster), GeoGrid.of(other)

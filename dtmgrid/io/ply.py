@@ -15,7 +15,7 @@ from pyproj.exceptions import CRSError
 from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.points.batch import BATCH_POINTS, Georeference
 from dtmgrid.io.points.table import AXES, COLOURS, Columns, TableFile, column_names
-from dtmgrid.io.remote.addresses import CloudPath
+from dtmgrid.storage.addresses import AnyPath
 
 _BYTE_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
 _C_TYPES = {
@@ -42,7 +42,7 @@ class _Element:
 
 
 class PlyFile(TableFile):
-    def __init__(self, path: CloudPath) -> None:
+    def __init__(self, path: AnyPath) -> None:
         super().__init__(path)
         self._format = ""
         self._comments: list[str] = []

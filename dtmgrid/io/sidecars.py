@@ -1,7 +1,11 @@
 """The files that other programs keep beside a raster or a cloud, and would apply to its successor."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+
+from dtmgrid.errors import InputError
+from dtmgrid.storage.locating import ListablePath
 
 # Statistics, a CRS, overviews, masks and attribute tables, which are named after the whole file name.
 _ADDED = (".aux.xml", ".aux", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".msk.aux.xml", ".vat.dbf", ".vat.cpg")
@@ -11,8 +15,13 @@ _REPLACING = {".tfw": _TIFF, ".tifw": (".tif",), ".tiffw": (".tiff",), ".lax": (
 _ERDAS_START, _ERDAS_HEAD = b"EHFA_HEADER_TAG", 2**20
 
 
-def sidecars_of(path: Path) -> list[Path]:
+def sidecars_of(path: ListablePath) -> Sequence[ListablePath]:
     """Those that may exist, in either case, and can belong to no other file."""
+    if not isinstance(path, Path):
+        with suppress(InputError):  # A user may be allowed to write a store, and not to list it.
+            beside = path.parent.names(path.name)
+            return [path.with_name(name) for name in beside if name[len(path.name) :].lower() in _ADDED]
+        return []
     names = [path.with_name(path.name + spelling) for added in _ADDED for spelling in (added, added.upper())]
     own, others = path.suffix.lower(), _suffixes_of_namesakes(path)
     for suffix, owners in _REPLACING.items():

@@ -1,6 +1,6 @@
 """Computing dask arrays block by block into the calling thread, on any scheduler.
 
-Workers never touch an output file, so they need no lock, and one that dies can't damage it. Blocks arrive in a fixed
+Workers never share an output file, so they need no lock, and one that dies can't damage it. Blocks arrive in a fixed
 order, so a file's bytes don't depend on who was quickest. Workers stay at most two batches ahead of the receiver.
 """
 
@@ -18,6 +18,7 @@ from dask.system import CPU_COUNT
 from dtmgrid.errors import DtmgridError
 from dtmgrid.graphs import (
     active_scheduler,
+    await_cancelled,
     block_keys,
     block_slices,
     dependencies_in,
@@ -135,13 +136,19 @@ def _on_cluster(client: Any, plan: _Plan, deliver: Callable[..., None]) -> None:
             held.update(zip(wanted, client.get(batch | earlier, wanted, sync=False), strict=True))
 
     unsent = iter(tasks)
-    send(next(unsent, {}))
-    for number, keys in enumerate(plan.batches):
+    try:
         send(next(unsent, {}))
-        for key in keys:
-            deliver(key, held[key].result())
-        for key in [key for key in held if held_until[key] <= number]:
-            del held[key]
+        for number, keys in enumerate(plan.batches):
+            send(next(unsent, {}))
+            for key in keys:
+                deliver(key, held[key].result())
+            for key in [key for key in held if held_until[key] <= number]:
+                del held[key]
+    except BaseException:
+        for future in held.values():
+            future.release()
+        await_cancelled(client)
+        raise
 
 
 def _first(value: object, *_awaited: object) -> object:

@@ -13,12 +13,12 @@ from dtmgrid.errors import InputError
 from dtmgrid.io.clouds import open_cloud
 from dtmgrid.io.geodesy import units
 from dtmgrid.io.grids.frame import Frame
-from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.dsm import open_dsm
 from dtmgrid.io.rasters.layers import values_on
 from dtmgrid.kernels.filters.neighbours import gradient, magnitude
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.learn.examples import Example, Returns
+from dtmgrid.storage.names import PathLike
 
 _TERRAIN_CLASSES = (2, 9)  # Ground and water.
 _VIRTUAL = 66  # IGN's class for points that were made up, under bridges.

@@ -17,12 +17,12 @@ from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.clouds import list_files
 from dtmgrid.io.guard import refuse_another_input
 from dtmgrid.io.inputs import names_clouds
-from dtmgrid.io.outputs import PathLike, check_outputs, staged
-from dtmgrid.io.rasters.gdal import is_virtual
+from dtmgrid.io.outputs import check_outputs, staged
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.fitting import engine_of, fit
 from dtmgrid.learn.surveys import Pair, cloud_examples, read_returns
 from dtmgrid.learn.trees import Split, finished
+from dtmgrid.storage.names import PathLike, file_name, is_on_disk
 
 _BLOCK = 32  # Working cells along the side of an area.
 _FEWEST_CELLS = 300
@@ -81,7 +81,9 @@ def train(
     learned = fit(Split(training, calibration), preset, seed, from_scratch=from_scratch)
     own, theirs = (_mistakes(engine, held_out) for engine in (engine_of(learned), shipped))
     with staged(model, overwrite=overwrite) as (draft,):
-        save_model(replace(learned, notes={"inputs": [Path(paths[0]).name for paths in inputs], "seed": seed}), draft)
+        save_model(
+            replace(learned, notes={"inputs": [file_name(paths[0]).name for paths in inputs], "seed": seed}), draft
+        )
     return Training(100 * float(own.mean()), 100 * float(theirs.mean()), len(own))
 
 
@@ -91,7 +93,7 @@ def _inputs(labelled: PathLike | Sequence[PathLike | tuple[PathLike, PathLike]])
     paths = [path for entry in given for path in (entry if isinstance(entry, tuple | list) else [entry])]
     clouds, rasters = [p for p in paths if names_clouds(p)], [p for p in paths if not names_clouds(p)]
     for path in rasters:
-        if not (is_virtual(path) or Path(path).exists()):
+        if is_on_disk(path) and not Path(path).exists():
             raise InputError(f"{path}: no such file; check the path")
     if not paths or (clouds and rasters) or len(rasters) % 2:
         raise ParameterError("give classified clouds, or else rasters in pairs: each DSM followed by its DTM")

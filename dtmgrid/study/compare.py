@@ -1,12 +1,10 @@
 """Engines side by side, over one scene or many."""
 
 import logging
-import os
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
-from pathlib import Path
+from contextlib import contextmanager, nullcontext
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -16,11 +14,13 @@ from affine import Affine
 from dtmgrid.api.extract import extract
 from dtmgrid.engines.base import Engine, Preset, Source
 from dtmgrid.engines.catalogue import ENGINES
-from dtmgrid.errors import DtmgridWarning, OutputError, ParameterError
+from dtmgrid.errors import DtmgridWarning, ParameterError
 from dtmgrid.io.evidence.chosen import Chosen
 from dtmgrid.io.geodesy.units import height_unit, parse_crs
 from dtmgrid.io.grids.georeference import on_grid
-from dtmgrid.io.outputs import PathLike, check_outputs, staged, together
+from dtmgrid.io.outputs import check_outputs, output_folder, staged, together
+from dtmgrid.storage.locating import ListablePath, writable_path
+from dtmgrid.storage.names import PathLike
 from dtmgrid.study.report import Report
 from dtmgrid.study.scoring.scores import Tally
 from dtmgrid.study.trials.cases import Case, Item, find_cases
@@ -101,15 +101,16 @@ def compare(
     plan = plan_runs(_listed(engines), _listed(presets), sweep or {}, others, fixed, baseline)
     tools = [run.name for run in plan.runs if run.engine is None]
     cases = find_cases(_listed(scenes), reference, dict(zip(tools, others.values(), strict=True)))
-    study = _Study(cases, plan, reading, None if output is None else Path(output))
-    with nullcontext() if output is None else _folder(Path(output)), together(overwrite):
+    folder = None if output is None else writable_path(output)
+    study = _Study(cases, plan, reading, folder)
+    with output_folder(folder, parents=True) if folder else nullcontext(), together(overwrite):
         given_files = [Chosen.of(path).source for run in plan.runs for path in paths_in({**run.options, "by": by})]
         check_outputs(study.outputs, [*given_files, *(path for case in cases for path in case.paths)], overwrite)
         return study.run()
 
 
 class _Study:
-    def __init__(self, cases: list[Case], plan: Plan, reading: Reading, folder: Path | None) -> None:
+    def __init__(self, cases: list[Case], plan: Plan, reading: Reading, folder: ListablePath | None) -> None:
         runs, self._baseline, self._by_class = plan.runs, plan.baseline, list[dict[str, Any]]()
         self._cases, self._runs, self._reading, self._folder = cases, runs, reading, folder
         self._pools = {run.name: Tally() for run in runs}
@@ -119,7 +120,7 @@ class _Study:
         self._dtms = {pair: folder / f"{stem}.tif" for pair, stem in zip(pairs, stems, strict=True)} if folder else {}
 
     @property
-    def outputs(self) -> list[Path]:
+    def outputs(self) -> list[ListablePath]:
         names = [REPORT, TABLE, *[TABLE_BY_CLASS] * (self._reading.by is not None)]
         return [*(self._folder / name for name in names), *self._dtms.values()] if self._folder else []
 
@@ -189,21 +190,3 @@ def _assumptions() -> Iterator[list[str]]:
     for text, category in dict.fromkeys((str(warning.message), warning.category) for warning in caught):
         warnings.warn(text, category, stacklevel=6)
         messages += [text] if issubclass(category, DtmgridWarning) else []
-
-
-@contextmanager
-def _folder(path: Path) -> Iterator[None]:
-    """Make the folder if it is missing, and leave no empty one behind."""
-    missing = [folder for folder in (path, *path.parents) if not os.path.lexists(folder)]
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise OutputError(
-            f"cannot make the folder {path}: {error.strerror}; end with a folder for the results"
-        ) from error
-    try:
-        yield
-    finally:
-        with suppress(OSError):
-            for folder in missing:
-                folder.rmdir()

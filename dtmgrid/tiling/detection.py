@@ -24,14 +24,15 @@ def settle_source(stages: Stages, scene: StoredScene, given: Source | None) -> N
         return
     tiling = Tiling.regular(scene.height.tiling.whole.shape, TILE)
     side = _SIDE * min(2 ** int(np.log2(working_factor(scene.cell))), _MOST_SCALE)
-    counts = Layer(stages.scratch, "measured-cells", tiling.coarser(side, side))
+    counts = Layer(stages.scratch, "measured-cells", tiling.coarser(side, side), 0.0)
     stages.each("count", partial(_count, scene.height, tiling, side, counts), tiling)
     stages.once("source", partial(_detect, scene, side, counts))
 
 
 def _count(height: Layer, tiling: Tiling, side: int, counts: Layer, index: Index) -> None:
-    measured = ~np.isnan(height.read(tiling.window(index)))
-    counts.write(index, np.count_nonzero(as_blocks(measured, side, side, False), axis=2))
+    if not height.is_blank(window := tiling.window(index)):
+        measured = ~np.isnan(height.read(window))
+        counts.write(index, np.count_nonzero(as_blocks(measured, side, side, False), axis=2))
 
 
 def _detect(scene: StoredScene, side: int, counts: Layer) -> None:

@@ -55,20 +55,23 @@ class Fill:
 
     def read(self, window: Window) -> Grid:
         """The finished fill; NaN outside the footprint."""
+        if self.outside.is_all(window, True):
+            return np.full(window.shape, np.nan, np.float32)
         surface = self._assemble(window, self._load("rounds"))
         outside = self.outside.find(window)
         return surface if outside is None else np.where(outside, np.float32(np.nan), surface)
 
     def find_level(self) -> None:
         """A height for windows that have none of their own to start from."""
-        for index in self.values.tiling.indices():
-            values = self.values.read(self.values.tiling.window(index))
-            if not np.isnan(values).all():
+        for window in map(self.values.tiling.window, self.values.tiling.indices()):
+            if (values := self.values.find(window)) is not None and not np.isnan(values).all():
                 return self._save(np.array(np.nanmean(values, dtype=np.float64)), "level")
         raise InputError("no ground was found anywhere; check the input and masks, or try the other --engine")
 
     def fill_alone(self, index: Index) -> None:
         core, window = self.tiling.window(index), self._window(index)
+        if self.outside.is_all(core, True):
+            return
         values, inside = self.values.read(window), ~self.outside.read(window)
         free = np.isnan(values) & inside
         surface = fill_laplace(values, inside=inside) if free.any() else values
@@ -85,9 +88,13 @@ class Fill:
         if number > 1 and not self._has("plan", number - 1):
             return
         rounds = self._rounds(number - 1)
-        heights = [self._load("seams", *index, rounds[index]) for index in self.tiling.indices()]
-        jumps = jumps_between(np.reshape(heights, (*rounds.shape, *heights[0].shape)))
-        corrections = self._coarse_problem().corrections(jumps)
+        heights, tiles = np.full((*rounds.shape, 4, 2, self.tile), np.nan), self._tiles_within(self.tiling.whole)
+        for index in tiles:
+            heights[index] = self._load("seams", *index, rounds[index])
+        jumps = jumps_between(heights)
+        if not np.nan_to_num(jumps).any():
+            return
+        corrections = self._coarse_problem().corrections(jumps, tiles)
         unsettled = [i for i in corrections if any((abs(part) > _SETTLED).any() for part in (jumps[i], corrections[i]))]
         if unsettled:
             for index, correction in corrections.items():
@@ -137,7 +144,7 @@ class Fill:
     def _assemble(self, window: Window, rounds: np.ndarray, corrected_in: int = 0) -> Grid:
         """Every cell's height according to the tile that it belongs to."""
         result = np.full(window.shape, np.nan, np.float32)
-        for index in self.tiling.touching(window):
+        for index in self._tiles_within(window):
             core = self.tiling.window(index)
             part, surface = core.overlap(window), self.values.scratch.view(_name("surface", *index, rounds[index]))
             result[part.within(window)] = surface[part.within(self._window(index))]
@@ -157,9 +164,15 @@ class Fill:
         return rounds
 
     def _coarse_problem(self) -> CoarseProblem:
-        rows, cols = self.tiling.counts
-        conductances = np.block([[self._load("network", i, j) for j in range(cols)] for i in range(rows)])
-        return CoarseProblem(self.tiling.coarser(self.block, self.block), self.block, conductances)
+        blocks = self.tiling.coarser(self.block, self.block)
+        conductances = np.zeros((3, *blocks.whole.shape), np.float32)
+        for index in self._tiles_within(self.tiling.whole):
+            conductances[:, *blocks.window(index).within(blocks.whole)] = self._load("network", *index)
+        return CoarseProblem(blocks, self.block, conductances)
+
+    def _tiles_within(self, window: Window) -> list[Index]:
+        """Without those that lie wholly outside the footprint, which have no files."""
+        return [index for index in self.tiling.touching(window) if self._has("seams", *index, 0)]
 
     def _window(self, index: Index) -> Window:
         return self.tiling.window(index, max(64, 4 * self.block))

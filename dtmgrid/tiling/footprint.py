@@ -40,15 +40,16 @@ class _Search:
 
     def find_wide_voids(self, index: Index) -> None:
         """Those that a square fits in. It may overhang the grid, so a thin collar counts."""
-        scratch, halo = self.height.scratch, 2 * self.reach + self.margin
+        halo = 2 * self.reach + self.margin
         measured = ~np.isnan(self.height.read(self.outside.tiling.window(index).grown(halo)))
         if measured.any():
-            scratch.save(f"holds-data.{index}", np.array(True))
-        wide = _any_within(~_any_within(measured, self.reach + self.margin), self.reach)
+            wide = _any_within(~_any_within(measured, self.reach + self.margin), self.reach)
+        else:
+            wide = ~measured[halo:-halo, halo:-halo]
         self.wide.add(index, wide, lambda labels, _: np.bincount(labels.ravel())[:, None])
 
     def join(self) -> None:
-        if not any(self.height.scratch.has(f"holds-data.{index}") for index in self.outside.tiling.indices()):
+        if self.height.is_blank(self.height.tiling.whole):
             raise InputError("the DSM holds no heights: every cell is nodata; check it and its nodata value")
         self.wide.join(lambda areas, at_border: at_border & (areas[:, 0] >= _SMALLEST_OUTSIDE))
 

@@ -68,6 +68,8 @@ def _label_chunk(
     engine: Engine, scenes: StoredScene, guide: surveying.Guide | None, halo: int, stored: StoredEstimate, index: Index
 ) -> None:
     tiling = stored.ground.tiling
+    if scenes.height.is_blank(tiling.window(index)):
+        return
     window = tiling.window(index, halo)
     scene, core = scenes.read(window), tiling.window(index).within(window)
     cells = np.count_nonzero(~np.isnan(scene.height[core]))

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtmgrid.tiling.scratch import Scratch
+from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.tiles import Index, Tiling, Window
+
+_SAMPLE_STEP = 31  # Cells. A sample tells most tiles from uniform ones.
 
 
 @dataclass(frozen=True)
@@ -18,10 +20,19 @@ class Layer:
     blank: float | bool = np.nan
 
     def write(self, index: Index, values: np.ndarray) -> None:
-        self.scratch.save(self._file(index), values)
+        """A tile that has one value throughout is kept as one cell, so that empty land costs little."""
+        self.scratch.save(self._file(index), values[..., :1, :1] if _is_uniform(values) else values)
 
-    def remove(self, index: Index) -> None:
-        self.scratch.remove(self._file(index))
+    def is_blank(self, window: Window) -> bool:
+        return self.is_all(window, self.blank)
+
+    def is_all(self, window: Window, value: float | bool) -> bool:
+        """Whether the tiles that the window touches hold nothing but `value`. It reads no more than a cell of each."""
+        for name in map(self._file, self.tiling.touching(window)):
+            tile = self.scratch.view(name) if self.scratch.has(name) else np.full((1, 1), self.blank)
+            if tile.shape[-2:] != (1, 1) or not _equals(tile, value):
+                return False
+        return True
 
     def read(self, window: Window) -> np.ndarray:
         values = self.find(window)
@@ -37,7 +48,9 @@ class Layer:
             if values is None:
                 values = self._blanks((*tile.shape[:-2], *window.shape))
             shared = place.overlap(window)
-            values[..., *shared.within(window)] = tile[..., *shared.within(place)]
+            values[..., *shared.within(window)] = (
+                tile if tile.shape[-2:] == (1, 1) else tile[..., *shared.within(place)]
+            )
         return values
 
     def _blanks(self, shape: tuple[int, ...]) -> np.ndarray:
@@ -45,3 +58,12 @@ class Layer:
 
     def _file(self, index: Index) -> str:
         return f"{self.name}.{index[0]}.{index[1]}"
+
+
+def _is_uniform(values: np.ndarray) -> bool:
+    first = values.flat[0]
+    return _equals(values[..., ::_SAMPLE_STEP, ::_SAMPLE_STEP], first) and _equals(values, first)
+
+
+def _equals(values: np.ndarray, value: float | bool) -> bool:
+    return bool((np.isnan(values) if np.isnan(value) else values == value).all())

@@ -25,7 +25,7 @@ class Regions:
     def add(self, index: Index, mask: Mask, measure: Measure) -> None:
         if mask.any():
             self.mask.write(index, mask)
-            labels, count = ndimage.label(mask)
+            labels, count = _numbered(mask)
             self._save("rows", index, labels[[0, -1]])
             self._save("cols", index, labels[:, [0, -1]].T)
             self._save("sums", index, measure(labels, count))
@@ -60,7 +60,7 @@ class Regions:
         """The tile's cells in chosen regions, if it has any."""
         if not self.mask.scratch.has(self._name("verdicts", index)):
             return None
-        return self._load("verdicts", index)[ndimage.label(self.mask.read(self.mask.tiling.window(index)))[0]]
+        return self._load("verdicts", index)[_numbered(self.mask.read(self.mask.tiling.window(index)))[0]]
 
     def _name(self, part: str, index: Index) -> str:
         return f"{self.mask.name}-{part}.{index[0]}.{index[1]}"
@@ -70,6 +70,10 @@ class Regions:
 
     def _load(self, part: str, index: Index) -> np.ndarray:
         return self.mask.scratch.load(self._name(part, index))
+
+
+def _numbered(mask: Mask) -> tuple[np.ndarray, int]:
+    return (np.ones(mask.shape, np.int32), 1) if mask.all() else ndimage.label(mask)
 
 
 def _grouped(rows: np.ndarray, cols: np.ndarray, count: int) -> np.ndarray:

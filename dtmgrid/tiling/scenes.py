@@ -7,8 +7,8 @@ import numpy as np
 
 from dtmgrid.engines.base import Scene, Source
 from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scratch import Scratch
 from dtmgrid.tiling.tiles import Index, Tiling, Window
 
 
@@ -39,6 +39,8 @@ class StoredScene:
         """With the source that was found for the whole input, unless another is given."""
         found = {field: layer.find(window) for field, layer in self.layers.items()}
         arrays: dict[str, Any] = {field: values for field, values in found.items() if values is not None}
+        if "height" not in arrays:
+            arrays["height"] = self.height.read(window)
         source = source or stored_source(self.height.scratch)
         return Scene(cell=self.cell, source=source, from_points=self.from_points, **arrays)
 

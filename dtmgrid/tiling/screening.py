@@ -85,6 +85,8 @@ class _Screening:
             return
         window = self.rejected.tiling.window(index)
         margin = max(self.lag)
+        if self.scene.height.is_blank(window):
+            return
         layers = sampled(self.scene.height.read(window.grown(margin)), self._block, self.lag, margin)
         if np.isnan(layers[0]).all():
             return

@@ -61,18 +61,18 @@ class CoarseProblem:
     conductances: Grid
     """East, south and leak."""
 
-    def corrections(self, jumps: Grid) -> dict[Index, Grid]:
-        """What to add to each tile's fill, by block, with a ring of blocks to interpolate towards."""
+    def corrections(self, jumps: Grid, tiles: list[Index]) -> dict[Index, Grid]:
+        """What to add to each of these tiles' fills, by block, with a ring of blocks to interpolate towards."""
         by_block = jumps.reshape(*jumps.shape[:-1], -1, self.block)
         sums, counts = np.nansum(by_block, axis=-1), (~np.isnan(by_block)).sum(axis=-1)
         load = np.zeros(self.tiling.whole.shape, np.float32)
-        for index in self.tiling.indices():
+        for index in tiles:
             tile = load[self.tiling.window(index).within(self.tiling.whole)]
             for side, total in zip(SIDES, sums[index], strict=True):
                 tile[side] += total[: len(tile[side])] / self.block
         change = solve(self._network(), bordered(load), _TOLERANCE)
         means = np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
-        return {index: self._with_ring(change, index, means[index]) for index in self.tiling.indices()}
+        return {index: self._with_ring(change, index, means[index]) for index in tiles}
 
     def _network(self) -> Network:
         east, south, leak = self.conductances

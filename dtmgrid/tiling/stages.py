@@ -1,12 +1,14 @@
 """One lazy dask graph made of stages, each of which starts when the one before has finished.
 
-Tasks hand on nothing but files in the scratch folder, so memory stays flat however far a stage looks. Each leaves a
-mark when it is done, so that a second compute, or a cluster that lost a worker, repeats no work.
+Tasks hand on nothing but files in the scratch folder, so memory stays flat however far a stage looks. Each stage
+leaves a mark when it is done, so that a second compute, or a cluster that lost a worker, repeats no finished stage.
 """
 
 import sys
+import uuid
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -17,9 +19,12 @@ from numpy.typing import DTypeLike
 from dtmgrid.errors import DtmgridWarning
 from dtmgrid.graphs import array_of_tasks, require_graph_arrays
 from dtmgrid.kernels.memory import release_freed_memory
+from dtmgrid.storage.scratch import Scratch
+from dtmgrid.storage.store_folder import in_stage
 from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scratch import Scratch
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
+
+_FIRST_STAGE = "inputs"
 
 
 class Stages:
@@ -41,7 +46,7 @@ class Stages:
         label = self._label(f"read-{name}")
         for index in layer.tiling.indices():
             block = (chunked.name, *[0] * (chunked.ndim - 2), *index)
-            self._tasks[label, *index] = (partial(_store, layer, index), block)
+            self._tasks[label, *index] = (partial(_store, layer, label, index), block)
             self._awaited.append((label, *index))
         return layer
 
@@ -49,7 +54,7 @@ class Stages:
         """Call `work` with a lazy scalar, before the next stage."""
         label = self._label(name)
         self._inputs.append(value)
-        self._tasks[label] = (partial(_with_value, self.scratch, f"done.{label}", work), (value.name,))
+        self._tasks[label] = (partial(_with_value, self.scratch, label, work), (value.name,))
         self._awaited.append(label)
 
     def each(self, name: str, work: Callable[[Index], None], tiling: Tiling) -> None:
@@ -57,13 +62,12 @@ class Stages:
         label, barrier = self._label(name), self._barrier()
         self._awaited = [(label, *index) for index in tiling.indices()]
         for key in self._awaited:
-            mark = f"done.{label}.{key[1]}.{key[2]}"
-            self._tasks[key] = (partial(_unless_done, self.scratch, mark, partial(work, key[1:])), barrier)
+            self._tasks[key] = (partial(_unless_done, self.scratch, label, partial(work, key[1:])), barrier)
 
     def once(self, name: str, work: Callable[[], None]) -> None:
         """Add a stage of a single task."""
         label, barrier = self._label(name), self._barrier()
-        self._tasks[label] = (partial(_unless_done, self.scratch, f"done.{label}", work), barrier)
+        self._tasks[label] = (partial(_unless_done, self.scratch, label, work), barrier)
         self._awaited = [label]
 
     def grid(self, name: str, read: Callable[[Window], np.ndarray], tiling: Tiling, dtype: DTypeLike) -> da.Array:
@@ -84,7 +88,8 @@ class Stages:
         if self._awaited or not self._last_barrier:
             # Waiting for the last barrier too stops dask from fusing stages of one task, which might then run twice.
             label = self._label("wait")
-            self._tasks[label] = (_wait, self._awaited + self._last_barrier)
+            done = frozenset(key if isinstance(key, str) else key[0] for key in self._awaited)
+            self._tasks[label] = (partial(_wait, self.scratch, done), self._awaited + self._last_barrier)
             self._awaited, self._last_barrier = [], [label]
         return self._last_barrier[0]
 
@@ -94,12 +99,10 @@ class Stages:
 
 def warn(message: str) -> None:
     """Warn from within a task. On a cluster, the warning reaches the clients."""
-    try:
+    with suppress(KeyError, ValueError):
         sys.modules["distributed"].get_worker()
-    except (KeyError, ValueError):
-        warnings.warn(message, DtmgridWarning, stacklevel=2)
-    else:
-        sys.modules["distributed"].warn(message, DtmgridWarning)
+        return sys.modules["distributed"].warn(message, DtmgridWarning)
+    warnings.warn(message, DtmgridWarning, stacklevel=2)
 
 
 def _in_tiles(array: Any) -> da.Array:
@@ -113,26 +116,29 @@ def _in_tiles(array: Any) -> da.Array:
     return array.rechunk(tiles)
 
 
-def _store(layer: Layer, index: Index, block: np.ndarray) -> None:
-    mark = f"done.{layer.name}.{index[0]}.{index[1]}"
-    _unless_done(layer.scratch, mark, partial(layer.write, index, block), None)
+def _store(layer: Layer, label: str, index: Index, block: np.ndarray) -> None:
+    _unless_done(layer.scratch, label, partial(layer.write, index, block), _FIRST_STAGE)
 
 
-def _with_value(scratch: Scratch, mark: str, work: Callable[[Any], None], value: Any) -> None:
-    _unless_done(scratch, mark, partial(work, value), None)
+def _with_value(scratch: Scratch, label: str, work: Callable[[Any], None], value: Any) -> None:
+    _unless_done(scratch, label, partial(work, value), _FIRST_STAGE)
 
 
-def _unless_done(scratch: Scratch, mark: str, work: Callable[[], None], _barrier: None) -> None:
-    if not scratch.has(mark):
-        work()
-        with scratch.writing(mark) as path:
-            path.touch()
+def _unless_done(scratch: Scratch, label: str, work: Callable[[], None], stage: str) -> None:
+    with in_stage(stage):
+        if not scratch.has(f"done-{label}"):
+            work()
 
 
-def _after(read: Callable[[], np.ndarray], _barrier: None) -> np.ndarray:
-    return read()
+def _after(read: Callable[[], np.ndarray], stage: str) -> np.ndarray:
+    with in_stage(stage):
+        return read()
 
 
-def _wait(_tasks: list[None]) -> None:
-    """Between stages, hand freed memory back. glibc would keep it, and each stage's peak would add to the last's."""
-    release_freed_memory()
+def _wait(scratch: Scratch, labels: frozenset[str], _tasks: list[object]) -> str:
+    """Mark these as done. Returns a name for the stage that begins, which is new each time that it does."""
+    for label in labels:
+        with scratch.writing(f"done-{label}"):
+            pass
+    release_freed_memory()  # glibc would keep it, and each stage's peak would add to the last's.
+    return uuid.uuid4().hex

@@ -8,9 +8,9 @@ import numpy as np
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Surveyor, ignores_source
 from dtmgrid.engines.levels import to_overview
 from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.interpolation import interpolate
 from dtmgrid.tiling.scenes import StoredScene
-from dtmgrid.tiling.scratch import Scratch
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
@@ -77,7 +77,8 @@ def _shares(cuts: tuple[int, ...], number: int, first: int, stop: int) -> Grid:
 
 
 def _reduce_tile(scene: StoredScene, any_source: bool, tiling: Tiling, overview: StoredScene, index: Index) -> None:
-    overview.write(index, to_overview(scene.read(tiling.window(index)), any_source=any_source))
+    if not scene.height.is_blank(window := tiling.window(index)):
+        overview.write(index, to_overview(scene.read(window), any_source=any_source))
 
 
 def _survey_tile(engine: Surveyor, overview: StoredScene, guide: Guide, index: Index) -> None:

@@ -60,6 +60,8 @@ class VoidBound:
     def _reduce(self, index: Index) -> None:
         window = Tiling.regular(self.height.tiling.whole.shape, TILE).window(index)
         terrain = self.terrain.read(window)
+        if np.isnan(terrain).all():
+            return
         layers = [
             zeroed(terrain),
             *((~np.isnan(grid)).astype(np.float32) for grid in (terrain, self.height.read(window))),

@@ -81,16 +81,19 @@ def _resample(
 ) -> None:
     core = tiling.window(index).coarser(*grid.joined)
     blocks = core if grid.split == (1, 1) else core.grown(1).overlap(tiling.whole.coarser(*grid.joined))
-    native = scene.read(blocks.finer(*grid.joined).overlap(tiling.whole))
-    working = to_working(native, *grid.joined, grid.cell, any_source=any_source)
-    at = core.finer(*grid.split).within(blocks.finer(*grid.split))
-    arrays: dict[str, Any] = {name: values[..., *at] for name, values in _split(working, grid.split).items()}
-    to.write(index, replace(working, **arrays))
+    if not scene.height.is_blank(tiling.window(index)):
+        native = scene.read(blocks.finer(*grid.joined).overlap(tiling.whole))
+        working = to_working(native, *grid.joined, grid.cell, any_source=any_source)
+        at = core.finer(*grid.split).within(blocks.finer(*grid.split))
+        arrays: dict[str, Any] = {name: values[..., *at] for name, values in _split(working, grid.split).items()}
+        to.write(index, replace(working, **arrays))
     if (beyond := outside.find(tiling.window(index))) is not None:
         to_outside.write(index, repeated(all_of_block(beyond, grid.joined), grid.split))
 
 
 def all_of_block(mask: Mask, block: Shape) -> Mask:
+    if mask.all():
+        return mask[:: block[0], :: block[1]]
     return np.asarray(as_blocks(mask, *block, True).all(axis=2))
 
 

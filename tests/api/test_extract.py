@@ -175,7 +175,7 @@ def test_cells_that_are_degrees_taken_for_metres_are_refused():
 
 def test_no_ground_at_all():
     dsm = as_dsm(hillside()[0])
-    with pytest.raises(InputError, match="no ground"):
+    with pytest.warns(dtmgrid.DtmgridWarning, match="every cell"), pytest.raises(InputError, match="no ground"):
         dtmgrid.extract(dsm, Opening(), object_mask=dsm > 0).dtm.compute()
 
 

@@ -102,7 +102,7 @@ def test_a_closed_crop_is_removed_from_sloping_land(engine):
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_mask_of_objects_everywhere_is_refused(engine):
     everywhere = on_grid(np.ones(SHAPE, np.uint8), Affine(1, 0, 5e5, 0, -1, 5e6), "EPSG:32631")
-    with pytest.raises(dtmgrid.DtmgridError, match="no ground was found"):
+    with pytest.warns(match="every cell"), pytest.raises(dtmgrid.DtmgridError, match="no ground was found"):
         extracted(land(3, 8, 0.7, "lidar")[1], engine, object_mask=everywhere).compute()
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dtmgrid.tiling.scratch import Scratch
+from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.surveying import HALO, Guide
 from dtmgrid.tiling.tiles import Tiling, Window
 

@@ -18,6 +18,7 @@ from dtmgrid.engines.crf.network import WEIGHTS_PER_LAYER, NetworkLayer, UNet
 from dtmgrid.errors import InputError
 from dtmgrid.kernels.jit.matmul import LANES
 from dtmgrid.kernels.trees import MAX_DEPTH
+from dtmgrid.storage.locating import on_disk
 
 FORMAT = "dtmgrid-crf"
 FORMAT_VERSION = 3
@@ -57,10 +58,10 @@ def save_model(model: Model, path: str | PathLike[str]) -> None:
 
 def load_model(path: str | PathLike[str]) -> Model:
     """Read a model file, refusing one that is damaged or newer than this release."""
-    if not Path(path).is_file():
+    if not (file := on_disk(path)).is_file():
         raise InputError(f"{path}: no such model file: check the path, or make one with `dtmgrid train`")
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(file) as archive:
             header = json.loads(_bytes(archive, "header.json"))
             if header["format"] != FORMAT:
                 raise ValueError

@@ -16,7 +16,7 @@ from dtmgrid.io.geodesy.crs import height_datum
 from dtmgrid.io.geodesy.vertical import Datum, vertical_crs, with_height_unit, with_vertical
 from dtmgrid.io.points.batch import Batch, CloudFile, Georeference
 from dtmgrid.io.points.selection import Selection
-from dtmgrid.io.remote.addresses import CloudPath
+from dtmgrid.storage.addresses import AnyPath
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def same_crs(one: CRS, other: CRS) -> bool:
     return math.dist(moved, (x, y)) < (1e-8 if one.is_geographic else 0.001)
 
 
-def _shared_crs(stated: dict[CloudPath, Georeference]) -> CRS | None:
+def _shared_crs(stated: dict[AnyPath, Georeference]) -> CRS | None:
     known = {path: reference.crs for path, reference in stated.items() if reference.crs is not None}
     if not known:
         return None
@@ -95,7 +95,7 @@ def _shared_crs(stated: dict[CloudPath, Georeference]) -> CRS | None:
         raise InputError(f"{first}: {error}") from None
 
 
-def _shared_datum(stated: dict[CloudPath, Georeference]) -> Datum | None:
+def _shared_datum(stated: dict[AnyPath, Georeference]) -> Datum | None:
     users = {one.datum["name"]: (path, one.datum) for path, one in stated.items() if one.datum}
     if len(users) > 1:
         each = " and ".join(f"{path} has {name}" for name, (path, _) in users.items())
@@ -103,7 +103,7 @@ def _shared_datum(stated: dict[CloudPath, Georeference]) -> Datum | None:
     return next((datum for _, datum in users.values()), None)
 
 
-def _shared_unit(stated: dict[CloudPath, Georeference]) -> str | None:
+def _shared_unit(stated: dict[AnyPath, Georeference]) -> str | None:
     users = {reference.z_unit or units.vertical_unit(reference.crs): path for path, reference in stated.items()}
     found = [unit for unit in users if unit is not None]
     for unit in set(found) - set(units.METRES_PER_UNIT):

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,14 @@ from pyproj import CRS
 
 from dtmgrid.errors import DtmgridError, InputError, ParameterError
 from dtmgrid.io.las.reading import LasFile
-from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.ply import PlyFile
 from dtmgrid.io.points.batch import CloudFile
 from dtmgrid.io.points.table import ArrayFile
-from dtmgrid.io.remote.addresses import Address, CloudPath
-from dtmgrid.io.remote.archives import Member
 from dtmgrid.io.text.reading import TextFile
+from dtmgrid.storage.addresses import Address, AnyPath
+from dtmgrid.storage.archives import Member
+from dtmgrid.storage.locating import as_folder, files_in, locate
+from dtmgrid.storage.names import PathLike, file_name
 
 CloudSource = PathLike | Iterable[PathLike] | np.ndarray
 """A file or URL, a folder of tiles, several of either, or rows of x, y, z."""
@@ -25,6 +25,7 @@ CloudSource = PathLike | Iterable[PathLike] | np.ndarray
 LAS_SUFFIXES = (".las", ".laz")
 _BINARY_SUFFIXES = (*LAS_SUFFIXES, ".ply")
 _TEXT_SUFFIXES = (".txt", ".xyz", ".csv", ".tsv", ".pts", ".xyzi", ".xyzrgb")
+_SCRIPT_SUFFIXES = (".php", ".asp", ".aspx", ".ashx", ".jsp", ".cgi", ".cfm", ".do", ".action", ".py", ".pl")
 _LAS_STARTS, _PLY_STARTS = (b"LASF",), (b"ply\n", b"ply\r", b"ply ")
 _ASCII_GRID_STARTS = (b"ncols", b"nrows", b"north:", b"xllc", b"dsaa")
 _PROSE = ("readme", "licen", "copying")
@@ -35,15 +36,14 @@ def is_cloud(path: object) -> bool:
     """Whether this names a cloud or a folder of them, rather than a raster."""
     if not isinstance(path, str | os.PathLike):
         return False
-    if _is_only_for_gdal(path):
-        return Path(path).suffix.lower() in _BINARY_SUFFIXES
-    located = _located(path)
+    if (located := locate(path)) is None:
+        return file_name(path).suffix.lower() in _BINARY_SUFFIXES
     if (files := _files_in(located)) is not None:
         return bool(_tiles_among(files))
     suffix = located.suffix.lower()
     if suffix in _BINARY_SUFFIXES:
         return True
-    if isinstance(located, Address) and suffix not in ("", ".asc", *_TEXT_SUFFIXES):
+    if isinstance(located, Address) and suffix not in ("", ".asc", *_TEXT_SUFFIXES, *_SCRIPT_SUFFIXES):
         return False  # a look would cost a request
     if (head := _head(located)).startswith(_LAS_STARTS + _PLY_STARTS):
         return True
@@ -60,11 +60,11 @@ def list_files(source: PathLike | Iterable[PathLike]) -> list[Any]:
     names = list(source) if isinstance(source, Iterable) and not isinstance(source, str) else [source]
     if not names or not all(isinstance(name, str | os.PathLike) for name in names):
         raise ParameterError("a cloud is a path, a list of paths, a folder or a numpy array with rows of x, y, z")
-    found: dict[CloudPath, CloudPath] = {}
+    found: dict[AnyPath, AnyPath] = {}
     for name in names:
-        if _is_only_for_gdal(name):
-            raise InputError(f"a cloud can't be read from {name}: give its http(s) URL, or download it first")
-        files = _files_in(path := _located(name))
+        if (path := locate(name)) is None:
+            raise InputError(f"a cloud can't be read from {name}: give its URL, or download it first")
+        files = _files_in(path)
         tiles = [path] if files is None else _tiles_among(files)
         if not tiles:
             raise InputError(f"{path} holds no LAS, LAZ, PLY or text clouds: name the folder that the tiles are in")
@@ -73,7 +73,7 @@ def list_files(source: PathLike | Iterable[PathLike]) -> list[Any]:
 
 
 def is_folder(path: object) -> bool:
-    return isinstance(path, str | os.PathLike) and _files_in(_located(path)) is not None
+    return isinstance(path, str | os.PathLike) and (found := locate(path)) is not None and _files_in(found) is not None
 
 
 def open_files(source: CloudSource, crs: CRS | None = None) -> list[CloudFile]:
@@ -85,26 +85,7 @@ def open_files(source: CloudSource, crs: CRS | None = None) -> list[CloudFile]:
     return files
 
 
-def _located(name: PathLike) -> CloudPath:
-    if isinstance(name, Address):
-        return name
-    text = os.fspath(name)
-    if "http" in text.lower():
-        from dtmgrid.io.remote.http import Remote  # its imports would slow every start
-
-        if remote := Remote.named(text):
-            return remote
-    return Member.named(text) or Path(text)
-
-
-def _is_only_for_gdal(name: PathLike) -> bool:
-    """Object stores, GDAL's memory and archives at a URL."""
-    text = os.fspath(name)
-    is_virtual = text.startswith("/vsi") or "://" in text
-    return is_virtual and isinstance(_located(name), Path) and not os.path.lexists(text)
-
-
-def _open(path: CloudPath) -> CloudFile:
+def _open(path: AnyPath) -> CloudFile:
     try:
         if not path.stat().st_size:
             raise InputError(f"{path} is empty: copy or export it again")
@@ -125,26 +106,21 @@ def _open(path: CloudPath) -> CloudFile:
         raise InputError(f"cannot read {path}: {error.strerror}; check the file") from error
 
 
-def _files_in(path: CloudPath) -> Sequence[CloudPath] | None:
-    """None unless the path is a folder, on disk or in an archive."""
-    if isinstance(path, Member) and not path.suffix:
-        return path.files_within() or None
-    if isinstance(path, Address) or not os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises in a forbidden folder)
-        return None
-    try:
-        return sorted(file for file in path.iterdir() if file.is_file())
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}; check the folder") from error
+def _files_in(path: AnyPath) -> Sequence[AnyPath] | None:
+    """None unless the path is a folder: on disk, in a store or in an archive."""
+    if isinstance(path, Member):
+        return None if path.suffix else path.files_within() or None
+    return files_in(folder) if (folder := as_folder(path)) else None
 
 
-def _tiles_among(files: Sequence[CloudPath]) -> list[CloudPath]:
+def _tiles_among(files: Sequence[AnyPath]) -> list[AnyPath]:
     """Text files count only where there is no other kind of cloud: beside LAS tiles they are notes and indexes."""
     files = [path for path in files if not path.name.startswith(".")]
     binary = [path for path in files if path.suffix.lower() in _BINARY_SUFFIXES]
     return binary or [path for path in files if not path.name.lower().startswith(_PROSE) and is_cloud(path)]
 
 
-def _head(path: CloudPath) -> bytes:
+def _head(path: AnyPath) -> bytes:
     """Empty if the file can't be read. It may be a raster, for which GDAL has credentials or a better explanation."""
     if isinstance(path, Address) and path.suffix.lower() in _TEXT_SUFFIXES:
         return path.head(_HEAD_BYTES)

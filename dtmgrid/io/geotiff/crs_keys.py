@@ -3,7 +3,6 @@
 import warnings
 from contextlib import suppress
 from functools import lru_cache
-from pathlib import Path
 from xml.sax.saxutils import escape
 
 import rasterio
@@ -17,6 +16,7 @@ from dtmgrid.io.geodesy.crs import height_datum, same_plane
 from dtmgrid.io.geodesy.units import parse_crs, vertical_unit
 from dtmgrid.io.outputs import staged
 from dtmgrid.io.rasters.gdal import GDAL_ERRORS
+from dtmgrid.storage.locating import ListablePath
 
 SIDECAR = ".aux.xml"
 
@@ -36,12 +36,12 @@ def for_keys(crs: CRS | None) -> rasterio.CRS | None:
     return None
 
 
-def keep_crs(crs: CRS | None, stored: CRS | None, path: Path) -> None:
+def keep_crs(crs: CRS | None, stored: CRS | None, path: ListablePath) -> None:
     """Stage a sidecar, which GDAL prefers to the keys, if the CRS that was read back from them is less than `crs`."""
     if crs is None or (stored and same_plane(stored, crs) and _heights(stored) == _heights(crs)):
         return
     for name in {path.parent.resolve() / path.name, path.resolve()}:  # a link and its target are read apart
-        with staged(f"{name}{SIDECAR}", overwrite=True) as (sidecar,):
+        with staged(name.with_name(name.name + SIDECAR), overwrite=True) as (sidecar,):
             sidecar.write_text(f"<PAMDataset><SRS>{escape(crs.to_wkt())}</SRS></PAMDataset>\n", encoding="utf-8")
     lost = "the heights' part of the CRS" if stored else "the CRS"
     message = f"a GeoTIFF can't hold {lost} {crs.name!r}: it is in {path.name}{SIDECAR}, so keep the two together"

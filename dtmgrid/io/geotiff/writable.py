@@ -6,6 +6,7 @@ from typing import Any, Self
 import dask.array as da
 import numpy as np
 import xarray as xr
+from rasterio.io import DatasetWriter
 
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.grids.georeference import grid_mapping_of
@@ -13,6 +14,7 @@ from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.arrays import StoredArray
 from dtmgrid.io.rasters.voids import STORAGE_ATTRS, Decoder
 from dtmgrid.tiling.products import LABEL_MEANINGS
+from dtmgrid.version import __version__
 
 _LARGEST_BLOCK = 2048
 # The file says these in its own way, or they are no longer true, or rasterio takes them for its own arguments.
@@ -60,6 +62,18 @@ class Writable:
             scalars={str(name): coord.data for name, coord in scalars.items() if name != grid_mapping_of(data)},
             sources=(data.encoding.get("source"), *data.encoding.get("tiles", ())),
         )
+
+    def describe(self, file: DatasetWriter) -> None:
+        file.update_tags(**self.tags | {"TIFFTAG_SOFTWARE": f"dtmgrid {__version__}"})
+        if self.name:
+            file.set_band_description(1, self.name)
+        if self.unit:
+            file.set_band_unit(1, self.unit)
+        if self.packing != (1, 0):
+            file.scales, file.offsets = ([value] for value in self.packing)
+
+    def count_voids(self, block: np.ndarray) -> int:
+        return int(np.count_nonzero(np.isnan(block) if block.dtype.kind == "f" else block == (self.nodata or 0)))
 
 
 def _stored(given: object) -> StoredArray:

@@ -18,8 +18,8 @@ from dtmgrid.io.grids.control_points import fitted_transform
 from dtmgrid.io.grids.dimensions import grid_dims
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import bounds_of, crs_of, locate, transform_of
-from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.gdal import open_raster
+from dtmgrid.storage.names import PathLike
 from dtmgrid.tiling.tiles import Shape, Window
 
 _SLACK = 1e-3

@@ -17,14 +17,14 @@ from dtmgrid.io.geodesy.vertical import with_vertical
 from dtmgrid.io.las import geokeys
 from dtmgrid.io.las.geokeys import GeoKeys
 from dtmgrid.io.points.batch import Georeference, local_plane
-from dtmgrid.io.remote.addresses import CloudPath
+from dtmgrid.storage.addresses import AnyPath
 
 PROJECTION = "LASF_Projection"
 
 _WKT = 2112
 
 
-def read_georeference(records: Mapping[int, bytes], flags_wkt: bool, path: CloudPath) -> Georeference:
+def read_georeference(records: Mapping[int, bytes], flags_wkt: bool, path: AnyPath) -> Georeference:
     """Where a file has both WKT and keys, its header's flag says which counts."""
     reference, doubts = _read(tuple(records.items()), flags_wkt)
     for doubt in doubts:

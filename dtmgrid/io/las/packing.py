@@ -13,7 +13,7 @@ import lazrs
 import numpy as np
 
 from dtmgrid.io.las import laz
-from dtmgrid.tiling.scratch import Scratch
+from dtmgrid.storage.scratch import Scratch
 
 
 class Segment(NamedTuple):
@@ -70,16 +70,16 @@ class Packer:
         return segments, rest
 
     def _raw(self, name: str, rows: np.ndarray) -> Segment:
-        with self.scratch.writing(name) as path:
-            path.write_bytes(rows.data)
+        with self.scratch.writing(name) as file:
+            file.write(rows.data)
         return Segment(name, None)
 
     def _compressed(self, name: str, rows: np.ndarray) -> Segment:
         assert self.compression is not None
         data, chunks = laz.encode(rows, self.compression)
-        with self.scratch.writing(name) as path:
-            path.write_bytes(data)
+        with self.scratch.writing(name) as file:
+            file.write(data)
         return Segment(name, chunks)
 
     def _load(self, segment: Segment) -> np.ndarray:
-        return np.fromfile(self.scratch.path / segment.name, np.uint8).reshape(-1, self.point_bytes)
+        return np.frombuffer(self.scratch.content(segment.name), np.uint8).reshape(-1, self.point_bytes)

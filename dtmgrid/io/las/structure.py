@@ -16,7 +16,7 @@ from dtmgrid.errors import DtmgridError, DtmgridWarning, InputError
 from dtmgrid.io.las import laz
 from dtmgrid.io.las.crs_records import PROJECTION, read_georeference
 from dtmgrid.io.points.batch import CloudFile, Georeference
-from dtmgrid.io.remote.addresses import CloudPath
+from dtmgrid.storage.addresses import AnyPath
 
 WAVEFORMS, EXTRA_BYTES = ("LASF_Spec", 65535), ("LASF_Spec", 4)
 
@@ -39,7 +39,7 @@ class LasStructure(CloudFile):
 
     count: int
 
-    def __init__(self, path: CloudPath) -> None:
+    def __init__(self, path: AnyPath) -> None:
         super().__init__(path)
         self._size = path.stat().st_size
         with self.reading() as stream:

@@ -12,7 +12,7 @@ from pyproj import CRS
 from dtmgrid.errors import DtmgridError, InputError
 from dtmgrid.io.geodesy.vertical import Datum
 from dtmgrid.io.points.selection import Selection
-from dtmgrid.io.remote.addresses import CloudPath, identity
+from dtmgrid.storage.addresses import AnyPath, identity
 
 BATCH_POINTS = 250_000
 
@@ -93,7 +93,7 @@ class CloudFile(ABC):
     is_ellipsoidal: bool = False
     """Whether the heights are known to be above the ellipsoid, whatever the CRS."""
 
-    def __init__(self, path: CloudPath) -> None:
+    def __init__(self, path: AnyPath) -> None:
         self.path = path
         self._absolute = path.absolute()  # a worker has its own working folder
 

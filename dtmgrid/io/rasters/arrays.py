@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Self
 
 import dask.array as da
@@ -19,6 +18,7 @@ from dtmgrid.io.rasters.voids import Decoder
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands
 from dtmgrid.io.warping.resampling import Warp, resample
 from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.storage.names import file_name
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class StoredArray:
             raise InputError(f"{role} has the dimensions {array.dims}; select one grid, e.g. with .isel()")
         if data.attrs.get("_Unsigned") in ("true", True) and data.dtype.kind == "i":
             data = data.copy(data=data.data.astype(f"u{data.dtype.itemsize}"), deep=False)
-        name = Path(array.encoding.get("source", role)).name
+        name = file_name(array.encoding.get("source", role)).name
         return cls(data, grid, Decoder.of_array(name, data.dtype, array.attrs, array.encoding), masked)
 
     def decoded(self, decoder: Decoder) -> da.Array:

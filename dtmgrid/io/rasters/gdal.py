@@ -5,18 +5,21 @@ import os
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import rasterio
-import rasterio.shutil
+import rasterio.env
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
 from dtmgrid.errors import InputError
-from dtmgrid.io.outputs import PathLike
+from dtmgrid.storage.drivers import gdal_name, gdal_settings
+from dtmgrid.storage.locating import on_disk, origin_of
+from dtmgrid.storage.names import Location, PathLike, as_url, is_on_disk, location_of
 
 GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 
@@ -26,6 +29,9 @@ MAX_SIDE = 10**6
 MAX_BLOCK_BYTES = 2**30
 """GDAL decodes a strip or tile in one piece."""
 GDAL_CACHE_BYTES = 64 * 2**20
+
+_NO_SIDECARS = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}
+_SIDECARS = (".tfw", ".prj", ".hdr")
 
 
 def reason(error: BaseException) -> str:
@@ -41,23 +47,41 @@ def ungeoreferenced_allowed() -> warnings.catch_warnings:
 
 
 @contextmanager
+def opened(path: PathLike, *, is_one_file: bool = False, **options: Any) -> Iterator[DatasetReader]:
+    """`rasterio.open` for any place. A remote raster that `is_one_file` opens without a search for its sidecars."""
+    name = os.fspath(path)
+    with ExitStack() as stack:
+        if not is_on_disk(name):
+            stack.enter_context(rasterio.Env())
+            # Env refuses credentials as arguments.
+            rasterio.env.setenv(**gdal_settings(name), **_NO_SIDECARS if is_one_file else {})
+            if gdal_name(name) is None and name.lower().endswith(".vrt"):
+                raise InputError(f"GDAL can't follow {name} to its tiles in such a store; name the tiles' folder")
+            name = gdal_name(name) or str(on_disk(name, _SIDECARS))
+        yield stack.enter_context(rasterio.open(name, **options))
+
+
+@contextmanager
 def open_raster(path: PathLike) -> Iterator[DatasetReader]:
     """Open a raster to look at its header, refusing one that is missing, unreadable or absurd."""
-    try:
+    with ExitStack() as stack:
         # Unless asked, GDAL hides the vertical datum of GeoTIFF 1.0.
-        with ungeoreferenced_allowed(), rasterio.Env(GTIFF_REPORT_COMPD_CS=True):
-            file = rasterio.open(os.fspath(path))
-    except GDAL_ERRORS as error:
-        raise InputError(_why_unreadable(os.fspath(path), error)) from error
-    with file:
+        stack.enter_context(rasterio.Env(GTIFF_REPORT_COMPD_CS=True))
+        try:
+            with ungeoreferenced_allowed():
+                file = stack.enter_context(opened(path))
+        except GDAL_ERRORS as error:
+            raise InputError(_why_unreadable(os.fspath(path), error)) from error
         _check_header(file)
         yield file
 
 
-def is_virtual(path: PathLike) -> bool:
-    """Whether only GDAL can tell what this names: a URL, a member of an archive, or a subdataset."""
-    name = os.fspath(path)
-    return bool(re.match(r"[/\\]vsi\w+[/\\?]|[A-Za-z][\w+]+:", name)) and not os.path.lexists(name)
+def source_of(file: DatasetReader) -> str:
+    """The name by which any process finds an open raster again."""
+    name = origin_of(file.name)
+    if location_of(name) is Location.STORE:
+        return as_url(name)
+    return str(Path(name).absolute()) if is_on_disk(name) else name
 
 
 def files_of(path: PathLike) -> list[str]:
@@ -75,7 +99,7 @@ def files_behind(file: DatasetReader) -> list[str]:
             with open_raster(name) as inner:
                 pending += [name for name in inner.files if name not in files]
                 files |= dict.fromkeys(inner.files)
-    return list(files)
+    return [origin_of(name) for name in files]
 
 
 def is_ours(file: DatasetReader) -> bool:
@@ -88,9 +112,13 @@ def bytes_per_cell(file: DatasetReader) -> int:
 
 
 def _why_unreadable(name: str, error: BaseException) -> str:
-    if is_virtual(name):
-        if re.search("does not exist|No such file|404", reason(error)):
+    if not is_on_disk(name):
+        if re.search(r"(?i)credentials|access ?denied|access ?key|signature|code: 40[13]", cause := reason(error)):
+            return f"{name} may not be read ({cause}); check the credentials, here and on any workers"
+        if re.search("does not exist|No such file|404", cause):
             return f"{name} does not exist; check the path"
+        if re.search(r"CURL|curl|code: (5\d\d|429)", cause):
+            return f"cannot reach {name} ({cause}); check the address, or try again later"
         return f"{name} is not a raster that GDAL can open, or is damaged ({reason(error)}); check the file"
     path = Path(name)
     if not path.exists():

@@ -5,7 +5,6 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -17,10 +16,10 @@ from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.geodesy import units
 from dtmgrid.io.geodesy.crs import Bounds, height_datum
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.io.rasters.voids import Decoder, zero_looks_void
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, spread
+from dtmgrid.storage.names import PathLike, file_name
 from dtmgrid.tiling.tiles import Window
 
 _HIGHEST = 40_000
@@ -49,7 +48,7 @@ class HeightFile:
         """The arguments replace what the file states, as in `open_dsm`."""
         with open_raster(path) as file:
             _refuse_picture(file)
-            name, dtype, tags = Path(file.name).name, np.dtype(file.dtypes[0]), file.tags()
+            name, dtype, tags = file_name(file.name).name, np.dtype(file.dtypes[0]), file.tags()
             grid = GeoGrid.of_file(file, crs)
             if crs and not height_datum(crs) and file.crs and file.crs.to_wkt().startswith("COMP"):
                 _warn("--crs names no vertical datum, so the input's is dropped; to keep it, add it: EPSG:32631+5773")
@@ -112,9 +111,9 @@ def _refuse_picture(file: DatasetReader) -> None:
     if in_colour or (in_grey and (file.transform.is_identity or file.driver in ("PNG", "JPEG"))):
         raise InputError(f"{file.name} is a picture, not heights; give a DSM (an orthoimage goes with --image)")
     if in_grey:
-        _warn(f"{Path(file.name).name} has 8-bit values, as a picture or hillshade has: treating them as heights")
+        _warn(f"{file_name(file.name).name} has 8-bit values, as a picture or hillshade has: treating them as heights")
     if count > 1:
-        _warn(f"{Path(file.name).name} has {count} bands: taking heights from the first")
+        _warn(f"{file_name(file.name).name} has {count} bands: taking heights from the first")
 
 
 def _sample(bands: Bands, window: Window, among: int) -> np.ma.MaskedArray:

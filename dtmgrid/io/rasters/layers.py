@@ -3,7 +3,6 @@
 import os
 import warnings
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -13,13 +12,13 @@ from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.io.geodesy.crs import assumed_shared, warn_of_unknown_shift
 from dtmgrid.io.geodesy.units import length_named
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.arrays import StoredArray
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.io.rasters.voids import Decoder
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, spread
 from dtmgrid.io.warping.resampling import Warp, resample
 from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.storage.names import PathLike, file_name
 
 _STRETCH = (1, 99)
 """The percentiles of each band of an image that become 0 and 1."""
@@ -54,7 +53,7 @@ def name_of(given: object, role: str) -> str:
     if isinstance(given, list | tuple):
         return ", ".join(name_of(one, role) for one in given)
     if isinstance(given, str | os.PathLike):
-        return Path(os.fspath(given).partition("?")[0]).name
+        return file_name(given).name
     return str(given.name or role) if isinstance(given, xr.DataArray) else role
 
 

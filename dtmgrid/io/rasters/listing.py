@@ -4,13 +4,13 @@ import os
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
-from pathlib import Path
 
 import rasterio
 
-from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
-from dtmgrid.io.outputs import PathLike
-from dtmgrid.io.rasters.gdal import GDAL_ERRORS, is_ours, is_virtual, ungeoreferenced_allowed
+from dtmgrid.errors import DtmgridWarning, ParameterError
+from dtmgrid.io.rasters.gdal import GDAL_ERRORS, is_ours, opened, ungeoreferenced_allowed
+from dtmgrid.storage.locating import ListablePath, as_folder, files_in
+from dtmgrid.storage.names import PathLike, is_on_disk
 
 RasterSource = PathLike | Iterable[PathLike]
 """A file, a folder of tiles, or several of either."""
@@ -33,22 +33,19 @@ def list_rasters(source: RasterSource) -> list[str]:
     files: dict[str, str] = {}
     for name in (str(os.fspath(name)) for name in names):
         # A folder without tiles may be a raster itself, as an Arc/Info grid is.
-        tiles = _without_products(rasters_in(Path(name))) if Path(name).is_dir() else []
-        for tile in [*map(str, tiles)] or [name]:
-            files.setdefault(tile if is_virtual(tile) else os.path.realpath(tile), tile)
+        tiles = _without_products(rasters_in(folder)) if (folder := as_folder(name)) else []
+        for tile in [*map(os.fspath, tiles)] or [name]:
+            files.setdefault(os.path.realpath(tile) if is_on_disk(tile) else tile, tile)
     return list(files.values())
 
 
-def rasters_in(folder: Path) -> list[Path]:
-    try:
-        files = sorted(path for path in folder.iterdir() if not (path.name.startswith(".") or path.is_dir()))
-    except OSError as error:
-        raise InputError(f"cannot read {folder}: {error.strerror}; check the folder") from error
+def rasters_in(folder: ListablePath) -> list[ListablePath]:
+    files = [path for path in files_in(folder) if not path.name.startswith(".")]
     kinds = ([path for path in files if path.name.lower().endswith(endings)] for endings in _KINDS)
     return next(filter(None, kinds), [])
 
 
-def _without_products(tiles: list[Path]) -> list[Path]:
+def _without_products(tiles: list[ListablePath]) -> list[ListablePath]:
     """An earlier run may have left its outputs among the tiles."""
     with ungeoreferenced_allowed(), rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
         products = [tile for tile in tiles if _is_product(tile)]
@@ -58,11 +55,11 @@ def _without_products(tiles: list[Path]) -> list[Path]:
         f"leaving out of the folder's tiles what dtmgrid has made: {', '.join(tile.name for tile in products[:5])}"
     )
     warnings.warn(message, DtmgridWarning, stacklevel=2)
-    return sorted(set(tiles) - set(products))
+    return [tile for tile in tiles if tile not in products]
 
 
-def _is_product(path: Path) -> bool:
+def _is_product(path: ListablePath) -> bool:
     """Only its tags are read, which is several times as quick as opening it in full."""
-    with suppress(*GDAL_ERRORS), rasterio.open(path, driver="GTiff", GEOREF_SOURCES="NONE") as file:
+    with suppress(*GDAL_ERRORS), opened(path, driver="GTiff", GEOREF_SOURCES="NONE") as file:
         return is_ours(file) and "working_cell" in file.tags()
     return False

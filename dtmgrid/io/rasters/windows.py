@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -24,9 +25,18 @@ from dtmgrid.graphs import (
     block_slices,
     require_graph_arrays,
 )
-from dtmgrid.io.rasters.gdal import GDAL_CACHE_BYTES, GDAL_ERRORS, bytes_per_cell, files_behind, reason
+from dtmgrid.io.rasters.gdal import (
+    GDAL_CACHE_BYTES,
+    GDAL_ERRORS,
+    bytes_per_cell,
+    files_behind,
+    opened,
+    reason,
+    source_of,
+)
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.tiling.scratch import Scratch
+from dtmgrid.storage.names import is_on_disk
+from dtmgrid.storage.scratch import Scratch
 
 Decode = Callable[[np.ma.MaskedArray], Grid]
 
@@ -52,6 +62,7 @@ class Bands:
     bytes_per_cell: int
     sequential: bool
     """Whether a row can be found only by decoding all those before it."""
+    is_one_file: bool
     version: str
     """Tells dask that a rewritten file is another array."""
 
@@ -60,9 +71,9 @@ class Bands:
         """The first `limit` bands that aren't transparency."""
         alphas = [index for index in file.indexes[1:] if file.colorinterp[index - 1] == ColorInterp.alpha]
         indexes = tuple(index for index in file.indexes if index not in alphas)[:limit]
-        on_disk = Path(file.name).exists()
+        files = files_behind(file)
         return cls(
-            path=str(Path(file.name).absolute()) if on_disk else file.name,
+            path=source_of(file),
             indexes=indexes,
             shape=(len(indexes), file.height, file.width),
             alpha=alphas[0] if alphas else None,
@@ -70,7 +81,8 @@ class Bands:
             block=file.block_shapes[0],
             bytes_per_cell=bytes_per_cell(file),
             sequential=file.driver in _SEQUENTIAL_DRIVERS,
-            version=_version(files_behind(file)),
+            is_one_file=len(files) == 1,
+            version=_version(files),
         )
 
     def read(self, rows: slice, cols: slice) -> np.ma.MaskedArray:
@@ -108,9 +120,11 @@ class Bands:
     @contextmanager
     def _opened(self) -> Iterator[DatasetReader]:
         try:
-            with rasterio.open(self.path, sharing=False) as file:
+            with opened(self.path, is_one_file=self.is_one_file, sharing=False) as file:
                 yield file
         except GDAL_ERRORS as error:
+            if not is_on_disk(self.path) and re.search("HTTP|CURL|curl", reason(error)):
+                raise InputError(f"cannot read {self.path} ({reason(error)}); try again later") from error
             raise InputError(f"{self.path} is truncated or damaged ({reason(error)}); get a whole copy") from error
 
     def _read_from(self, file: DatasetReader, rows: slice, cols: slice) -> np.ma.MaskedArray:
@@ -174,7 +188,7 @@ class _Stripe:
         step = max(1, _SLAB_BYTES // (4 * count * cols))
         slabs = ((slice(row, min(row + step, bottom)), slice(0, cols)) for row in range(top, bottom, step))
         header = {"descr": np.dtype(np.float32).str, "fortran_order": False, "shape": (bottom - top, count, cols)}
-        with self.scratch.writing(self.name) as path, path.open("wb") as file:
+        with self.scratch.writing(self.name) as file:
             np.lib.format.write_array_header_1_0(file, header)
             for stored in bands.scan(slabs):
                 file.write(decode(stored).swapaxes(0, 1).tobytes())

@@ -9,8 +9,8 @@ from statistics import mode
 from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.geodesy.units import length_named
 from dtmgrid.io.points.table import AXES, assign_roles, column_names, plain_name
-from dtmgrid.io.remote.addresses import CloudPath
 from dtmgrid.io.text.dialect import Dialect, is_missing, is_remark
+from dtmgrid.storage.addresses import AnyPath
 
 _NAME_THEM = "name the columns x, y and z in a header row"
 _LARGEST_COORDINATE = 1e9
@@ -35,7 +35,7 @@ class ColumnLayout:
         return next(filter(None, (length_named(" ".join(words[start:])) for start in range(1, len(words)))), None)
 
 
-def detect_layout(lines: list[str], dialect: Dialect, path: CloudPath) -> ColumnLayout:
+def detect_layout(lines: list[str], dialect: Dialect, path: AnyPath) -> ColumnLayout:
     """From a file's first lines, some of which are rows of numbers in this dialect."""
     split = {number: dialect.split(line) for number, line in enumerate(lines) if not is_remark(line)}
     numeric = {number: fields for number, fields in split.items() if dialect.count_numbers(fields) >= 3}
@@ -92,7 +92,7 @@ def _find_header(preamble: list[str], dialect: Dialect, width: int) -> list[str]
     return best
 
 
-def _named_columns(header: list[str], path: CloudPath) -> list[str]:
+def _named_columns(header: list[str], path: AnyPath) -> list[str]:
     names, plain = column_names(header), [plain_name(name) for name in header]
     missing = [axis for axis in AXES if axis not in names]
     others = [position for position, name in enumerate(names) if name not in AXES]
@@ -109,7 +109,7 @@ def _named_columns(header: list[str], path: CloudPath) -> list[str]:
     return names
 
 
-def _refuse_unknown_names(above: list[str] | None, rows: list[list[str]], dialect: Dialect, path: CloudPath) -> None:
+def _refuse_unknown_names(above: list[str] | None, rows: list[list[str]], dialect: Dialect, path: AnyPath) -> None:
     """A header that names no axis does no harm if the first three columns can be x, y and z."""
     if above and len(above) == len(rows[0]) > 3 and not dialect.count_numbers(above):
         numbers = [number for field in rows[0] if (number := dialect.number(field)) is not None]
@@ -121,7 +121,7 @@ def _in_order(names: list[str]) -> bool:
     return all(name == axis or name not in AXES for name, axis in zip(names, AXES, strict=True))
 
 
-def _unnamed_columns(rows: list[list[str]], width: int, dialect: Dialect, path: CloudPath) -> dict[str, int]:
+def _unnamed_columns(rows: list[list[str]], width: int, dialect: Dialect, path: AnyPath) -> dict[str, int]:
     """The first three numbers are x, y and z, unless the rows suggest otherwise."""
     rows = [row for row in rows if len(row) == width]
     numeric = [position for position in range(width) if _is_numeric(rows, position, dialect)]

@@ -8,7 +8,7 @@ from functools import cached_property
 from statistics import mode
 
 from dtmgrid.errors import InputError
-from dtmgrid.io.remote.addresses import CloudPath
+from dtmgrid.storage.addresses import AnyPath
 
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -79,7 +79,7 @@ def is_remark(line: str) -> bool:
     return bool(_COMMENT.match(line)) or not _LETTER_OR_DIGIT.search(line)
 
 
-def detect_encoding(path: CloudPath) -> str:
+def detect_encoding(path: AnyPath) -> str:
     with path.open("rb") as stream:
         head = stream.read(65536)
     for mark, encoding in _BOMS.items():
@@ -95,7 +95,7 @@ def detect_encoding(path: CloudPath) -> str:
     return "utf-8"
 
 
-def detect_dialect(lines: list[str], path: CloudPath) -> Dialect:
+def detect_dialect(lines: list[str], path: AnyPath) -> Dialect:
     """The dialect that reads the most like rows of three numbers or more, and then leaves the fewest words."""
     rows = [line for line in lines if not is_remark(line)]
 

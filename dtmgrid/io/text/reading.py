@@ -18,10 +18,10 @@ from dtmgrid.io.geodesy.vertical import datum_cited
 from dtmgrid.io.points import altimetry
 from dtmgrid.io.points.batch import Georeference, local_plane
 from dtmgrid.io.points.table import AXES, COLOURS, VOID_HEIGHTS, Columns, TableFile, plain_name
-from dtmgrid.io.remote.addresses import CloudPath
 from dtmgrid.io.text.axes import axis_order
 from dtmgrid.io.text.columns import detect_layout
 from dtmgrid.io.text.dialect import detect_dialect, detect_encoding, is_missing, is_remark
+from dtmgrid.storage.addresses import AnyPath
 
 _SAMPLE_LINES = 300
 _LONGEST_LINE = 10_000
@@ -31,7 +31,7 @@ _BATCH_LINES = 100_000
 class TextFile(TableFile):
     """Its dialect and layout are told from its first lines, and every later line is held to them."""
 
-    def __init__(self, path: CloudPath) -> None:
+    def __init__(self, path: AnyPath) -> None:
         super().__init__(path)
         self._encoding = detect_encoding(path)
         with self._open() as stream:

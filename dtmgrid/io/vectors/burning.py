@@ -21,7 +21,7 @@ from dtmgrid.io.geodesy.crs import Bounds, assumed_shared, bounds_in, full_turn,
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.vectors.reading import Features
 from dtmgrid.kernels.jit.compiled import Mask
-from dtmgrid.tiling.scratch import Scratch
+from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
 _RIM = 2

@@ -4,7 +4,7 @@ import os
 import struct
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -17,14 +17,17 @@ from pyproj import CRS
 from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.geodesy.crs import Bounds
 from dtmgrid.io.geodesy.units import parse_crs
-from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.vectors.surfaces import as_polygons
+from dtmgrid.storage.drivers import gdal_name, gdal_settings
+from dtmgrid.storage.locating import listable_path, on_disk
+from dtmgrid.storage.names import Location, PathLike, file_name, is_on_disk, location_of
 
 _SUFFIXES = (".geojson", ".json", ".geojsonl", ".geojsons", ".gpkg", ".shp", ".shz", ".fgb", ".kml", ".gml", ".gdb")
 _EITHER_KIND = (".gpkg", ".zip", ".gdb")
 _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 _LAYER = "|layername="  # as QGIS spells it
 _CAN_SKIP = ("GPKG", "ESRI Shapefile", "FlatGeobuf", "OpenFileGDB")
+_INDEXED = (".gpkg", ".fgb")
 _BATCH = 100_000
 
 
@@ -33,7 +36,7 @@ def is_vector(path: object) -> bool:
     if not isinstance(path, str | os.PathLike):
         return False
     name, _, layer = os.fspath(path).partition(_LAYER)
-    suffix = Path(name).suffix.lower()
+    suffix = file_name(name).suffix.lower()
     if layer or suffix not in _EITHER_KIND:
         return bool(layer) or suffix in _SUFFIXES
     try:
@@ -42,9 +45,10 @@ def is_vector(path: object) -> bool:
         return False
 
 
-def vector_files(path: PathLike) -> list[Path]:
+def vector_files(path: PathLike) -> Sequence[PathLike]:
     """Every file that the features are read from."""
-    file = Path(os.fspath(path).partition(_LAYER)[0])
+    if (file := listable_path(name := os.fspath(path).partition(_LAYER)[0])) is None:
+        return [name]
     return [file, *map(file.with_suffix, _SHAPEFILE_PARTS if file.suffix.lower() == ".shp" else ())]
 
 
@@ -84,7 +88,7 @@ class VectorFile:
 
     @property
     def name(self) -> str:
-        return Path(self.path).name
+        return file_name(self.path).name
 
     def geometries(self, within: Bounds | None = None) -> Iterator[np.ndarray]:
         """Batches of flat shapely geometries: all, or those that meet a box in the file's CRS."""
@@ -183,8 +187,12 @@ def _decoded(encoded: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 def _address(path: str) -> str:
     """pyogrio reads a plain path as a URI, and GDAL looks into no folder of a zip, and writes beside a GML."""
-    file = Path(path)
-    if path.startswith("/vsi") or "://" in path or not file.is_file():
+    is_signed = location_of(path) is Location.WEB and not set(path).isdisjoint("?@")
+    if is_signed and file_name(path).suffix.lower() in _INDEXED:
+        return path if path.startswith("/vsi") else f"/vsicurl/{path}"
+    if is_signed or gdal_name(path) is None:
+        path = str(on_disk(path, _SHAPEFILE_PARTS if file_name(path).suffix.lower() == ".shp" else ()))
+    if not (is_on_disk(path) and (file := Path(path)).is_file()):
         return path
     if file.suffix.lower() == ".zip" and zipfile.is_zipfile(file):
         with zipfile.ZipFile(file) as archive:
@@ -214,10 +222,11 @@ def _reading(path: str) -> Iterator[tuple[Any, str]]:
 
     errors = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, shapely.errors.ShapelyError, UnicodeError)
     try:
+        pyogrio.set_gdal_config_options(gdal_settings(path))  # It has a GDAL of its own.
         with warnings.catch_warnings(action="ignore"):
             yield pyogrio, _address(path)
     except errors as error:
-        if not (path.startswith("/vsi") or "://" in path or Path(path).exists()):
+        if is_on_disk(path) and not Path(path).exists():
             raise InputError(f"{path} does not exist; check the path") from None
         cause = " ".join(str(error).split()).partition("; It might help")[0].rstrip(".")
         raise InputError(

@@ -16,9 +16,9 @@ from dtmgrid.io.geodesy import units
 from dtmgrid.io.geodesy.crs import Bounds, bounds_in, same_plane, with_heights_of
 from dtmgrid.io.grids.dimensions import grids_in
 from dtmgrid.io.grids.grid import GeoGrid, whole_cells
-from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.arrays import one_array
 from dtmgrid.io.rasters.gdal import MAX_CELLS, MAX_SIDE
+from dtmgrid.storage.names import PathLike
 
 FINEST_RESOLUTION = 0.001
 

@@ -5,7 +5,6 @@ import os
 import warnings
 from dataclasses import replace
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,10 +18,10 @@ from dtmgrid.io.geodesy.crs import assumed_shared
 from dtmgrid.io.geodesy.units import height_unit
 from dtmgrid.io.grids.dimensions import in_yx
 from dtmgrid.io.inputs import names_clouds
-from dtmgrid.io.outputs import PathLike
 from dtmgrid.io.rasters.dsm import as_dsm, open_dsm
 from dtmgrid.io.text.reading import TextFile
 from dtmgrid.io.vectors.reading import is_vector
+from dtmgrid.storage.names import PathLike, file_name
 from dtmgrid.study.scoring.labelled import LabelledCloud
 from dtmgrid.study.scoring.marks import Marks
 from dtmgrid.study.scoring.matching import Candidate, Reference, Terrain, add_verdict
@@ -136,7 +135,7 @@ def _has_labels_or_cells(data: Any, crs: Any) -> bool:
 
 def open_surface(data: Data, crs: Any = None, z_unit: str | None = None) -> Surface:
     heights = open_heights(data, crs=crs, z_unit=z_unit)
-    return Surface(heights, Path(heights.encoding.get("source", str(heights.name or "the array"))).name)
+    return Surface(heights, file_name(heights.encoding.get("source", str(heights.name or "the array"))).name)
 
 
 def open_heights(data: Data, **reading: Any) -> xr.DataArray:

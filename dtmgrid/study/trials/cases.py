@@ -13,9 +13,9 @@ import xarray as xr
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.io.clouds import is_cloud, list_files
-from dtmgrid.io.outputs import PathLike
-from dtmgrid.io.rasters.gdal import is_virtual
 from dtmgrid.io.vectors.reading import is_vector
+from dtmgrid.storage.locating import ListablePath, as_folder, files_in, listable_path
+from dtmgrid.storage.names import PathLike, file_name, is_on_disk
 from dtmgrid.study.trials.runs import distinct
 
 Item = PathLike | xr.DataArray
@@ -49,7 +49,8 @@ def find_cases(inputs: Sequence[Item], reference: Item | None, others: Mapping[s
     in_memory = reference is None or isinstance(reference, np.ndarray | pd.DataFrame)
     for item in (*inputs, *others.values(), *([] if in_memory else [reference])):
         _require(item)
-    named = {Path(item).resolve() for item in (reference, *others.values()) if isinstance(item, str | os.PathLike)}
+    paths = (listable_path(item) for item in (reference, *others.values()) if isinstance(item, str | os.PathLike))
+    named = {path.resolve() for path in paths if path}
     scenes = _without_references([scene for item in inputs for scene in _scenes_in(item, named)])
     if not scenes:
         raise ParameterError("there is nothing to compare on; give a DSM, a point cloud or a folder of them")
@@ -74,19 +75,17 @@ def find_cases(inputs: Sequence[Item], reference: Item | None, others: Mapping[s
 def _require(item: object) -> None:
     if not isinstance(item, str | os.PathLike | xr.DataArray):
         raise ParameterError(f"scenes, references and DTMs are paths or DataArrays, not {type(item).__name__}")
-    if not isinstance(item, xr.DataArray) and not (
-        is_virtual(item) or Path(os.fspath(item).partition("|")[0]).exists()
-    ):
+    if not isinstance(item, xr.DataArray) and is_on_disk(item) and not Path(os.fspath(item).partition("|")[0]).exists():
         raise InputError(f"{item} does not exist; check the path")
 
 
-def _scenes_in(item: Item, named: set[Path]) -> list[Item]:
+def _scenes_in(item: Item, named: set[ListablePath]) -> list[Item]:
     """A folder's rasters are no scenes if they are `named` as the reference or a result. A cloud can be both."""
-    if isinstance(item, xr.DataArray) or is_virtual(item):  # a Path would spoil GDAL's own names
+    if isinstance(item, xr.DataArray):
         return [item]
-    if not Path(item).is_dir():
-        return [Path(item)]
-    files = [path for path in _files_in(Path(item)) if path.resolve() not in named or is_cloud(path)]
+    if not (folder := as_folder(item)):
+        return [listable_path(item) or item]
+    files = [path for path in _files_in(folder) if path.resolve() not in named or is_cloud(path)]
     scenes: list[Item] = [path for path in files if not path.stem.endswith(_REFERENCE)]
     if not scenes:
         raise InputError(f"{item} holds no rasters or point clouds; name the folder that the scenes are in")
@@ -96,31 +95,30 @@ def _scenes_in(item: Item, named: set[Path]) -> list[Item]:
 def _without_references(scenes: list[Item]) -> list[Item]:
     """A shell's * names the references too. A file named twice counts once."""
     references = {found.resolve() for found in map(_beside, scenes) if found}
-    unique = {scene.resolve() if isinstance(scene, Path) else id(scene): scene for scene in scenes}
+    unique = {scene.resolve() if isinstance(scene, ListablePath) else id(scene): scene for scene in scenes}
     return [scene for key, scene in unique.items() if key not in references]
 
 
-def _files_in(folder: Path) -> list[Path]:
+def _files_in(folder: ListablePath) -> list[ListablePath]:
     clouds = list_files(folder) if is_cloud(folder) else []
-    rasters = [path for path in folder.iterdir() if path.suffix.lower() in _RASTER_SUFFIXES and path.name[0] != "."]
+    rasters = [path for path in files_in(folder) if path.suffix.lower() in _RASTER_SUFFIXES and path.name[0] != "."]
     return sorted({*clouds, *rasters})
 
 
-def _beside(scene: Item) -> Path | None:
-    return _find(scene.parent, [scene.stem + _REFERENCE]) if isinstance(scene, Path) else None
+def _beside(scene: Item) -> ListablePath | None:
+    return _find(scene.parent, [scene.stem + _REFERENCE]) if isinstance(scene, ListablePath) else None
 
 
 def _counterpart(scene: Item, place: Item, ending: str) -> Item | None:
     """A file serves every scene; a folder has one for each, under the scene's name."""
-    if not isinstance(place, str | os.PathLike) or not Path(place).is_dir():
-        return place
-    return _find(Path(place), [_stem(scene) + ending, _stem(scene)], but=scene)
+    folder = as_folder(place)
+    return _find(folder, [_stem(scene) + ending, _stem(scene)], but=scene) if folder else place
 
 
-def _find(folder: Path, stems: list[str], but: Item | None = None) -> Path | None:
+def _find(folder: ListablePath, stems: list[str], but: Item | None = None) -> ListablePath | None:
     """By the order of the stems, and rasters before clouds."""
-    files = [path for path in folder.iterdir() if path.stem in stems]
-    files = [path for path in files if not (isinstance(but, Path) and path.resolve() == but.resolve())]
+    files = [path for path in files_in(folder) if path.stem in stems]
+    files = [path for path in files if not (isinstance(but, ListablePath) and path.resolve() == but.resolve())]
     files = [path for path in files if path.suffix.lower() in _RASTER_SUFFIXES or is_cloud(path) or is_vector(path)]
     return min(
         files,
@@ -131,15 +129,17 @@ def _find(folder: Path, stems: list[str], but: Item | None = None) -> Path | Non
 
 def _stem(scene: Item) -> str:
     if isinstance(scene, xr.DataArray):
-        return Path(scene.encoding.get("source", str(scene.name or "scene"))).stem
-    return Path(scene).stem
+        return file_name(scene.encoding.get("source", str(scene.name or "scene"))).stem
+    return file_name(scene).stem
 
 
 def _names(scenes: list[Item]) -> list[str]:
     """The stem, with the folder and suffix where two scenes share it."""
     stems = Counter(map(_stem, scenes))
     names = [
-        f"{scene.resolve().parent.name}/{scene.name}" if isinstance(scene, Path) and stems[scene.stem] > 1 else stem
+        f"{scene.resolve().parent.name}/{scene.name}"
+        if isinstance(scene, ListablePath) and stems[scene.stem] > 1
+        else stem
         for scene, stem in zip(scenes, map(_stem, scenes), strict=True)
     ]
     # A name that isn't valid UTF-8 could be written to neither the table nor the report.

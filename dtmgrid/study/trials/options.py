@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, get_args
 
 from dtmgrid.api.evidence import several
 from dtmgrid.engines.base import Source
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.evidence.chosen import Chosen
+from dtmgrid.storage.locating import as_folder, files_in
 
 FILE_ENDINGS = {
     "prior": "_prior",
@@ -57,9 +57,9 @@ def for_scene(name: str, value: Any, stem: str) -> Any:
     if name not in FILE_ENDINGS or not isinstance(value, str | os.PathLike):
         return value
     chosen = Chosen.of(value)
-    if not os.path.isdir(chosen.source):  # noqa: PTH112 (Path.is_dir raises for a long name)
+    if not (folder := as_folder(chosen.source)):
         return value
-    files = [path for path in sorted(Path(chosen.source).iterdir()) if path.suffix.lower() not in _SIDECARS]
+    files = [path for path in files_in(folder) if path.suffix.lower() not in _SIDECARS]
     for wanted in (stem + FILE_ENDINGS[name], stem):
         if found := [path for path in files if path.stem == wanted]:
             return f"{found[0]}{os.fspath(value).removeprefix(os.fspath(chosen.source))}"

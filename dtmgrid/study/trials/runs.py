@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from itertools import product
 from numbers import Real
 from os import PathLike
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from dtmgrid.engines.base import Engine
 from dtmgrid.engines.registry import make_engine, settings_of
 from dtmgrid.errors import ParameterError
 from dtmgrid.io.rasters.layers import name_of
+from dtmgrid.storage.names import file_name
 from dtmgrid.study.trials.options import DEFAULTS, checked
 
 
@@ -145,7 +145,7 @@ def _short(value: Any) -> str:
         return "on" if value else "off"
     if value is None or isinstance(value, float):
         return "none" if value is None else f"{value:g}"
-    return Path(value).name if isinstance(value, str) else str(_plain(value))
+    return file_name(value).name if isinstance(value, str) else str(_plain(value))
 
 
 def _plain(value: Any) -> Any:

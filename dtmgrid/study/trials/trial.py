@@ -5,7 +5,6 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from dtmgrid.errors import DtmgridError, InputError, OutputError
 from dtmgrid.io.clouds import is_cloud, open_cloud
 from dtmgrid.io.geotiff.writing import write_all
 from dtmgrid.io.inputs import names_clouds
+from dtmgrid.storage.locating import ListablePath
 from dtmgrid.study.scoring.evaluate import check_alignment, open_heights, open_reference, open_surface, open_terrain
 from dtmgrid.study.scoring.labelled import LabelledCloud
 from dtmgrid.study.scoring.matching import Candidate, Reference, add_verdict
@@ -77,7 +77,7 @@ class Trial:
         self.label_reference: Reference | None = given if isinstance(given, LabelledCloud) else own or given
         self._split: Splitter | None = None
 
-    def attempt(self, run: Run, path: Path | None) -> Outcome:
+    def attempt(self, run: Run, path: ListablePath | None) -> Outcome:
         """Write the run's DTM to `path`, if any."""
         outcome = Outcome(run)
         with failures_noted(outcome):
@@ -113,7 +113,7 @@ class Trial:
         cloud = open_terrain(self._case.data, self._reading.crs, self._reading.z_unit)
         return cloud if isinstance(cloud, LabelledCloud) and cloud.has_ground() else None
 
-    def _extracted(self, engine: Engine, path: Path | None, outcome: Outcome) -> Candidate:
+    def _extracted(self, engine: Engine, path: ListablePath | None, outcome: Outcome) -> Candidate:
         options = {name: for_scene(name, value, self._case.stem) for name, value in outcome.run.options.items()}
         dsm = self._scene(options)
         options.pop("percentile", None)

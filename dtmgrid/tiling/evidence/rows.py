@@ -8,7 +8,7 @@ from itertools import count, takewhile
 import numpy as np
 
 from dtmgrid.engines.base import Points
-from dtmgrid.tiling.scratch import Scratch
+from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from dtmgrid.engines.base import Estimate
 from dtmgrid.evidence.ground import Ground, Lattice
+from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scenes import Readable, Result, StoredEstimate
-from dtmgrid.tiling.scratch import Scratch
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 

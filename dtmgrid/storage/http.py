@@ -1,98 +1,96 @@
-"""Clouds by http(s) URL. LAS and LAZ are read in ranges where the server allows it; anything else is downloaded."""
+"""Files by http(s) URL. LAS and LAZ are read in ranges where the server allows it; anything else is downloaded.
+
+fsspec's HTTP client checks neither that an answer is the range asked for, nor that the file is unchanged. This does.
+"""
 
 import http.client
-import io
+import http.cookiejar
 import os
-import re
 import time
 import urllib.error
 import urllib.request
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import IO, Any
+from functools import lru_cache, partial
+from typing import IO, Any, TypeVar
 from urllib.parse import quote, unquote, urlsplit
 
 from dtmgrid.errors import InputError
-from dtmgrid.io.remote.addresses import Address, Status
+from dtmgrid.storage.addresses import RANGED_SUFFIXES, Address, Status, in_ranges
 from dtmgrid.version import __version__
 
-_URL = re.compile(r"(?:/vsicurl(?:_streaming)?/)?(https?://.*)", re.IGNORECASE)
+Answer = TypeVar("Answer")
+
 _TIMEOUT_SECONDS = 30.0
 _PAUSES = (0.2, 1.0)
-"""Seconds before each further try, when a server is busy or drops the connection."""
+"""Seconds before each retry, when a server is busy or drops the connection."""
+_LONGEST_PAUSE = 60.0
 _BUSY = (429, 500, 502, 503, 504)
-_SMALLEST_RANGE = 65536
+_SKIPPED_BYTES = 2**22
+
+_cookies = http.cookiejar.CookieJar()
 
 
 class _RetryableError(InputError):
-    """A failure that another try may not meet."""
+    """A failure that a retry may not meet."""
+
+    pause = 0.0
+    """The seconds that the server asks for."""
 
 
 class Remote(Address):
-    @classmethod
-    def named(cls, text: str) -> "Remote | None":
-        match = _URL.fullmatch(text)
-        try:
-            return cls(match[1]) if match else None
-        except ValueError as error:
-            raise InputError(f"{text} is not a valid URL ({error}); check the address") from None
-
     def __init__(self, url: str) -> None:
-        super().__init__(url, unquote(urlsplit(url).path))
-        self._in_ranges = False
+        try:
+            super().__init__(url, unquote(urlsplit(url).path))
+        except ValueError as error:
+            raise InputError(f"{url} is not a valid URL ({error}); check the address") from None
+        self._serves_ranges = False
         self._timeout = _timeout()
-
-    def __str__(self) -> str:
-        """Without the query, which may be a signature that doesn't belong in a log."""
-        return self._text.partition("?")[0]
 
     def open(self, mode: str = "rb") -> IO[Any]:
         size = self.stat().st_size
-        if self._in_ranges and self.suffix.lower() in (".las", ".laz"):
-            return io.BufferedReader(_Ranges(self, size), _SMALLEST_RANGE)
+        if self._serves_ranges and self.suffix.lower() in RANGED_SUFFIXES:
+            return in_ranges(self._read_range, size)
         return super().open(mode)
 
-    def read_range(self, start: int, stop: int) -> bytes:
-        for pause in _PAUSES:
-            with suppress(_RetryableError):
-                return self._read_range(start, stop)
-            time.sleep(pause)
-        return self._read_range(start, stop)
+    @contextmanager
+    def stream(self) -> Iterator["_Body"]:
+        with _with_retries(self._request) as response:
+            yield _Body(self, response)
 
     def _read_range(self, start: int, stop: int) -> bytes:
+        return _with_retries(partial(self._request_range, start, stop))
+
+    def _request_range(self, start: int, stop: int) -> bytes:
         with self._request(Range=f"bytes={start}-{stop - 1}") as response:
-            if _size_in_all(response) != self.stat().st_size or _version(response) != self.stat().version:
+            is_whole, body = response.status == http.HTTPStatus.OK, _Body(self, response)
+            size = (response.length or self.stat().st_size) if is_whole else _size_in_all(response)
+            if (size, _version(response)) != self.stat():
                 raise InputError(f"{self} changed while it was being read; run again")
-            data = _Body(self, response).read(stop - start)
+            for skipped in range(0, start if is_whole else 0, _SKIPPED_BYTES):  # A server may ignore any range.
+                body.read(min(_SKIPPED_BYTES, start - skipped))
+            data = body.read(stop - start)
         if len(data) < stop - start:
             raise self.failure(http.client.IncompleteRead(data))
         return data
 
     def _look_up(self) -> Status:
-        with self._request(Range="bytes=0-0") as response:
+        with _with_retries(partial(self._request, Range="bytes=0-0")) as response:
             size, version = _size_in_all(response), _version(response)
-            self._in_ranges = size is not None
+            self._serves_ranges = size is not None
             if size is None and response.status != http.HTTPStatus.PARTIAL_CONTENT:
                 size = response.length
         return Status(self._fetch(Status(-1, version)).stat().st_size if size is None else size, version)
 
-    @contextmanager
-    def _stream(self) -> Iterator["_Body"]:
-        with self._request() as response:
-            yield _Body(self, response)
-
     def _request(self, **headers: str) -> http.client.HTTPResponse:
-        url = quote(self._text, safe="%/:?#[]@!$&'()*+,;=~")
+        parts = urlsplit(self._text)
+        login, _, host = parts.netloc.rpartition("@")
+        url = quote(parts._replace(netloc=host).geturl(), safe="%/:?#[]@!$&'()*+,;=~")
         request = urllib.request.Request(url, headers={"User-Agent": f"dtmgrid/{__version__}", **headers})
-        pauses = iter(_PAUSES)
-        while True:
-            try:
-                return urllib.request.urlopen(request, timeout=self._timeout)
-            except (OSError, ValueError, http.client.HTTPException) as error:
-                failure = self.failure(error)
-                if not isinstance(failure, _RetryableError) or (pause := next(pauses, None)) is None:
-                    raise InputError(str(failure)) from error
-                time.sleep(pause)
+        try:
+            return _opener(f"{parts.scheme}://{host}/", login).open(request, timeout=self._timeout)
+        except (OSError, ValueError, http.client.HTTPException) as error:
+            raise self.failure(error) from error
 
     def failure(self, error: Exception) -> InputError:
         if isinstance(error, urllib.error.HTTPError):
@@ -104,8 +102,12 @@ class Remote(Address):
                 return InputError(f"{self} may not be read ({answer}); give a public or signed URL, or download it")
             if error.code == http.HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
                 return InputError(f"{self} is empty: copy or export it again")
-            kind = _RetryableError if error.code in _BUSY else InputError
-            return kind(f"the server of {self} answers {answer}; try again later, or download the file")
+            message = f"the server of {self} answers {answer}; try again later, or download the file"
+            if error.code not in _BUSY:
+                return InputError(message)
+            busy, asked = _RetryableError(message), error.headers.get("Retry-After", "")
+            busy.pause = float(asked) if asked.isdigit() else 0.0
+            return busy
         cause = error.reason if isinstance(error, urllib.error.URLError) else error
         if isinstance(cause, TimeoutError):
             return InputError(
@@ -133,26 +135,25 @@ class _Body:
         return data
 
 
-class _Ranges(io.RawIOBase):
-    def __init__(self, remote: Remote, size: int) -> None:
-        self._remote, self._size, self._position = remote, size, 0
+def _with_retries(request: Callable[[], Answer]) -> Answer:
+    for pause in _PAUSES:
+        try:
+            return request()
+        except _RetryableError as error:
+            time.sleep(min(max(pause, error.pause), _LONGEST_PAUSE))
+    return request()
 
-    def readable(self) -> bool:
-        return True
 
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = offset + {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._size}[whence]
-        return self._position
-
-    def readinto(self, buffer: Any) -> int:
-        count = max(0, min(len(buffer), self._size - self._position))
-        if count:
-            buffer[:count] = self._remote.read_range(self._position, self._position + count)
-            self._position += count
-        return count
+@lru_cache(maxsize=16)
+def _opener(site: str, login: str) -> urllib.request.OpenerDirector:
+    """It sends `user:password` to that site only, and not to others that it is redirected to."""
+    handlers: list[urllib.request.BaseHandler] = [urllib.request.HTTPCookieProcessor(_cookies)]
+    if login:
+        user, _, password = map(unquote, login.partition(":"))
+        passwords = urllib.request.HTTPPasswordMgrWithPriorAuth()
+        passwords.add_password(None, site, user, password, is_authenticated=True)
+        handlers.append(urllib.request.HTTPBasicAuthHandler(passwords))
+    return urllib.request.build_opener(*handlers)
 
 
 def _timeout() -> float:

@@ -56,7 +56,7 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr("dtmgrid.io.remote.http._PAUSES", (0, 0))
+    monkeypatch.setattr("dtmgrid.storage.http._PAUSES", (0, 0))
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as running:
         vars(running).update(
             folder=tmp_path, requests=0, sent=0, closing=threading.Event(), handle_error=lambda *_: None

@@ -1,74 +1,71 @@
-"""A folder for intermediate results that lives as long as the lazy result that needs it."""
+"""A private folder on disk that is removed with its owner, or by the next run if its owner was killed."""
 
-import io
 import mmap
 import os
 import shutil
 import socket
 import sys
 import tempfile
-import threading
 import uuid
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import lru_cache
 from pathlib import Path
-from typing import BinaryIO, Self
+from typing import BinaryIO
 
 import dask.config
-import numpy as np
 
 from dtmgrid.errors import OutputError
+from dtmgrid.storage.lifetime import own
+from dtmgrid.storage.names import is_on_disk
 
 if sys.platform != "win32":
     import fcntl
 
-_PARSING = threading.Lock()  # Python 3.11's `ast` can raise SystemError when two threads parse at once.
 _PREFIX = f"dtmgrid-scratch-{socket.gethostname()}-"
 _OWNER = "owner"
 
-# Folders whose result was dropped while a cluster may still be computing it, as after `result = result.persist()`.
-_lingering: list["_Folder"] = []
 _locked_folders: "weakref.WeakValueDictionary[tuple[Path, int], _LockedFolder]" = weakref.WeakValueDictionary()
 
 
-class Scratch:
-    """A private folder under $DTMGRID_SCRATCH, dask's `temporary-directory`, or the system's.
-
-    Put it in the tasks of a graph: the folder goes when they are dropped, or the process ends. Copies sent to
-    workers use the folder without owning it. Files appear whole or not at all, so tasks can safely run twice.
-    """
+class DiskFolder:
+    """Under $DTMGRID_SCRATCH if that is on disk, or else dask's `temporary-directory`, or the system's."""
 
     def __init__(self) -> None:
-        parent = os.environ.get("DTMGRID_SCRATCH") or dask.config.get("temporary-directory", None)
-        folder = _Folder(Path(parent or tempfile.gettempdir()).absolute())
-        self._path = folder.path
-        weakref.finalize(self, _drop, folder)
+        choices = os.environ.get("DTMGRID_SCRATCH"), dask.config.get("temporary-directory", None)
+        parent = next(filter(is_on_disk, filter(None, choices)), None) or tempfile.gettempdir()
+        folder = _Folder(Path(parent).absolute())
+        self._path, self.name = folder.path, folder.path.name
+        own(self, folder)
 
     @property
-    def token(self) -> str:
-        """Unique to this folder, for the names of dask keys."""
-        return self._path.name
+    def is_visible(self) -> bool:
+        """A copy that was sent to another machine may not find it."""
+        return self._path.is_dir()
 
     @property
     def path(self) -> Path:
-        if not self._path.is_dir():
+        if not self.is_visible:
             raise OutputError(
                 f"the scratch folder {self._path} is gone or out of a worker's sight; "
-                "set DTMGRID_SCRATCH to storage that all workers share"
+                "set DTMGRID_SCRATCH to storage that all workers share, such as s3://bucket/scratch"
             )
         return self._path
 
     def has(self, name: str) -> bool:
         return (self.path / name).exists()
 
+    def names_in(self, folder: str) -> list[str]:
+        return [f"{folder}/{path.name}" for path in self.path.glob(f"{folder}/*")]
+
     @contextmanager
-    def writing(self, name: str) -> Iterator[Path]:
-        """A temporary path that takes the name if the block succeeds."""
+    def writing(self, name: str) -> Iterator[BinaryIO]:
         partial = self.path / f"{uuid.uuid4().hex}.partial"
         try:
-            yield partial
+            with partial.open("wb") as file:
+                yield file
+            if "/" in name:
+                (self._path / name).parent.mkdir(exist_ok=True)
             partial.replace(self._path / name)
         except OSError as error:
             raise OutputError(
@@ -78,53 +75,18 @@ class Scratch:
         finally:
             partial.unlink(missing_ok=True)
 
-    def save(self, name: str, array: np.ndarray) -> None:
-        with self.writing(name) as path, path.open("wb") as file:
-            np.save(file, np.asarray(array, order="C"), allow_pickle=False)
-
-    def load(self, name: str) -> np.ndarray:
-        with self._open(name) as file:
-            shape, dtype = _read_header(file)
-            return np.fromfile(file, dtype).reshape(shape)
-
-    def view(self, name: str) -> np.ndarray:
-        """Like `load`, but read-only, and reading only the parts that are used."""
-        with self._open(name) as file:
-            shape, dtype = _read_header(file)
-            return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), file.tell())
-
-    def _open(self, name: str) -> BinaryIO:
-        return (self.path / name).open("rb")
+    def content(self, name: str) -> bytes | mmap.mmap:
+        with (self.path / name).open("rb") as file:
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if os.fstat(file.fileno()).st_size else b""
 
     def remove(self, name: str) -> None:
         (self._path / name).unlink(missing_ok=True)
-
-    def __deepcopy__(self, memo: object) -> Self:
-        return self
-
-    def __dask_tokenize__(self) -> str:
-        return self.token
-
-
-def _read_header(file: BinaryIO) -> tuple[tuple[int, ...], np.dtype]:
-    """Of a file from `np.save`. Most tiles have the same, and parsing one takes longer than reading a halo."""
-    size = file.read(10)[-2:]
-    return _parsed(size + file.read(int.from_bytes(size, "little")))
-
-
-@lru_cache(maxsize=256)
-def _parsed(header: bytes) -> tuple[tuple[int, ...], np.dtype]:
-    with _PARSING:
-        shape, _, dtype = np.lib.format.read_array_header_1_0(io.BytesIO(header))
-    return shape, dtype
 
 
 class _Folder:
     """Owns a folder within its process's locked one."""
 
     def __init__(self, parent: Path) -> None:
-        if not _cluster_is_busy():
-            _lingering.clear()
         try:
             locked = _locked_folders.get((parent, os.getpid()))
             if locked is None or not locked.path.is_dir():
@@ -151,11 +113,6 @@ class _LockedFolder:
             _sweep(parent, self.path)
 
 
-def _drop(folder: _Folder) -> None:
-    if _cluster_is_busy():
-        _lingering.append(folder)
-
-
 def _release(path: Path, owner: int, lock: int | None = None) -> None:
     if os.getpid() == owner:
         if lock is not None:
@@ -179,9 +136,3 @@ def _sweep(parent: Path, own: Path) -> None:
         with suppress(OSError), (folder / _OWNER).open("r+b") as lock:
             if _try_lock(lock.fileno()):
                 shutil.rmtree(folder)
-
-
-def _cluster_is_busy() -> bool:
-    with suppress(KeyError, ValueError, AttributeError):
-        return bool(sys.modules["distributed"].Client.current().futures)
-    return False
