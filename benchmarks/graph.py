@@ -73,10 +73,10 @@ def tasks_by_stage(dsm: Path, engine: str) -> Counter[str]:
 
 
 def timed(dsm: Path, engine: str, folder: Path) -> tuple[float, float]:
-    """A run's processor seconds, and the share spent building the graph, in stages of one task, and writing."""
+    """A run's processor seconds, and the share spent building the graph, in stages of one task, and on the index."""
     began, shared = time.process_time(), SharedTime()
     with shared:
-        dtmgrid.write(dtmgrid.extract(dsm, engine).dtm, folder / "dtm.tif", overwrite=True)
+        dtmgrid.write(dtmgrid.extract(dsm, engine).dtm, folder / "dtm.vrt", overwrite=True)
     seconds = time.process_time() - began
     return seconds, 1 - shared.seconds / seconds
 

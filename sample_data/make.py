@@ -13,7 +13,7 @@ from dtmgrid.learn.simulator import World, first_surface, gridded, make_world, m
 from dtmgrid.learn.simulator.world import Random
 
 HERE = Path(__file__).parent
-SEED, WOODS_SEED = 987_007, 987_103  # Far from the seeds that the shipped models learn from.
+SEED, WOODS_SEED = 987_002, 987_103  # Far from the seeds that the shipped models learn from.
 CRS, WEST, NORTH, SIDE, ALTITUDE = "EPSG:32631", 500_000, 5_000_320, 320, 240
 
 
@@ -53,11 +53,11 @@ def in_stereo(world: World, rng: Random) -> tuple[Returns, np.ndarray]:
 def main() -> None:
     world = make_world(Random(SEED), 2 * SIDE, 0.5, "hill town")
     surface = first_surface(world, Random(SEED, 1), 2, flawless=True)
-    points, stereo = in_stereo(world, Random(SEED, 2))
+    points, stereo = in_stereo(world, Random(SEED, 3))
     write_raster("dsm.tif", surface.height)
     write_raster("stereo_dsm.tif", stereo)
     write_raster("terrain.tif", surface.terrain)
-    write_cloud("cloud.laz", scan(world, Random(SEED, 3), 1.0, flawless=True))
+    write_cloud("cloud.laz", scan(world, Random(SEED, 2), 1.0, flawless=True))
     write_cloud("stereo_cloud.laz", thinned(points))
 
     woods = make_world(Random(WOODS_SEED), 2 * SIDE, 0.5, "wooded hills")

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,8 @@ from dtmgrid.learn.networks.design import new_networks
 from dtmgrid.learn.networks.learner import Schedule
 from dtmgrid.learn.networks.staged import descend_in_stages
 from dtmgrid.learn.simulator.matching import opencv
-from dtmgrid.learn.source import described, fit_detector, save_detector
+from dtmgrid.learn.simulator.world import Random
+from dtmgrid.learn.source import described, fit_detector, idealised, save_detector
 from dtmgrid.learn.trees import Split, fit_label_field, fit_point_rule
 
 log = logging.getLogger("dtmgrid.learn")
@@ -33,6 +34,7 @@ _RATE, _BATCH = 0.004, 6  # A lower rate is steadier, and ends less accurate.
 _BOUND_ROUNDS = 30
 _SCENES_PER_TREE_SCENE, _SCENES_PER_SOURCE_SCENE = 150, 20
 _MATCHED_CLOUDS = 0.2  # Of the scenes that the point rule learns from.
+_IDEAL_PAIRS = 0.2  # For each other scene that the source's detector learns from.
 _PAPER_SENSORS = {"cloud": "cloud", "dsm": "dsm", "stereo": "matched"}
 
 
@@ -108,7 +110,9 @@ def _default_model(mixture: Mixture, held: RealData, recipe: dict[str, Any], che
 
 
 def _train_detector(real: RealData, scenes: int, seed: int, path: Path) -> None:
-    detector = fit_detector(*described(map(Mixture(real, scenes, seed).draw, range(scenes))), seed)
+    drawn = (example.scene for example in map(Mixture(real, scenes, seed).draw, range(scenes)))
+    ideal = (scene for number in range(round(scenes * _IDEAL_PAIRS)) for scene in idealised(Random(seed, 1, number)))
+    detector = fit_detector(*described(chain(drawn, ideal)), seed)
     with staged(path) as (draft,):
         save_detector(detector, draft)
 

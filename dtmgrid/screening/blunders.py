@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dtmgrid.kernels.filters.morphology import erode
 from dtmgrid.kernels.jit.compiled import Grid, Mask, kernel
 from dtmgrid.screening.patches import REACH, Numbers, Patches
 from dtmgrid.screening.samples import Samples
@@ -85,7 +86,10 @@ def find_blunders(samples: Samples, spacing: float, *, whole: bool, finest: bool
     gap = np.full(len(rim) + 1, np.nan, np.float32)  # The last is for voids.
     gap[chosen[bad]] = candidates.gap[bad]
     cut = samples.height + _CUT * (gaps := gap[patches.number])
-    return Limits(np.where(gaps > 0, cut, np.float32(np.nan)), np.where(gaps < 0, cut, np.float32(np.nan)))
+    floor, ceiling = (np.where(side, cut, np.float32(np.nan)) for side in (gaps > 0, gaps < 0))
+    if not finest:  # Land that a cloud nearly encloses looks like a pit, and sparse limits spread to the land around.
+        floor[samples.height + gaps >= erode(ceiling, REACH)] = np.nan
+    return Limits(floor, ceiling)
 
 
 def _are_blunders(

@@ -220,7 +220,7 @@ def test_much_doubt_gets_one_warning_with_the_cure(monkeypatch):
 
 
 def test_the_summary_gives_the_share_that_screening_rejected(save, town):
-    town[5:15, 40:60] = 900 + np.random.default_rng(0).normal(0, 1, (10, 20))
+    town[5:15, 40:60] = 900 + np.random.default_rng(0).normal(0, 4, (10, 20))
     save(town + np.random.default_rng(1).normal(0, 0.2, town.shape), "cloudy.tif")
     assert re.search(
         r"Screening rejected \d+\.\d% of the cells", run(f"{EXTRACT} cloudy.tif a.tif --mask m.tif --preview p.png")

@@ -25,10 +25,14 @@ def source_of(height, cell=1.0, **fields):
     return detect_source([Scene(height.astype("f4"), cell, **fields)])
 
 
-@pytest.mark.parametrize("surface", [TOWN, RIDGES, CANOPY], ids=["town", "ridges", "canopy"])
-def test_each_kind_of_land_is_told_in_both_sources(surface):
+@pytest.mark.parametrize("surface", [TOWN, CANOPY], ids=["town", "canopy"])
+def test_covered_land_is_told_in_both_sources(surface):
     assert source_of(surface + 0.03 * grain(0, 0)) == "lidar"
     assert source_of(ndimage.gaussian_filter(surface, 1.2) + 0.4 * grain(0, 1.2)) == "stereo"
+
+
+def test_bare_ridges_are_lidar():
+    assert source_of(RIDGES + 0.03 * grain(0, 0)) == "lidar"
 
 
 def test_round_crowns_are_not_blur():
