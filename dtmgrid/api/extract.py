@@ -117,7 +117,7 @@ def extract(
         - `doubtful`: the share of the terrain whose bound exceeds 2 m; of a large grid, from a sample.
         - `unreliable`: the share whose bound exceeds 6 m, how much of that lies in voids, and the x and y of the worst.
         - `effect_of_prior` and so on, for any evidence: the share of the terrain that it `moved` by over 0.1 m, the
-          `rms` and the `largest` of those moves in metres, and how many ground points were `used` and `left_out`.
+            `rms` and the `largest` of those moves in metres, and how many ground points were `used` and `left_out`.
         - `changes`: the share of labels that each iteration changed; NaN after the last.
 
     Example:

@@ -60,7 +60,8 @@ def train(
         source: "lidar", "stereo", or "auto" to detect it for each input.
         from_scratch: Learn from this data alone. Otherwise the default preset refines the shipped model,
             which needs far less data.
-        crs, z_unit: As for `open_dsm`.
+        crs: As for `open_dsm`.
+        z_unit: As for `open_dsm`.
         seed: The same data and seed give the same file.
 
     Example:

@@ -68,13 +68,17 @@ def compare(
         reference: Any that `evaluate` takes, or a folder with one under each scene's name. By default it is
             `NAME_ref.tif` beside a scene, and a classified cloud's own labels.
         others: Other tools' results by name: a DTM or a classified cloud, or a folder with one for each scene.
-        source, resolution: As for `extract`.
-        crs, nodata: As for `open_dsm`; they apply to the scenes.
+        source: As for `extract`.
+        resolution: As for `extract`.
+        crs: Of the scenes, as for `open_dsm`.
+        nodata: Of the scenes, as for `open_dsm`.
         z_unit: The unit of heights in every file.
         overwrite: Whether existing outputs may be replaced.
         baseline: The name of the run that differences are against. By default it is the first engine with nothing
             swept, which is run too if the sweep leaves it out.
-        by, reference_crs, reference_offset: As for `evaluate`.
+        by: As for `evaluate`.
+        reference_crs: As for `evaluate`.
+        reference_offset: As for `evaluate`.
         options: Further arguments of `extract`, `percentile`, and the engines' settings, such as `{"prior": "maps/"}`.
             A folder may hold a file for each scene.
 

@@ -58,8 +58,10 @@ def evaluate(
             into open ground and what lies under objects.
         uncertainty: A DTM's error bound, to count the errors within it. The Dataset from `extract` brings its own.
         tolerance: Where a DTM has to label points, ground is within this many metres of it, plus 1.25 times its slope.
-        crs, z_unit: Replace what the files of `result`, `dsm` and `uncertainty` state, as in `open_dsm`.
-        reference_crs, reference_z_unit: The same for `reference`.
+        crs: Replaces what the files of `result`, `dsm` and `uncertainty` state, as in `open_dsm`.
+        z_unit: Likewise, for their unit of height.
+        reference_crs: Like `crs`, for `reference`.
+        reference_z_unit: Like `z_unit`, for `reference`.
         reference_offset: Metres to add to a reference of points without labels, in place of converting their datum.
         by: "slope", or a raster of classes, to split the errors by.
 
