@@ -46,6 +46,8 @@ class Calibration(NamedTuple):
     """The share of the trees' and buildings' height that it still holds."""
     scatter: float
     """Its standard error on open ground, in metres."""
+    least_deviation: float
+    """Metres. It is 0 unless the engine is shown to have taken a canopy for open ground."""
     region: float
     drift: np.ndarray
     """Metres that are added to the offset, in squares `region` metres wide."""
@@ -70,6 +72,10 @@ class Prior:
         """From samples of `compared`, each of which stands for `area` square metres."""
         difference, cover, deviation = samples
         share, is_open = min(area / _INDEPENDENT_AREA, 1), (cover < _OPEN_COVER) & (deviation < _OPEN_DEVIATION)
+        least_deviation = 0.0
+        if _is_canopy(difference, cover, is_open):
+            least_deviation, is_open = float(difference.std()), np.zeros_like(is_open)
+            deviation = np.hypot(deviation, least_deviation)
         # Where the terrain is doubtful, so is the cover, and the two err together whatever the prior retains.
         doubt = deviation**2 / (deviation**2 + _DOUBTFUL**2)
         design = np.stack(
@@ -77,7 +83,7 @@ class Prior:
         )
         # Without open ground, a bare earth under an even canopy would pass for a surface in a lower datum.
         priors = [*_HYPOTHESES, _SHIFTED_SURFACE] if is_open.mean() > _SOME_OPEN else _HYPOTHESES
-        found = Calibration(0, 0, _USUAL_SCATTER, _REGION, np.zeros((1, 1)))
+        found = Calibration(0, 0, _USUAL_SCATTER, least_deviation, _REGION, np.zeros((1, 1)))
         residuals = difference - np.median(difference[is_open] if is_open.any() else difference)
         for _ in range(_ROUNDS):
             found = found._replace(scatter=_scatter(residuals[is_open], share))
@@ -96,7 +102,8 @@ class Prior:
             found.drift, places / found.region - 0.5, order=1, mode="nearest"
         )
         error = (difference - offset - found.retained * cover) / (1 - found.retained)
-        return Observation(error, found.noise(cover) / (1 - found.retained), deviation)
+        least = float(found.least_deviation)
+        return Observation(error, found.noise(cover) / (1 - found.retained), np.hypot(deviation, least), least)
 
     def warnings(self, found: Calibration) -> list[str]:
         said = []
@@ -112,6 +119,14 @@ class Prior:
                 "for little; give a bare-earth model, such as FABDEM"
             )
         return said
+
+
+def _is_canopy(difference: np.ndarray, cover: np.ndarray, is_open: np.ndarray) -> bool:
+    """Whether the prior, levelled on what seems open ground, would rise well above the surface elsewhere."""
+    above_surface = (difference - cover)[cover > 2 * _OPEN_COVER]
+    if not (is_open.any() and len(above_surface) > is_open.sum()):
+        return False
+    return bool(np.quantile(above_surface, 0.9) > np.median(difference[is_open]) + _USUAL_SCATTER)
 
 
 def _scatter(residuals: np.ndarray, share: float) -> float:

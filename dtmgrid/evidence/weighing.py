@@ -4,6 +4,7 @@ The error is the bound's deviation times a field, of which one part is wide and 
 in closed form from the nodes nearby, so tiles agree.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,11 +38,13 @@ class Observation(NamedTuple):
     """The standard deviation of that."""
     deviation: Grid
     """The terrain's own."""
+    least_deviation: float = 0.0
+    """Of any cell, if the map shows that the bound is too narrow."""
 
 
 def weighed(nodes: Nodes, observation: Observation) -> Grid:
     """Two layers: the change to the terrain, and the share of its variance that this explains."""
-    error, noise, deviation = observation
+    error, noise, deviation, _ = observation
     near, wide = max(nodes.resolution * _NEAR, nodes.lattice.step.max() / 2), max(WIDE, nodes.resolution)
     deviation = deviation * _rescaling(nodes, observation, wide)
     trust = np.nan_to_num(inlier_share(error, noise**2 + deviation**2) / noise**2)
@@ -63,7 +66,7 @@ def _rescaling(nodes: Nodes, observation: Observation, radius: float) -> Grid:
 
     Errors have heavy tails: most woods are nearer right than their bound says, and a few are much further off.
     """
-    error, noise, deviation = np.square(observation)
+    error, noise, deviation = np.square(observation[:3])
     weight = (
         _INDEPENDENT
         * deviation
@@ -74,8 +77,10 @@ def _rescaling(nodes: Nodes, observation: Observation, radius: float) -> Grid:
     return np.sqrt(np.clip((shown + _FAITH * _USUAL_SCALE**2) / (expected + _FAITH), 0, _TAIL**2))
 
 
-def applied(ground: Ground, change: Grid, explained: Grid) -> Estimate:
+def applied(ground: Ground, change: Grid, explained: Grid, least_deviation: float) -> Estimate:
     """From `weighed`, interpolated to the cells. Ground that was seen is left alone."""
+    if least_deviation:
+        ground = replace(ground, bound=np.hypot(ground.bound, np.float32(BOUND_DEVIATIONS * least_deviation)))
     freedom = np.clip((ground.slack() - _SEEN) / (_FREE - _SEEN), 0, 1)
     terrain = ground.under_surface(freedom * change)
     own = BOUND_DEVIATIONS * _OWN_ERROR * (terrain - ground.terrain)

@@ -68,6 +68,8 @@ class Example:
     """In an overview, the mean height above the terrain in each block."""
     points: Points | None = None
     point_is_object: Mask | None = None
+    weight: float = 1.0
+    """In the training of the overview's network."""
 
     @classmethod
     def of_raster(

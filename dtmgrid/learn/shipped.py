@@ -14,7 +14,7 @@ from dtmgrid.engines.crf.model_file import SHIPPED, save_model
 from dtmgrid.engines.source.detector import WEIGHTS
 from dtmgrid.errors import DtmgridError
 from dtmgrid.io.outputs import staged
-from dtmgrid.learn.curriculum.mixture import SHARES, Mixture, held_out_scenes
+from dtmgrid.learn.curriculum.mixture import CLOSED_WOODS, SHARES, Mixture, held_out_scenes
 from dtmgrid.learn.curriculum.real import RealData
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.fitting import calibrated, engine_of
@@ -78,7 +78,7 @@ def main(
         if paper or part == "paper":
             models = _paper_models(Mixture(real, 1, seed), scenes, seed)
         else:
-            recipe |= {"rate": _RATE, "batch": _BATCH, "shares": SHARES}
+            recipe |= {"rate": _RATE, "batch": _BATCH, "shares": SHARES, "closed woods": CLOSED_WOODS}
             models = {"default": _default_model(Mixture(real, scenes, seed), held, recipe, checkpoint)}
         with staged(*((output or SHIPPED) / f"{name}.model" for name in models)) as drafts:
             for model, draft in zip(models.values(), drafts, strict=True):

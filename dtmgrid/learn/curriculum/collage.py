@@ -22,7 +22,7 @@ from dtmgrid.learn.simulator.world import PARCELS, Random, World
 
 T = TypeVar("T")
 
-_MATCHED, _MATCHED_WOODS, _BLURRED = 0.45, 0.6, 0.18
+_MATCHED, _MATCHED_WOODS, _MATCHED_CLOSED, _BLURRED = 0.45, 0.6, 0.75, 0.18
 """The shares of collages on fine cells that go through the matcher, and through its imitation. The rest are lidar."""
 
 
@@ -68,6 +68,17 @@ class Collage:
         if rng.chance(place.wooded):
             lift = lift * growth(terrain, cover.cell, rng, rng.uniform(0.6, 2))
         return _sensed(rng, terrain, lift, cover.cell, is_mean=cover.is_mean, matched=_MATCHED_WOODS)
+
+    def closed_woods(self, rng: Random) -> Example:
+        """Forest with few gaps, on hills, and mostly in stereo: all that tells it from rough ground is its texture."""
+        places = self.real if rng.chance(0.6) else self.simulated
+        place = _pick(rng, places, [1e-4 + one.wooded**3 * (one.covers[0].cell < 2) for one in places])
+        cover, shape = place.covers[0], _shape(rng, place.covers[0].cell)
+        terrain = self._terrain(rng, shape, cover.cell) * rng.uniform(0.2, 1.5)
+        if rng.chance(0.25):
+            terrain = _with_hills(rng, terrain * rng.uniform(0.1, 1), cover.cell)
+        lift = _regrown(rng, cover.drawn(rng, shape)) * growth(terrain, cover.cell, rng, rng.uniform(0.8, 2))
+        return _sensed(rng, terrain, lift, cover.cell, is_mean=False, matched=_MATCHED_CLOSED)
 
     def coarse(self, rng: Random) -> Example:
         """A patchwork of several places, since none is wide enough."""

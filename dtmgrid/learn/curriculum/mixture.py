@@ -1,6 +1,7 @@
 """Which scene comes next. Each is a function of the seed and its number alone, so training can resume anywhere."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import count
 from typing import cast, get_args
 
@@ -31,6 +32,12 @@ SHARES = {
 }
 """Of the scenes: whole worlds and surveys by their sensor, and then the kinds of collage."""
 
+CLOSED_WOODS = {"from": 0.5, "share": 0.11, "weight": 2.2}
+"""From this part of the run on, closed woods take this share of the scenes, with this weight on the overview.
+
+The loss favours scenes with small errors, so without them the networks take a closed canopy for rough, bare ground.
+"""
+
 _SCENES_PER_WORLD = 18  # Worlds are slow to make, so each is shown several times. Fewer takes longer.
 _LIVE_WORLDS = 240  # A scene is drawn from this many, which move on with its number. More takes memory.
 _SURVEY_EVERY = 6  # One world in this many is a piece of a real cloud. Fewer leans more on a handful of them.
@@ -41,6 +48,7 @@ _FEWEST_LABELS = 500
 class Mixture:
     def __init__(self, real: RealData, scenes: int, seed: int) -> None:
         self._surveys, self._seed, self._worlds = real.surveys, seed, dict[int, tuple[Views, Site | None]]()
+        self._stress_from = CLOSED_WOODS["from"] * scenes
         self._live = min(_LIVE_WORLDS, -(-scenes // _SCENES_PER_WORLD))
         places = [Place.simulated(Random(seed, number, 3)) for number in range(-(-scenes // _SCENES_PER_PLACE))]
         mountains = [
@@ -54,10 +62,11 @@ class Mixture:
         """Augmented. A scene in which little was measured is drawn again."""
         rng = Random(self._seed, number, 2)
         while True:
-            kind = str(rng.choice(list(SHARES), p=list(SHARES.values())))
+            is_stressed = number >= self._stress_from and rng.chance(CLOSED_WOODS["share"])
+            kind = "closed_woods" if is_stressed else str(rng.choice(list(SHARES), p=list(SHARES.values())))
             example = self._of_kind(kind, number // _SCENES_PER_WORLD, rng)
             if example is not None and example.labelled.sum() >= _FEWEST_LABELS:
-                return _augmented(example, rng, kind)
+                return replace(_augmented(example, rng, kind), weight=CLOSED_WOODS["weight"] if is_stressed else 1.0)
 
     def unseen(self, kind: str) -> Iterator[Example]:
         """Whole worlds that `draw` never shows, as they are: with their points, for those that are clouds."""

@@ -68,11 +68,8 @@ def descend(start: Networks, draw: Callable[[int], Example], schedule: Schedule)
 
 
 def train_overview(learner: Learner, scene: Pyramid, seed: int) -> Task:
-    rng, weights, from_points = (
-        np.random.default_rng([seed, scene.number]),
-        LossWeights(1),
-        scene.wide.scene.from_points,
-    )
+    rng, weights = np.random.default_rng([seed, scene.number]), LossWeights(1, scene=scene.working.weight)
+    from_points = scene.wide.scene.from_points
     state = learner.train_round(scene.wide, State.first(scene.wide.scene), "wide", weights)
     state = from_wide(state, scene.overview.scene)
     for _ in range(_CLOUD_ROUNDS if from_points else _RASTER_ROUNDS):

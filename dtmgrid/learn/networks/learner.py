@@ -46,7 +46,7 @@ class Learner:
         output, tape = forward(self._network, network_inputs(view, self._network))
         done = Round.of(view, output)
         of_output, self._rmse = loss_gradient(done, example, weights)
-        self._add(np.concatenate(through_network(self._network, tape, of_output), axis=None))
+        self._add(np.concatenate(through_network(self._network, tape, of_output), axis=None), weights.scene)
         return done.state
 
     def end_scene(self, number: int) -> None:
@@ -67,13 +67,13 @@ class Learner:
         arrays = self._split(self._average) if self._averaged else self._network.weights()
         return self._network.with_weights([weights.astype(np.float16) for weights in arrays])
 
-    def _add(self, gradient: Grid) -> None:
+    def _add(self, gradient: Grid, weight: float) -> None:
         norm = float(np.linalg.norm(gradient))
         if 0 < norm < np.inf:
             usual = self._usual_norm or norm
             kept = min(norm, _CLIP * usual)
             self._usual_norm = 0.98 * usual + 0.02 * kept
-            gradient *= np.float32(kept / norm)
+            gradient *= np.float32(weight * kept / norm)
             self._gradient += gradient
 
     def _step(self, progress: float) -> None:

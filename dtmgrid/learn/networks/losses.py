@@ -30,6 +30,8 @@ class LossWeights(NamedTuple):
     labels: float
     heights: float = 0.3
     bound: float = 0.3
+    scene: float = 1.0
+    """Of the whole gradient, after it is clipped."""
 
 
 def loss_gradient(done: Round, example: Example, weights: LossWeights) -> tuple[Grid, float]:

@@ -104,8 +104,9 @@ class _Weighing:
         blocks = window.coarser(*self.lattice.block).grown(wide + self._reach).overlap(self.means.tiling.whole)
         nodes, calibration = self._nodes(blocks), self._calibration()
         if nodes and calibration:
-            fields = weighed(nodes, self.kind.observed(nodes, self._places(blocks), calibration))
-            estimate = applied(ground, *interpolate(fields, blocks, *self.lattice.block, window))
+            observation = self.kind.observed(nodes, self._places(blocks), calibration)
+            change, explained = interpolate(weighed(nodes, observation), blocks, *self.lattice.block, window)
+            estimate = applied(ground, change, explained, observation.least_deviation)
         else:
             estimate = ground.moved_to(ground.terrain, ground.bound)
         self.step.write(index, window, ground, estimate)
