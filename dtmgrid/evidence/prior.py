@@ -18,6 +18,7 @@ from dtmgrid.evidence.weighing import Observation
 _USUAL_SCATTER, _LEAST_SCATTER = 1.2, 0.3  # Metres, on open ground.
 _PER_COVER = 0.13  # Metres of further scatter for each metre of cover.
 _OPEN_COVER, _OPEN_DEVIATION = 1.5, 1.0  # Metres, under which a node is open ground.
+_LOWEST_CANOPY = 5.0  # Metres.
 _SOME_OPEN = 0.15  # A share of the nodes.
 _INDEPENDENT_AREA = 70.0**2  # Square metres for each independent error.
 _ROUNDS = 6
@@ -122,11 +123,11 @@ class Prior:
 
 
 def _is_canopy(difference: np.ndarray, cover: np.ndarray, is_open: np.ndarray) -> bool:
-    """Whether the prior, levelled on what seems open ground, would rise well above the surface elsewhere."""
+    """Whether what seems open ground stands above the prior, which raised to it would pass the surface elsewhere."""
     above_surface = (difference - cover)[cover > 2 * _OPEN_COVER]
     if not (is_open.any() and len(above_surface) > is_open.sum()):
         return False
-    return bool(np.quantile(above_surface, 0.9) > np.median(difference[is_open]) + _USUAL_SCATTER)
+    return bool(np.median(difference[is_open]) + _LOWEST_CANOPY < min(np.quantile(above_surface, 0.9), 0))
 
 
 def _scatter(residuals: np.ndarray, share: float) -> float:

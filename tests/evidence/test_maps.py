@@ -152,3 +152,23 @@ def test_the_regression_is_a_direct_solve_under_the_hypothesis_that_fits():
     values = (20, 3) @ design + rng.normal(size=200)
     found = coefficients(design, values, np.ones(200), [Hypothesis((0, 0), (1, 1), 0.9), Hypothesis((0, 0), (50, 50))])
     assert_allclose(found, np.linalg.solve(design @ design.T + np.eye(2) / 2500, design @ values))
+
+
+@dataclass(frozen=True)
+class Overconfident:
+    """It is sure that the wood's western strip is open ground, and lowers the rest by a guess."""
+
+    name = "overconfident"
+
+    def halo(self, cell):
+        return 0
+
+    def run(self, scene):
+        seen = np.indices(scene.height.shape)[1] < 64
+        return dtmgrid.Estimate(seen, scene.height - 8 * ~seen, uncertainty=np.where(seen, 0.3, 10))
+
+
+def test_a_canopy_that_passes_for_ground_is_not_taken_for_another_datum():
+    closed = TERRAIN + np.interp(np.indices(TERRAIN.shape)[1], (64, 160), (24, 10))
+    result = dtmgrid.extract(grid(closed), Overconfident(), screening=False, prior=mapped(TERRAIN, 32, noise=1))
+    assert np.sqrt(np.mean((result.dtm.to_numpy() - TERRAIN) ** 2)) < 4
