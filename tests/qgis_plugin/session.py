@@ -3,7 +3,7 @@
 import json
 import sys
 
-from qgis.core import QgsApplication, QgsProcessingFeedback, QgsProject
+from qgis.core import QgsApplication, QgsProcessingFeedback, QgsProject, QgsRasterLayer, QgsRasterRange
 
 application = QgsApplication([], False)
 application.initQgis()
@@ -19,12 +19,15 @@ class Feedback(QgsProcessingFeedback):
             self.progressChanged.connect(lambda _: self.cancel())
 
 
-def attempt(algorithm, parameters, command, cancel=False):
+def attempt(algorithm, parameters, command, cancel=False, nodata=()):
     import processing
     from processing.core.ProcessingConfig import ProcessingConfig
 
     ProcessingConfig.setSettingValue("DTMGRID_COMMAND", command)
     QgsProject.instance().clear()
+    if nodata:
+        parameters["INPUT"] = layer = QgsRasterLayer(parameters["INPUT"], "input")
+        layer.dataProvider().setUserNoDataValue(1, [QgsRasterRange(*ends) for ends in nodata])
     feedback, error = Feedback(cancel), None
     try:
         processing.runAndLoadResults(algorithm, parameters, feedback=feedback)

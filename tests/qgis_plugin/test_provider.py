@@ -40,6 +40,8 @@ def outcomes(folder, pytestconfig):
     surface = np.full((60, 64), 50, np.float32)
     surface[20:30, 20:32] = surface[40:50, 40:50] = 58
     dtmgrid.write(on_grid(surface, Affine(1, 0, 500_000, 0, -1, 4_500_000), CRS(32631)), folder / "dsm.tif")
+    holed = np.where(np.hypot(*np.indices(surface.shape) - 30) < 20, 20, surface).astype(np.float32)
+    dtmgrid.write(on_grid(holed, Affine(1, 0, 500_000, 0, -1, 4_500_000), CRS(32631)), folder / "holed.tif")
     row, col = np.indices(surface.shape).reshape(2, -1)
     np.savetxt(folder / "cloud.xyz", np.c_[500_000.5 + col, 4_499_999.5 - row, surface[row, col]], "%.2f")
     ring = [[500_040 + east, 4_499_950 + north] for east, north in ((0, 0), (10, 0), (10, 10), (0, 10), (0, 0))]
@@ -54,6 +56,9 @@ def outcomes(folder, pytestconfig):
     jobs = {
         "raster": job("dtm.tif", UNCERTAINTY=folder / "bound.tif", GROUND_MASK=mound, BOUNDS=area),
         "cloud": job("low.tif", "fromcloud", INPUT=folder / "cloud.xyz", CLASSIFIED=folder / "c.laz", RESOLUTION=2),
+        "value": job("value.tif", INPUT=folder / "holed.tif") | {"nodata": [(20, 20)]},
+        "range": job("range.tif", INPUT=folder / "holed.tif") | {"nodata": [(0, 30)]},
+        "options": job("options.tif", INPUT=f"{folder / 'dsm.tif'}|option:NUM_THREADS=1"),
         "refused": job("refused.tif", EXTRA="--bias 1"),
         "cancelled": job("cancelled.tif", cancel=True),
         "missing": job("missing.tif", command=""),
@@ -90,6 +95,12 @@ def test_a_cloud_is_classified_and_its_warning_shown(outcomes, folder):
     assert dtmgrid.open_dsm(folder / "low.tif", crs=32631).shape == (30, 32)
     points = laspy.read(folder / "c.laz")
     assert ((points.classification == 2) == (points.z < 51)).all()
+
+
+@pytest.mark.parametrize("name", ["value", "range", "options"])
+def test_a_layers_own_nodata_and_options_are_honoured(outcomes, folder, name):
+    assert not outcomes[name]["error"]
+    assert_allclose(dtmgrid.open_dsm(folder / f"{name}.tif"), 50, atol=0.1)
 
 
 def test_a_refusal_gives_its_cause(outcomes):
