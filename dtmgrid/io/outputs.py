@@ -170,6 +170,8 @@ def _try_writing(path: ListablePath) -> None:
     folder = Path(os.path.realpath(path)).parent
     if not folder.is_dir():
         raise OutputError(f"cannot write {path}: there is no folder {path.parent}; create it first")
+    with suppress(FileNotFoundError):
+        path.stat()  # Raises for a name that is too long.
     trial = temporary_for(folder / path.name)  # on Windows, tempfile would retry a denied folder 2³¹ times
     trial.touch(exist_ok=False)
     trial.unlink()

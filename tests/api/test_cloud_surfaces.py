@@ -3,10 +3,10 @@
 import laspy
 import numpy as np
 import pytest
-import xarray as xr
+import rasterio
 from click.testing import CliRunner
 
-from dtmgrid import classify_points, extract, open_dsm, rasterize
+from dtmgrid import classify_points, extract, rasterize
 from dtmgrid.cli import main
 from dtmgrid.errors import InputError, ParameterError
 from tests.fixtures.clouds import CORNER, Below
@@ -194,7 +194,8 @@ def test_the_command_writes_what_the_library_makes(classified, tmp_path):
     assert done.stderr.startswith("Ground as classified")
     result = extract(classified, use_classes=True)
     for name, path in paths.items():
-        xr.testing.assert_equal(open_dsm(path).variable, result[name].variable)
+        with rasterio.open(path) as file:
+            np.testing.assert_array_equal(file.read(1), result[name])
 
 
 def test_a_producers_ground_does_not_overshoot_at_a_cliff(scatter, write_las):

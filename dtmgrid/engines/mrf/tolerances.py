@@ -99,7 +99,7 @@ _DSM = Tolerances(
 )
 _STEREO = Tolerances(
     SeedTolerances(lowering=0.5, pit_depth=1.0, pit_cells=6, drop=0.3, wide_drop=1.15, drop_per_relief=1.3),
-    RegionTolerances(data=Scale(0.21, 0.15, 0.3), keep=0.24, gain=0.08, lose=0.006, clique=Scale(1.2, 0.1, 1.5),
+    RegionTolerances(data=Scale(0.21, 0.15, 0.3), keep=0.24, gain=0.13, lose=0.006, clique=Scale(1.2, 0.1, 1.5),
                      wall=0.85, ramp=0, scarce=0.15, level_share=0.3, cuts=4, fidelity=0.9),
     CellTolerances(first=Scale(0.28, 3.2), later=Scale(0.33, 2.2), clique=Scale(0.2, 0.5),
                    wall=0.7, pit_depth=0.9, blurs=10),

@@ -42,7 +42,7 @@ class FileWriter:
     """One GeoTIFF that is being filled."""
 
     def __init__(self, data: Writable, final: ListablePath, temporary: Path, options: Options | None) -> None:
-        self.data, self.final = data, final
+        self.data, self.final, self.is_empty = data, final, True
         self.voids: list[tuple[tuple, int]] = []
         self.file = rasterio.open(
             temporary,
@@ -58,10 +58,6 @@ class FileWriter:
             **_threaded(data.values.dtype, False, options),
         )
 
-    @property
-    def is_empty(self) -> bool:
-        return not self.voids
-
     def jobs(self) -> list:
         """The grid, and its scalar coordinates, which become tags."""
         tags = [(da.asarray(value), partial(self.tag, name)) for name, value in self.data.scalars.items()]
@@ -75,7 +71,8 @@ class FileWriter:
         if (voids := self.data.count_voids(block)) < block.size:  # GDAL fills what is left out, and far quicker.
             with _failure_of(self.final):
                 self.file.write(block[None], window=window)
-            self.voids.append((window, voids))
+            self.is_empty = False
+        self.voids.append((window, voids))
 
     def verify(self, path: Path) -> None:
         """Read the file back: GDAL keeps quiet about tiles that it failed to write while closing."""
