@@ -49,6 +49,10 @@ def test_mountains_on_coarse_cells_are_taken_as_they_are():
     assert source_of(120 * grain(1, 20) + 12 * grain(2, 3), 30.0) == "lidar"
 
 
+def test_whole_metres_are_as_noisy_as_stereo():
+    assert source_of(np.round(TOWN + 0.03 * grain(0, 0))) == "stereo"
+
+
 def test_too_little_evidence_means_lidar():
     assert detect_source([]) == source_of(grain(0, 1.2)[:9, :9]) == "lidar"
 

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import fsspec
@@ -143,8 +144,9 @@ def test_a_store_that_gdal_does_not_know(dsm, monkeypatch, name, read_as):
 def test_ctrl_c_leaves_nothing(bucket, dsm):
     line = f"-m dtmgrid extract {bucket.put(dsm)} {bucket / 'dtm.vrt'} --engine mrf -qq"
     bucket.control(delay=0.05)
+    interruptible = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # A shell's background job ignores it.
     with subprocess.Popen(
-        [sys.executable, *line.split()], env=os.environ | {"DTMGRID_SCRATCH": bucket / "work"}
+        [sys.executable, *line.split()], env=os.environ | {"DTMGRID_SCRATCH": bucket / "work"}, preexec_fn=interruptible
     ) as job:
         while len(bucket.names()) < 6 and job.poll() is None:
             time.sleep(0.05)

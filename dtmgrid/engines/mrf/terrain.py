@@ -3,7 +3,7 @@
 import numpy as np
 
 from dtmgrid.engines.base import Scene
-from dtmgrid.engines.mrf.bridges import under_bridges
+from dtmgrid.engines.bridges import under_bridges
 from dtmgrid.engines.mrf.survey import Guide
 from dtmgrid.kernels.filters.morphology import closing, dilate
 from dtmgrid.kernels.filters.neighbours import blur

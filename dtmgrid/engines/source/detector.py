@@ -9,7 +9,7 @@ import numpy as np
 
 from dtmgrid.engines.base import Scene, Source
 from dtmgrid.engines.levels import to_working, working_factor
-from dtmgrid.engines.source.features import describe, lacks_walls, typical_roughness
+from dtmgrid.engines.source.features import describe, is_in_whole_metres, lacks_walls, typical_roughness
 
 WEIGHTS = Path(__file__).with_name("weights.json")
 
@@ -34,6 +34,8 @@ class Detector(NamedTuple):
 
 def detect_source(windows: list[Scene]) -> Source:
     """From windows of the input's own grid, or of its working grid. With nothing to judge by, it is lidar."""
+    if windows and windows[0].cell <= COARSEST and sum(map(is_in_whole_metres, windows)) > len(windows) / 2:
+        return "stereo"  # Whatever measured it, it is as noisy.
     evidence = 0.0
     for window in windows:
         factor = working_factor(window.cell)

@@ -15,6 +15,7 @@ _LAGS, _QUANTILES = (1, 2, 4), (0.1, 0.5, 0.9)
 _WALL = 1.5  # Metres by which a wall's steepest step exceeds the slope on both sides. Lower ones are mostly noise.
 _TALL = 2.0  # Metres, of a hole, a spike or a step.
 _LEAST_SHARE = 0.002
+_STEP_SHARE = 0.01  # Of the cells. Made-up scenes of flat roofs have whole metres too, and fewer such steps.
 _MEDIAN_ROUGHNESS, _WALL_SHARE = 4, 15  # Their places among the features.
 _FEWEST_CELLS, _FEWEST_WALLS = 100, 10
 
@@ -47,6 +48,12 @@ def describe(scene: Scene) -> np.ndarray | None:
             _of_subcell(scene, measured),
         ]
     )
+
+
+def is_in_whole_metres(scene: Scene) -> bool:
+    """Whether the heights were rounded so, which leaves steps of a metre all over."""
+    height, steps = scene.height[~np.isnan(scene.height)], np.abs(np.diff(scene.height))
+    return bool(height.size and (height == np.round(height)).all() and np.sum(steps == 1) > _STEP_SHARE * height.size)
 
 
 def lacks_walls(features: np.ndarray) -> bool:

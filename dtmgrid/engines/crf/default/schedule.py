@@ -14,7 +14,7 @@ _GUIDE_PASSES = 2  # Of blur, which rounds the creases that bilinear interpolati
 
 def overview_rounds(overview: Scene) -> int:
     """Those after the wide round. With fewer, the terrain stops halfway down from a wide roof or a plaza."""
-    return 4 if overview.from_points else 2
+    return 4 if overview.from_points else 3
 
 
 def working_rounds(cell: float) -> int:

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Estimate, Scene
+from dtmgrid.engines.bridges import under_bridges
 from dtmgrid.engines.crf.default import m_step, schedule
 from dtmgrid.engines.crf.default.em import Outcome, Round, iterate
 from dtmgrid.engines.crf.default.estimate import as_estimate
@@ -17,6 +18,7 @@ from dtmgrid.engines.crf.default.state import Level, State, View
 from dtmgrid.engines.crf.model import Networks
 from dtmgrid.engines.crf.network import UNet
 from dtmgrid.engines.crf.odds import CERTAIN, constrain, with_disputes_masked
+from dtmgrid.engines.detail import blended
 from dtmgrid.engines.levels import halved
 from dtmgrid.kernels.blocks import enlarge
 from dtmgrid.kernels.filters.morphology import closing
@@ -27,6 +29,8 @@ _FOLLOW = slice(13, 15)  # One channel for each direction.
 _NOISE = {"lidar": np.float32(0.5), "stereo": np.float32(1.5)}  # Metres by which the terrain may miss ground.
 _COARSEST_WIDE_START = 1.25  # Metres of working cell. Beyond it, rough land passes for woods in the wide round.
 _STEEP, _SLOPE_PASSES = np.float32(0.3), 16  # The slope at which the wide round counts for half, and its blur.
+_BANK = (3, 3)  # Cells over which an opened channel fades into the terrain beside it.
+_DECK = np.float32(0.51)  # The probability of an object, for a deck that the networks took for ground.
 _STEREO_PASSES = 6
 _STEREO_PIT, _STEREO_DIP = 2, np.float32(1.5)  # A hole of this radius in cells, and deeper in metres, is a blunder.
 
@@ -56,7 +60,9 @@ class Format2:
             change = outcome.state.terrain - start.terrain
             change = blur(np.maximum(change, closing(change, _STEREO_PIT) - _STEREO_DIP), _STEREO_PASSES)
             outcome = replace(outcome, state=outcome.state._replace(terrain=start.terrain + change))
-        return as_estimate(outcome, scene.guide[-1], self.networks.bound_scale, _NOISE[scene.source])
+        estimate = as_estimate(outcome, scene.guide[-1], self.networks.bound_scale, _NOISE[scene.source])
+        # On a matcher's noise, the search for bridges would draw corrugations under roofs.
+        return _with_open_channels(estimate, scene) if scene.source == "lidar" else estimate
 
     def _iterate(self, network: UNet, level: Level, scene: Scene, start: State, rounds: int) -> Outcome:
         """The labels that a bias changes become masks, and the rounds run again."""
@@ -67,6 +73,19 @@ class Format2:
         log_odds = constrain(outcome.state.log_odds + np.float32(self.bias), scene)
         again = iterate(run_round, with_disputes_masked(scene, outcome.state.log_odds, log_odds), start, rounds)
         return replace(again, state=again.state._replace(log_odds=log_odds), changes=outcome.changes)
+
+
+def _with_open_channels(estimate: Estimate, scene: Scene) -> Estimate:
+    """These networks leave half a dam under a bridge."""
+    if (channels := under_bridges(scene, estimate.ground, estimate.terrain)) is None:
+        return estimate
+    assert estimate.probability is not None
+    deck = estimate.ground & (estimate.terrain - channels > _NOISE["lidar"])
+    if scene.known_ground is not None:
+        deck &= ~scene.known_ground
+    ground = estimate.ground & ~deck
+    terrain = np.where(ground, estimate.terrain, blended(channels, estimate.terrain, _BANK))
+    return replace(estimate, ground=ground, terrain=terrain, probability=np.where(deck, _DECK, estimate.probability))
 
 
 def _run_round(network: UNet, level: Level, scene: Scene, state: State) -> Round:

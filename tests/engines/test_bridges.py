@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dtmgrid import Scene
-from dtmgrid.engines.mrf.bridges import under_bridges
+from dtmgrid.engines.bridges import under_bridges
 
 
 @pytest.mark.parametrize("degrees", [10, 20, 35, 45])
