@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from dtmgrid.kernels.filters.morphology import dilate
 from dtmgrid.kernels.filters.neighbours import blur, gradient, magnitude
@@ -103,6 +104,18 @@ def clipped(example: Example, rng: Random) -> Example:
         scene, height=scene.height + blank, subcell=None if scene.subcell is None else scene.subcell + blank
     )
     return replace(example, scene=scene, counted=example.counted & ~lost)
+
+
+def fringed(example: Example, rng: Random) -> Example:
+    """With mismatches along the edge of the data, where the two images stop overlapping."""
+    height, shape = example.scene.height, example.counted.shape
+    measured = ndimage.binary_fill_holes(~np.isnan(height))
+    inward = ndimage.distance_transform_cdt(np.pad(measured, 1))[1:-1, 1:-1]
+    wrong = (inward < rng.scale(2, 12) * rng.smooth(shape, rng.scale(15, 80))) & ~np.isnan(height)
+    wrong &= rng.smooth(shape, rng.scale(0.8, 4)) > rng.uniform(-0.8, 1)
+    error = rng.scale(4, 35) * (rng.smooth(shape, rng.scale(1, 8)) * rng.uniform(0.2, 0.8) - 1)
+    scene = replace(example.scene, height=np.where(wrong, height + error, height).astype(np.float32))
+    return replace(example, scene=scene, is_object=example.is_object | wrong)
 
 
 def rounded(example: Example, rng: Random) -> Example:

@@ -9,8 +9,8 @@ import numpy as np
 
 from dtmgrid.clouds.kernels.percentile import cell_index, percentile_grid
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Points, Scene, Source
-from dtmgrid.engines.levels import halved, to_overview, to_working, working_factor
-from dtmgrid.kernels.blocks import block_mean, block_sum
+from dtmgrid.engines.levels import to_overview, to_working, working_factor
+from dtmgrid.kernels.blocks import block_sum
 from dtmgrid.kernels.filters.neighbours import gradient
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
@@ -146,11 +146,6 @@ class Example:
         total, count = (block_sum(np.where(known, v, np.float32(0)), OVERVIEW_FACTOR) for v in (lift, np.float32(1)))
         overview = self._reduced(partial(to_overview, any_source=True), OVERVIEW_FACTOR)
         return replace(overview, cover=np.divide(total, np.maximum(count, 1)))
-
-    def wide(self) -> "Example":
-        """Of an overview: on cells twice as wide."""
-        assert self.cover is not None
-        return replace(self._reduced(halved, 2), cover=block_mean(self.cover, 2, 2))
 
     def _reduced(self, reduce: Callable[[Scene], Scene], factor: int) -> "Example":
         """The labels ride in the scene's masks, which follow the measurement that stands for each block."""

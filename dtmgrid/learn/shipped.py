@@ -9,16 +9,16 @@ from typing import Any
 
 import click
 
-from dtmgrid.engines.crf.model import Model
-from dtmgrid.engines.crf.model_file import SHIPPED, save_model
-from dtmgrid.engines.source.detector import WEIGHTS
+from dtmgrid.engines.crf.model import Model, Networks
+from dtmgrid.engines.crf.model_file import SHIPPED, load_model, save_model
+from dtmgrid.engines.source import detector
 from dtmgrid.errors import DtmgridError
 from dtmgrid.io.outputs import staged
-from dtmgrid.learn.curriculum.mixture import CLOSED_WOODS, SHARES, Mixture, held_out_scenes
+from dtmgrid.learn.curriculum.mixture import SHARES, WEIGHTS, Mixture, held_out_scenes
 from dtmgrid.learn.curriculum.real import RealData
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.fitting import calibrated, engine_of
-from dtmgrid.learn.networks.design import new_networks
+from dtmgrid.learn.networks.design import from_format_2, new_networks
 from dtmgrid.learn.networks.learner import Schedule
 from dtmgrid.learn.networks.staged import descend_in_stages
 from dtmgrid.learn.simulator.matching import opencv
@@ -30,11 +30,13 @@ log = logging.getLogger("dtmgrid.learn")
 
 _HELD_OUT = ("fi_otaniemi", "nl_breda", "fr_lakeshore_1km", "at_tirol_kot_5m")
 _SCENES = 40_000
-_RATE, _BATCH = 0.004, 6  # A lower rate is steadier, and ends less accurate.
+_STARTING_RATE, _REFINING_RATE = 0.004, 0.0017  # Lower is steadier, and ends less accurate.
+_BATCH = 6
 _BOUND_ROUNDS = 30
 _SCENES_PER_TREE_SCENE, _SCENES_PER_SOURCE_SCENE = 150, 20
 _MATCHED_CLOUDS = 0.2  # Of the scenes that the point rule learns from.
 _IDEAL_PAIRS = 0.2  # For each other scene that the source's detector learns from.
+_MODEL = click.Path(exists=True, dir_okay=False, path_type=Path)
 _PAPER_SENSORS = {"cloud": "cloud", "dsm": "dsm", "stereo": "matched"}
 
 
@@ -44,6 +46,8 @@ _PAPER_SENSORS = {"cloud": "cloud", "dsm": "dsm", "stereo": "matched"}
 @click.option("--part", type=click.Choice(["default", "source", "paper"]), default="default", help="Which models.")
 @click.option("--paper", is_flag=True, help="The same as --part paper.")
 @click.option("--scenes", type=click.IntRange(min=200), default=_SCENES, help="How many scenes to learn from.")
+@click.option("--start", type=_MODEL, help="A model whose networks are refined. [default: new ones]")
+@click.option("--start-overview", type=_MODEL, help="Another model, for the overview's network alone.")
 @click.option("--hold-out", multiple=True, default=_HELD_OUT, metavar="NAME", help="A place that only calibrates.")
 @click.option("--checkpoint", type=click.Path(dir_okay=False, path_type=Path), default="training.checkpoint")
 @click.option("--seed", type=click.IntRange(min=0), default=0)
@@ -53,6 +57,8 @@ def main(
     part: str,
     paper: bool,
     scenes: int,
+    start: Path | None,
+    start_overview: Path | None,
     hold_out: tuple[str, ...],
     checkpoint: Path,
     seed: int,
@@ -71,15 +77,16 @@ def main(
             output.mkdir(parents=True, exist_ok=True)
         recipe = {"scenes": scenes, "seed": seed, "places": real.names, "held out": held.names}
         if part == "source":
-            _train_detector(
-                real, scenes // _SCENES_PER_SOURCE_SCENE, seed, output / WEIGHTS.name if output else WEIGHTS
-            )
+            path = output / detector.WEIGHTS.name if output else detector.WEIGHTS
+            _train_detector(real, scenes // _SCENES_PER_SOURCE_SCENE, seed, path)
             return
         if paper or part == "paper":
             models = _paper_models(Mixture(real, 1, seed), scenes, seed)
         else:
-            recipe |= {"rate": _RATE, "batch": _BATCH, "shares": SHARES, "closed woods": CLOSED_WOODS}
-            models = {"default": _default_model(Mixture(real, scenes, seed), held, recipe, checkpoint)}
+            networks, origins = _starting_networks(start, start_overview or start, seed)
+            rate = _REFINING_RATE if origins else _STARTING_RATE
+            recipe |= {"rate": rate, "batch": _BATCH, "shares": SHARES, "weights": WEIGHTS, "started from": origins}
+            models = {"default": _default_model(networks, Mixture(real, scenes, seed), held, recipe, checkpoint)}
         with staged(*((output or SHIPPED) / f"{name}.model" for name in models)) as drafts:
             for model, draft in zip(models.values(), drafts, strict=True):
                 save_model(replace(model, notes=recipe), draft)
@@ -95,11 +102,28 @@ def _read(data: Path, hold_out: tuple[str, ...]) -> tuple[RealData, RealData]:
     return real, held
 
 
-def _default_model(mixture: Mixture, held: RealData, recipe: dict[str, Any], checkpoint: Path) -> Model:
+def _starting_networks(working: Path | None, overview: Path | None, seed: int) -> tuple[Networks, dict[str, Any]]:
+    """And for each that isn't new, the format and recipe of the model that it came from."""
+    networks, origins = new_networks(seed), {}
+    for name, path in (("overview", overview), ("raster", working), ("cloud", working)):
+        if path is None:
+            continue
+        if (stored := (model := load_model(path)).networks) is None:
+            raise click.UsageError(f"{path} has no networks: start from a default model of format 2 or later")
+        network = getattr(stored, name)
+        if stored.version == 2:
+            network = from_format_2(network, getattr(networks, name).inputs)
+        networks, origins[name] = replace(networks, **{name: network}), {"format": stored.version, **model.notes}
+    return networks, origins
+
+
+def _default_model(
+    start: Networks, mixture: Mixture, held: RealData, recipe: dict[str, Any], checkpoint: Path
+) -> Model:
     scenes, seed = recipe["scenes"], recipe["seed"]
     log.info("Training the networks")
-    schedule = Schedule(scenes, _RATE, seed, _BATCH)
-    networks = descend_in_stages(new_networks(seed), mixture.draw, schedule, checkpoint, recipe)
+    schedule = Schedule(scenes, recipe["rate"], seed, _BATCH)
+    networks = descend_in_stages(start, mixture.draw, schedule, checkpoint, recipe)
     log.info("Calibrating the bound")
     model = calibrated(networks, held_out_scenes(held, _BOUND_ROUNDS, seed))
     log.info("Learning the point rule")
@@ -112,9 +136,9 @@ def _default_model(mixture: Mixture, held: RealData, recipe: dict[str, Any], che
 def _train_detector(real: RealData, scenes: int, seed: int, path: Path) -> None:
     drawn = (example.scene for example in map(Mixture(real, scenes, seed).draw, range(scenes)))
     ideal = (scene for number in range(round(scenes * _IDEAL_PAIRS)) for scene in idealised(Random(seed, 1, number)))
-    detector = fit_detector(*described(chain(drawn, ideal)), seed)
+    fitted = fit_detector(*described(chain(drawn, ideal)), seed)
     with staged(path) as (draft,):
-        save_detector(detector, draft)
+        save_detector(fitted, draft)
 
 
 def _paper_models(mixture: Mixture, scenes: int, seed: int) -> dict[str, Model]:

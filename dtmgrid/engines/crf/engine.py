@@ -17,7 +17,6 @@ from dtmgrid.engines.crf.model_file import load_model, shipped_model
 from dtmgrid.engines.crf.paper import method as paper
 from dtmgrid.engines.crf.paper.method import Paper
 from dtmgrid.engines.crf.point_rule import are_aloft, describe_points
-from dtmgrid.engines.crf.shipped import Shipped, model_for
 from dtmgrid.engines.levels import guided, to_overview
 from dtmgrid.engines.points import label_by_distance
 from dtmgrid.errors import ParameterError
@@ -36,7 +35,7 @@ class CRF:
         preset: "default", or "paper" for the paper's 13 features, 30 trees and closed-form E-step.
         model: A file from `dtmgrid.train`. Without one, the shipped model is used.
         bias: Added to the log-odds of "object" (b in equation 8). Above 0, fewer objects pass for ground.
-        rounds: Of EM on the overview, after the first; by default 2 to 4. For the paper preset, the most.
+        rounds: Of EM on the overview, after the first; by default 2, and 4 for clouds. For the paper preset, the most.
     """
 
     preset: Preset = "default"
@@ -64,7 +63,7 @@ class CRF:
 
     @property
     def ignores_source(self) -> bool:
-        return isinstance(self._method, Default | Shipped)
+        return isinstance(self._method, Default)
 
     def halo(self, cell: float) -> int:
         return self._method.halo(cell)
@@ -82,7 +81,7 @@ class CRF:
             return paper.label_points(points, scene, estimate)
         rules = self._own.points if self._own else ()
         if not rules and scene.cell <= _COARSEST_FOR_TREES:
-            rules = model_for(scene.source).points
+            rules = shipped_model().points
         if not rules:
             return label_by_distance(points, scene, estimate)
         # Half the bias, since the labels and terrain that the rule sees have had it already.
@@ -91,11 +90,10 @@ class CRF:
         return (log_odds < 0) & ~are_aloft(points, estimate)
 
     @property
-    def _method(self) -> Default | Format1 | Format2 | Paper | Shipped:
+    def _method(self) -> Default | Format1 | Format2 | Paper:
         if self.preset == "paper":
             return Paper(self._own, self.bias, self.rounds)
-        if (model := self._own) is None:
-            return Shipped(self.bias, self.rounds)
+        model = self._own or shipped_model()
         if model.networks is not None:
             return (Format2 if model.networks.version == 2 else Default)(model.networks, self.bias, self.rounds)
         shipped = shipped_model().networks

@@ -78,6 +78,8 @@ class Collage:
         if rng.chance(0.25):
             terrain = _with_hills(rng, terrain * rng.uniform(0.1, 1), cover.cell)
         lift = _regrown(rng, cover.drawn(rng, shape)) * growth(terrain, cover.cell, rng, rng.uniform(0.8, 2))
+        if rng.chance(0.4):
+            lift = lift * _uncleared(rng, terrain, cover.cell)
         return _sensed(rng, terrain, lift, cover.cell, is_mean=False, matched=_MATCHED_CLOSED)
 
     def coarse(self, rng: Random) -> Example:
@@ -120,6 +122,8 @@ class Collage:
             length = rng.scale(0.6, 2.5)  # Land that is rough from one cell to the next is rare. Forest is not.
             rough = rng.smooth(shape, length) * np.exp(rng.uniform(0, 0.5) * rng.smooth(shape, 12))
             terrain += rough * cell * length * rng.scale(0.004, 0.11)
+        if cell < 5 and rng.chance(0.3):
+            terrain = _with_hummocks(rng, terrain * rng.scale(0.05, 1), cell)
         if cell > 3 and rng.chance(0.3):
             terrain = _reprojected(rng, terrain)
         if cell > 15 and rng.chance(0.3):
@@ -169,6 +173,26 @@ def _with_hills(rng: Random, terrain: Grid, cell: float) -> Grid:
     for _ in range(rng.integers(1, 4)):
         landforms.dome(world, rng)
     return terrain + world.terrain[:rows, :cols]
+
+
+def _with_hummocks(rng: Random, terrain: Grid, cell: float) -> Grid:
+    """Moraine, karst, rock knolls or a landslide's debris."""
+    length, shape = rng.scale(max(3, 1.5 * cell), 25) / cell, terrain.shape
+    lumps = rng.smooth(shape, length) + rng.uniform(0.1, 0.4) * rng.smooth(shape, length / 2.5)
+    lumps = np.maximum(lumps - rng.uniform(-2, 1), 0) if rng.chance(0.6) else 1 - np.abs(lumps)
+    where = (rng.smooth(shape, rng.scale(40, 200) / cell) + rng.uniform(-0.5, 1.5)).clip(0, 1)
+    return terrain + lumps * where * length * cell * rng.uniform(0.15, 0.7)
+
+
+def _uncleared(rng: Random, terrain: Grid, cell: float) -> Grid:
+    """1 under the trees, and 0 on a winding track and in clearings, which are often on the high ground."""
+    shape = terrain.shape
+    prominence = terrain - ndimage.uniform_filter(terrain, int(120 / cell) | 1, mode="nearest")
+    favour = rng.smooth(shape, rng.scale(8, 30) / cell) + rng.uniform(0, 2) * prominence / (prominence.std() + 0.5)
+    clearing = favour > np.quantile(favour[::4, ::4], 1 - rng.scale(0.003, 0.08))
+    winding = rng.smooth(shape, rng.scale(50, 200) / cell)
+    track = np.abs(winding) < np.hypot(*gradient(winding)) * rng.uniform(-3, 7) / cell
+    return (~(clearing | track)).astype(np.float32)
 
 
 def _seen(rng: Random, surface: Sensed, cell: float) -> Example:

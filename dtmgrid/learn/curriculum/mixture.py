@@ -17,26 +17,24 @@ from dtmgrid.learn.examples import Example
 from dtmgrid.learn.simulator.world import Random
 
 SHARES = {
-    "cloud": 0.195,
-    "dsm": 0.065,
-    "blurred": 0.035,
-    "matched": 0.14,
+    "cloud": 0.17,
+    "dsm": 0.06,
+    "blurred": 0.03,
+    "matched": 0.145,
     "as_surveyed": 0.085,
-    "redeveloped": 0.075,
-    "transplanted": 0.145,
-    "coarse": 0.06,
-    "forested": 0.012,
-    "bare": 0.073,
-    "radar_surface": 0.005,
-    "open_land": 0.11,
+    "redeveloped": 0.07,
+    "transplanted": 0.11,
+    "closed_woods": 0.09,
+    "coarse": 0.052,
+    "forested": 0.01,
+    "bare": 0.07,
+    "radar_surface": 0.003,
+    "open_land": 0.105,
 }
 """Of the scenes: whole worlds and surveys by their sensor, and then the kinds of collage."""
 
-CLOSED_WOODS = {"from": 0.5, "share": 0.11, "weight": 2.2}
-"""From this part of the run on, closed woods take this share of the scenes, with this weight on the overview.
-
-The loss favours scenes with small errors, so without them the networks take a closed canopy for rough, bare ground.
-"""
+WEIGHTS = {"closed_woods": 2.0}
+"""On the overview. The loss favours scenes with small errors, and would leave a closed canopy standing."""
 
 _SCENES_PER_WORLD = 18  # Worlds are slow to make, so each is shown several times. Fewer takes longer.
 _LIVE_WORLDS = 240  # A scene is drawn from this many, which move on with its number. More takes memory.
@@ -48,7 +46,6 @@ _FEWEST_LABELS = 500
 class Mixture:
     def __init__(self, real: RealData, scenes: int, seed: int) -> None:
         self._surveys, self._seed, self._worlds = real.surveys, seed, dict[int, tuple[Views, Site | None]]()
-        self._stress_from = CLOSED_WOODS["from"] * scenes
         self._live = min(_LIVE_WORLDS, -(-scenes // _SCENES_PER_WORLD))
         places = [Place.simulated(Random(seed, number, 3)) for number in range(-(-scenes // _SCENES_PER_PLACE))]
         mountains = [
@@ -62,11 +59,10 @@ class Mixture:
         """Augmented. A scene in which little was measured is drawn again."""
         rng = Random(self._seed, number, 2)
         while True:
-            is_stressed = number >= self._stress_from and rng.chance(CLOSED_WOODS["share"])
-            kind = "closed_woods" if is_stressed else str(rng.choice(list(SHARES), p=list(SHARES.values())))
+            kind = str(rng.choice(list(SHARES), p=list(SHARES.values())))
             example = self._of_kind(kind, number // _SCENES_PER_WORLD, rng)
             if example is not None and example.labelled.sum() >= _FEWEST_LABELS:
-                return replace(_augmented(example, rng, kind), weight=CLOSED_WOODS["weight"] if is_stressed else 1.0)
+                return replace(_augmented(example, rng, kind), weight=WEIGHTS.get(kind, 1.0))
 
     def unseen(self, kind: str) -> Iterator[Example]:
         """Whole worlds that `draw` never shows, as they are: with their points, for those that are clouds."""
@@ -120,6 +116,8 @@ def _augmented(example: Example, rng: Random, kind: str) -> Example:
     if is_lidar_cloud:
         example = augmentation.misplaced(example, rng) if rng.chance(0.3) else example
         return augmentation.as_raster(example) if rng.chance(0.05) else example
+    if example.scene.source == "stereo" and rng.chance(0.2):
+        example = augmentation.fringed(example, rng)
     if example.scene.from_points:
         return example
     if example.scene.subcell is None and rng.chance(0.05):

@@ -7,7 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dtmgrid.engines.base import OVERVIEW_FACTOR
-from dtmgrid.engines.crf.default.schedule import from_guide, from_wide, working_rounds
+from dtmgrid.engines.crf.default.schedule import from_guide, working_rounds
 from dtmgrid.engines.crf.default.state import State
 from dtmgrid.engines.crf.model import Networks
 from dtmgrid.kernels.blocks import enlarge
@@ -16,23 +16,21 @@ from dtmgrid.learn.networks.learner import Learner, Schedule
 from dtmgrid.learn.networks.losses import LossWeights
 
 _CROP = 160  # Working cells along the side of the part of a scene that the working grid's networks learn from.
-_RASTER_ROUNDS, _CLOUD_ROUNDS = 2, 3  # On the overview, after the wide round. More teach little that is new.
+_RASTER_ROUNDS, _CLOUD_ROUNDS = 3, 4  # On the overview. More teach little that is new.
 _SECOND_ROUND = 0.1  # The share of fine clouds that get one, since few clouds are coarse enough to need it.
 
 
 class Pyramid(NamedTuple):
-    """A scene on the three grids."""
+    """A scene on both grids."""
 
     number: int
     """Its place in the schedule."""
     working: Example
     overview: Example
-    wide: Example
 
     @classmethod
     def of(cls, number: int, example: Example) -> "Pyramid":
-        overview = example.overview()
-        return cls(number, example, overview, overview.wide())
+        return cls(number, example, example.overview())
 
 
 class Task(NamedTuple):
@@ -69,9 +67,7 @@ def descend(start: Networks, draw: Callable[[int], Example], schedule: Schedule)
 
 def train_overview(learner: Learner, scene: Pyramid, seed: int) -> Task:
     rng, weights = np.random.default_rng([seed, scene.number]), LossWeights(1, scene=scene.working.weight)
-    from_points = scene.wide.scene.from_points
-    state = learner.train_round(scene.wide, State.first(scene.wide.scene), "wide", weights)
-    state = from_wide(state, scene.overview.scene)
+    from_points, state = scene.overview.scene.from_points, State.first(scene.overview.scene)
     for _ in range(_CLOUD_ROUNDS if from_points else _RASTER_ROUNDS):
         state = learner.train_round(scene.overview, state, "overview", weights)
     learner.end_scene(scene.number)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dtmgrid.engines.crf.default import m_step
 from dtmgrid.engines.crf.default.inputs import OVERVIEW_INPUTS, WORKING_INPUTS
 from dtmgrid.engines.crf.model import Networks
 from dtmgrid.engines.crf.network import NetworkLayer, UNet
@@ -15,10 +16,19 @@ def new_networks(seed: int) -> Networks:
     """A raster's is the narrowest: it runs on the most cells, and a wider one gained it only 1%."""
     rng = np.random.default_rng(seed)
     return Networks(
-        new_network(rng, OVERVIEW_INPUTS, widths=(32, 48, 80, 96, 128), down=(1, 1, 1, 1, 2), up=(1, 1, 1, 1)),
+        new_network(rng, OVERVIEW_INPUTS, widths=(32, 48, 64, 64, 96), down=(1, 1, 1, 1, 2), up=(1, 1, 1, 1)),
         new_network(rng, WORKING_INPUTS, widths=(16, 16, 32, 48), down=(0, 1, 1, 2), up=(1, 1, 1)),
         new_network(rng, WORKING_INPUTS, widths=(32, 32, 48, 64), down=(1, 1, 1, 2), up=(1, 1, 1)),
     )
+
+
+def from_format_2(network: UNet, inputs: int) -> UNet:
+    """A start for training, which judges nearly as the network did. The new inputs begin with no weight."""
+    first, *between, last = network.weights()
+    first, last = np.pad(first, [(0, inputs - len(first)), (0, 0)]), last.copy()
+    last[:, m_step.FOLLOW] = last[:, m_step.FOLLOW : m_step.FOLLOW + 2].mean(axis=1)
+    last[:, [m_step.OFFSET, m_step.PRECISION]] = last[:, [m_step.HEIGHT, m_step.WEIGHT]]
+    return network.with_weights([first, *between, last])
 
 
 def new_network(

@@ -30,7 +30,7 @@ log = logging.getLogger("dtmgrid.learn")
 
 Draw = Callable[[int], Example]
 
-_STAGE = 4000  # Scenes between checkpoints.
+_STAGE = 2000  # Scenes between checkpoints.
 _HANDOVER = 100  # Scenes that go to the working grid's process at a time.
 _AHEAD = 200  # Scenes drawn before they are needed.
 

@@ -111,7 +111,7 @@ def _of_working_grid(view: View, surface: Grid, per_unit: float) -> Layers:
 def _of_overview_noise(view: View, surface: Grid, per_unit: float) -> Layers:
     """In stereo a block's lowest height is often a blunder, so its median is described too."""
     assert view.scene.spread is not None
-    yield view.level == "wide", 1
+    yield blur(view.residual, 8), per_unit
     yield from _of_subcell(view, per_unit)
     middle = surface + np.where(view.measured, view.scene.spread[1], np.float32(0))
     yield from ((middle - opening(middle, radius), per_unit) for radius in (3, 12))

@@ -34,7 +34,7 @@ ODDS_GAIN = np.float32(3)
 
 MAX_WEIGHT = np.float32(1000)  # Where an edge weighs up to 1. More fits ground closer, and solves slower.
 MIN_STIFFNESS = np.float32(0.02)  # Less allows sharper breaks, and solves slower.
-MIN_HOLD = {"wide": np.float32(1e-5), "overview": np.float32(1e-5), "working": np.float32(0.02)}
+MIN_HOLD = {"overview": np.float32(1e-5), "working": np.float32(0.02)}
 """On the working grid, a cell's influence must fade within the halo."""
 PRECISION_AT_ZERO, WEIGHT_AT_ZERO = 2.0, 0.1  # λ and μ, for an output of zero.
 _KNOWN = np.float32(1e5)  # The weight of masked ground: enough to outweigh any neighbours.

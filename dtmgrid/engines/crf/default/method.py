@@ -10,12 +10,9 @@ from dtmgrid.engines.coarse import TOO_COARSE, as_it_is
 from dtmgrid.engines.crf.default import schedule
 from dtmgrid.engines.crf.default.em import Outcome, Round, iterate
 from dtmgrid.engines.crf.default.estimate import as_estimate
-from dtmgrid.engines.crf.default.flips import BOTH
 from dtmgrid.engines.crf.default.state import State
 from dtmgrid.engines.crf.model import Networks
-from dtmgrid.engines.levels import halved
-from dtmgrid.kernels.filters.neighbours import blur, magnitude
-from dtmgrid.kernels.filters.pyramid import local_mean
+from dtmgrid.kernels.filters.neighbours import blur
 from dtmgrid.kernels.jit.compiled import Grid
 
 GUIDE_LAYERS = len(State._fields) + 1
@@ -23,8 +20,6 @@ GUIDE_LAYERS = len(State._fields) + 1
 _NOISE = (0.5, 1.5)
 """Metres by which the terrain may miss measured ground: the least, as in lidar, and the most, as in stereo."""
 _NOISE_PER_BOUND = 3
-_STEEP = np.float32(0.25)  # The slope at which the wide round's own shapes count for half.
-_HILLSIDE, _HILL = 6.0, 14.0  # Wide cells of blur, over which the slope and the round's change are averaged.
 
 
 @dataclass(frozen=True)
@@ -37,14 +32,11 @@ class Default:
         return schedule.working_halo(schedule.working_rounds(cell))
 
     def survey(self, overview: Scene) -> Grid:
-        """The last state, and how far the terrain was still moving. The first round is on cells twice as wide."""
+        """The last state, and how far the terrain was still moving."""
         overview = _on_low_heights(overview)
-        wide = BOTH.scene(halved(overview))
-        wide_round = Round.run(self.networks.overview, "wide", self.bias, wide, State.first(wide))
-        first = BOTH.state(_keeping_hills(wide_round))
         run_round = partial(Round.run, self.networks.overview, "overview", self.bias)
-        rounds = self.rounds or schedule.overview_rounds(overview)
-        outcome = iterate(run_round, overview, schedule.from_wide(first, overview), rounds)
+        rounds = 1 + (self.rounds or schedule.overview_rounds(overview))
+        outcome = iterate(run_round, overview, State.first(overview), rounds)
         return np.stack([*outcome.state, blur(outcome.moved)])
 
     def run(self, scene: Scene) -> Estimate:
@@ -59,14 +51,6 @@ class Default:
         assert scene.guide is not None
         noise = (_NOISE_PER_BOUND * np.exp(outcome.state.log_bound)).clip(*_NOISE)
         return as_estimate(outcome, scene.guide[GUIDE_LAYERS - 1], self.networks.bound_scale, noise, relabel=relabel)
-
-
-def _keeping_hills(wide: Round) -> State:
-    """The wide round cuts ridges and fills valleys. So on steep land, only the mean of its change is taken."""
-    slope = local_mean(magnitude(*wide.view.slope), _HILLSIDE) / np.float32(wide.view.scene.cell)
-    trust = 1 / (1 + (slope / _STEEP) ** 4)
-    change = trust * wide.change + (1 - trust) * local_mean(np.ascontiguousarray(wide.change), _HILL)
-    return wide.state._replace(terrain=wide.view.state.terrain + change)
 
 
 def _on_low_heights(overview: Scene) -> Scene:

@@ -4,7 +4,6 @@ import numpy as np
 
 from dtmgrid.engines.base import Scene
 from dtmgrid.engines.crf.default.state import State
-from dtmgrid.kernels.blocks import enlarge
 from dtmgrid.kernels.filters.neighbours import blur
 from dtmgrid.kernels.jit.compiled import Grid
 
@@ -13,8 +12,8 @@ _GUIDE_PASSES = 2  # Of blur, which rounds the creases that bilinear interpolati
 
 
 def overview_rounds(overview: Scene) -> int:
-    """Those after the wide round. With fewer, the terrain stops halfway down from a wide roof or a plaza."""
-    return 4 if overview.from_points else 3
+    """Those after the first. With fewer, the terrain stops halfway down from a wide roof or a plaza."""
+    return 4 if overview.from_points else 2
 
 
 def working_rounds(cell: float) -> int:
@@ -25,10 +24,6 @@ def working_rounds(cell: float) -> int:
 def working_halo(rounds: int) -> int:
     """Cells. Each round carries a chunk's edge further in. Fewer is faster, and leaves seams."""
     return 16 + 16 * rounds
-
-
-def from_wide(state: State, overview: Scene) -> State:
-    return State(*enlarge(np.stack(state), 2, 2, overview.height.shape))
 
 
 def from_guide(guide: Grid) -> State:

@@ -13,10 +13,9 @@ from dtmgrid.kernels.filters.neighbours import blur, forward_steps, gradient, gr
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 
-Level = Literal["wide", "overview", "working"]
+Level = Literal["overview", "working"]
 """The grids that rounds run on, from the coarsest."""
 
-_WORKING_CELLS = {"wide": 2 * OVERVIEW_FACTOR, "overview": OVERVIEW_FACTOR, "working": 1}
 _UNKNOWN = 8  # A log-bound that no round gives, by which a network knows the first.
 
 
@@ -70,11 +69,11 @@ class View:
 
     @property
     def is_overview(self) -> bool:
-        return self.level != "working"
+        return self.level == "overview"
 
     @property
     def working_cell(self) -> float:
-        return self.scene.cell / _WORKING_CELLS[self.level]
+        return self.scene.cell / (OVERVIEW_FACTOR if self.is_overview else 1)
 
     @property
     def unit(self) -> np.float32:
