@@ -18,12 +18,15 @@ COARSE = 12.0
 """Metres. On wider cells, an engine leaves much of a forest in its terrain."""
 
 _TREES = 3.0  # Metres. Where the map has less, the cover may be a building, of which it says nothing.
-_LEAST_NOISE, _PER_HEIGHT = 2.5, 0.2  # The map's standard error: metres, and a share of the height.
-_INDEPENDENT_AREA = 50.0**2  # Square metres for each independent error.
-_GAIN = (1.0, 0.15)  # Its usual value and deviation.
-_OFFSET = 2.0  # Its deviation, in metres.
+_LEAST_NOISE, _PER_HEIGHT = 1.4, 0.13  # The map's standard error: metres, and a share of the height.
+_INDEPENDENT_AREA = 110.0**2  # Square metres for each independent error.
+_TYPICAL = 18.0  # Metres. Maps are nearly right at this height, but overstate low trees and understate tall ones.
+_GAIN, _GAIN_DEVIATION = 1.1, 0.12
+_SHORTFALL, _LEVEL_DEVIATION = 1.0, 1.2  # Metres by which a surface usually lies below the tops of typical trees.
+_BLUR = 0.5  # The map's cells by which both sides are blurred further.
 _ENGINE_BIAS = 0.8  # The deviation of the error that a whole scene shares, as a share of the terrain's own.
 _COARSE_GAIN = (0.6, 0.3)  # Radar sees into the crowns, and a cell blends them with gaps.
+_COARSE_NOISE = (1.25, 0.1)  # Metres, and a share of the height.
 _EDGE = 1.5  # Nodes of blur, against which an edge stands out.
 _EDGE_SAMPLES = 6.0  # Nodes for each independent sample of an edge.
 _LOCAL_RADII = (12.0, 4.0)  # Nodes over which the gain is refined, each time from the one before.
@@ -47,20 +50,23 @@ class Canopy:
 
     def compared(self, nodes: Nodes) -> np.ndarray:
         """Layers for `calibrated`. Maps are blurrier than their cells, so both sides are blurred further."""
-        blur = nodes.resolution / 2
+        blur = _BLUR * nodes.resolution
         cover, mapped = nodes.mean(nodes.as_mapped(nodes.cover), blur), nodes.mean(nodes.mapped, blur)
         return np.stack([cover, np.where(nodes.mapped >= _TREES, mapped, np.nan), nodes.mean(nodes.deviation, blur)])
 
     def calibrated(self, places: np.ndarray, samples: np.ndarray, area: float) -> Calibration:
         """From samples of `compared`, each of which stands for `area` square metres. Felled woods don't count."""
         cover, mapped, deviation = samples[:, samples[0] > samples[1] / 4]
-        design, variance = np.stack([mapped, np.ones_like(mapped), deviation]), _noise(mapped) ** 2 + deviation**2
-        prior = Hypothesis((_GAIN[0], 0, 0), (_GAIN[1], _OFFSET, _ENGINE_BIAS))
+        design, variance = (
+            np.stack([mapped - _TYPICAL, np.ones_like(mapped), deviation]),
+            _noise(mapped) ** 2 + deviation**2,
+        )
+        prior = Hypothesis((_GAIN, _TYPICAL - _SHORTFALL, 0), (_GAIN_DEVIATION, _LEVEL_DEVIATION, _ENGINE_BIAS))
         fitted = np.array(prior.mean)
         for _ in range(_ROUNDS):
             weights = min(area / _INDEPENDENT_AREA, 1) * inlier_share(cover - fitted @ design, variance) / variance
             fitted = coefficients(design, cover, weights, [prior])
-        return Calibration(float(fitted[0]), float(fitted[1]))
+        return Calibration(float(fitted[0]), float(fitted[1] - fitted[0] * _TYPICAL))
 
     def observed(self, nodes: Nodes, places: np.ndarray, calibration: Iterable[Any]) -> Observation:
         found = Calibration._make(calibration)
@@ -102,7 +108,7 @@ class CoarseCanopy:
             gain = (shown + prior * gain) / (expected + prior)
         trees = np.clip(gain, 0, 1.5) * nodes.mapped
         error = np.minimum(np.nan_to_num(nodes.cover) - trees, 0)
-        return Observation(error, _noise(trees) / 2, np.hypot(nodes.deviation, error))
+        return Observation(error, _COARSE_NOISE[0] + _COARSE_NOISE[1] * trees, np.hypot(nodes.deviation, error))
 
     def warnings(self, found: Calibration) -> list[str]:
         return []

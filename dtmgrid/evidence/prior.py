@@ -16,16 +16,17 @@ from dtmgrid.evidence.regression import Hypothesis, coefficients, inlier_share
 from dtmgrid.evidence.weighing import Observation
 
 _USUAL_SCATTER, _LEAST_SCATTER = 1.2, 0.3  # Metres, on open ground.
-_PER_COVER = 0.13  # Metres of further scatter for each metre of cover.
+_PER_SCATTER = 1.7  # Its errors are alike over several cells, so each counts as this much noisier.
+_PER_COVER = 0.035  # Metres of further scatter for each metre of cover.
 _OPEN_COVER, _OPEN_DEVIATION = 1.5, 1.0  # Metres, under which a node is open ground.
 _LOWEST_CANOPY = 5.0  # Metres.
 _SOME_OPEN = 0.15  # A share of the nodes.
-_INDEPENDENT_AREA = 70.0**2  # Square metres for each independent error.
+_INDEPENDENT_AREA = 80.0**2  # Square metres for each independent error.
 _ROUNDS = 6
 _MOST_RETAINED = 0.9  # Keeps the division by 1 − retained finite.
 _WARN_OFFSET, _WARN_RETAINED = 3.0, 0.4
 
-_ENGINE_BIAS = 0.8  # The deviation of the error that a whole scene shares, as a share of the terrain's own.
+_ENGINE_BIAS = 0.6  # The deviation of the error that a whole scene shares, as a share of the terrain's own.
 # Of the offset, the retained share, and two terms for the terrain's own errors.
 _HYPOTHESES = [
     Hypothesis((0, 0.05, 0, 0), (1, 0.07, _ENGINE_BIAS, 1), 0.64),  # A bare earth in the input's datum.
@@ -53,8 +54,8 @@ class Calibration(NamedTuple):
     drift: np.ndarray
     """Metres that are added to the offset, in squares `region` metres wide."""
 
-    def noise(self, cover: np.ndarray) -> np.ndarray:
-        return np.hypot(self.scatter, _PER_COVER * cover) + 0.2 * self.retained * cover
+    def noise(self, cover: np.ndarray, per_scatter: float = 1.0) -> np.ndarray:
+        return np.hypot(per_scatter * self.scatter, _PER_COVER * cover) + 0.2 * self.retained * cover
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,8 @@ class Prior:
         )
         error = (difference - offset - found.retained * cover) / (1 - found.retained)
         least = float(found.least_deviation)
-        return Observation(error, found.noise(cover) / (1 - found.retained), np.hypot(deviation, least), least)
+        noise = found.noise(cover, _PER_SCATTER) / (1 - found.retained)
+        return Observation(error, noise, np.hypot(deviation, least), least)
 
     def warnings(self, found: Calibration) -> list[str]:
         said = []

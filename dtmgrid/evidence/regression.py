@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_OUTLIER = 3.0  # Standard deviations at which a residual has half its weight.
+_OUTLIER = 3.5  # Standard deviations at which a residual has half its weight.
 
 
 class Hypothesis(NamedTuple):

@@ -15,17 +15,17 @@ from dtmgrid.evidence.nodes import Nodes
 from dtmgrid.evidence.regression import inlier_share
 from dtmgrid.kernels.jit.compiled import Grid
 
-WIDE = 50.0
+WIDE = 30.0
 """Metres: the radius over which the wide part is alike, unless the map's cells are wider."""
 
-_WIDE_SHARE = 0.5  # Of the error's variance.
-_NEAR = 0.33  # The radius of the local part, in the map's cells.
-_INDEPENDENT = 3.0  # How many independent observations a wide window holds.
-_USUAL_SCALE, _TAIL = 0.6, 2.0  # The deviation at a map's scale, as a share of the bound's: the usual and the most.
+_WIDE_SHARE = 0.25  # Of the error's variance.
+_NEAR = 0.17  # The radius of the local part, in the map's cells.
+_INDEPENDENT = 2.5  # How many independent observations a wide window holds.
+_USUAL_SCALE, _TAIL = 0.75, 3.0  # The deviation at a map's scale, as a share of the bound's: the usual and the most.
 _FAITH = 1.0  # The weight of the usual share, in independent observations.
 _RESOLVED = 0.7  # The share of the error's variance that lies at the scales of a map.
 _OWN_ERROR = 0.3  # The share of a correction that it may be off by.
-_SEEN, _FREE = 0.5, 3.0
+_SEEN, _FREE = 0.5, 1.2
 """Metres of bound. Up to the first the terrain stays, and from the second it moves as far as its block does."""
 
 
@@ -71,7 +71,7 @@ def _rescaling(nodes: Nodes, observation: Observation, radius: float) -> Grid:
         _INDEPENDENT
         * deviation
         / (noise + deviation) ** 2
-        * inlier_share(observation.error, _TAIL**2 * (noise + deviation))
+        * inlier_share(observation.error, noise + _TAIL**2 * deviation)
     )
     shown, expected = (nodes.around(weight * values, radius) for values in (error - noise, deviation))
     return np.sqrt(np.clip((shown + _FAITH * _USUAL_SCALE**2) / (expected + _FAITH), 0, _TAIL**2))

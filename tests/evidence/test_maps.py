@@ -107,13 +107,16 @@ def test_a_canopy_map_raises_no_terrain_under_a_building(alone):
 
 @dataclass(frozen=True)
 class Unsure:
+    bound: float = 4
     name = "unsure"
 
     def halo(self, cell):
         return 0
 
     def run(self, scene):
-        return dtmgrid.Estimate(~np.isnan(scene.height), scene.height, uncertainty=np.full_like(scene.height, 4))
+        return dtmgrid.Estimate(
+            ~np.isnan(scene.height), scene.height, uncertainty=np.full_like(scene.height, self.bound)
+        )
 
 
 @pytest.mark.parametrize("penetration", [0.0, 0.5])
@@ -172,3 +175,9 @@ def test_a_canopy_that_passes_for_ground_is_not_taken_for_another_datum():
     closed = TERRAIN + np.interp(np.indices(TERRAIN.shape)[1], (64, 160), (24, 10))
     result = dtmgrid.extract(grid(closed), Overconfident(), screening=False, prior=mapped(TERRAIN, 32, noise=1))
     assert np.sqrt(np.mean((result.dtm.to_numpy() - TERRAIN) ** 2)) < 4
+
+
+def test_a_prior_fills_no_quarry_in_a_surface_as_noisy_as_stereo():
+    quarried = TERRAIN - 20 * (np.hypot(*np.indices(TERRAIN.shape) - 100) < 60)
+    result = dtmgrid.extract(grid(quarried), Unsure(1), screening=False, prior=mapped(TERRAIN, 32, noise=1))
+    assert abs(result.dtm - quarried).max() < 1
