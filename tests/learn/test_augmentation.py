@@ -27,3 +27,14 @@ def test_echoes_lie_under_the_foot_of_a_wall_and_are_not_ground(seed):
         assert (after.scene.height < after.terrain)[echo].all()
         assert np.array_equal(after.is_object, before.is_object ^ echo) and after.is_object[echo].all()
         assert ((np.argwhere(echo) >= house.min(0) - 5) & (np.argwhere(echo) <= house.max(0) + 5)).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_fringes_lie_along_the_edge_and_are_not_ground(seed):
+    before = house_on_a_slope(seed)
+    fringes = [augmentation.fringed(before, Random(seed, number)) for number in range(10)]
+    moved = np.array([after.scene.height != before.scene.height for after in fringes])
+    assert moved[:, :3].mean() > 10 * moved[:, 30:50, 30:50].mean()
+    for after, fringe in zip(fringes, moved, strict=True):
+        assert np.array_equal(after.is_object, before.is_object | fringe)
+        assert np.array_equal(after.terrain, before.terrain)
