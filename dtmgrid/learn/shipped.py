@@ -30,7 +30,7 @@ log = logging.getLogger("dtmgrid.learn")
 
 _HELD_OUT = ("fi_otaniemi", "nl_breda", "fr_lakeshore_1km", "at_tirol_kot_5m")
 _SCENES = 40_000
-_STARTING_RATE, _REFINING_RATE = 0.004, 0.0017  # Lower is steadier, and ends less accurate.
+_STARTING_RATE, _REFINING_RATE = 0.004, 0.0014  # Lower is steadier, and ends less accurate.
 _BATCH = 6
 _BOUND_ROUNDS = 30
 _SCENES_PER_TREE_SCENE, _SCENES_PER_SOURCE_SCENE = 150, 20

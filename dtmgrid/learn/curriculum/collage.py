@@ -24,6 +24,8 @@ T = TypeVar("T")
 
 _MATCHED, _MATCHED_WOODS, _MATCHED_CLOSED, _BLURRED = 0.45, 0.6, 0.75, 0.18
 """The shares of collages on fine cells that go through the matcher, and through its imitation. The rest are lidar."""
+_TALLEST_WOODS = (24, 46)
+"""Metres: the range of the limit on a wood's 90th percentile. Taller woods teach the networks that hills are trees."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,8 @@ class Collage:
         lift = _regrown(rng, cover.drawn(rng, shape))
         if rng.chance(place.wooded):
             lift = lift * growth(terrain, cover.cell, rng, rng.uniform(0.6, 2))
+        if place.wooded > 0.4:
+            lift = _limited(rng, lift)
         return _sensed(rng, terrain, lift, cover.cell, is_mean=cover.is_mean, matched=_MATCHED_WOODS)
 
     def closed_woods(self, rng: Random) -> Example:
@@ -74,10 +78,13 @@ class Collage:
         places = self.real if rng.chance(0.6) else self.simulated
         place = _pick(rng, places, [1e-4 + one.wooded**3 * (one.covers[0].cell < 2) for one in places])
         cover, shape = place.covers[0], _shape(rng, place.covers[0].cell)
-        terrain = self._terrain(rng, shape, cover.cell) * rng.uniform(0.2, 1.5)
+        terrain = self._terrain(rng, shape, cover.cell, hilly=True) * rng.uniform(0.2, 1.4)
         if rng.chance(0.25):
             terrain = _with_hills(rng, terrain * rng.uniform(0.1, 1), cover.cell)
-        lift = _regrown(rng, cover.drawn(rng, shape)) * growth(terrain, cover.cell, rng, rng.uniform(0.8, 2))
+        lift = _regrown(rng, cover.drawn(rng, shape))
+        if places is self.real and rng.chance(0.75):  # Simulated woods have their stands already.
+            lift = lift * growth(terrain, cover.cell, rng, rng.uniform(0.8, 2))
+        lift = _limited(rng, lift)
         if rng.chance(0.4):
             lift = lift * _uncleared(rng, terrain, cover.cell)
         return _sensed(rng, terrain, lift, cover.cell, is_mean=False, matched=_MATCHED_CLOSED)
@@ -103,7 +110,7 @@ class Collage:
             winding = rng.smooth(shape, max(rng.scale(60, 400) / cell, 4))
             tracks = (1 - np.abs(winding) / (np.hypot(*gradient(winding)) + 1e-6)).clip(0, 1)
             lift *= (1 - gaps - tracks * min(rng.uniform(-6, 14) / cell, 1) * rng.chance(0.7)).clip(0, 1)
-        return _sensed(rng, terrain, lift, cell, is_mean=True)
+        return _sensed(rng, terrain, _limited(rng, lift) if wooded else lift, cell, is_mean=True)
 
     def forested(self, rng: Random) -> Example:
         """Hills under forest from edge to edge, on cells so wide that each is a mean of crowns and gaps."""
@@ -142,9 +149,9 @@ class Collage:
         world = make_world(rng, int(rng.uniform(150, 400)), cell, str(rng.choice(OPEN_LANDSCAPES)))
         return _seen(rng, first_surface(world, rng, 1), cell)
 
-    def _terrain(self, rng: Random, shape: tuple[int, ...], cell: float) -> Grid:
+    def _terrain(self, rng: Random, shape: tuple[int, ...], cell: float, *, hilly: bool = False) -> Grid:
         """Real slopes have more detail than eroded ones, but few are wide enough for coarse cells."""
-        if rng.chance(0.75 if cell > 3 else 0.5):
+        if rng.chance(0.75 if cell > 3 or hilly else 0.5):
             relief = _pick(rng, self.mountains)
         else:
             places = self.real if rng.chance(0.6) else self.simulated
@@ -164,6 +171,12 @@ def _shape(rng: Random, cell: float) -> tuple[int, int]:
 def _regrown(rng: Random, lift: Grid) -> Grid:
     """Taller or lower, and apart from that rougher or smoother, so that texture doesn't give the height away."""
     return lift * rng.scale(0.7, 1.4) + (lift / 12).clip(0, 1) * rng.uniform(-4, 4) * rng.chance(0.6)
+
+
+def _limited(rng: Random, lift: Grid) -> Grid:
+    """A wood, scaled down if regrowing has made it taller than real ones are."""
+    limit, trees = rng.uniform(*_TALLEST_WOODS), lift[lift > 3]
+    return lift * np.float32(min(limit / np.quantile(trees, 0.9), 1)) if trees.size else lift
 
 
 def _with_hills(rng: Random, terrain: Grid, cell: float) -> Grid:

@@ -33,7 +33,7 @@ SHARES = {
 }
 """Of the scenes: whole worlds and surveys by their sensor, and then the kinds of collage."""
 
-WEIGHTS = {"closed_woods": 2.0}
+WEIGHTS = {"closed_woods": 1.5}
 """On the overview. The loss favours scenes with small errors, and would leave a closed canopy standing."""
 
 _SCENES_PER_WORLD = 18  # Worlds are slow to make, so each is shown several times. Fewer takes longer.
@@ -41,6 +41,9 @@ _LIVE_WORLDS = 240  # A scene is drawn from this many, which move on with its nu
 _SURVEY_EVERY = 6  # One world in this many is a piece of a real cloud. Fewer leans more on a handful of them.
 _SCENES_PER_PLACE, _SCENES_PER_MOUNTAIN = 700, 400  # Fewer gives collages more variety, and takes memory.
 _FEWEST_LABELS = 500
+_BLUNDER, _MOST_BLUNDERS = 6, 0.03
+"""Metres under the terrain, and a share of the cells. With more, the matcher failed, and the scene teaches the
+networks to ignore the surface."""
 
 
 class Mixture:
@@ -56,12 +59,12 @@ class Mixture:
         self._collage = Collage(real.places, places, mountains + bare, real.radar or real.terrain)
 
     def draw(self, number: int) -> Example:
-        """Augmented. A scene in which little was measured is drawn again."""
+        """Augmented. A scene in which little was measured, or much was mismatched, is drawn again."""
         rng = Random(self._seed, number, 2)
         while True:
             kind = str(rng.choice(list(SHARES), p=list(SHARES.values())))
             example = self._of_kind(kind, number // _SCENES_PER_WORLD, rng)
-            if example is not None and example.labelled.sum() >= _FEWEST_LABELS:
+            if example is not None and _is_usable(example):
                 return replace(_augmented(example, rng, kind), weight=WEIGHTS.get(kind, 1.0))
 
     def unseen(self, kind: str) -> Iterator[Example]:
@@ -73,7 +76,7 @@ class Mixture:
             else:
                 rng, as_cloud = Random(self._seed, number, 6), kind == "matched_cloud"
                 example = stereo_example(*site, rng, as_cloud=as_cloud) if site and site.cell <= 1 else None
-            if example is not None and example.labelled.sum() >= _FEWEST_LABELS:
+            if example is not None and _is_usable(example):
                 yield example
 
     def _of_kind(self, kind: str, oldest: int, rng: Random) -> Example | None:
@@ -100,7 +103,14 @@ def held_out_scenes(real: RealData, rounds: int, seed: int) -> Iterator[Example]
     for number in range(rounds):
         rng = Random(seed, number, 5)
         yield from views.resurveyed(real.surveys[number % len(real.surveys)], seed, number).values()
-        yield from (make(rng) for make in (collage.as_surveyed, collage.transplanted, collage.coarse))
+        collages = (make(rng) for make in (collage.as_surveyed, collage.transplanted, collage.coarse))
+        yield from filter(_is_usable, collages)
+
+
+def _is_usable(example: Example) -> bool:
+    labelled, blunders = example.labelled.sum(), (example.terrain - example.scene.height > _BLUNDER).sum()
+    failed = example.scene.source == "stereo" and blunders > _MOST_BLUNDERS * labelled
+    return bool(labelled >= _FEWEST_LABELS and not failed)
 
 
 def _augmented(example: Example, rng: Random, kind: str) -> Example:
