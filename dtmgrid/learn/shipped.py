@@ -34,7 +34,8 @@ _STARTING_RATE, _REFINING_RATE = 0.004, 0.0014  # Lower is steadier, and ends le
 _BATCH = 6
 _BOUND_ROUNDS = 30
 _SCENES_PER_TREE_SCENE, _SCENES_PER_SOURCE_SCENE = 150, 20
-_MATCHED_CLOUDS = 0.2  # Of the scenes that the point rule learns from.
+_SCENES_PER_CLOUD, _MOST_CLOUDS = 60, 260  # The point rule learns from clouds of its own.
+_MATCHED_CLOUDS = 0.2  # Of those clouds.
 _IDEAL_PAIRS = 0.2  # For each other scene that the source's detector learns from.
 _MODEL = click.Path(exists=True, dir_okay=False, path_type=Path)
 _PAPER_SENSORS = {"cloud": "cloud", "dsm": "dsm", "stereo": "matched"}
@@ -127,7 +128,7 @@ def _default_model(
     log.info("Calibrating the bound")
     model = calibrated(networks, held_out_scenes(held, _BOUND_ROUNDS, seed))
     log.info("Learning the point rule")
-    count = max(scenes // _SCENES_PER_TREE_SCENE, 16)
+    count = min(max(scenes // _SCENES_PER_CLOUD, 16), _MOST_CLOUDS)
     matched = round(count * _MATCHED_CLOUDS)
     clouds = [*islice(mixture.unseen("cloud"), count - matched), *islice(mixture.unseen("matched_cloud"), matched)]
     return replace(model, points=(fit_point_rule(engine_of(model), _split(clouds), seed),))

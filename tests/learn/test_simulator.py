@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from dtmgrid.engines.base import Scene
 from dtmgrid.engines.crf.default.state import State, View
 from dtmgrid.learn import augmentation
 from dtmgrid.learn.curriculum.collage import Collage
+from dtmgrid.learn.curriculum.mixture import is_usable
 from dtmgrid.learn.curriculum.places import Place, Relief
 from dtmgrid.learn.curriculum.views import RealCloud, resurveyed
 from dtmgrid.learn.curriculum.works import redeveloped
@@ -64,6 +66,21 @@ def test_a_forest_on_wide_cells_shows_next_to_no_ground(collage):
     for example in (collage.forested(Random(seed)) for seed in range(4)):
         assert example.is_object.mean() > 0.95
         assert 3 < np.median(example.scene.height - example.terrain) < 40
+
+
+def test_no_wood_is_regrown_taller_than_real_ones():
+    terrain = np.zeros((300, 300), np.float32)
+    giants = [Place.of(Random(0).uniform(60, 90, terrain.shape).astype(np.float32), terrain, 4.0)]
+    for seed in range(4):
+        example = Collage(giants, giants, [Relief.of(terrain, 4.0)]).transplanted(Random(seed))
+        assert 10 < np.nanquantile(example.scene.height - example.terrain, 0.9) < 48
+
+
+@pytest.mark.parametrize(("mismatched_rows", "usable"), [(1, True), (10, False)])
+def test_a_scene_on_which_the_matcher_failed_is_not_used(mismatched_rows, usable):
+    terrain = np.zeros((100, 100), np.float32)
+    height = terrain - np.float32(30) * (np.arange(100) < mismatched_rows)[:, None]
+    assert is_usable(Example.of_raster(Scene(height, 1.0, "stereo"), terrain, height == terrain)) is usable
 
 
 def test_works_move_a_cloud_with_its_terrain():

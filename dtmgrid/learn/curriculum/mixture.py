@@ -64,7 +64,7 @@ class Mixture:
         while True:
             kind = str(rng.choice(list(SHARES), p=list(SHARES.values())))
             example = self._of_kind(kind, number // _SCENES_PER_WORLD, rng)
-            if example is not None and _is_usable(example):
+            if example is not None and is_usable(example):
                 return replace(_augmented(example, rng, kind), weight=WEIGHTS.get(kind, 1.0))
 
     def unseen(self, kind: str) -> Iterator[Example]:
@@ -76,7 +76,7 @@ class Mixture:
             else:
                 rng, as_cloud = Random(self._seed, number, 6), kind == "matched_cloud"
                 example = stereo_example(*site, rng, as_cloud=as_cloud) if site and site.cell <= 1 else None
-            if example is not None and _is_usable(example):
+            if example is not None and is_usable(example):
                 yield example
 
     def _of_kind(self, kind: str, oldest: int, rng: Random) -> Example | None:
@@ -104,10 +104,10 @@ def held_out_scenes(real: RealData, rounds: int, seed: int) -> Iterator[Example]
         rng = Random(seed, number, 5)
         yield from views.resurveyed(real.surveys[number % len(real.surveys)], seed, number).values()
         collages = (make(rng) for make in (collage.as_surveyed, collage.transplanted, collage.coarse))
-        yield from filter(_is_usable, collages)
+        yield from filter(is_usable, collages)
 
 
-def _is_usable(example: Example) -> bool:
+def is_usable(example: Example) -> bool:
     labelled, blunders = example.labelled.sum(), (example.terrain - example.scene.height > _BLUNDER).sum()
     failed = example.scene.source == "stereo" and blunders > _MOST_BLUNDERS * labelled
     return bool(labelled >= _FEWEST_LABELS and not failed)
