@@ -145,7 +145,7 @@ def extract(
     )
     arrays = _arrays(scope, frame, image, known_ground=is_ground, known_object=is_object)
     arrays = with_classified_ground(arrays, dsm) if use_classes else arrays
-    native = _store(stages, frame, arrays, "measured" in dsm.coords)
+    native = _store(stages, frame, arrays, "measured" in dsm.coords, engine)
     disagreement = None
     if "disagreement" in dsm.coords:
         disagreement = stages.store(
@@ -203,9 +203,9 @@ def _arrays(scope: Scope, frame: Frame, image: Any, **masks: da.Array | None) ->
     return arrays | {name: mask for name, mask in masks.items() if mask is not None}
 
 
-def _store(stages: Stages, frame: Frame, arrays: dict[str, Any], from_points: bool) -> StoredScene:
+def _store(stages: Stages, frame: Frame, arrays: dict[str, Any], from_points: bool, engine: Engine) -> StoredScene:
     layers = {name: stages.store(name, frame.north_up(array)) for name, array in arrays.items()}
-    return StoredScene(layers, math.sqrt(frame.cell_down * frame.cell_across), from_points)
+    return StoredScene(layers, math.sqrt(frame.cell_down * frame.cell_across), from_points, ignores_source(engine))
 
 
 def _settings(engine: Engine) -> dict[str, Any]:

@@ -19,6 +19,7 @@ WIDE = 30.0
 """Metres: the radius over which the wide part is alike, unless the map's cells are wider."""
 
 _WIDE_SHARE = 0.25  # Of the error's variance.
+_LEAST_MAPPED = 0.1  # Where the map speaks of a smaller share of the land around, the wide part fades out.
 _NEAR = 0.17  # The radius of the local part, in the map's cells.
 _INDEPENDENT = 2.5  # How many independent observations a wide window holds.
 _USUAL_SCALE, _TAIL = 0.75, 3.0  # The deviation at a map's scale, as a share of the bound's: the usual and the most.
@@ -54,6 +55,7 @@ def weighed(nodes: Nodes, observation: Observation) -> Grid:
     weight = _INDEPENDENT * trust / (1 + local * trust)
     information = nodes.around(weight * deviation**2, wide)
     change = deviation * nodes.around(weight * deviation * error, wide) / (1 / _WIDE_SHARE + information)
+    change *= np.minimum(nodes.around(np.sign(trust), wide) / _LEAST_MAPPED, 1)
 
     local_information = local * nodes.around(trust, near)
     change += local * nodes.around(trust * (error - change), near) / (1 + local_information)

@@ -19,14 +19,14 @@ _MOST_SCALE = 4  # Windows of fine cells are up to this many times as wide, and 
 
 def settle_source(stages: Stages, scene: StoredScene, given: Source | None) -> None:
     """Add the stages after which `stored_source` has an answer."""
-    if given:
+    if given and not scene.trusts_detection:
         stages.once("source", partial(stages.scratch.save, "source", np.array(given)))
         return
     tiling = Tiling.regular(scene.height.tiling.whole.shape, TILE)
     side = _SIDE * min(2 ** int(np.log2(working_factor(scene.cell))), _MOST_SCALE)
     counts = Layer(stages.scratch, "measured-cells", tiling.coarser(side, side), 0.0)
     stages.each("count", partial(_count, scene.height, tiling, side, counts), tiling)
-    stages.once("source", partial(_detect, scene, side, counts))
+    stages.once("source", partial(_detect, scene, side, counts, given))
 
 
 def _count(height: Layer, tiling: Tiling, side: int, counts: Layer, index: Index) -> None:
@@ -35,11 +35,12 @@ def _count(height: Layer, tiling: Tiling, side: int, counts: Layer, index: Index
         counts.write(index, np.count_nonzero(as_blocks(measured, side, side, False), axis=2))
 
 
-def _detect(scene: StoredScene, side: int, counts: Layer) -> None:
+def _detect(scene: StoredScene, side: int, counts: Layer, given: Source | None) -> None:
     filled = counts.read(counts.tiling.whole)
     candidates = np.argwhere(filled >= filled.max() / 4)
     # Seeded, since evenly spaced picks can all fall in one column.
     chosen = np.random.default_rng(0).permutation(candidates)[: _WINDOWS * _SIDE // side].tolist()
     windows = Tiling.regular(scene.height.tiling.whole.shape, side)
     source = detect_source([scene.read(windows.window(index), "lidar") for index in sorted(chosen)])
-    counts.scratch.save("source", np.array(source))
+    counts.scratch.save("detected-source", np.array(source))
+    counts.scratch.save("source", np.array(given or source))

@@ -1,6 +1,6 @@
 """Scenes and estimates kept in the scratch folder, a layer for each of their arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self, cast
 
 import numpy as np
@@ -18,6 +18,8 @@ class StoredScene:
     """By the names of `Scene`'s fields."""
     cell: float
     from_points: bool
+    trusts_detection: bool = False
+    """Whether its scenes have the source that was detected, even if the user gave another."""
 
     @property
     def height(self) -> Layer:
@@ -29,7 +31,7 @@ class StoredScene:
         layers = {
             field: Layer(self.height.scratch, f"{name}-{field}", tiling, blank) for field, blank in blanks.items()
         }
-        return StoredScene(layers, cell, self.from_points)
+        return replace(self, layers=layers, cell=cell)
 
     def write(self, index: Index, scene: Scene) -> None:
         for field, values in scene.arrays().items():
@@ -41,12 +43,12 @@ class StoredScene:
         arrays: dict[str, Any] = {field: values for field, values in found.items() if values is not None}
         if "height" not in arrays:
             arrays["height"] = self.height.read(window)
-        source = source or stored_source(self.height.scratch)
+        source = source or stored_source(self.height.scratch, detected=self.trusts_detection)
         return Scene(cell=self.cell, source=source, from_points=self.from_points, **arrays)
 
 
-def stored_source(scratch: Scratch) -> Source:
-    return cast(Source, str(scratch.load("source")))
+def stored_source(scratch: Scratch, *, detected: bool = False) -> Source:
+    return cast(Source, str(scratch.load("detected-source" if detected else "source")))
 
 
 class Readable(Protocol):

@@ -100,7 +100,7 @@ def test_the_bound_holds_most_errors_in_holes_cut_from_real_terrain(shared, name
     row, col = np.indices(dsm.shape)
     for width in (16, 40, 100):
         holes = ((row + width) % (3 * width) >= 2 * width) & ((col + width) % (3 * width) >= 2 * width)
-        result = dtmgrid.extract(dsm.where(~holes), "mrf").compute()
+        result = dtmgrid.extract(dsm.where(~holes), "mrf", source="lidar").compute()
         held = (abs(result.dtm - dsm) <= result.uncertainty).to_numpy()[holes & (result.mask == 3) & dsm.notnull()]
         assert held.mean() > 0.8
 

@@ -17,6 +17,7 @@ from dtmgrid.engines.crf.model_file import load_model, shipped_model
 from dtmgrid.engines.crf.paper import method as paper
 from dtmgrid.engines.crf.paper.method import Paper
 from dtmgrid.engines.crf.point_rule import are_aloft, describe_points
+from dtmgrid.engines.crf.shipped import Shipped, model_for
 from dtmgrid.engines.levels import guided, to_overview
 from dtmgrid.engines.points import label_by_distance
 from dtmgrid.errors import ParameterError
@@ -63,7 +64,7 @@ class CRF:
 
     @property
     def ignores_source(self) -> bool:
-        return isinstance(self._method, Default)
+        return isinstance(self._method, Default | Shipped)
 
     def halo(self, cell: float) -> int:
         return self._method.halo(cell)
@@ -81,7 +82,7 @@ class CRF:
             return paper.label_points(points, scene, estimate)
         rules = self._own.points if self._own else ()
         if not rules and scene.cell <= _COARSEST_FOR_TREES:
-            rules = shipped_model().points
+            rules = model_for(scene.source).points
         if not rules:
             return label_by_distance(points, scene, estimate)
         # Half the bias, since the labels and terrain that the rule sees have had it already.
@@ -90,10 +91,11 @@ class CRF:
         return (log_odds < 0) & ~are_aloft(points, estimate)
 
     @property
-    def _method(self) -> Default | Format1 | Format2 | Paper:
+    def _method(self) -> Default | Format1 | Format2 | Paper | Shipped:
         if self.preset == "paper":
             return Paper(self._own, self.bias, self.rounds)
-        model = self._own or shipped_model()
+        if (model := self._own) is None:
+            return Shipped(self.bias, self.rounds)
         if model.networks is not None:
             return (Format2 if model.networks.version == 2 else Default)(model.networks, self.bias, self.rounds)
         shipped = shipped_model().networks

@@ -19,7 +19,10 @@ def with_banks(height: Grid, ground: Mask, cell: float) -> Mask:
     if cell > _COARSEST:
         return ground
     raised = ~ground & ~np.isnan(height)
-    sheer = (np.abs(forward_steps(height)) > _STEEPEST * cell).any(axis=0)
+    down, right = np.abs(forward_steps(height)) > _STEEPEST * cell
+    sheer = down | right
+    sheer[1:] |= down[:-1]
+    sheer[:, 1:] |= right[:, :-1]
     _, across, along = bends(height)
     rough = raised & (sheer | ~(along < _ALONG + _PER_ACROSS * np.maximum(across, 0)))
     bank = raised & ~(dilate(rough.astype(np.float32), _CLEAR) > 0)

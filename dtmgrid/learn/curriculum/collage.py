@@ -176,7 +176,7 @@ def _regrown(rng: Random, lift: Grid) -> Grid:
 def _limited(rng: Random, lift: Grid) -> Grid:
     """A wood, scaled down if regrowing has made it taller than real ones are."""
     limit, trees = rng.uniform(*_TALLEST_WOODS), lift[lift > 3]
-    return lift * np.float32(min(limit / np.quantile(trees, 0.9), 1)) if trees.size else lift
+    return lift * min(limit / float(np.quantile(trees, 0.9)), 1) if trees.size else lift
 
 
 def _with_hills(rng: Random, terrain: Grid, cell: float) -> Grid:
