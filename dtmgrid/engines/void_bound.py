@@ -10,7 +10,7 @@ SCALES = (1.0, 2.0, 4.0)
 STEP = 8
 HALO = 48
 
-_PER_RELIEF = 3.1
+_PER_RELIEF = 3.5
 """The 90% bound per metre of such relief. It was fitted to holes cut from lidar terrain."""
 _AROUND = (2.0, 4.0)  # The relief of a scale is averaged over these multiples of it.
 
