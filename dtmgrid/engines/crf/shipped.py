@@ -14,6 +14,9 @@ from dtmgrid.engines.crf.model import Model
 from dtmgrid.engines.crf.model_file import shipped_lidar_model, shipped_model
 from dtmgrid.kernels.jit.compiled import Grid
 
+POINT_THRESHOLD = {"lidar": 1.0, "stereo": 0.0}
+"""The log-odds under which a point is ground. Higher loses fewer points on banks, and keeps more low plants."""
+
 
 def model_for(source: Source) -> Model:
     return shipped_model() if source == "stereo" else shipped_lidar_model()
