@@ -28,7 +28,7 @@ FENCE = re.compile(r"^( *)```([^\n]*)\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 # Installing and checking are .ci/run's own work. Scripts that need outside data, or hours, are only asked for help.
 PRELUDE = """
 set -e
-pip() { :; }; pytest() { :; }; jupyter() { :; }
+pip() { :; }; git() { :; }; pytest() { :; }; jupyter() { :; }
 dtmgrid() { "$PYTHON" -m dtmgrid "$@"; }
 dask() { "$PYTHON" -m dask "$@"; }
 python() {
