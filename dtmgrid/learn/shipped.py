@@ -14,7 +14,7 @@ from dtmgrid.engines.crf.model_file import SHIPPED, load_model, save_model
 from dtmgrid.engines.source import detector
 from dtmgrid.errors import DtmgridError
 from dtmgrid.io.outputs import staged
-from dtmgrid.learn.curriculum.mixture import SHARES, WEIGHTS, Mixture, held_out_scenes
+from dtmgrid.learn.curriculum.mixture import SHARES, SHOWINGS, WEIGHTS, Mixture, held_out_scenes
 from dtmgrid.learn.curriculum.real import RealData
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.fitting import calibrated, engine_of
@@ -30,8 +30,8 @@ log = logging.getLogger("dtmgrid.learn")
 
 _HELD_OUT = ("fi_otaniemi", "nl_breda", "fr_lakeshore_1km", "at_tirol_kot_5m")
 _SCENES = 40_000
-_STARTING_RATE, _REFINING_RATE = 0.004, 0.0014  # Lower is steadier, and ends less accurate.
-_BATCH = 6
+_STARTING_RATE, _REFINING_RATE = 0.004, 0.002  # Lower is steadier, and ends less accurate.
+_BATCH, _WORKING_EVERY = 8, 2
 _BOUND_ROUNDS = 30
 _SCENES_PER_TREE_SCENE, _SCENES_PER_SOURCE_SCENE = 150, 20
 _SCENES_PER_CLOUD, _MOST_CLOUDS = 60, 260  # The point rule learns from clouds of its own.
@@ -86,8 +86,10 @@ def main(
         else:
             networks, origins = _starting_networks(start, start_overview or start, seed)
             rate = _REFINING_RATE if origins else _STARTING_RATE
-            recipe |= {"rate": rate, "batch": _BATCH, "shares": SHARES, "weights": WEIGHTS, "started from": origins}
-            models = {"default": _default_model(networks, Mixture(real, scenes, seed), held, recipe, checkpoint)}
+            recipe |= {"rate": rate, "batch": _BATCH, "shares": SHARES, "weights": WEIGHTS, "showings": SHOWINGS}
+            recipe |= {"working every": _WORKING_EVERY, "started from": origins}
+            mixture = Mixture(real, scenes, seed, SHOWINGS)
+            models = {"default": _default_model(networks, mixture, held, recipe, checkpoint)}
         with staged(*((output or SHIPPED) / f"{name}.model" for name in models)) as drafts:
             for model, draft in zip(models.values(), drafts, strict=True):
                 save_model(replace(model, notes=recipe), draft)
@@ -123,7 +125,7 @@ def _default_model(
 ) -> Model:
     scenes, seed = recipe["scenes"], recipe["seed"]
     log.info("Training the networks")
-    schedule = Schedule(scenes, recipe["rate"], seed, _BATCH)
+    schedule = Schedule(scenes, recipe["rate"], seed, _BATCH, _WORKING_EVERY)
     networks = descend_in_stages(start, mixture.draw, schedule, checkpoint, recipe)
     log.info("Calibrating the bound")
     model = calibrated(networks, held_out_scenes(held, _BOUND_ROUNDS, seed))

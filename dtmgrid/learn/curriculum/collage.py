@@ -89,6 +89,15 @@ class Collage:
             lift = lift * _uncleared(rng, terrain, cover.cell)
         return _sensed(rng, terrain, lift, cover.cell, is_mean=False, matched=_MATCHED_CLOSED)
 
+    def surveyed_woods(self, rng: Random) -> Example:
+        """Real forest on its own hills, made steeper or gentler. It grows taller in hollows than on ridges."""
+        weights = [1e-6 + one.wooded * one.relief.slope * one.has_own_ground for one in self.real]
+        cover = _pick(rng, self.real, weights).covers[0]
+        terrain, lift = cover.piece(rng, _shape(rng, cover.cell))
+        terrain = terrain * rng.scale(0.6, 1.8) + self._terrain(rng, lift.shape, cover.cell) * rng.scale(0.05, 0.5)
+        lift = _limited(rng, _regrown(rng, lift))
+        return _sensed(rng, terrain, lift, cover.cell, is_mean=False, matched=_MATCHED_CLOSED)
+
     def coarse(self, rng: Random) -> Example:
         """A patchwork of several places, since none is wide enough."""
         cell = rng.scale(3.5, 40)

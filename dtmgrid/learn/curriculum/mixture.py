@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
-from typing import cast, get_args
+from typing import Any, cast, get_args
 
 from dtmgrid.learn import augmentation
 from dtmgrid.learn.curriculum import views
@@ -17,26 +17,31 @@ from dtmgrid.learn.examples import Example
 from dtmgrid.learn.simulator.world import Random
 
 SHARES = {
-    "cloud": 0.17,
-    "dsm": 0.06,
-    "blurred": 0.03,
-    "matched": 0.145,
+    "cloud": 0.14,
+    "dsm": 0.055,
+    "blurred": 0.025,
+    "matched": 0.13,
     "as_surveyed": 0.085,
-    "redeveloped": 0.07,
+    "redeveloped": 0.06,
     "transplanted": 0.11,
-    "closed_woods": 0.09,
-    "coarse": 0.052,
+    "closed_woods": 0.11,
+    "surveyed_woods": 0.025,
+    "coarse": 0.07,
     "forested": 0.01,
     "bare": 0.07,
     "radar_surface": 0.003,
-    "open_land": 0.105,
+    "open_land": 0.107,
 }
 """Of the scenes: whole worlds and surveys by their sensor, and then the kinds of collage."""
 
-WEIGHTS = {"closed_woods": 1.5}
+WEIGHTS = {"closed_woods": 1.5, "surveyed_woods": 1.5}
 """On the overview. The loss favours scenes with small errors, and would leave a closed canopy standing."""
 
-_SCENES_PER_WORLD = 18  # Worlds are slow to make, so each is shown several times. Fewer takes longer.
+SHOWINGS = 4
+"""How often a scene is drawn on average, each time augmented afresh. Matching one costs more than learning from it."""
+
+_LIVE_SCENES = 400  # A draw picks among this many scenes, which move on with its number. More takes memory.
+_SCENES_PER_WORLD = 18  # Worlds are slow to make, so each gives several scenes. Fewer takes longer.
 _LIVE_WORLDS = 240  # A scene is drawn from this many, which move on with its number. More takes memory.
 _SURVEY_EVERY = 6  # One world in this many is a piece of a real cloud. Fewer leans more on a handful of them.
 _SCENES_PER_PLACE, _SCENES_PER_MOUNTAIN = 700, 400  # Fewer gives collages more variety, and takes memory.
@@ -47,9 +52,12 @@ networks to ignore the surface."""
 
 
 class Mixture:
-    def __init__(self, real: RealData, scenes: int, seed: int) -> None:
-        self._surveys, self._seed, self._worlds = real.surveys, seed, dict[int, tuple[Views, Site | None]]()
-        self._live = min(_LIVE_WORLDS, -(-scenes // _SCENES_PER_WORLD))
+    def __init__(self, real: RealData, draws: int, seed: int, showings: int = 1) -> None:
+        self._surveys, self._seed, self._showings = real.surveys, seed, showings
+        self._scenes, self._worlds = dict[int, tuple[str, Example]](), dict[int, tuple[Views, Site | None]]()
+        scenes = -(-draws // showings)
+        self._live_scenes = min(_LIVE_SCENES, scenes) if showings > 1 else 1
+        self._live_worlds = min(_LIVE_WORLDS, -(-scenes // _SCENES_PER_WORLD))
         places = [Place.simulated(Random(seed, number, 3)) for number in range(-(-scenes // _SCENES_PER_PLACE))]
         mountains = [
             (Relief.eroded if number % 2 else Relief.fractal)(Random(seed, number, 4))
@@ -59,13 +67,14 @@ class Mixture:
         self._collage = Collage(real.places, places, mountains + bare, real.radar or real.terrain)
 
     def draw(self, number: int) -> Example:
-        """Augmented. A scene in which little was measured, or much was mismatched, is drawn again."""
-        rng = Random(self._seed, number, 2)
-        while True:
-            kind = str(rng.choice(list(SHARES), p=list(SHARES.values())))
-            example = self._of_kind(kind, number // _SCENES_PER_WORLD, rng)
-            if example is not None and is_usable(example):
-                return replace(_augmented(example, rng, kind), weight=WEIGHTS.get(kind, 1.0))
+        """An augmented scene."""
+        rng, oldest = Random(self._seed, number, 7), number // self._showings
+        _forget(self._scenes, before=oldest)
+        _forget(self._worlds, before=oldest // _SCENES_PER_WORLD)
+        if (chosen := oldest + int(rng.integers(self._live_scenes))) not in self._scenes:
+            self._scenes[chosen] = self._scene(chosen)
+        kind, example = self._scenes[chosen]
+        return replace(_augmented(example, rng, kind), weight=WEIGHTS.get(kind, 1.0))
 
     def unseen(self, kind: str) -> Iterator[Example]:
         """Whole worlds that `draw` never shows, as they are: with their points, for those that are clouds."""
@@ -79,12 +88,19 @@ class Mixture:
             if example is not None and is_usable(example):
                 yield example
 
+    def _scene(self, number: int) -> tuple[str, Example]:
+        """And its kind. One in which little was measured, or much was mismatched, is made again."""
+        rng = Random(self._seed, number, 2)
+        while True:
+            kind = str(rng.choice(list(SHARES), p=list(SHARES.values())))
+            example = self._of_kind(kind, number // _SCENES_PER_WORLD, rng)
+            if example is not None and is_usable(example):
+                return kind, example
+
     def _of_kind(self, kind: str, oldest: int, rng: Random) -> Example | None:
         if hasattr(self._collage, kind):
             return cast(Example, getattr(self._collage, kind)(rng))
-        for number in [number for number in self._worlds if number < oldest]:
-            del self._worlds[number]
-        if (number := oldest + int(rng.integers(self._live))) not in self._worlds:
+        if (number := oldest + int(rng.integers(self._live_worlds))) not in self._worlds:
             self._worlds[number] = self._world(self._seed, number)
         seen, site = self._worlds[number]
         if kind == "matched":
@@ -111,6 +127,11 @@ def is_usable(example: Example) -> bool:
     labelled, blunders = example.labelled.sum(), (example.terrain - example.scene.height > _BLUNDER).sum()
     failed = example.scene.source == "stereo" and blunders > _MOST_BLUNDERS * labelled
     return bool(labelled >= _FEWEST_LABELS and not failed)
+
+
+def _forget(cache: dict[int, Any], before: int) -> None:
+    for number in [number for number in cache if number < before]:
+        del cache[number]
 
 
 def _augmented(example: Example, rng: Random, kind: str) -> Example:

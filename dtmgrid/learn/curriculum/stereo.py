@@ -15,7 +15,7 @@ from dtmgrid.learn.simulator.world import Random
 
 _PIXELS = {0.17: 0.03, 0.3: 0.11, 0.5: 0.66, 0.7: 0.08, 1.0: 0.08, 2.0: 0.04}
 """Metres, and their shares of the scenes."""
-_SIDE = (440, 680)  # Pixels. Matching takes time in proportion to their number.
+_SIDE = (440, 780)  # Pixels. Matching takes time in proportion to their number.
 _AS_CLOUD = 0.33
 
 

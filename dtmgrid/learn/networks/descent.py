@@ -1,6 +1,6 @@
 """Gradient descent on all networks at once. The working grid's learn from the guides that the overview's gives."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -61,17 +61,22 @@ def descend(start: Networks, draw: Callable[[int], Example], schedule: Schedule)
     overview, working = new_learners(start, schedule)
     with threadpool_limits(1):
         scenes = (Pyramid.of(number, draw(number)) for number in range(schedule.scenes))
-        train_working(working, (train_overview(overview, scene, schedule.seed) for scene in scenes))
+        train_working(working, train_overview(overview, scenes, schedule))
     return finished(overview, working)
 
 
-def train_overview(learner: Learner, scene: Pyramid, seed: int) -> Task:
-    rng, weights = np.random.default_rng([seed, scene.number]), LossWeights(1, scene=scene.working.weight)
-    from_points, state = scene.overview.scene.from_points, State.first(scene.overview.scene)
-    for _ in range(_CLOUD_ROUNDS if from_points else _RASTER_ROUNDS):
-        state = learner.train_round(scene.overview, state, "overview", weights)
-    learner.end_scene(scene.number)
+def train_overview(learner: Learner, scenes: Iterable[Pyramid], schedule: Schedule) -> Iterator[Task]:
+    for scene in scenes:
+        weights, state = LossWeights(1, scene=scene.working.weight), State.first(scene.overview.scene)
+        for _ in range(_CLOUD_ROUNDS if scene.overview.scene.from_points else _RASTER_ROUNDS):
+            state = learner.train_round(scene.overview, state, "overview", weights)
+        learner.end_scene(scene.number)
+        if scene.number % schedule.working_every == 0:
+            yield _task(scene, state, np.random.default_rng([schedule.seed, scene.number]))
 
+
+def _task(scene: Pyramid, state: State, rng: np.random.Generator) -> Task:
+    from_points = scene.working.scene.from_points
     rows, cols = scene.working.somewhere(rng, _CROP)
     guide = enlarge(np.stack(state), OVERVIEW_FACTOR, OVERVIEW_FACTOR, scene.working.terrain.shape)[:, rows, cols]
     rounds = 2 if from_points and rng.random() < _SECOND_ROUND else working_rounds(scene.working.scene.cell)

@@ -30,6 +30,8 @@ class Schedule(NamedTuple):
     seed: int = 0
     batch: int = 4
     """Scenes for each step. More gives steadier steps, and fewer."""
+    working_every: int = 1
+    """The working grid's networks learn from one scene in this many. They are small, and need fewer."""
 
 
 class Learner:

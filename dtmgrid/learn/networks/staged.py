@@ -71,9 +71,8 @@ def descend_in_stages(start: Networks, draw: Draw, schedule: Schedule, checkpoin
 
 def _train_stage(state: Checkpoint, scenes: Iterator[Pyramid], training: Executor) -> WorkingLearners:
     latest = training.submit(descent.train_working, state.working, [])
-    while tasks := [
-        descent.train_overview(state.overview, one, state.schedule.seed) for one in islice(scenes, _HANDOVER)
-    ]:
+    guided = descent.train_overview(state.overview, scenes, state.schedule)
+    while tasks := list(islice(guided, _HANDOVER)):
         latest = training.submit(descent.train_working, latest.result(), tasks)
     return latest.result()
 
