@@ -78,6 +78,14 @@ def test_the_verdict_says_which_run_is_best_by_how_much_and_how_surely():
     assert "may be chance" in verdict(table.assign(rmse=[2, 3, 4, 5, 3, 1, 5, 4.0]), "rmse")
 
 
+def test_the_verdict_passes_over_runs_that_equal_the_best():
+    runs = ["old"] * 2 + ["new"] * 2 + ["twin"] * 2
+    table = pd.DataFrame({"scene": [*"ab"] * 3, "run": runs, "rmse": [2, 3, 1, 2, 1, 2.0]})
+    lead = "new (the same as twin) has the lowest RMSE, 1.500 m, which is 1.000 m less than old."
+    assert verdict(table, "rmse").startswith(lead)
+    assert verdict(table[2:], "rmse") == "new (the same as twin) has a mean RMSE of 1.500 m."
+
+
 def test_names_are_escaped_in_the_exports():
     rows = [["Run", "Error, %"], ["a_b|c & $d", "1"]]
     assert r"a\_b\textbar{}c \& \$d & 1 \\" in exports.latex(rows).splitlines()

@@ -7,7 +7,7 @@ from dtmgrid.study.trials.differences import interval
 
 
 def verdict(table: pd.DataFrame, measure: str) -> str | None:
-    """Against the runner-up, on the scenes on which every run that has this measure was scored."""
+    """Against the nearest run that differs, on the scenes on which every run that has this measure was scored."""
     by_run = table.pivot(index="scene", columns="run", values=measure).dropna(axis=1, how="all").dropna()
     if by_run.empty:
         return None
@@ -18,10 +18,14 @@ def verdict(table: pd.DataFrame, measure: str) -> str | None:
         return f"{about.format(value)}{'' if about.unit == '%' else ' '}{about.unit}"
 
     best = means.index[0]
-    if len(means) == 1:
-        return f"{best} has a mean {title} of {figure(means[best])}."
-    gains, second = (by_run[means.index[1]] - by_run[best]).to_numpy(), means.index[1]
-    lead = f"{best} has the lowest {title}, {figure(means[best])}, which is {figure(gains.mean())} less than {second}"
+    equal = [run for run in means.index if by_run[run].equals(by_run[best])]
+    name = f"{best} (the same as {' and '.join(equal[1:])})" if len(equal) > 1 else best
+    if (others := means.index.drop(equal)).empty:
+        return f"{name} has a mean {title} of {figure(means[best])}."
+    gains = (by_run[others[0]] - by_run[best]).to_numpy()
+    lead = (
+        f"{name} has the lowest {title}, {figure(means[best])}, which is {figure(gains.mean())} less than {others[0]}"
+    )
     if len(gains) < 2:
         return f"{lead}. One scene can't tell whether that is chance."
     low, high = interval(gains)
