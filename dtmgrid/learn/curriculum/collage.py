@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 from scipy import ndimage
 
-from dtmgrid.kernels.filters.neighbours import blur, gradient, grow_into_voids
+from dtmgrid.kernels.filters.neighbours import blur, gradient, grow_into_voids, magnitude
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.learn.curriculum.places import Cover, Place, Relief
 from dtmgrid.learn.curriculum.stereo import stereo_example
@@ -66,6 +66,8 @@ class Collage:
         terrain = self._terrain(rng, shape, cover.cell) * rng.uniform(0.1, 1.6 if place.wooded > 0.4 else 0.8)
         if rng.chance(0.3):
             terrain = _with_hills(rng, terrain * rng.uniform(0.1, 1), cover.cell)
+        elif rng.chance(0.5 * place.wooded):
+            terrain = self._dissected(rng, shape, cover.cell)
         lift = _regrown(rng, cover.drawn(rng, shape))
         if rng.chance(place.wooded):
             lift = lift * growth(terrain, cover.cell, rng, rng.uniform(0.6, 2))
@@ -75,14 +77,18 @@ class Collage:
 
     def closed_woods(self, rng: Random) -> Example:
         """Forest with few gaps, on hills, and mostly in stereo: all that tells it from rough ground is its texture."""
-        places = self.real if rng.chance(0.6) else self.simulated
+        places = self.real if rng.chance(0.7) else self.simulated
         place = _pick(rng, places, [1e-4 + one.wooded**3 * (one.covers[0].cell < 2) for one in places])
         cover, shape = place.covers[0], _shape(rng, place.covers[0].cell)
-        terrain = self._terrain(rng, shape, cover.cell, hilly=True) * rng.uniform(0.2, 1.4)
-        if rng.chance(0.25):
-            terrain = _with_hills(rng, terrain * rng.uniform(0.1, 1), cover.cell)
+        if is_dissected := rng.chance(0.55):
+            terrain = self._dissected(rng, shape, cover.cell)
+        else:
+            terrain = self._terrain(rng, shape, cover.cell, hilly=True) * rng.uniform(0.2, 1.4)
+            if rng.chance(0.25):
+                terrain = _with_hills(rng, terrain * rng.uniform(0.1, 1), cover.cell)
         lift = _regrown(rng, cover.drawn(rng, shape))
-        if places is self.real and rng.chance(0.75):  # Simulated woods have their stands already.
+        # Simulated woods have their stands already. Steep woods are seldom felled in plots.
+        if places is self.real and rng.chance(0.4 if is_dissected else 0.75):
             lift = lift * growth(terrain, cover.cell, rng, rng.uniform(0.8, 2))
         lift = _limited(rng, lift)
         if rng.chance(0.4):
@@ -167,6 +173,16 @@ class Collage:
             relief = _pick(rng, places, [0.03 + place.relief.slope for place in places]).relief
         return relief.drawn(rng, (shape[0], shape[1]), cell)
 
+    def _dissected(self, rng: Random, shape: tuple[int, ...], cell: float) -> Grid:
+        """Steep ridges and valleys. At equal slope, real wooded hills have more relief than most pieces of mountain."""
+        pieces = [self._terrain(rng, shape, cell, hilly=True) for _ in range(3)]
+        pieces = [piece / np.float32(magnitude(*gradient(piece)).mean() / cell + 0.01) for piece in pieces]
+        return max(pieces, key=lambda piece: _prominence(piece, cell).std()) * np.float32(rng.uniform(0.2, 0.85))
+
+
+def _prominence(terrain: Grid, cell: float) -> Grid:
+    return np.asarray(terrain - ndimage.uniform_filter(terrain, int(120 / cell) | 1, mode="nearest"))
+
 
 def _pick(rng: Random, choices: Sequence[T], weights: Sequence[float] | None = None) -> T:
     return choices[rng.choice(len(choices), p=None if weights is None else np.divide(weights, sum(weights)))]
@@ -209,7 +225,7 @@ def _with_hummocks(rng: Random, terrain: Grid, cell: float) -> Grid:
 def _uncleared(rng: Random, terrain: Grid, cell: float) -> Grid:
     """1 under the trees, and 0 on a winding track and in clearings, which are often on the high ground."""
     shape = terrain.shape
-    prominence = terrain - ndimage.uniform_filter(terrain, int(120 / cell) | 1, mode="nearest")
+    prominence = _prominence(terrain, cell)
     favour = rng.smooth(shape, rng.scale(8, 30) / cell) + rng.uniform(0, 2) * prominence / (prominence.std() + 0.5)
     clearing = favour > np.quantile(favour[::4, ::4], 1 - rng.scale(0.003, 0.08))
     winding = rng.smooth(shape, rng.scale(50, 200) / cell)
