@@ -1,11 +1,10 @@
 """Labels and heights for cells finer than those that the engine saw, so that open ground keeps its full detail."""
 
 import numpy as np
-from scipy import ndimage
 
 from dtmgrid.engines.base import Scene
 from dtmgrid.kernels.filters.morphology import dilate, erode
-from dtmgrid.kernels.filters.neighbours import blur, gradient, magnitude
+from dtmgrid.kernels.filters.neighbours import blur, box_mean, gradient, magnitude
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 REACH = 5
@@ -71,11 +70,11 @@ def fine_ground(
 
 def blended(heights: Grid, smooth: Grid, reach: tuple[int, int]) -> Grid:
     """Where `heights` is NaN, the detail nearby fades into the smooth terrain over `reach` cells."""
-    known, size = ~np.isnan(heights), [2 * cells + 1 for cells in reach]
+    known = ~np.isnan(heights)
     if not known.any():
         return smooth
-    detail = ndimage.uniform_filter(np.where(known, heights - smooth, np.float32(0)), size)
-    faded = smooth + detail / (ndimage.uniform_filter(known, size, np.float32) + _FADE)
+    detail = box_mean(np.where(known, heights - smooth, np.float32(0)), reach)
+    faded = smooth + detail / (box_mean(known, reach) + _FADE)
     around = np.where(known, heights, smooth)  # The detail of a cliff's rim must not spill over the land behind it.
     return np.where(known, heights, faded.clip(erode(around, max(reach)), dilate(around, max(reach))))
 

@@ -5,20 +5,21 @@ import mmap
 import sys
 from pathlib import Path
 
-LARGEST_REUSED = 24 * 2**20
-"""Bytes: just over a chunk's largest arrays. Less faults them in for every chunk, and more raises the peak."""
+_TRIM_ABOVE_RSS = 400 * 2**20
+"""Bytes. A smaller process keeps what it frees. More faults fewer pages in, and raises the peak."""
 
-_TRIM_ABOVE_RSS = (
-    400 * 2**20
-)  # Bytes. A smaller process keeps what it frees. More faults fewer pages in, and raises the peak.
-_MOST_KEPT = 64 * 2**20
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_MOST_KEPT = 2**30  # Bytes at the top of the heap.
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
 
 def reuse_freed_memory() -> None:
-    """For the whole process. Each task's arrays would be handed back, and the next task would fault them in again."""
+    """For the whole process. Each task's arrays would be handed back, and the next task would fault them in again.
+
+    Threads' own arenas and mapped blocks are handed back whatever the threshold, so all memory comes from one heap.
+    """
     if sys.platform == "linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
-        tune(_M_MMAP_THRESHOLD, LARGEST_REUSED)
+        tune(_M_ARENA_MAX, 1)
+        tune(_M_MMAP_MAX, 0)
         tune(_M_TRIM_THRESHOLD, _MOST_KEPT)
 
 

@@ -36,6 +36,7 @@ _OPEN_BEND, _OPEN_SHARE = 1.5, 0.55
 _AS_LOW = 0.02  # With a larger share of the land around as low as itself, a patch is a yard or a gap among trees.
 _TINY, _THIN = 3, 3.0  # Samples: the area of a patch too small to show roughness, and the mean width of a sliver.
 _SLIVER_HEIGHT, _MOSTLY_VOID = 25.0, 0.5
+_BY_VOIDS = 0.6  # The share of its rim along which a patch that stands apart from the land meets voids.
 _CUT = 0.5  # The share of the way from a patch to its rim at which cells between the samples are sound.
 
 
@@ -68,7 +69,8 @@ def find_blunders(samples: Samples, spacing: float, *, whole: bool, finest: bool
     # Between dense samples a step is sheer. Between sparse ones it may be a mountainside.
     step = np.abs(patches.gap) - (0 if finest else _STEEPEST * spacing * patches.run)
     one_sided = np.maximum(patches.rises, patches.drops) >= _ONE_SIDED * rim
-    high_enough = step > np.where(patches.gap > 0, _DEPTH, _SLIVER_HEIGHT)
+    lowest_top = np.where(patches.across_voids > _BY_VOIDS * rim, _SLIVER_HEIGHT, _HEIGHT)
+    high_enough = step > np.where(patches.gap > 0, _DEPTH, lowest_top)
     # The land itself borders on every blunder, but that is only a small part of its outline.
     enclosed = rim * np.where(patches.across_voids > rim / 2, _SPARSE_RIM, 1) >= _LEAST_RIM * np.sqrt(patches.area)
     size = (
@@ -109,14 +111,14 @@ def _are_blunders(
     rough = was_matched & np.where(
         is_tiny, finest & (around.bend > _NOISY_BEND) & (patches.gap > 0), around.rough >= needed
     )
-    sliver = finest & (patches.area < _THIN * extent) & (by_voids > 0.6) & (around.measured < _MOSTLY_VOID)
+    sliver = finest & (patches.area < _THIN * extent) & (by_voids > _BY_VOIDS) & (around.measured < _MOSTLY_VOID)
 
     rows, cols = samples.height.shape
     at_border = (patches.top == 0) | (patches.left == 0) | (patches.bottom == rows - 1) | (patches.right == cols - 1)
     in_the_open = (around.is_open >= _OPEN_SHARE) & ~(at_border & (width > step))  # That may be a wooded gorge.
     low = (rough | sliver) & (around.as_low < _AS_LOW) & (in_the_open | (step > _DEEPER_THAN_TREES))
     high = sliver | (rough & (step > (_HEIGHT_PER_WIDTH * width).clip(_HEIGHT, _CLOUD_HEIGHT)))
-    high |= (step > _ABOVE_ANY_CLIFF) & ((width > _WIDER_THAN_TOWERS) | (by_voids > 0.6))
+    high |= (step > _ABOVE_ANY_CLIFF) & ((width > _WIDER_THAN_TOWERS) | (by_voids > _BY_VOIDS))
     low |= (step > _ABOVE_ANY_CLIFF) & ~at_border & (width < step)
     return np.where(patches.gap > 0, low, high & (around.blank < _MOSTLY_VOID))
 

@@ -45,7 +45,7 @@ def fill(stages: Stages, values: Layer, outside: Layer, tile: int = TILE) -> "Fi
 
 @dataclass(frozen=True)
 class Fill:
-    """Every tile keeps its whole window's surface, named by the round that last changed it."""
+    """A tile with voids keeps its whole window's surface, named by the round that last changed it."""
 
     values: Layer
     outside: Layer
@@ -146,8 +146,11 @@ class Fill:
         result = np.full(window.shape, np.nan, np.float32)
         for index in self._tiles_within(window):
             core = self.tiling.window(index)
-            part, surface = core.overlap(window), self.values.scratch.view(_name("surface", *index, rounds[index]))
-            result[part.within(window)] = surface[part.within(self._window(index))]
+            part, name = core.overlap(window), _name("surface", *index, rounds[index])
+            if not self.values.scratch.has(name):
+                result[part.within(window)] = self.values.read(part)
+                continue
+            result[part.within(window)] = self.values.scratch.view(name)[part.within(self._window(index))]
             if corrected_in:
                 blocks = core.coarser(self.block, self.block).grown(1)
                 correction = self._load("correction", *index, corrected_in)
@@ -187,7 +190,8 @@ class Fill:
     def _keep(self, surface: Grid, free: Mask, index: Index, number: int) -> None:
         heights = seam_heights(surface, free, self.tiling.window(index), self._window(index), self.block, self.tile)
         self._save(heights, "seams", *index, number)
-        self._save(surface, "surface", *index, number)
+        if free.any():
+            self._save(surface, "surface", *index, number)
 
     def _has(self, *name: object) -> bool:
         return self.values.scratch.has(_name(*name))

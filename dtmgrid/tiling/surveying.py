@@ -14,10 +14,10 @@ from dtmgrid.tiling.scenes import StoredScene
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
-HALO = 128
+HALO = 96
 """Overview cells, whatever the chunk size. Fewer is faster, and lets tiles disagree under closed forest."""
 
-_WINDOW = 640  # Overview cells, halo included: about a chunk's, to keep memory flat.
+_WINDOW = 608  # Overview cells, halo included: about a chunk's, to keep memory flat.
 _FADE = 32  # Overview cells on each side of a cut. More is gentler, and trusts a tile further into its halo.
 
 

@@ -19,6 +19,16 @@ def blur(values: Grid, times: int = 1) -> Grid:
     return values
 
 
+def box_mean(values: np.ndarray, reach: tuple[int, int]) -> Grid:
+    """Within `reach` cells down and across, mirrored at the border. For a short reach, far faster than scipy's."""
+    down, across = (2 * cells + 1 for cells in reach)
+    padded = np.pad(np.asarray(values, np.float32), [(cells, cells) for cells in reach], "symmetric")
+    out = np.zeros(values.shape, np.float32)
+    _box_sums(np.ascontiguousarray(padded), down, across, out)
+    out /= down * across
+    return out
+
+
 def gradient(values: Grid) -> tuple[Grid, Grid]:
     """Change per cell, down and right, as `np.gradient` gives it. A single row or column has none."""
     down, right = np.zeros((2, *values.shape), np.float32)
@@ -143,3 +153,19 @@ def _bends(padded: Grid) -> Grid:
             greatest[col] = max(max(a, b), max(c, d))
             smallest[col] = min(min(abs(a), abs(b)), min(abs(c), abs(d)))
     return out
+
+
+@kernel
+def _box_sums(padded: Grid, down: int, across: int, out: Grid) -> None:
+    line = np.empty(padded.shape[1], np.float32)
+    for row in range(len(out)):
+        line[:] = 0
+        for step in range(down):
+            source = padded[row + step]
+            for col in range(len(line)):
+                line[col] += source[col]
+        total = out[row]
+        for step in range(across):
+            shifted = line[step:]
+            for col in range(len(total)):
+                total[col] += shifted[col]

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from dtmgrid.kernels.jit.compiled import Grid, inlined, kernel
 from dtmgrid.kernels.jit.matmul import LANES, NO_FLOOR, ROWS, aligned, multiply_rows
-from dtmgrid.kernels.memory import LARGEST_REUSED, release_freed_memory
 from dtmgrid.kernels.network.winograd import SIDE, TERMS, bias_terms, to_rectified_cells, to_terms, weight_terms
 
 Inputs = NDArray[np.int16]
@@ -52,8 +51,6 @@ class Image(NamedTuple):
 def input_conv(inputs: Inputs, weights: Grid) -> Image:
     """A 1 × 1 convolution."""
     (rows, layers, cols), width = inputs.shape, weights.shape[1]
-    if rows * cols * width * weights.itemsize > LARGEST_REUSED:  # It comes on top of the heap, not out of it.
-        release_freed_memory()
     out = Image.blank(rows, cols, width)
     _input_conv(inputs, weights.ravel(), _zeros(width), _zeros(layers * cols + ROWS), out.values)
     return out

@@ -59,7 +59,7 @@ class MStep:
 
     @classmethod
     def of(cls, view: View, output: Grid, log_odds: Grid) -> "MStep":
-        offset, height = (expanded(output[channel]) * view.unit for channel in (OFFSET, HEIGHT))
+        offset, height = (expanded(output[channel], view.unit) for channel in (OFFSET, HEIGHT))
         precision, weight = positive(output[PRECISION], PRECISION_AT_ZERO), positive(output[WEIGHT], WEIGHT_AT_ZERO)
         ground = Pull(logistic(log_odds, -1) * precision * view.measured, view.residual - offset)
         objects = Pull(logistic(log_odds) * weight * view.measured, view.residual - height)
@@ -100,16 +100,19 @@ def with_known_ground(pull: Pull, view: View) -> Pull:
 
 def hold_of(view: View, output: Grid) -> Pull:
     """v and d."""
-    return Pull(positive(output[HOLD], 0.05) + MIN_HOLD[view.level], expanded(output[SHIFT]) * view.unit)
+    return Pull(positive(output[HOLD], 0.05) + MIN_HOLD[view.level], expanded(output[SHIFT], view.unit))
 
 
 def edges_of(view: View, output: Grid, follow: int | slice) -> Pull:
     """c, and the slope that a, b and g ask for."""
-    stiffness = logistic(output[STIFFNESS]) + MIN_STIFFNESS
+    stiffness = logistic(output[STIFFNESS])
+    stiffness += MIN_STIFFNESS
     stiffness[0, -1] = stiffness[1, :, -1] = 0
-    flattening = (1 - keep_share(output[KEEP])) * forward_steps(view.state.terrain)
-    following = follow_share(output[follow]) * view.lift_steps
-    return Pull(stiffness, expanded(output[TILT]) * view.unit - flattening + following)
+    slope, flattening = expanded(output[TILT], view.unit), forward_steps(view.state.terrain)
+    flattening *= logistic(output[KEEP], -2)  # 1 − a. In place, since each of these is two whole layers.
+    slope -= flattening
+    slope += np.multiply(follow_share(output[follow]), view.lift_steps, out=flattening)
+    return Pull(stiffness, slope)
 
 
 def keep_share(values: Grid) -> Grid:

@@ -20,9 +20,13 @@ def compressed(values: Grid) -> Grid:
     return np.copysign(np.sqrt(np.abs(values) / 2 + _KNEE**2) - _KNEE, values)
 
 
-def expanded(values: Grid) -> Grid:
-    """The inverse of `compressed`."""
-    return (values + values) * (np.abs(values) + np.float32(2 * _KNEE))
+def expanded(values: Grid, unit: np.float32 = ONE) -> Grid:
+    """The inverse of `compressed`, times `unit`."""
+    out = np.abs(values)
+    out += 2 * _KNEE
+    out *= values
+    out *= 2 * unit
+    return out
 
 
 def expansion_slope(values: Grid) -> Grid:

@@ -93,7 +93,7 @@ def _run_round(network: UNet, level: Level, scene: Scene, state: State) -> Round
     view = View.of(scene, state, level)
     output = network.output(network_inputs(view, network))[:, : len(view.residual), : view.residual.shape[1]]
     weight = m_step.positive(output[m_step.WEIGHT], 0.5) * view.measured
-    data = m_step.with_known_ground(Pull(weight, view.residual - expanded(output[m_step.HEIGHT]) * view.unit), view)
+    data = m_step.with_known_ground(Pull(weight, view.residual - expanded(output[m_step.HEIGHT], view.unit)), view)
     nothing = Pull(np.zeros_like(weight), view.residual)
     step = MStep(data, nothing, m_step.hold_of(view, output), m_step.edges_of(view, output, _FOLLOW))
     return Round.solved(view, output, (m_step.ODDS_GAIN * output[m_step.LOG_ODDS]).clip(-CERTAIN, CERTAIN), step)
