@@ -14,7 +14,7 @@ from dtmgrid.learn.curriculum.stereo import stereo_example
 from dtmgrid.learn.curriculum.views import as_example
 from dtmgrid.learn.curriculum.works import FOR_RASTERS, Works
 from dtmgrid.learn.examples import LOWEST_OBJECT, Example
-from dtmgrid.learn.simulator import blurred, first_surface, landforms, make_world
+from dtmgrid.learn.simulator import blurred, earthworks, first_surface, landforms, make_world
 from dtmgrid.learn.simulator.landscapes import OPEN_LANDSCAPES
 from dtmgrid.learn.simulator.sensors import Sensed
 from dtmgrid.learn.simulator.vegetation import closure, growth
@@ -58,6 +58,19 @@ class Collage:
         works = Works.on(terrain, cover.cell, rng, FOR_RASTERS)
         return _sensed(rng, works.terrain, works.lift(lift), cover.cell, is_mean=False)
 
+    def embanked(self, rng: Random) -> Example:
+        """An open place with several levees. They hold too few cells of other scenes to be learned there."""
+        places = self.real if rng.chance(0.5) else self.simulated
+        cover = _pick(rng, places, [(1.01 - one.wooded) ** 3 * (one.covers[0].cell < 2) for one in places]).covers[0]
+        terrain, lift = cover.piece(rng, _shape(rng, cover.cell))
+        terrain, rows, cols = terrain * rng.scale(0.05, 0.5), *lift.shape
+        world = World.on(np.zeros((max(rows, cols),) * 2, np.float32), cover.cell)
+        for _ in range(rng.integers(2, 6)):
+            earthworks.levee(world, rng)
+        banks = world.terrain[:rows, :cols] * np.float32(rng.uniform(0.6, 1))
+        lift = np.where(world.clear[:rows, :cols], 0 * lift, lift)
+        return _sensed(rng, terrain + banks, lift, cover.cell, is_mean=False)
+
     def transplanted(self, rng: Random) -> Example:
         """Mostly real woods, on steep land."""
         place = _pick(rng, self.real, [0.02 + place.wooded**1.5 for place in self.real])
@@ -91,7 +104,7 @@ class Collage:
         if places is self.real and rng.chance(0.4 if is_dissected else 0.75):
             lift = lift * growth(terrain, cover.cell, rng, rng.uniform(0.8, 2))
         lift = _limited(rng, lift)
-        if rng.chance(0.4):
+        if rng.chance(0.5):
             lift = lift * _uncleared(rng, terrain, cover.cell)
         return _sensed(rng, terrain, lift, cover.cell, is_mean=False, matched=_MATCHED_CLOSED)
 
@@ -223,14 +236,21 @@ def _with_hummocks(rng: Random, terrain: Grid, cell: float) -> Grid:
 
 
 def _uncleared(rng: Random, terrain: Grid, cell: float) -> Grid:
-    """1 under the trees, and 0 on a winding track and in clearings, which are often on the high ground."""
+    """1 under the trees, and 0 on a winding track and in clearings, which are often on the high ground.
+
+    The trees may grow taller with their distance from those, so that the canopy has no wall there.
+    """
     shape = terrain.shape
     prominence = _prominence(terrain, cell)
     favour = rng.smooth(shape, rng.scale(8, 30) / cell) + rng.uniform(0, 2) * prominence / (prominence.std() + 0.5)
     clearing = favour > np.quantile(favour[::4, ::4], 1 - rng.scale(0.003, 0.08))
     winding = rng.smooth(shape, rng.scale(50, 200) / cell)
     track = np.abs(winding) < np.hypot(*gradient(winding)) * rng.uniform(-3, 7) / cell
-    return (~(clearing | track)).astype(np.float32)
+    distance = ndimage.distance_transform_edt(~(clearing | track)) * cell
+    if rng.chance(0.4):
+        return (distance > 0).astype(np.float32)
+    at_edge, reach = rng.uniform(0, 0.6), rng.scale(6, 45) * np.exp(0.5 * rng.smooth(shape, 40 / cell))
+    return np.asarray((distance > 0) * (1 - (1 - at_edge) * np.exp(-distance / reach)), np.float32)
 
 
 def _seen(rng: Random, surface: Sensed, cell: float) -> Example:

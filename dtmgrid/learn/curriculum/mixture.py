@@ -17,12 +17,13 @@ from dtmgrid.learn.examples import Example
 from dtmgrid.learn.simulator.world import Random
 
 SHARES = {
-    "cloud": 0.14,
+    "cloud": 0.12,
     "dsm": 0.055,
     "blurred": 0.025,
     "matched": 0.13,
     "as_surveyed": 0.085,
-    "redeveloped": 0.06,
+    "redeveloped": 0.055,
+    "embanked": 0.035,
     "transplanted": 0.11,
     "closed_woods": 0.11,
     "surveyed_woods": 0.025,
@@ -30,11 +31,11 @@ SHARES = {
     "forested": 0.01,
     "bare": 0.07,
     "radar_surface": 0.003,
-    "open_land": 0.107,
+    "open_land": 0.097,
 }
 """Of the scenes: whole worlds and surveys by their sensor, and then the kinds of collage."""
 
-WEIGHTS = {"closed_woods": 1.5, "surveyed_woods": 1.5}
+WEIGHTS = {"closed_woods": 2.0, "surveyed_woods": 2.0}
 """On the overview. The loss favours scenes with small errors, and would leave a closed canopy standing."""
 
 SHOWINGS = 4
