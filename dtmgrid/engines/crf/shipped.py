@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from dtmgrid.engines.base import Estimate, Scene, Source
 from dtmgrid.engines.coarse import TOO_COARSE, as_it_is
 from dtmgrid.engines.crf.default import schedule
+from dtmgrid.engines.crf.default.em import Round
 from dtmgrid.engines.crf.default.method import Default
+from dtmgrid.engines.crf.default.state import State
 from dtmgrid.engines.crf.format2.method import Format2
 from dtmgrid.engines.crf.model import Model
 from dtmgrid.engines.crf.model_file import shipped_lidar_model, shipped_model
@@ -39,4 +41,13 @@ class Shipped:
     def _method_for(self, scene: Scene) -> Default | Format2:
         networks = model_for(scene.source).networks
         assert networks is not None
-        return (Format2 if networks.version == 2 else Default)(networks, self.bias, self.rounds)
+        if networks.version == 2:
+            return Format2(networks, self.bias, self.rounds, _first_round)
+        return Default(networks, self.bias, self.rounds)
+
+
+def _first_round(overview: Scene) -> State:
+    """The format 3 network has learned cliffs and plateaus, which format 2's own start takes for walls and roofs."""
+    networks = shipped_model().networks
+    assert networks is not None
+    return Round.run(networks.overview, "overview", 0, overview, State.first(overview)).state

@@ -152,8 +152,10 @@ def test_a_levee_in_stereo_stays():
     assert (levee - stereo_terrain(surface))[across < 1].mean() < 0.4
 
 
-def test_rolling_land_above_a_high_sheer_cliff_stays():
-    land = GROUND + 0.6 * Random(3).smooth(GROUND.shape, 14) + np.clip(8 * (COLS - 200 + 12 * np.sin(ROWS / 30)), 0, 50)
+@pytest.mark.parametrize("height", [12, 50])
+def test_rolling_land_above_a_sheer_cliff_stays(height):
+    cliff = np.clip(8 * (COLS - 200 + 12 * np.sin(ROWS / 30)), 0, height)
+    land = GROUND + 0.6 * Random(3).smooth(GROUND.shape, 14) + cliff
     assert (land - terrain_of(land) > 2).mean() < 0.02
 
 
