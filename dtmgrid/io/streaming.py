@@ -58,12 +58,12 @@ def stream(jobs: Sequence[tuple[da.Array, Receiver]]) -> None:
 
 
 def _in_step(jobs: Sequence[tuple[da.Array, Receiver]]) -> dict[Key, list]:
-    """Each block's receivers and places, in an order that takes all arrays along together. Lone blocks come first."""
+    """Each block's receivers and places, in an order that takes all arrays along together. Scalars come first."""
     blocks = []
     for array, receive in jobs:
         keyed = zip(block_keys(array), block_slices(array.chunks), strict=True)
         for number, (key, place) in enumerate(keyed, 1):
-            blocks.append((number / array.npartitions if array.npartitions > 1 else 0, key, receive, place))
+            blocks.append((number / array.npartitions if array.ndim else 0, key, receive, place))
     waiting: dict[Key, list] = {}
     for _, key, receive, place in sorted(blocks, key=lambda block: block[0]):
         waiting.setdefault(key, []).append((receive, place))
