@@ -22,6 +22,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("inputs", nargs="+", type=Path, help="GeoTIFF, LAS or LAZ files")
     parser.add_argument("--peers", metavar="PYTHON", help="the interpreter of the environment described in peers.py")
+    parser.add_argument("--without", nargs="+", default=[], metavar="PEER", help="leave these peers out")
     parser.add_argument("--side", type=int, help="first mirror rasters to this many cells a side")
     parser.add_argument("--copies", type=int, help="first mirror clouds to this many copies")
     parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
@@ -34,7 +35,8 @@ def main() -> None:
             size = (options.copies or 0) * size_of(path) if is_cloud(path) else (options.side or 0) ** 2
             source = enlarged(path, size, folder) if size else path
             print(f"\n{path.name}: {size_of(source) / 1e6:.1f} M {'points' if is_cloud(path) else 'cells'}\n")
-            costs = race(commands(source, folder, options.engines, options.peers), folder, options.repeats)
+            tools = commands(source, folder, options.engines, options.peers)
+            costs = race({tool: tools[tool] for tool in tools if tool not in options.without}, folder, options.repeats)
             reference = path.with_name(f"{path.stem}_ref.tif")
             report(costs, {tool: error_of(folder / f"{tool}.tif", reference) for tool in costs})
 

@@ -9,17 +9,18 @@ _TRIM_ABOVE_RSS = 400 * 2**20
 """Bytes. A smaller process keeps what it frees. More faults fewer pages in, and raises the peak."""
 
 _MOST_KEPT = 2**30  # Bytes at the top of the heap.
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_LARGEST_KEPT = 32 * 2**20  # Bytes in one array, and the most that glibc allows. Larger ones would fragment the heap.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def reuse_freed_memory() -> None:
     """For the whole process. Each task's arrays would be handed back, and the next task would fault them in again.
 
-    Threads' own arenas and mapped blocks are handed back whatever the threshold, so all memory comes from one heap.
+    Threads' own arenas are handed back whatever the threshold, so all threads share one heap.
     """
     if sys.platform == "linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
         tune(_M_ARENA_MAX, 1)
-        tune(_M_MMAP_MAX, 0)
+        tune(_M_MMAP_THRESHOLD, _LARGEST_KEPT)
         tune(_M_TRIM_THRESHOLD, _MOST_KEPT)
 
 
