@@ -14,6 +14,7 @@ from dtmgrid.cli.compiling import compilation_notice
 from dtmgrid.cli.messages import is_quiet, say
 from dtmgrid.cli.options import given
 from dtmgrid.errors import DtmgridError
+from dtmgrid.kernels.memory import reuse_freed_memory
 
 _LOCAL_SCHEDULERS = ("threads", "processes", "synchronous")
 _CONNECT_SECONDS = 10
@@ -69,6 +70,7 @@ def _cluster(address: str) -> Iterator[None]:
         if not client.nthreads():
             say(f"Waiting for a worker to join {address}.")
         try:
+            client.run(reuse_freed_memory, on_error="ignore")  # dask's own setting doubles the workers' time.
             yield
         except distributed.KilledWorker as error:
             raise DtmgridError("workers keep dying; give them more memory, or a smaller --chunk-size") from error
