@@ -4,6 +4,7 @@ These parts of dask change between its versions. `tests/test_graphs.py` checks e
 """
 
 import time
+import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -89,6 +90,12 @@ def run_locally(get: Any, tasks: Tasks, last: Key, before: Callable[[Key, Mappin
         before(task, state["cache"])
 
     get(tasks, [last], callbacks=[*Callback.active, (None, None, hook, None, None)], optimize_graph=False)
+
+
+def submit(client: Any, tasks: Tasks, keys: list[Key]) -> list[Any]:
+    """The futures of `keys`. Given a plain dict, the client would first hash every task, which is most of its work."""
+    layer = uuid.uuid4().hex
+    return list(client.get(HighLevelGraph({layer: tasks}, {layer: set()}), keys, sync=False))
 
 
 def await_cancelled(client: Any, patience: float = 60) -> None:

@@ -23,6 +23,7 @@ from dtmgrid.graphs import (
     block_slices,
     dependencies_in,
     run_locally,
+    submit,
     tasks_of,
 )
 
@@ -133,7 +134,7 @@ def _on_cluster(client: Any, plan: _Plan, deliver: Callable[..., None]) -> None:
     def send(batch: dict[Key, Any]) -> None:
         earlier = {needed: held[needed] for key in batch for needed in plan.dependencies[key] if needed not in batch}
         if wanted := [key for key in batch if key in held_until]:
-            held.update(zip(wanted, client.get(batch | earlier, wanted, sync=False), strict=True))
+            held.update(zip(wanted, submit(client, batch | earlier, wanted), strict=True))
 
     unsent = iter(tasks)
     try:
