@@ -22,8 +22,10 @@ _WIDE_SHARE = 0.25  # Of the error's variance.
 _LEAST_MAPPED = 0.1  # Where the map speaks of a smaller share of the land around, the wide part fades out.
 _NEAR = 0.17  # The radius of the local part, in the map's cells.
 _INDEPENDENT = 2.5  # How many independent observations a wide window holds.
-_USUAL_SCALE, _TAIL = 0.75, 3.0  # The deviation at a map's scale, as a share of the bound's: the usual and the most.
-_FAITH = 1.0  # The weight of the usual share, in independent observations.
+_SCALE_CLOSED, _SCALE_OPEN, _TAIL = 1.5, 0.2, 3.0
+"""The deviation at a map's scale, as a share of the bound's: under closed cover, among gaps, and at most."""
+_GAP_COVER, _MANY_GAPS = 3.0, 0.1  # Metres under which a node is a gap, and the share of gaps that makes cover open.
+_FAITH = 1.4  # The weight of the usual scale, in independent observations.
 _RESOLVED = 0.7  # The share of the error's variance that lies at the scales of a map.
 _OWN_ERROR = 0.3  # The share of a correction that it may be off by.
 _SEEN, _FREE = 0.5, 1.2
@@ -66,7 +68,8 @@ def weighed(nodes: Nodes, observation: Observation) -> Grid:
 def _rescaling(nodes: Nodes, observation: Observation, radius: float) -> Grid:
     """Of the deviation, by how far the map and the terrain differ nearby, beyond what the map's noise explains.
 
-    Errors have heavy tails: most woods are nearer right than their bound says, and a few are much further off.
+    Streets and gaps hold the terrain in place, so that its errors are local and average out over a map's cell.
+    Closed cover errs as a whole, with heavy tails: a few woods are much further off than their bound says.
     """
     error, noise, deviation = np.square(observation[:3])
     weight = (
@@ -76,7 +79,9 @@ def _rescaling(nodes: Nodes, observation: Observation, radius: float) -> Grid:
         * inlier_share(observation.error, noise + _TAIL**2 * deviation)
     )
     shown, expected = (nodes.around(weight * values, radius) for values in (error - noise, deviation))
-    return np.sqrt(np.clip((shown + _FAITH * _USUAL_SCALE**2) / (expected + _FAITH), 0, _TAIL**2))
+    gaps = nodes.mean(np.heaviside(_GAP_COVER - nodes.cover, 0), radius)
+    usual = np.interp(np.nan_to_num(gaps), (0, _MANY_GAPS), (_SCALE_CLOSED, _SCALE_OPEN))
+    return np.sqrt(np.clip((shown + _FAITH * usual**2) / (expected + _FAITH), 0, _TAIL**2))
 
 
 def applied(ground: Ground, change: Grid, explained: Grid, least_deviation: float) -> Estimate:
