@@ -1,7 +1,8 @@
 """How much of a terrain is doubtful, and where. Of a large one, a seeded sample is read."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import cache
 from itertools import islice
 
 import numpy as np
@@ -25,7 +26,7 @@ def doubt(bound: Readable, height: Layer, outside: Layer, grid: WorkingGrid, are
     is_small = math.prod(area.shape) * math.prod(grid.split) <= TILE**2
     windows = [area] if is_small else _sample(area, *(_SAMPLE_SIDE * cells for cells in grid.joined))
     counts, side, worst = np.zeros(4), _SAMPLE_SIDE * max(grid.joined), (0.0, 0.0, 0.0)
-    for window in islice((window for window in windows if not outside.read(window).all()), _SAMPLES):
+    for window in islice(_in_footprint(windows, outside), _SAMPLES):
         bounds = bound.read(window)
         unreliable = bounds > UNRELIABLE
         in_voids = unreliable & np.isnan(height.read(window))
@@ -38,6 +39,14 @@ def doubt(bound: Readable, height: Layer, outside: Layer, grid: WorkingGrid, are
     known, doubtful, unreliable_cells, void_cells = counts
     shares = doubtful / max(known, 1), unreliable_cells / max(known, 1), void_cells / max(unreliable_cells, 1)
     return np.array([*shares, *worst[1:]])
+
+
+def _in_footprint(windows: Iterable[Window], outside: Layer) -> Iterator[Window]:
+    """An empty tile is read once, however many of the windows lie in it."""
+    is_empty = cache(lambda index: outside.is_all(outside.tiling.window(index), True))
+    for window in windows:
+        if not all(map(is_empty, outside.tiling.touching(window))) and not outside.read(window).all():
+            yield window
 
 
 def _sample(area: Window, down: int, across: int) -> Iterator[Window]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Surveyor, ignores_source
 from dtmgrid.engines.levels import to_overview
-from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.interpolation import interpolate
 from dtmgrid.tiling.scenes import StoredScene
@@ -19,6 +19,7 @@ HALO = 96
 
 _WINDOW = 608  # Overview cells, halo included: about a chunk's, to keep memory flat.
 _FADE = 32  # Overview cells on each side of a cut. More is gentler, and trusts a tile further into its halo.
+_ALIGNMENT = 32  # Overview cells. Windows start on multiples, so that the engines' own coarser grids agree.
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,18 @@ def _reduce_tile(scene: StoredScene, any_source: bool, tiling: Tiling, overview:
 
 
 def _survey_tile(engine: Surveyor, overview: StoredScene, guide: Guide, index: Index) -> None:
-    scene = overview.read(guide.tiling.window(index, HALO))
-    if not np.isnan(scene.height).all():
-        guide.write(index, engine.survey(scene))
+    window = guide.tiling.window(index, HALO)
+    if (part := _around_data(~np.isnan(overview.height.read(window)), window)) is None:
+        return
+    layers = engine.survey(overview.read(part))
+    margins = (part.top - window.top, window.bottom - part.bottom), (part.left - window.left, window.right - part.right)
+    guide.write(index, layers if part == window else np.pad(layers, [(0, 0)] * (layers.ndim - 2) + [*margins], "edge"))
+
+
+def _around_data(measured: Mask, window: Window) -> Window | None:
+    """The part of the window within a halo of its data, so that empty land costs nothing."""
+    rows, cols = np.flatnonzero(measured.any(axis=1)).tolist(), np.flatnonzero(measured.any(axis=0)).tolist()
+    if not rows:
+        return None
+    data = Window(window.top + rows[0], window.left + cols[0], window.top + rows[-1] + 1, window.left + cols[-1] + 1)
+    return data.grown(HALO).coarser(_ALIGNMENT, _ALIGNMENT).finer(_ALIGNMENT, _ALIGNMENT).overlap(window)

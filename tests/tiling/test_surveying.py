@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dtmgrid.storage.scratch import Scratch
-from dtmgrid.tiling.surveying import HALO, Guide
+from dtmgrid.tiling.surveying import HALO, Guide, _around_data
 from dtmgrid.tiling.tiles import Tiling, Window
 
 TILING = Tiling((0, 150, 300), (0, 150, 300, 450))
@@ -33,3 +33,10 @@ def test_tiles_that_agree_keep_their_height_to_the_edges():
 def test_a_window_reads_as_it_does_in_the_whole(window):
     guide, whole = guide_of(np.arange(6).reshape(2, 3)), TILING.whole.finer(4, 4)
     np.testing.assert_array_equal(guide.read(window), guide.read(whole)[..., *window.within(whole)])
+
+
+def test_only_the_land_within_a_halo_of_data_is_surveyed():
+    window, measured = Window(416, 0, 1024, 608), np.zeros((608, 608), bool)
+    assert _around_data(measured, window) is None
+    measured[10:50, 300:310] = True
+    assert _around_data(measured, window) == Window(416, 192, 576, 416)
