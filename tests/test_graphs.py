@@ -54,5 +54,13 @@ def test_results_are_seen_in_the_calling_thread_before_the_task_that_uses_them()
     assert seen["two"] == (1, threading.current_thread())
 
 
+def test_a_cluster_takes_tasks_as_one_layer():
+    distributed = pytest.importorskip("distributed")
+    settings = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.Client(n_workers=1, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **settings) as client:
+        (future,) = graphs.submit(client, {"one": (add, 0, 1), "two": (add, "one", 1)}, ["two"])
+        assert future.result() == 2
+
+
 def test_the_thread_pools_that_a_fork_resets_are_where_they_were():
     assert {"default_pool", "pools", "pools_lock", "main_thread"} <= set(vars(dask.threaded))

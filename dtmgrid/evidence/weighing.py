@@ -22,10 +22,10 @@ _WIDE_SHARE = 0.25  # Of the error's variance.
 _LEAST_MAPPED = 0.1  # Where the map speaks of a smaller share of the land around, the wide part fades out.
 _NEAR = 0.17  # The radius of the local part, in the map's cells.
 _INDEPENDENT = 2.5  # How many independent observations a wide window holds.
-_SCALE_CLOSED, _SCALE_OPEN, _TAIL = 1.5, 0.2, 3.0
+_SCALE_CLOSED, _SCALE_OPEN, _SCALE_MOST = 1.5, 0.2, 3.0
 """The deviation at a map's scale, as a share of the bound's: under closed cover, among gaps, and at most."""
 _GAP_COVER, _MANY_GAPS = 3.0, 0.1  # Metres under which a node is a gap, and the share of gaps that makes cover open.
-_FAITH = 1.4  # The weight of the usual scale, in independent observations.
+_USUAL_WEIGHT = 1.4  # The weight of the usual scale, in independent observations.
 _RESOLVED = 0.7  # The share of the error's variance that lies at the scales of a map.
 _OWN_ERROR = 0.3  # The share of a correction that it may be off by.
 _SEEN, _FREE = 0.5, 1.2
@@ -76,12 +76,12 @@ def _rescaling(nodes: Nodes, observation: Observation, radius: float) -> Grid:
         _INDEPENDENT
         * deviation
         / (noise + deviation) ** 2
-        * inlier_share(observation.error, noise + _TAIL**2 * deviation)
+        * inlier_share(observation.error, noise + _SCALE_MOST**2 * deviation)
     )
     shown, expected = (nodes.around(weight * values, radius) for values in (error - noise, deviation))
     gaps = nodes.mean(np.heaviside(_GAP_COVER - nodes.cover, 0), radius)
     usual = np.interp(np.nan_to_num(gaps), (0, _MANY_GAPS), (_SCALE_CLOSED, _SCALE_OPEN))
-    return np.sqrt(np.clip((shown + _FAITH * usual**2) / (expected + _FAITH), 0, _TAIL**2))
+    return np.sqrt(np.clip((shown + _USUAL_WEIGHT * usual**2) / (expected + _USUAL_WEIGHT), 0, _SCALE_MOST**2))
 
 
 def applied(ground: Ground, change: Grid, explained: Grid, least_deviation: float) -> Estimate:

@@ -84,11 +84,12 @@ def _reduce_tile(scene: StoredScene, any_source: bool, tiling: Tiling, overview:
 
 def _survey_tile(engine: Surveyor, overview: StoredScene, guide: Guide, index: Index) -> None:
     window = guide.tiling.window(index, HALO)
-    if (part := _around_data(~np.isnan(overview.height.read(window)), window)) is None:
+    scene = overview.read(window)
+    if (part := _around_data(~np.isnan(scene.height), window)) is None:
         return
-    layers = engine.survey(overview.read(part))
+    layers = engine.survey(scene if part == window else overview.read(part))
     margins = (part.top - window.top, window.bottom - part.bottom), (part.left - window.left, window.right - part.right)
-    guide.write(index, layers if part == window else np.pad(layers, [(0, 0)] * (layers.ndim - 2) + [*margins], "edge"))
+    guide.write(index, np.pad(layers, [(0, 0)] * (layers.ndim - 2) + [*margins], "edge"))
 
 
 def _around_data(measured: Mask, window: Window) -> Window | None:
