@@ -1,7 +1,8 @@
 """Scenes put together from places: one's woods and roofs on another's terrain, on cells of any size."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -22,7 +23,7 @@ from dtmgrid.learn.simulator.world import PARCELS, Random, World
 
 T = TypeVar("T")
 
-_MATCHED, _MATCHED_WOODS, _MATCHED_CLOSED, _BLURRED = 0.45, 0.6, 0.75, 0.18
+_MATCHED, _MATCHED_WOODS, _MATCHED_CLOSED, _BLURRED = 0.45, 0.6, 0.75, 0.21
 """The shares of collages on fine cells that go through the matcher, and through its imitation. The rest are lidar."""
 _TALLEST_WOODS = (24, 46)
 """Metres: the range of the limit on a wood's 90th percentile. Taller woods teach the networks that hills are trees."""
@@ -60,16 +61,11 @@ class Collage:
 
     def embanked(self, rng: Random) -> Example:
         """An open place with several levees. They hold too few cells of other scenes to be learned there."""
-        places = self.real if rng.chance(0.5) else self.simulated
-        cover = _pick(rng, places, [(1.01 - one.wooded) ** 3 * (one.covers[0].cell < 2) for one in places]).covers[0]
-        terrain, lift = cover.piece(rng, _shape(rng, cover.cell))
-        terrain, rows, cols = terrain * rng.scale(0.05, 0.5), *lift.shape
-        world = World.on(np.zeros((max(rows, cols),) * 2, np.float32), cover.cell)
-        for _ in range(rng.integers(2, 6)):
-            earthworks.levee(world, rng)
-        banks = world.terrain[:rows, :cols] * np.float32(rng.uniform(0.6, 1))
-        lift = np.where(world.clear[:rows, :cols], 0 * lift, lift)
-        return _sensed(rng, terrain + banks, lift, cover.cell, is_mean=False)
+        return self._with_works(rng, earthworks.levee, int(rng.integers(2, 6)))
+
+    def bridged(self, rng: Random) -> Example:
+        """The same with channels and their bridges."""
+        return self._with_works(rng, partial(earthworks.crossing, half_widths=(2.5, 22)), int(rng.integers(1, 3)))
 
     def transplanted(self, rng: Random) -> Example:
         """Mostly real woods, on steep land."""
@@ -176,6 +172,19 @@ class Collage:
         cell = float(rng.choice([1, 1, 1, 1, 1.5, 2]))
         world = make_world(rng, int(rng.uniform(150, 400)), cell, str(rng.choice(OPEN_LANDSCAPES)))
         return _seen(rng, first_surface(world, rng, 1), cell)
+
+    def _with_works(self, rng: Random, make: Callable[[World, Random], None], count: int) -> Example:
+        places = self.real if rng.chance(0.5) else self.simulated
+        cover = _pick(rng, places, [(1.01 - one.wooded) ** 3 * (one.covers[0].cell < 2) for one in places]).covers[0]
+        terrain, lift = cover.piece(rng, _shape(rng, cover.cell))
+        world = World.on(np.zeros((max(lift.shape),) * 2, np.float32), cover.cell)
+        for _ in range(count):
+            make(world, rng)
+        inside, scale = np.s_[: len(lift), : lift.shape[1]], rng.uniform(0.6, 1)
+        moved, decks = scale * world.terrain[inside], scale * (world.solid - world.terrain)[inside].clip(0)
+        cleared = world.clear[inside] | (rng.chance(0.25) & ~np.isnan(lift))
+        terrain, lift = terrain * rng.scale(0.05, 0.5) + moved, np.where(cleared, decks, lift)
+        return _sensed(rng, terrain, lift, cover.cell, is_mean=False)
 
     def _terrain(self, rng: Random, shape: tuple[int, ...], cell: float, *, hilly: bool = False) -> Grid:
         """Real slopes have more detail than eroded ones, but few are wide enough for coarse cells."""

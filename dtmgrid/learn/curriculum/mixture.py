@@ -17,21 +17,22 @@ from dtmgrid.learn.examples import Example
 from dtmgrid.learn.simulator.world import Random
 
 SHARES = {
-    "cloud": 0.12,
-    "dsm": 0.055,
-    "blurred": 0.025,
-    "matched": 0.13,
-    "as_surveyed": 0.085,
+    "cloud": 0.125,
+    "dsm": 0.045,
+    "blurred": 0.045,
+    "matched": 0.11,
+    "as_surveyed": 0.08,
     "redeveloped": 0.055,
-    "embanked": 0.035,
-    "transplanted": 0.11,
-    "closed_woods": 0.11,
+    "embanked": 0.045,
+    "bridged": 0.035,
+    "transplanted": 0.1,
+    "closed_woods": 0.115,
     "surveyed_woods": 0.025,
-    "coarse": 0.07,
-    "forested": 0.01,
-    "bare": 0.07,
+    "coarse": 0.065,
+    "forested": 0.012,
+    "bare": 0.065,
     "radar_surface": 0.003,
-    "open_land": 0.097,
+    "open_land": 0.075,
 }
 """Of the scenes: whole worlds and surveys by their sensor, and then the kinds of collage."""
 
@@ -154,4 +155,4 @@ def _augmented(example: Example, rng: Random, kind: str) -> Example:
         return example
     if example.scene.subcell is None and rng.chance(0.05):
         return augmentation.as_points(example, rng)
-    return augmentation.rounded(example, rng) if rng.chance(0.13) else example
+    return augmentation.rounded(example, rng) if rng.chance(0.16) else example
