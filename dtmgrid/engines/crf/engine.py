@@ -17,7 +17,6 @@ from dtmgrid.engines.crf.model_file import load_model, shipped_model
 from dtmgrid.engines.crf.paper import method as paper
 from dtmgrid.engines.crf.paper.method import Paper
 from dtmgrid.engines.crf.point_rule import are_aloft, describe_points
-from dtmgrid.engines.crf.shipped import POINT_THRESHOLD, Shipped, model_for
 from dtmgrid.engines.levels import guided, to_overview
 from dtmgrid.engines.points import label_by_distance
 from dtmgrid.errors import ParameterError
@@ -64,7 +63,7 @@ class CRF:
 
     @property
     def ignores_source(self) -> bool:
-        return isinstance(self._method, Default | Shipped)
+        return isinstance(self._method, Default)
 
     def halo(self, cell: float) -> int:
         return self._method.halo(cell)
@@ -80,22 +79,21 @@ class CRF:
     def label_points(self, points: Points, scene: Scene, estimate: Estimate) -> NDArray[np.bool_]:
         if self.preset == "paper":
             return paper.label_points(points, scene, estimate)
-        rules, threshold = self._own.points if self._own else (), 0.0
+        rules = self._own.points if self._own else ()
         if not rules and scene.cell <= _COARSEST_FOR_TREES:
-            rules, threshold = model_for(scene.source).points, POINT_THRESHOLD[scene.source]
+            rules = shipped_model().points
         if not rules:
             return label_by_distance(points, scene, estimate)
         # Half the bias, since the labels and terrain that the rule sees have had it already.
         prior = np.zeros(len(points.height), np.float32)
         log_odds = rules[0].log_odds(describe_points(points, scene, estimate), prior) + self.bias / 2
-        return (log_odds < threshold) & ~are_aloft(points, estimate)
+        return (log_odds < 0) & ~are_aloft(points, estimate)
 
     @property
-    def _method(self) -> Default | Format1 | Format2 | Paper | Shipped:
+    def _method(self) -> Default | Format1 | Format2 | Paper:
         if self.preset == "paper":
             return Paper(self._own, self.bias, self.rounds)
-        if (model := self._own) is None:
-            return Shipped(self.bias, self.rounds)
+        model = self._own or shipped_model()
         if model.networks is not None:
             return (Format2 if model.networks.version == 2 else Default)(model.networks, self.bias, self.rounds)
         shipped = shipped_model().networks

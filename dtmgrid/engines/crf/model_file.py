@@ -76,13 +76,8 @@ def load_model(path: str | PathLike[str]) -> Model:
 
 @cache
 def shipped_model() -> Model:
-    """The default preset's for stereo, and the one that `train` refines."""
+    """The default preset's, and the one that `train` refines."""
     return load_model(SHIPPED / "default.model")
-
-
-@cache
-def shipped_lidar_model() -> Model:
-    return load_model(SHIPPED / "lidar.model")
 
 
 @cache

@@ -127,7 +127,7 @@ def test_a_model_for_the_other_preset_is_refused():
 
 def test_the_shipped_models_fit_in_10_megabytes():
     sizes = {path.stem: path.stat().st_size for path in SHIPPED.glob("*.model")}
-    assert len(sizes) == 5 and sum(sizes.values()) < 10e6
+    assert len(sizes) == 4 and sum(sizes.values()) < 10e6
 
 
 def test_the_shipped_model_was_calibrated_on_places_that_it_did_not_learn_from():

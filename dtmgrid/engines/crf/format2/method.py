@@ -1,6 +1,5 @@
 """The entry point for models of format 2. Their networks were trained for these rounds, so the rounds must stay."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -41,8 +40,6 @@ class Format2:
     networks: Networks
     bias: float = 0
     rounds: int | None = None
-    first_round: Callable[[Scene], State] | None = None
-    """Starts the overview of fine lidar, in place of the wide round."""
 
     def halo(self, cell: float) -> int:
         return schedule.working_halo(schedule.working_rounds(cell))
@@ -51,7 +48,7 @@ class Format2:
         network, start = self.networks.overview, State.first(overview)
         rounds = 1 + (self.rounds or (4 if overview.from_points else 2))
         if overview.source == "lidar" and overview.cell / OVERVIEW_FACTOR <= _COARSEST_WIDE_START:
-            start = self.first_round(overview) if self.first_round else _after_wide_round(network, overview, start)
+            start = _after_wide_round(network, overview, start)
             rounds -= 1
         outcome = self._iterate(network, "overview", overview, start, rounds)
         return np.stack([*outcome.state, blur(outcome.moved)])
