@@ -29,6 +29,12 @@ def release_freed_memory() -> None:
         trim(0)
 
 
+def release_before_allocating(size: int) -> None:
+    """An array of over `_LARGEST_KEPT` bytes can't reuse the heap's free pages, which would only add to the peak."""
+    if size > _LARGEST_KEPT:
+        release_freed_memory()
+
+
 def _is_small() -> bool:
     try:
         return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE < _TRIM_ABOVE_RSS

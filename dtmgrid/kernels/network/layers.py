@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from dtmgrid.kernels.jit.compiled import Grid, inlined, kernel
 from dtmgrid.kernels.jit.matmul import LANES, NO_FLOOR, ROWS, aligned, multiply_rows
+from dtmgrid.kernels.memory import release_before_allocating
 from dtmgrid.kernels.network.winograd import SIDE, TERMS, bias_terms, to_rectified_cells, to_terms, weight_terms
 
 Inputs = NDArray[np.int16]
@@ -51,6 +52,7 @@ class Image(NamedTuple):
 def input_conv(inputs: Inputs, weights: Grid) -> Image:
     """A 1 × 1 convolution."""
     (rows, layers, cols), width = inputs.shape, weights.shape[1]
+    release_before_allocating(rows * cols * width * np.float32().itemsize)
     out = Image.blank(rows, cols, width)
     _input_conv(inputs, weights.ravel(), _zeros(width), _zeros(layers * cols + ROWS), out.values)
     return out
