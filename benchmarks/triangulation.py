@@ -6,8 +6,8 @@ from scipy import ndimage
 from scipy.spatial import Delaunay
 
 from dtmgrid.engines.base import Points
+from dtmgrid.engines.crf.feature_table import FeatureTable
 from dtmgrid.engines.crf.paper.features import SCALES
-from dtmgrid.engines.crf.table import FeatureTable
 
 
 def triangulated_features(points: Points, cell: float) -> FeatureTable:

@@ -18,7 +18,7 @@ from dtmgrid.engines.classes import Classes
 from dtmgrid.engines.points import label_by_distance
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import transform_of
-from dtmgrid.io.points.table import Columns
+from dtmgrid.io.points.columns import Columns
 from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.stages import Stages

@@ -15,8 +15,8 @@ from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.clouds.cloud import describe
 from dtmgrid.io.points.batch import CloudFile, Piece
 from dtmgrid.io.points.box import Box
+from dtmgrid.io.points.columns import Columns
 from dtmgrid.io.points.selection import Selection
-from dtmgrid.io.points.table import Columns
 from dtmgrid.storage.scratch import Scratch
 
 _BATCH = np.dtype([("file", "i4"), ("start", "i8"), ("size", "i4"), ("has_returns", "?")])

@@ -12,7 +12,7 @@ from dtmgrid.clouds.buckets import Buckets, points_in
 from dtmgrid.clouds.decoding import Kind
 from dtmgrid.io.grids.georeference import is_rotated, locate
 from dtmgrid.io.points.box import Box
-from dtmgrid.io.points.table import Columns
+from dtmgrid.io.points.columns import Columns
 from dtmgrid.tiling.tiles import Window
 
 _PORTION_POINTS = 300_000  # Read at a time. More takes more memory, and fewer more time.

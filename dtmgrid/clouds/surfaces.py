@@ -24,7 +24,7 @@ from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.points.box import Box
-from dtmgrid.io.points.table import Columns
+from dtmgrid.io.points.columns import Columns
 from dtmgrid.kernels.filters.neighbours import grow_into_voids
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.tiles import Tiling, Window

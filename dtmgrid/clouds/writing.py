@@ -15,14 +15,14 @@ from dtmgrid.clouds.buckets import Buckets
 from dtmgrid.clouds.tasks import run_all
 from dtmgrid.errors import DtmgridWarning, OutputError
 from dtmgrid.io.las import headers, laz
-from dtmgrid.io.las.headers import Tally
+from dtmgrid.io.las.headers import PointTotals
 from dtmgrid.io.las.packing import Packer, Segment
 from dtmgrid.io.las.reading import LasFile
 from dtmgrid.io.las.records import Records, records_for
 from dtmgrid.io.las.structure import LateRecord
 from dtmgrid.io.outputs import staged
 from dtmgrid.io.points.batch import CloudFile, Georeference, Piece
-from dtmgrid.io.points.table import TableFile
+from dtmgrid.io.points.columns import TableFile
 from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.locating import ListablePath
 from dtmgrid.storage.scratch import Scratch
@@ -66,7 +66,7 @@ def write_clouds(files: Sequence[CloudFile], buckets: Buckets, targets: Sequence
         for number, (output, own) in enumerate(zip(outputs, encoded, strict=True))
     ]
     for output, own, segments in zip(outputs, encoded, run_all("join-points", seams), strict=True):
-        tally = Tally.total([tally for _, tally in own])
+        tally = PointTotals.total([tally for _, tally in own])
         if tally.count or not editor.crops or len(outputs) == 1:
             output.write(segments, tally)
 
@@ -102,7 +102,7 @@ class _Output:
         description = self._header.vlrs.get("LasZipVlr")[0].record_data if compressed else None
         self.packer = Packer(scratch, self._header.point_format.size, description)
 
-    def jobs(self, pieces: Sequence[Sequence[Piece]]) -> Iterator[partial[tuple[list[Segment], Tally]]]:
+    def jobs(self, pieces: Sequence[Sequence[Piece]]) -> Iterator[partial[tuple[list[Segment], PointTotals]]]:
         header, before = self._serialised(), 0
         for number in self._target.files:
             for piece in pieces[number]:
@@ -111,7 +111,7 @@ class _Output:
                 yield partial(_encode, file, number, piece, header, self._editor, self.packer, start)
             before += self._files[number].count or 0
 
-    def write(self, segments: Sequence[Segment], tally: Tally) -> None:
+    def write(self, segments: Sequence[Segment], tally: PointTotals) -> None:
         header, compression = self._header, self.packer.compression
         self._copy_outer_waveforms()
         with staged(self._target.path) as (temporary,), temporary.open("wb") as stream:
@@ -162,7 +162,7 @@ class _Output:
 
 def _encode(
     file: CloudFile, number: int, piece: Piece, header_bytes: bytes, editor: Editor, packer: Packer, start: int | None
-) -> tuple[list[Segment], Tally]:
+) -> tuple[list[Segment], PointTotals]:
     header, tallies = laspy.LasHeader.read_from(io.BytesIO(header_bytes)), []
 
     def edited() -> Iterator[np.ndarray]:
@@ -179,8 +179,8 @@ def _encode(
                         f"{file.path} has waveforms from several scanner channels, which our LAZ encoder would garble; "
                         "write .las, and compress that with laszip"
                     )
-                tallies.append(Tally.of(packed, header))
+                tallies.append(PointTotals.of(packed, header))
                 yield kept.view(np.uint8).reshape(len(kept), -1)
             first += len(points)
 
-    return packer.pack(f"points-{number}.{piece.start}", edited(), start), Tally.total(tallies)
+    return packer.pack(f"points-{number}.{piece.start}", edited(), start), PointTotals.total(tallies)

@@ -33,7 +33,7 @@ _LOCAL_RADII = (12.0, 4.0)  # Nodes over which the gain is refined, each time fr
 _ROUNDS = 4
 
 
-class Calibration(NamedTuple):
+class CanopyCalibration(NamedTuple):
     gain: float
     """Metres of cover for each metre in the map."""
     offset: float = 0.0
@@ -54,7 +54,7 @@ class Canopy:
         cover, mapped = nodes.mean(nodes.as_mapped(nodes.cover), blur), nodes.mean(nodes.mapped, blur)
         return np.stack([cover, np.where(nodes.mapped >= _TREES, mapped, np.nan), nodes.mean(nodes.deviation, blur)])
 
-    def calibrated(self, places: np.ndarray, samples: np.ndarray, area: float) -> Calibration:
+    def calibrated(self, places: np.ndarray, samples: np.ndarray, area: float) -> CanopyCalibration:
         """From samples of `compared`, each of which stands for `area` square metres. Felled woods don't count."""
         cover, mapped, deviation = samples[:, samples[0] > samples[1] / 4]
         design, variance = (
@@ -66,14 +66,14 @@ class Canopy:
         for _ in range(_ROUNDS):
             weights = min(area / _INDEPENDENT_AREA, 1) * inlier_share(cover - fitted @ design, variance) / variance
             fitted = coefficients(design, cover, weights, [prior])
-        return Calibration(float(fitted[0]), float(fitted[1] - fitted[0] * _TYPICAL))
+        return CanopyCalibration(float(fitted[0]), float(fitted[1] - fitted[0] * _TYPICAL))
 
     def observed(self, nodes: Nodes, places: np.ndarray, calibration: Iterable[Any]) -> Observation:
-        found = Calibration._make(calibration)
+        found = CanopyCalibration._make(calibration)
         cover, mapped, deviation = self.compared(nodes)
         return Observation(cover - found.gain * mapped - found.offset, _noise(mapped), deviation)
 
-    def warnings(self, found: Calibration) -> list[str]:
+    def warnings(self, found: CanopyCalibration) -> list[str]:
         return []
 
 
@@ -91,13 +91,13 @@ class CoarseCanopy:
         variance = nodes.mean(in_surface**2, _LOCAL_RADII[-1] * step) + 0.1
         return np.stack([in_surface, in_map, 1 / (_EDGE_SAMPLES * variance)])
 
-    def calibrated(self, places: np.ndarray, samples: np.ndarray, area: float) -> Calibration:
+    def calibrated(self, places: np.ndarray, samples: np.ndarray, area: float) -> CanopyCalibration:
         in_surface, in_map, weights = samples
         prior = Hypothesis(_COARSE_GAIN[:1], _COARSE_GAIN[1:])
-        return Calibration(float(coefficients(in_map[None], in_surface, weights, [prior])[0]))
+        return CanopyCalibration(float(coefficients(in_map[None], in_surface, weights, [prior])[0]))
 
     def observed(self, nodes: Nodes, places: np.ndarray, calibration: Iterable[Any]) -> Observation:
-        found = Calibration._make(calibration)
+        found = CanopyCalibration._make(calibration)
         in_surface, in_map, weights = self.compared(nodes)
         gain, step, prior = np.asarray(found.gain), nodes.lattice.step.max(), _COARSE_GAIN[1] ** -2
         for radius in _LOCAL_RADII:
@@ -110,7 +110,7 @@ class CoarseCanopy:
         error = np.minimum(np.nan_to_num(nodes.cover) - trees, 0)
         return Observation(error, _COARSE_NOISE[0] + _COARSE_NOISE[1] * trees, np.hypot(nodes.deviation, error))
 
-    def warnings(self, found: Calibration) -> list[str]:
+    def warnings(self, found: CanopyCalibration) -> list[str]:
         return []
 
 

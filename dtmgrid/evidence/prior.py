@@ -41,7 +41,7 @@ _REGION, _MOST_REGIONS = 1000.0, 64
 _DRIFT = 1.0  # Its deviation, in metres.
 
 
-class Calibration(NamedTuple):
+class PriorCalibration(NamedTuple):
     offset: float
     """Metres by which the prior lies above open ground."""
     retained: float
@@ -70,7 +70,7 @@ class Prior:
         deviation = nodes.mean(nodes.deviation, nodes.resolution / 2)
         return np.stack([nodes.mapped - nodes.as_mapped(nodes.terrain), cover, deviation])
 
-    def calibrated(self, places: np.ndarray, samples: np.ndarray, area: float) -> Calibration:
+    def calibrated(self, places: np.ndarray, samples: np.ndarray, area: float) -> PriorCalibration:
         """From samples of `compared`, each of which stands for `area` square metres."""
         difference, cover, deviation = samples
         share, is_open = min(area / _INDEPENDENT_AREA, 1), (cover < _OPEN_COVER) & (deviation < _OPEN_DEVIATION)
@@ -85,7 +85,7 @@ class Prior:
         )
         # Without open ground, a bare earth under an even canopy would pass for a surface in a lower datum.
         priors = [*_HYPOTHESES, _SHIFTED_SURFACE] if is_open.mean() > _SOME_OPEN else _HYPOTHESES
-        found = Calibration(0, 0, _USUAL_SCATTER, least_deviation, _REGION, np.zeros((1, 1)))
+        found = PriorCalibration(0, 0, _USUAL_SCATTER, least_deviation, _REGION, np.zeros((1, 1)))
         residuals = difference - np.median(difference[is_open] if is_open.any() else difference)
         for _ in range(_ROUNDS):
             found = found._replace(scatter=_scatter(residuals[is_open], share))
@@ -98,7 +98,7 @@ class Prior:
         return found._replace(region=region, drift=_drift(places / region, residuals, weights * is_open))
 
     def observed(self, nodes: Nodes, places: np.ndarray, calibration: Iterable[Any]) -> Observation:
-        found = Calibration._make(calibration)
+        found = PriorCalibration._make(calibration)
         difference, cover, deviation = self.compared(nodes)
         offset = found.offset + ndimage.map_coordinates(
             found.drift, places / found.region - 0.5, order=1, mode="nearest"
@@ -108,7 +108,7 @@ class Prior:
         noise = found.noise(cover, _PER_SCATTER) / (1 - found.retained)
         return Observation(error, noise, np.hypot(deviation, least), least)
 
-    def warnings(self, found: Calibration) -> list[str]:
+    def warnings(self, found: PriorCalibration) -> list[str]:
         said = []
         if abs(found.offset) > _WARN_OFFSET:
             side = "above" if found.offset > 0 else "below"

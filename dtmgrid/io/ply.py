@@ -14,7 +14,7 @@ from pyproj.exceptions import CRSError
 
 from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.points.batch import BATCH_POINTS, Georeference
-from dtmgrid.io.points.table import AXES, COLOURS, Columns, TableFile, column_names
+from dtmgrid.io.points.columns import AXES, COLOURS, Columns, TableFile, column_names
 from dtmgrid.storage.addresses import AnyPath
 
 _BYTE_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}

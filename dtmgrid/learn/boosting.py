@@ -15,7 +15,7 @@ _BINS = 64  # Thresholds tried for each feature. More is finer, and slower.
 
 
 @dataclass(frozen=True)
-class Samples:
+class TrainingSet:
     features: tuple[str, ...]
     values: Bytes
     """A row for each feature, a column for each sample."""
@@ -25,7 +25,7 @@ class Samples:
     weight: Grid
 
     @classmethod
-    def joined(cls, parts: list["Samples"]) -> "Samples":
+    def joined(cls, parts: list["TrainingSet"]) -> "TrainingSet":
         arrays = ("values", "is_object", "prior", "weight")
         return cls(parts[0].features, *(np.concatenate([getattr(p, name) for p in parts], axis=-1) for name in arrays))
 
@@ -51,7 +51,7 @@ class Booster:
     samples_per_tree: int = 120_000
     ridge: float = 40.0
 
-    def fit(self, samples: Samples, rng: np.random.Generator, base: Classifier | None = None) -> Classifier:
+    def fit(self, samples: TrainingSet, rng: np.random.Generator, base: Classifier | None = None) -> Classifier:
         """The new trees follow those of `base`, if there is one."""
         if base is not None:
             more = replace(self, depth=base.tests.shape[1]).fit(replace(samples, prior=samples.score(base)), rng)
@@ -98,7 +98,7 @@ class Booster:
         return features[chosen], bins
 
 
-def calibrate(classifier: Classifier, held_out: Samples) -> Classifier:
+def calibrate(classifier: Classifier, held_out: TrainingSet) -> Classifier:
     """Fit Platt's gain and offset by Newton's method. A weak prior toward 1 and 0 keeps separable data finite."""
     design = np.stack([held_out.score(classifier), np.ones(len(held_out.prior))])
     weight = held_out.weight / held_out.weight.mean()

@@ -8,13 +8,13 @@ import numpy as np
 
 from dtmgrid.engines.base import Engine, Estimate
 from dtmgrid.engines.crf.classifier import Classifier
+from dtmgrid.engines.crf.feature_table import FeatureTable
 from dtmgrid.engines.crf.paper.features import paper_features
 from dtmgrid.engines.crf.point_rule import describe_points
-from dtmgrid.engines.crf.table import FeatureTable
 from dtmgrid.engines.levels import run_whole
 from dtmgrid.kernels.jit.compiled import Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
-from dtmgrid.learn.boosting import Booster, Samples, calibrate
+from dtmgrid.learn.boosting import Booster, TrainingSet, calibrate
 from dtmgrid.learn.examples import Example
 
 GENTLEBOOST = Booster(trees=30, depth=5, rate=1.0, loss="exponential", feature_share=1.0)
@@ -67,7 +67,9 @@ def fit_described(
 ) -> Classifier:
     """From at most `most` samples of each scene."""
     rng = np.random.default_rng(seed)
-    samples, held_out = (Samples.joined([_drawn(one, most, rng) for one in part]) for part in (training, calibration))
+    samples, held_out = (
+        TrainingSet.joined([_drawn(one, most, rng) for one in part]) for part in (training, calibration)
+    )
     return calibrate(booster.fit(samples, rng, base), held_out)
 
 
@@ -78,10 +80,10 @@ def _fit(
     return fit_described(booster, training, calibration, seed, _MOST_SAMPLES // len(split.training), base)
 
 
-def _drawn(described: Described, most: int, rng: np.random.Generator) -> Samples:
+def _drawn(described: Described, most: int, rng: np.random.Generator) -> TrainingSet:
     """Weighted so that scenes count alike, unless they are tiny."""
     table, is_object, wanted = described
     candidates = np.flatnonzero(wanted)
     drawn = np.sort(rng.permutation(candidates)[:most])
     weight = np.full(len(drawn), min(len(candidates), 1000) / max(len(drawn), 1), np.float32)
-    return Samples(table.names, table.values.take(drawn, axis=1), is_object.ravel()[drawn], 0 * weight, weight)
+    return TrainingSet(table.names, table.values.take(drawn, axis=1), is_object.ravel()[drawn], 0 * weight, weight)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dtmgrid.kernels.filters.morphology import erode
 from dtmgrid.kernels.jit.compiled import Grid, Mask, kernel
-from dtmgrid.screening.patches import REACH, Numbers, Patches
+from dtmgrid.screening.patches import REACH, Numbers, SamplePatches
 from dtmgrid.screening.samples import Samples
 
 _WIDEST, _RING = 60, 16
@@ -63,7 +63,7 @@ class _Surroundings(NamedTuple):
 
 def find_blunders(samples: Samples, spacing: float, *, whole: bool, finest: bool) -> Limits | None:
     """`whole` says that the samples cover the whole input, and `finest` that they are its densest level."""
-    patches = Patches.of(samples.height, spacing)
+    patches = SamplePatches.of(samples.height, spacing)
     rim = patches.rises + patches.drops
     extent = np.maximum(patches.bottom - patches.top, patches.right - patches.left) + 1
     # Between dense samples a step is sheer. Between sparse ones it may be a mountainside.
@@ -81,7 +81,7 @@ def find_blunders(samples: Samples, spacing: float, *, whole: bool, finest: bool
     chosen = np.flatnonzero(one_sided & high_enough & enclosed & size)
     if not len(chosen):
         return None
-    candidates = Patches(patches.number, *(values[chosen] for values in patches[1:]))
+    candidates = SamplePatches(patches.number, *(values[chosen] for values in patches[1:]))
     bad = _are_blunders(samples, candidates, chosen, step[chosen], spacing, finest)
     if not bad.any():
         return None
@@ -95,7 +95,7 @@ def find_blunders(samples: Samples, spacing: float, *, whole: bool, finest: bool
 
 
 def _are_blunders(
-    samples: Samples, patches: Patches, numbers: np.ndarray, step: Grid, spacing: float, finest: bool
+    samples: Samples, patches: SamplePatches, numbers: np.ndarray, step: Grid, spacing: float, finest: bool
 ) -> Mask:
     boxes = np.stack([numbers, patches.top, patches.left, patches.bottom, patches.right], axis=1).astype(np.int32)
     found = np.empty((len(numbers), len(_Surroundings._fields)), np.float32)

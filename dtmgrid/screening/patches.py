@@ -16,7 +16,7 @@ _SLOPE_IN_VOIDS = 0.25
 Numbers = NDArray[np.int32]
 
 
-class Patches(NamedTuple):
+class SamplePatches(NamedTuple):
     """Each sample's patch, -1 in voids, and then a value for each patch."""
 
     number: Numbers
@@ -37,7 +37,7 @@ class Patches(NamedTuple):
     """The count of those that lie beyond a void."""
 
     @classmethod
-    def of(cls, height: Grid, spacing: float) -> "Patches":
+    def of(cls, height: Grid, spacing: float) -> "SamplePatches":
         number, links = np.empty(height.shape, np.int32), np.zeros((2, *height.shape), np.uint8)
         count = _number(np.ascontiguousarray(height), np.float32(spacing), links, number)
         sums = np.zeros((count, len(cls._fields) - 1), np.float32)

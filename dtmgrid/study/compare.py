@@ -28,7 +28,7 @@ from dtmgrid.study.trials.differences import differences
 from dtmgrid.study.trials.options import paths_in
 from dtmgrid.study.trials.runs import Plan, Run, distinct, plan_runs
 from dtmgrid.study.trials.table import as_table, pooled, pooled_by_class, row_of, rows_by_class, save_csv
-from dtmgrid.study.trials.trial import Outcome, Reading, Trial, failures_noted
+from dtmgrid.study.trials.trial import Reading, Trial, TrialResult, failures_noted
 
 log = logging.getLogger("dtmgrid")
 
@@ -148,7 +148,7 @@ class _Study:
         return table
 
     def _run_case(self, case: Case) -> list[dict[str, Any]]:
-        trial, outcomes = None, [Outcome(run) for run in self._runs]
+        trial, outcomes = None, [TrialResult(run) for run in self._runs]
         with _assumptions() as assumed, failures_noted(*outcomes):
             trial = Trial(case, self._reading, next(run.options for run in self._runs if run.name == self._baseline))
             outcomes = [trial.attempt(run, self._dtms.get((case.name, run.name))) for run in self._runs]

@@ -7,7 +7,7 @@ import numpy as np
 from dtmgrid.errors import InputError
 from dtmgrid.kernels.jit.compiled import Mask
 from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.regions import Regions
+from dtmgrid.tiling.regions import TiledRegions
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling
 
@@ -23,7 +23,7 @@ def find_outside(stages: Stages, height: Layer, cell: float, from_points: bool) 
     tiling = Tiling.regular(height.tiling.whole.shape, TILE)
     reach = int(np.clip(round(_WIDEST_GAP / 2 / cell), *_REACH_LIMITS))
     wide, outside = (Layer(stages.scratch, name, tiling, False) for name in ("wide-voids", "outside"))
-    search = _Search(height, Regions(wide), outside, reach, _POINT_MARGIN if from_points else 0)
+    search = _Search(height, TiledRegions(wide), outside, reach, _POINT_MARGIN if from_points else 0)
     stages.each("find-voids", search.find_wide_voids, tiling)
     stages.once("join-voids", search.join)
     stages.each("footprint", search.mark_outside, tiling)
@@ -33,7 +33,7 @@ def find_outside(stages: Stages, height: Layer, cell: float, from_points: bool) 
 @dataclass(frozen=True)
 class _Search:
     height: Layer
-    wide: Regions
+    wide: TiledRegions
     outside: Layer
     reach: int
     margin: int

@@ -65,7 +65,12 @@ def _aligned(cells: int) -> int:
 
 
 def _label_chunk(
-    engine: Engine, scenes: StoredScene, guide: surveying.Guide | None, halo: int, stored: StoredEstimate, index: Index
+    engine: Engine,
+    scenes: StoredScene,
+    guide: surveying.StoredGuide | None,
+    halo: int,
+    stored: StoredEstimate,
+    index: Index,
 ) -> None:
     tiling = stored.ground.tiling
     if scenes.height.is_blank(tiling.window(index)):

@@ -17,7 +17,7 @@ Decide = Callable[[np.ndarray, Mask], Mask]
 
 
 @dataclass(frozen=True)
-class Regions:
+class TiledRegions:
     """Call `add` for each tile, then `join` once, and then `chosen` for any tile."""
 
     mask: Layer

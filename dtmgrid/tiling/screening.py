@@ -15,7 +15,7 @@ from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.screening import blunders, water
 from dtmgrid.screening.samples import STEP, Samples, sampled, thinned
 from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.regions import Regions
+from dtmgrid.tiling.regions import TiledRegions
 from dtmgrid.tiling.scenes import StoredScene, stored_source
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Shape, Tiling, Window
@@ -45,7 +45,7 @@ def screen(stages: Stages, scene: StoredScene, cell: tuple[float, float]) -> tup
         samples=tuple(Layer(scratch, f"samples-{level}", one) for level, one in enumerate(tiles)),
         limits=tuple(Layer(scratch, f"limits-{level}", one) for level, one in enumerate(searches)),
         rough=Layer(scratch, "rough", searches[0], False),
-        noise=Regions(Layer(scratch, "noise", searches[0], False)),
+        noise=TiledRegions(Layer(scratch, "noise", searches[0], False)),
         rejected=Layer(scratch, "rejected", tiling, False),
     )
     stages.each("sample", job.sample, tiling)
@@ -77,7 +77,7 @@ class _Screening:
     samples: tuple[Layer, ...]
     limits: tuple[Layer, ...]
     rough: Layer
-    noise: Regions
+    noise: TiledRegions
     rejected: Layer
 
     def sample(self, index: Index) -> None:

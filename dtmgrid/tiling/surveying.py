@@ -23,7 +23,7 @@ _ALIGNMENT = 32  # Overview cells. Windows start on multiples, so that the engin
 
 
 @dataclass(frozen=True)
-class Guide:
+class StoredGuide:
     """Neighbouring tiles fade into each other, since ground that only one of them sees would leave a step."""
 
     scratch: Scratch
@@ -50,12 +50,12 @@ class Guide:
         return np.ascontiguousarray(interpolate(total, blocks, OVERVIEW_FACTOR, OVERVIEW_FACTOR, window))
 
 
-def survey(stages: Stages, engine: Surveyor, scene: StoredScene) -> Guide:
+def survey(stages: Stages, engine: Surveyor, scene: StoredScene) -> StoredGuide:
     tiling = Tiling.regular(scene.height.tiling.whole.shape, TILE)
     tiles = tiling.coarser(OVERVIEW_FACTOR, OVERVIEW_FACTOR)
     overview = scene.derived("overview", tiles, scene.cell * OVERVIEW_FACTOR, "offset", "spread", "texture")
     stages.each("overview", partial(_reduce_tile, scene, ignores_source(engine), tiling, overview), tiling)
-    guide = Guide(stages.scratch, Tiling(*map(_cuts, tiles.whole.shape)))
+    guide = StoredGuide(stages.scratch, Tiling(*map(_cuts, tiles.whole.shape)))
     stages.each("survey", partial(_survey_tile, engine, overview, guide), guide.tiling)
     return guide
 
@@ -82,7 +82,7 @@ def _reduce_tile(scene: StoredScene, any_source: bool, tiling: Tiling, overview:
         overview.write(index, to_overview(scene.read(window), any_source=any_source))
 
 
-def _survey_tile(engine: Surveyor, overview: StoredScene, guide: Guide, index: Index) -> None:
+def _survey_tile(engine: Surveyor, overview: StoredScene, guide: StoredGuide, index: Index) -> None:
     window = guide.tiling.window(index, HALO)
     scene = overview.read(window)
     if (part := _around_data(~np.isnan(scene.height), window)) is None:

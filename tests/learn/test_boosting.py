@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from dtmgrid.engines.crf.odds import probability
-from dtmgrid.learn.boosting import Booster, Samples, calibrate
+from dtmgrid.learn.boosting import Booster, TrainingSet, calibrate
 
 
 def drawn(log_odds_of, seed, count=40_000):
     rng = np.random.default_rng(seed)
     values, ones = rng.integers(0, 16, (3, count), np.uint8) * np.uint8(16), np.ones(count, np.float32)
     truth = log_odds_of(values)
-    return Samples(("a", "b", "c"), values, rng.random(count) < probability(truth), 0 * ones, ones), truth
+    return TrainingSet(("a", "b", "c"), values, rng.random(count) < probability(truth), 0 * ones, ones), truth
 
 
 def corner(values):

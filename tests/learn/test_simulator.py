@@ -7,7 +7,7 @@ from dtmgrid.engines.crf.default.state import State, View
 from dtmgrid.learn import augmentation
 from dtmgrid.learn.curriculum.collage import Collage
 from dtmgrid.learn.curriculum.mixture import is_usable
-from dtmgrid.learn.curriculum.places import Place, Relief
+from dtmgrid.learn.curriculum.places import BareLand, Place
 from dtmgrid.learn.curriculum.views import RealCloud, resurveyed
 from dtmgrid.learn.curriculum.works import redeveloped
 from dtmgrid.learn.examples import Example, Returns
@@ -46,7 +46,7 @@ def test_a_resurveyed_piece_keeps_its_labels():
 @pytest.fixture(scope="module")
 def collage():
     places = [Place.simulated(Random(1))]
-    return Collage(places, places, [Relief.eroded(Random(2))])
+    return Collage(places, places, [BareLand.eroded(Random(2))])
 
 
 @pytest.mark.parametrize("kind", ["as_surveyed", "redeveloped", "transplanted", "coarse", "bare", "open_land"])
@@ -72,7 +72,7 @@ def test_no_wood_is_regrown_taller_than_real_ones():
     terrain = np.zeros((300, 300), np.float32)
     giants = [Place.of(Random(0).uniform(60, 90, terrain.shape).astype(np.float32), terrain, 4.0)]
     for seed in range(4):
-        example = Collage(giants, giants, [Relief.of(terrain, 4.0)]).transplanted(Random(seed))
+        example = Collage(giants, giants, [BareLand.of(terrain, 4.0)]).transplanted(Random(seed))
         assert 10 < np.nanquantile(example.scene.height - example.terrain, 0.9) < 48
 
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import dtmgrid
 from dtmgrid.io.grids.georeference import on_grid
-from dtmgrid.screening.patches import Patches
+from dtmgrid.screening.patches import SamplePatches
 from dtmgrid.tiling import screening
 from tests.engines.scenes import as_lidar, as_stereo, crowns, grain
 
@@ -145,7 +145,7 @@ def test_only_a_stereo_cloud_is_screened(random, source, is_rejected):
 
 def test_patches_are_the_connected_components(random):
     levels = random.integers(0, 3, (40, 50))
-    patches = Patches.of(np.float32(100 * levels), 2)
+    patches = SamplePatches.of(np.float32(100 * levels), 2)
     assert len(patches.area) == sum(ndimage.label(levels == level)[1] for level in range(3))
     np.testing.assert_array_equal(patches.area, np.bincount(patches.number.ravel()))
     assert patches.rises.sum() == patches.drops.sum() == sum(np.count_nonzero(np.diff(levels, axis=a)) for a in (0, 1))

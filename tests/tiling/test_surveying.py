@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dtmgrid.storage.scratch import Scratch
-from dtmgrid.tiling.surveying import HALO, Guide, _around_data
+from dtmgrid.tiling.surveying import HALO, StoredGuide, _around_data
 from dtmgrid.tiling.tiles import Tiling, Window
 
 TILING = Tiling((0, 150, 300), (0, 150, 300, 450))
@@ -12,7 +12,7 @@ TILING = Tiling((0, 150, 300), (0, 150, 300, 450))
 
 def guide_of(levels):
     """Each tile is level, at a height of its own."""
-    guide = Guide(Scratch(), TILING)
+    guide = StoredGuide(Scratch(), TILING)
     for index in TILING.indices():
         guide.write(index, np.full((1, *TILING.window(index, HALO).shape), levels[index]))
     return guide

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dtmgrid.engines.crf.table import FeatureTable
+from dtmgrid.engines.crf.feature_table import FeatureTable
 from dtmgrid.errors import InputError
 from dtmgrid.kernels.jit.compiled import Bytes, Grid
 from dtmgrid.kernels.trees import add_trees

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Scene
-from dtmgrid.engines.mrf.cover import Cover
+from dtmgrid.engines.mrf.cover import LandCover
 from dtmgrid.engines.mrf.energy import steps
 from dtmgrid.kernels.filters.neighbours import blur, magnitude
 from dtmgrid.kernels.filters.pyramid import local_mean, smooth, zeroed
@@ -54,14 +54,14 @@ _CROWNS, _RESOLVED = 20.0, 4.0
 """That relief lies between a blur of `_CROWNS` metres and one of `_RESOLVED` working cells."""
 
 
-def trust(overview: Scene, cover: Cover, relief: Grid) -> Grid:
+def trust(overview: Scene, cover: LandCover, relief: Grid) -> Grid:
     """How far to believe the canopy, from 0 to 1. `relief` is the rise per cell of the land at large."""
     hilly = _HILLY * overview.cell * (OVERVIEW_FACTOR / overview.cell) ** 0.5
     steep = np.square(smooth(np.square(relief / hilly), max(_HILL / overview.cell, _LEAST_HILL)))
     return cover.canopy * steep / (1 + steep)
 
 
-def landform(overview: Scene, cover: Cover, trusted: Grid) -> Grid:
+def landform(overview: Scene, cover: LandCover, trusted: Grid) -> Grid:
     """A surface with the canopy's slopes where it is trusted, and none elsewhere. Its level means nothing."""
     assert overview.spread is not None
     if trusted.max() < _NEGLIGIBLE:
@@ -78,7 +78,7 @@ def landform(overview: Scene, cover: Cover, trusted: Grid) -> Grid:
     return _integrated(down, right)
 
 
-def unseen_depth(overview: Scene, cover: Cover, ground: Mask, scatter: Grid) -> Grid:
+def unseen_depth(overview: Scene, cover: LandCover, ground: Mask, scatter: Grid) -> Grid:
     """Metres from what passes for `ground` down to the true one, where the sensor can't see to the bottom of a gap.
 
     Wide cells hold some trees even at their lowest, which makes them `scatter` about a plane through their neighbours.

@@ -33,7 +33,7 @@ _SMOOTH_RATIO, _ROUGH_RATIO = 0.2, 0.28
 
 
 @dataclass(frozen=True)
-class Cover:
+class LandCover:
     canopy: Grid
     """From 0 in the open to 1 among trees."""
     bend: Grid

@@ -7,7 +7,7 @@ import numpy as np
 
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Scene
 from dtmgrid.engines.mrf import canopy, seed
-from dtmgrid.engines.mrf.cover import Cover
+from dtmgrid.engines.mrf.cover import LandCover
 from dtmgrid.engines.mrf.regions import Regions
 from dtmgrid.engines.mrf.tolerances import tolerances_for
 from dtmgrid.kernels.filters.neighbours import gradient, magnitude
@@ -68,7 +68,7 @@ def survey(overview: Scene, radius: float, delta0: float, alpha: float) -> Grid:
     if np.isnan(usable).all():
         return np.zeros((len(Guide._fields), *height.shape), np.float32)
 
-    cover, relief = Cover.of(overview), seed.regional_relief(usable, cell)
+    cover, relief = LandCover.of(overview), seed.regional_relief(usable, cell)
     trusted = canopy.trust(overview, cover, relief)
     landform = canopy.landform(overview, cover, trusted)
     beneath = landform + (gradient(landform) * overview.offset).sum(axis=0)
@@ -93,7 +93,7 @@ def survey(overview: Scene, radius: float, delta0: float, alpha: float) -> Grid:
     return np.stack(Guide(terrain, base, _slope(terrain, cover, cell), bareness, trusted))
 
 
-def _terrain_over(landform: Grid, overview: Scene, cover: Cover, ground: Mask, fidelity: float) -> Grid:
+def _terrain_over(landform: Grid, overview: Scene, cover: LandCover, ground: Mask, fidelity: float) -> Grid:
     """A membrane through the ground's heights above the landform, once they are moved to their cells' centres."""
     assert overview.offset is not None
     planes = fit_planes(overview.height, overview.offset, ground, 1)
@@ -104,7 +104,7 @@ def _terrain_over(landform: Grid, overview: Scene, cover: Cover, ground: Mask, f
     return fill_laplace(centred - depth - landform, weight, tolerance=0.02)
 
 
-def _slope(terrain: Grid, cover: Cover, cell: float) -> Grid:
+def _slope(terrain: Grid, cover: LandCover, cell: float) -> Grid:
     """The coarser the grid, the more ridges and gullies it misses, and the more woods pass for them."""
     working_cell = cell / OVERVIEW_FACTOR
     slope = magnitude(*gradient(terrain)) / np.float32(OVERVIEW_FACTOR)

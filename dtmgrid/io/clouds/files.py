@@ -12,7 +12,7 @@ from dtmgrid.errors import DtmgridError, InputError, ParameterError
 from dtmgrid.io.las.reading import LasFile
 from dtmgrid.io.ply import PlyFile
 from dtmgrid.io.points.batch import CloudFile
-from dtmgrid.io.points.table import ArrayFile
+from dtmgrid.io.points.columns import ArrayFile
 from dtmgrid.io.text.reading import TextFile
 from dtmgrid.storage.addresses import Address, AnyPath
 from dtmgrid.storage.archives import Member

@@ -13,7 +13,7 @@ from dtmgrid.io.evidence.heights import DatumShift, cure, metres_per_unit
 from dtmgrid.io.geodesy.crs import assumed_shared, warn_of_unknown_shift
 from dtmgrid.io.grids.georeference import locate
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.points.table import assign_roles, is_measured
+from dtmgrid.io.points.columns import assign_roles, is_measured
 from dtmgrid.io.vectors.burning import reaches, simple_parts
 from dtmgrid.io.vectors.reading import Features, features_in
 from dtmgrid.tiling.evidence.lines import VERTICES_PER_CELL

@@ -15,7 +15,7 @@ from dtmgrid.io.clouds.cloud import Cloud, open_cloud
 from dtmgrid.io.geodesy import units
 from dtmgrid.io.points import altimetry
 from dtmgrid.io.points.batch import GROUND, LOW_NOISE, UNCLASSIFIED, Batch
-from dtmgrid.io.points.table import AXES, TableFile, assign_roles, is_measured, plain_name
+from dtmgrid.io.points.columns import AXES, TableFile, assign_roles, is_measured, plain_name
 from dtmgrid.io.vectors.reading import Features, features_in
 
 _CLASSES_DOUBTED = 2.0  # Metres by which class 2 of a table may usually lie above class 1 beside it.

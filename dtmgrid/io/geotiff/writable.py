@@ -12,7 +12,7 @@ from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.grids.georeference import grid_mapping_of
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.arrays import StoredArray
-from dtmgrid.io.rasters.voids import STORAGE_ATTRS, Decoder
+from dtmgrid.io.rasters.voids import STORAGE_ATTRS, HeightDecoder
 from dtmgrid.tiling.products import LABEL_MEANINGS
 from dtmgrid.version import __version__
 
@@ -45,7 +45,7 @@ class Writable:
         from_labels = data.attrs.get("flag_meanings") == LABEL_MEANINGS and "grid_mapping" not in data.encoding
         is_derived = from_labels or data.dtype == bool
         if from_labels and decoder.declared == (0,):
-            decoder = Decoder(decoder.name)
+            decoder = HeightDecoder(decoder.name)
         values, nodata = _values(stored, decoder.for_any_values())
         left_out = _NOT_TAGS + _OF_LABELS * is_derived
         tags = {str(key): _as_text(value) for key, value in data.attrs.items() if key not in left_out}
@@ -88,7 +88,7 @@ def _stored(given: object) -> StoredArray:
     return stored
 
 
-def _values(stored: StoredArray, decoder: Decoder) -> tuple[da.Array, float | None]:
+def _values(stored: StoredArray, decoder: HeightDecoder) -> tuple[da.Array, float | None]:
     """Integers stay as they are, unless they have voids and no value to mark them with."""
     values = stored.data.data
     if values.dtype.kind == "f":

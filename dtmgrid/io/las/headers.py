@@ -15,7 +15,7 @@ from dtmgrid.io.las.crs_records import PROJECTION, write_georeference
 from dtmgrid.io.las.reading import LasFile
 from dtmgrid.io.las.structure import EXTRA_BYTES, WAVEFORMS, LateRecord
 from dtmgrid.io.points.batch import CloudFile, Georeference
-from dtmgrid.io.points.table import AXES, TableFile
+from dtmgrid.io.points.columns import AXES, TableFile
 from dtmgrid.version import __version__
 
 HEIGHT_ABOVE_GROUND = "HeightAboveGround"
@@ -25,7 +25,7 @@ _RETURNS = 15
 
 
 @dataclass(frozen=True)
-class Tally:
+class PointTotals:
     """What a header says about its points."""
 
     by_return: np.ndarray
@@ -47,7 +47,7 @@ class Tally:
         return cls(np.bincount(points.return_number, minlength=_RETURNS + 1), ranges)
 
     @classmethod
-    def total(cls, tallies: Sequence["Tally"]) -> Self:
+    def total(cls, tallies: Sequence["PointTotals"]) -> Self:
         ranges = {}
         for name in {name for tally in tallies for name in tally.ranges}:
             extremes = np.concatenate([tally.ranges[name] for tally in tallies if name in tally.ranges])

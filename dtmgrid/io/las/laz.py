@@ -30,7 +30,7 @@ _PADDING = 4  # Bytes at a chunk's end that a decoder needn't read.
 _MOST_EXTRA_BYTES = 1024
 
 
-class Decoder:
+class RunDecoder:
     """For a run of chunks. Unlike lazrs's parallel decoders, it releases the interpreter lock and survives a fork.
 
     Damaged bytes decode to points as readily as sound ones do, but not to a chunk that ends where it should.
@@ -119,9 +119,9 @@ def _with_versions(description: bytes, version_of: Callable[[int, int], int]) ->
 
 
 def decode_essentials(data: bytes, chunks: Sequence[Chunk], description: bytes) -> tuple[np.ndarray, np.ndarray] | None:
-    """Rows of X, Y, Z and of the bytes for returns and class, sooner than `Decoder` gives whole points.
+    """Rows of X, Y, Z and of the bytes for returns and class, sooner than `RunDecoder` gives whole points.
 
-    None unless the points are of formats 0-3 and each chunk ends just where it should. `Decoder` judges the rest.
+    None unless the points are of formats 0-3 and each chunk ends just where it should. `RunDecoder` judges the rest.
     """
     parts = parts_of(description)
     extra = parts.pop()[1] if parts and parts[-1][::2] == (_EXTRA_BYTES, 2) else 0

@@ -77,7 +77,7 @@ class LasFile(LasStructure):
             if self._chunks is None:
                 stream.seek(header.offset_to_point_data + piece.start * header.point_format.size)
             else:
-                decoder = laz.Decoder(
+                decoder = laz.RunDecoder(
                     *self._chunks_of(stream, piece.start, stop), self._compression, layers or Layers.all()
                 )
             for start in range(piece.start, stop, BATCH_POINTS):

@@ -10,7 +10,7 @@ from dtmgrid.errors import OutputError
 from dtmgrid.io.las.headers import LARGEST_INTEGER
 from dtmgrid.io.las.reading import LasFile
 from dtmgrid.io.points.batch import CloudFile, Piece
-from dtmgrid.io.points.table import COLOURS, Columns, TableFile, as_batch, whole_numbers
+from dtmgrid.io.points.columns import COLOURS, Columns, TableFile, as_batch, whole_numbers
 
 Records: TypeAlias = laspy.ScaleAwarePointRecord
 

@@ -14,7 +14,7 @@ from dtmgrid.io.grids.dimensions import grid_dims, grids_in, in_yx
 from dtmgrid.io.grids.georeference import crs_of, grid_mapping_of, locate, with_attrs_restored
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.gdal import open_raster
-from dtmgrid.io.rasters.voids import Decoder
+from dtmgrid.io.rasters.voids import HeightDecoder
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands
 from dtmgrid.io.warping.resampling import Warp, resample
 from dtmgrid.kernels.jit.compiled import Grid
@@ -28,7 +28,7 @@ class StoredArray:
     data: xr.DataArray
     """Lazy, and (y, x) or (band, y, x)."""
     grid: GeoGrid
-    decoder: Decoder
+    decoder: HeightDecoder
     masked: da.Array | None
     """NaN where the mask or alpha band of the array's file marks a void, and 0 elsewhere. rioxarray ignores both."""
 
@@ -53,9 +53,9 @@ class StoredArray:
         if data.attrs.get("_Unsigned") in ("true", True) and data.dtype.kind == "i":
             data = data.copy(data=data.data.astype(f"u{data.dtype.itemsize}"), deep=False)
         name = file_name(array.encoding.get("source", role)).name
-        return cls(data, grid, Decoder.of_array(name, data.dtype, array.attrs, array.encoding), masked)
+        return cls(data, grid, HeightDecoder.of_array(name, data.dtype, array.attrs, array.encoding), masked)
 
-    def decoded(self, decoder: Decoder) -> da.Array:
+    def decoded(self, decoder: HeightDecoder) -> da.Array:
         """Float32, with NaN for voids."""
         stored = self.data.data.rechunk({0: -1}) if self.data.ndim == 3 else self.data.data
         values = stored.map_blocks(decoder, meta=np.empty((0,) * stored.ndim, np.float32))

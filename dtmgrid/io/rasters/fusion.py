@@ -16,7 +16,7 @@ _AGREEMENT = 1.5  # Metres from the median within which a height counts in full.
 _LEAST_SAY = 1e-3
 
 
-class Cover(NamedTuple):
+class Contribution(NamedTuple):
     """A DSM's heights on a window of the mosaic."""
 
     height: Grid
@@ -25,7 +25,7 @@ class Cover(NamedTuple):
     """The whole DSM's, in the mosaic."""
 
 
-def fused(covers: Sequence[Cover], window: Window, metres_per_unit: float) -> tuple[Grid, Grid]:
+def fused(covers: Sequence[Contribution], window: Window, metres_per_unit: float) -> tuple[Grid, Grid]:
     """The heights, and their standard deviation. Cells within `FADE` of the window's edge are only context.
 
     Heights that agree are blended, each DSM fading out toward its edge. Where three or more overlap, those far from

@@ -17,7 +17,7 @@ from dtmgrid.io.geodesy import units
 from dtmgrid.io.geodesy.crs import Bounds, height_datum
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.gdal import open_raster
-from dtmgrid.io.rasters.voids import Decoder, zero_looks_void
+from dtmgrid.io.rasters.voids import HeightDecoder, zero_looks_void
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, spread
 from dtmgrid.storage.names import PathLike, file_name
 from dtmgrid.tiling.tiles import Window
@@ -38,7 +38,7 @@ class HeightFile:
     bands: Bands
     grid: GeoGrid
     dtype: np.dtype
-    decoder: Decoder
+    decoder: HeightDecoder
     unit: str | None
     """Of the decoded heights, if the file or the user states one."""
     registration: str
@@ -52,13 +52,13 @@ class HeightFile:
             grid = GeoGrid.of_file(file, crs)
             if crs and not height_datum(crs) and file.crs and file.crs.to_wkt().startswith("COMP"):
                 _warn("--crs names no vertical datum, so the input's is dropped; to keep it, add it: EPSG:32631+5773")
-            decoder = Decoder.of(name, dtype, file.scales[0], file.offsets[0], file.nodata, nodata)
+            decoder = HeightDecoder.of(name, dtype, file.scales[0], file.offsets[0], file.nodata, nodata)
             decoder, unit = in_our_units(decoder, z_unit or units.vertical_unit(crs) or _unit_of(file), grid.crs)
             registration = tags.get("AREA_OR_POINT", "Area")
             return cls(name, Bands.of(file, limit=1), grid, dtype, decoder, unit, registration)
 
 
-def in_our_units(decoder: Decoder, stated: object, crs: CRS | None) -> tuple[Decoder, str | None]:
+def in_our_units(decoder: HeightDecoder, stated: object, crs: CRS | None) -> tuple[HeightDecoder, str | None]:
     """A decoder whose heights are in one of our units, and that unit, if any is `stated`."""
     name, scale, offset = decoder.name, decoder.scale, decoder.offset
     if scale == 0 or not math.isfinite(scale + offset):
@@ -122,7 +122,7 @@ def _sample(bands: Bands, window: Window, among: int) -> np.ma.MaskedArray:
     return np.ma.concatenate([values.ravel() for values in bands.scan(windows[:: -min(among, 5)][::-1])])
 
 
-def _check_heights(decoder: Decoder, sample: np.ma.MaskedArray, zero_is_settled: bool) -> bool:
+def _check_heights(decoder: HeightDecoder, sample: np.ma.MaskedArray, zero_is_settled: bool) -> bool:
     """Returns whether the sample holds any."""
     name, values = decoder.name, decoder(sample)
     measured = ~np.isnan(values)

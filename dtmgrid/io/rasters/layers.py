@@ -14,7 +14,7 @@ from dtmgrid.io.geodesy.units import length_named
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.arrays import StoredArray
 from dtmgrid.io.rasters.gdal import open_raster
-from dtmgrid.io.rasters.voids import Decoder
+from dtmgrid.io.rasters.voids import HeightDecoder
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, spread
 from dtmgrid.io.warping.resampling import Warp, resample
 from dtmgrid.kernels.jit.compiled import Grid
@@ -67,7 +67,7 @@ def as_raster(layer: object, role: str, bands: int | None = None, *, in_metres: 
     elif isinstance(layer, str | os.PathLike):
         with open_raster(layer) as file:
             name, unit, scale, offset = name_of(file.name, role), file.units[0], file.scales[0], file.offsets[0]
-            decoder = Decoder.of(name, np.dtype(file.dtypes[0]), 1, 0, file.nodata).for_any_values()
+            decoder = HeightDecoder.of(name, np.dtype(file.dtypes[0]), 1, 0, file.nodata).for_any_values()
             raster = Raster(Bands.of(file, bands).lazy(decoder, CHUNK_SIZE), GeoGrid.of_file(file), name)
     else:
         raise ParameterError(f"{role} is the path of one file or an xarray.DataArray, not {type(layer).__name__}")

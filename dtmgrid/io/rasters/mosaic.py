@@ -18,7 +18,7 @@ from dtmgrid.io.geodesy import units
 from dtmgrid.io.geodesy.crs import full_turn, height_datum, same_plane
 from dtmgrid.io.grids.georeference import is_rotated, locate
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.rasters.fusion import FADE, Cover, fused
+from dtmgrid.io.rasters.fusion import FADE, Contribution, fused
 from dtmgrid.io.rasters.gdal import MAX_CELLS, MAX_SIDE
 from dtmgrid.io.rasters.heights import HeightFile
 from dtmgrid.io.rasters.overlaps import overlapping, vertical_offsets, warn_of_difference
@@ -258,7 +258,7 @@ def _fused(metres_per_unit: float, aligned: bool, chunk: Window, parts: Parts, b
         piece = Window(*(np.add(at, chunk[:2] * 2).tolist()))
         around = piece.grown(FADE)
         covers = [
-            Cover(_framed(height, part, around), place.window)
+            Contribution(_framed(height, part, around), place.window)
             for place, part, height in tiles
             if min(part.overlap(piece).shape) > 0
         ]

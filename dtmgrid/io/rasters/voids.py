@@ -28,7 +28,7 @@ _ZERO_EXCESS = 5  # Times as common as the nearest height. Lower takes flat coas
 
 
 @dataclass(frozen=True)
-class Decoder:
+class HeightDecoder:
     """Turns any window of one raster, from a file or an array, into float32 with NaN voids."""
 
     name: str

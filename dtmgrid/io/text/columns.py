@@ -8,7 +8,7 @@ from statistics import mode
 
 from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.geodesy.units import length_named
-from dtmgrid.io.points.table import AXES, assign_roles, column_names, plain_name
+from dtmgrid.io.points.columns import AXES, assign_roles, column_names, plain_name
 from dtmgrid.io.text.dialect import Dialect, is_missing, is_remark
 from dtmgrid.storage.addresses import AnyPath
 

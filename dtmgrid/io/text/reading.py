@@ -17,7 +17,7 @@ from dtmgrid.io.geodesy.units import UNIT_NAMES, unit_of_length
 from dtmgrid.io.geodesy.vertical import datum_cited
 from dtmgrid.io.points import altimetry
 from dtmgrid.io.points.batch import Georeference, local_plane
-from dtmgrid.io.points.table import AXES, COLOURS, VOID_HEIGHTS, Columns, TableFile, plain_name
+from dtmgrid.io.points.columns import AXES, COLOURS, VOID_HEIGHTS, Columns, TableFile, plain_name
 from dtmgrid.io.text.axes import axis_order
 from dtmgrid.io.text.columns import detect_layout
 from dtmgrid.io.text.dialect import detect_dialect, detect_encoding, is_missing, is_remark

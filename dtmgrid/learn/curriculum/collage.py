@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from dtmgrid.kernels.filters.neighbours import blur, gradient, grow_into_voids, magnitude
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.learn.curriculum.places import Cover, Place, Relief
+from dtmgrid.learn.curriculum.places import BareLand, Cover, Place
 from dtmgrid.learn.curriculum.stereo import stereo_example
 from dtmgrid.learn.curriculum.views import as_example
 from dtmgrid.learn.curriculum.works import FOR_RASTERS, Works
@@ -33,9 +33,9 @@ _TALLEST_WOODS = (24, 46)
 class Collage:
     real: Sequence[Place]
     simulated: Sequence[Place]
-    mountains: Sequence[Relief]
+    mountains: Sequence[BareLand]
     """Bare terrain, real and simulated."""
-    radar: Sequence[Relief] = ()
+    radar: Sequence[BareLand] = ()
     """Real radar surfaces."""
 
     def as_surveyed(self, rng: Random) -> Example:

@@ -8,7 +8,7 @@ from typing import Any, cast, get_args
 from dtmgrid.learn import augmentation
 from dtmgrid.learn.curriculum import views
 from dtmgrid.learn.curriculum.collage import Collage
-from dtmgrid.learn.curriculum.places import Place, Relief
+from dtmgrid.learn.curriculum.places import BareLand, Place
 from dtmgrid.learn.curriculum.real import RealData
 from dtmgrid.learn.curriculum.stereo import stereo_example
 from dtmgrid.learn.curriculum.views import Sensor, Site, Views
@@ -62,7 +62,7 @@ class Mixture:
         self._live_worlds = min(_LIVE_WORLDS, -(-scenes // _SCENES_PER_WORLD))
         places = [Place.simulated(Random(seed, number, 3)) for number in range(-(-scenes // _SCENES_PER_PLACE))]
         mountains = [
-            (Relief.eroded if number % 2 else Relief.fractal)(Random(seed, number, 4))
+            (BareLand.eroded if number % 2 else BareLand.fractal)(Random(seed, number, 4))
             for number in range(-(-scenes // _SCENES_PER_MOUNTAIN))
         ]
         bare = [*real.terrain] * -(-len(mountains) // (2 * len(real.terrain)))  # A third of all.

@@ -20,23 +20,23 @@ _RUGGED = 0.2  # Land with a mean slope above this looks natural at any magnific
 
 
 @dataclass(frozen=True)
-class Relief:
+class BareLand:
     terrain: Grid
     cell: float
     slope: float
 
     @classmethod
-    def of(cls, terrain: Grid, cell: float) -> "Relief":
+    def of(cls, terrain: Grid, cell: float) -> "BareLand":
         slope = float(np.nanmean(magnitude(*gradient(terrain)))) / cell
         return cls(fill_laplace(terrain - np.nanmean(terrain), tolerance=0.1), cell, slope)
 
     @classmethod
-    def eroded(cls, rng: Random) -> "Relief":
+    def eroded(cls, rng: Random) -> "BareLand":
         cell = rng.scale(8, 30)
         return cls.of(eroded_relief(rng, 300) * np.float32(cell * rng.uniform(0.25, 0.6)), cell)
 
     @classmethod
-    def fractal(cls, rng: Random) -> "Relief":
+    def fractal(cls, rng: Random) -> "BareLand":
         """Smoother or rougher than rivers leave it, and without their valleys."""
         step = rng.scale(3, 40)
         return cls.of(landforms.relief(rng, 400, step, rng.uniform(0.2, 0.55)).terrain.astype(np.float32), step)
@@ -83,7 +83,7 @@ class Cover:
 class Place:
     covers: tuple[Cover, ...]
     """From the finest cells to the coarsest."""
-    relief: Relief
+    relief: BareLand
     wooded: float
     """The share of cells that are tall and rough."""
     has_own_ground: bool = True
@@ -91,7 +91,7 @@ class Place:
 
     @classmethod
     def of(cls, surface: Grid, terrain: Grid, cell: float) -> "Place":
-        lift, relief = surface - terrain, Relief.of(terrain, cell)
+        lift, relief = surface - terrain, BareLand.of(terrain, cell)
         covers = [Cover(lift, relief.terrain, cell, False)]
         for cells, is_mean in ((_HIGHEST_CELLS, False), (_MEAN_CELLS, True)):
             for factor in sorted({round(wide / cell) for wide in cells} - {0, 1}):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dtmgrid.errors import DtmgridWarning
-from dtmgrid.learn.curriculum.places import Place, Relief
+from dtmgrid.learn.curriculum.places import BareLand, Place
 from dtmgrid.learn.curriculum.views import RealCloud
 from dtmgrid.learn.surveys import Pair, read_returns, read_surface
 
@@ -15,8 +15,8 @@ from dtmgrid.learn.surveys import Pair, read_returns, read_surface
 class RealData:
     surveys: list[RealCloud]
     places: list[Place]
-    terrain: list[Relief]
-    radar: list[Relief]
+    terrain: list[BareLand]
+    radar: list[BareLand]
     names: list[str]
 
     @classmethod
@@ -31,7 +31,7 @@ class RealData:
             return cls(
                 [RealCloud.of(read_returns(path)) for path in clouds],
                 [Place.of(pair.surface.height, pair.terrain, pair.surface.cell) for pair in pairs],
-                [Relief.of(scene.height, scene.cell) for scene in map(read_surface, bare)],
-                [Relief.of(scene.height, scene.cell) for scene in map(read_surface, radar)],
+                [BareLand.of(scene.height, scene.cell) for scene in map(read_surface, bare)],
+                [BareLand.of(scene.height, scene.cell) for scene in map(read_surface, radar)],
                 sorted({path.stem for path in (*clouds, *surfaces, *bare, *radar)}),
             )

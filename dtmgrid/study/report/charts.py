@@ -18,7 +18,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from dtmgrid.study.report.markup import Markup, download, image, tag
 from dtmgrid.study.scoring.scores import MEASURES
 from dtmgrid.study.trials.runs import Run
-from dtmgrid.study.trials.trial import Outcome
+from dtmgrid.study.trials.trial import TrialResult
 
 PALETTE = ("#0f8b8d", "#e8833a", "#7b4fb8", "#c9367a", "#5a9e2f", "#2f6fd0", "#a8730a", "#6b7280")
 Colours = Mapping[str, str]
@@ -141,7 +141,7 @@ def profiles_and_convergence(
     surface: np.ndarray,
     reference: np.ndarray | None,
     cell: tuple[float, float],
-    outcomes: Sequence[Outcome],
+    outcomes: Sequence[TrialResult],
     colours: Colours,
 ) -> Markup:
     """Heights along the row and the column on which the terrains differ most, and the labels changed by iteration."""
@@ -164,7 +164,7 @@ def profiles_and_convergence(
         return _finished(figure, "Height profiles, and convergence")
 
 
-def _convergence(axes: Axes, outcomes: Sequence[Outcome], colours: Colours) -> None:
+def _convergence(axes: Axes, outcomes: Sequence[TrialResult], colours: Colours) -> None:
     for outcome in outcomes:
         percent = np.maximum(100 * np.array(outcome.changes), _LEAST_CHANGE)
         axes.plot(np.arange(len(percent)) + 1, percent, "o-", color=colours[outcome.run.name])

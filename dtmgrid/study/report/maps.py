@@ -12,12 +12,12 @@ from scipy import ndimage
 from dtmgrid.api.preview import hillshade
 from dtmgrid.study.report.markup import Markup, image, tag
 from dtmgrid.study.scoring.samples import GROUND, OBJECT
-from dtmgrid.study.trials.trial import Outcome
+from dtmgrid.study.trials.trial import TrialResult
 
 _BLUE, _RED = "#1f6fc4", "#dc3d2e"
 _DIVERGING = ("#0b3d7a", "#5b9fd9", "#f7f6f2", "#ee8a62", "#9c1616")
 _VERDICTS = ("#a9aeb3", _RED, _BLUE, "#f0ebdf")
-"""In the order of `Outcome.verdicts`."""
+"""In the order of `TrialResult.verdicts`."""
 _DISPUTED = "#8a2be2"
 _LIMITS = (0.5, 1, 2, 5, 10, 20, 50)
 _GAP_CELLS = 2.0
@@ -29,7 +29,7 @@ class Maps:
     surface: np.ndarray
     reference: np.ndarray | None
     cell: tuple[float, float]
-    outcomes: Sequence[Outcome]
+    outcomes: Sequence[TrialResult]
     """Those that didn't fail. Without a reference, the first is what the others are held against."""
 
     def html(self) -> Markup:
@@ -77,7 +77,7 @@ class Maps:
         light = 0.1 + hillshade(heights, *self.cell).clip(0, 0.9)
         return np.dstack([*[np.nan_to_num(light, nan=0.8)] * 3, ~np.isnan(light)])
 
-    def _verdicts(self, outcome: Outcome) -> np.ndarray:
+    def _verdicts(self, outcome: TrialResult) -> np.ndarray:
         """Each cell mixes the colours of its points, with more weight for mistakes, which are few."""
         counts = outcome.verdicts
         if counts is None or not counts.any():

@@ -13,7 +13,7 @@ from dtmgrid.study.report.summary import Summary
 from dtmgrid.study.scoring.marks import Marks
 from dtmgrid.study.scoring.scores import MEASURES
 from dtmgrid.study.trials.runs import Plan
-from dtmgrid.study.trials.trial import Outcome, Trial
+from dtmgrid.study.trials.trial import Trial, TrialResult
 from dtmgrid.version import __version__
 
 
@@ -25,7 +25,9 @@ class Report:
         self._colours = {run.name: colour for run, colour in zip(plan.runs, cycle(charts.PALETTE))}
         self._scenes: dict[str, tuple[str, list[object]]] = {}
 
-    def add_scene(self, name: str, trial: Trial | None, outcomes: Sequence[Outcome], warnings: Sequence[str]) -> None:
+    def add_scene(
+        self, name: str, trial: Trial | None, outcomes: Sequence[TrialResult], warnings: Sequence[str]
+    ) -> None:
         """`trial` is None for a scene that couldn't be read."""
         failures = {f"{o.run.name} failed: {o.failure}" if trial else str(o.failure): 0 for o in outcomes if o.failure}
         parts: list[object] = [tag("p", text, class_="failure") for text in failures]

@@ -11,7 +11,7 @@ from dtmgrid.errors import DtmgridWarning
 from dtmgrid.io.clouds import Cloud
 from dtmgrid.io.geodesy.units import METRES_PER_UNIT, ground_scale
 from dtmgrid.io.points.batch import GROUND
-from dtmgrid.study.scoring.samples import OBJECT, UNKNOWN, Labels, Samples
+from dtmgrid.study.scoring.samples import OBJECT, UNKNOWN, Labels, ScoredPlaces
 
 _WATER_CLASS = 9
 """Some surveys count it as terrain and others don't, so it is neither right nor wrong as ground."""
@@ -23,16 +23,18 @@ class LabelledCloud:
     def __init__(self, cloud: Cloud) -> None:
         self.cloud, self.name, self.crs = cloud, cloud.name, cloud.crs
 
-    def samples(self) -> Iterator[Samples]:
+    def samples(self) -> Iterator[ScoredPlaces]:
         """Every point. Water, noise and withheld points have no label."""
         done, z_scale = 0, METRES_PER_UNIT[self.cloud.z_unit]
         for batch in self.cloud.batches():
             labelled = batch.valid & (batch.classes != _WATER_CLASS)
             labels = np.where(labelled, batch.classes == GROUND, UNKNOWN).astype(np.int8)
-            yield Samples(batch.x, batch.y, batch.z * z_scale, self.crs, labels, number=done + np.arange(len(batch)))
+            yield ScoredPlaces(
+                batch.x, batch.y, batch.z * z_scale, self.crs, labels, number=done + np.arange(len(batch))
+            )
             done += len(batch)
 
-    def terrain_samples(self) -> Iterator[Samples]:
+    def terrain_samples(self) -> Iterator[ScoredPlaces]:
         return (samples.where(samples.ground) for samples in self.samples())
 
     def has_ground(self) -> bool:
@@ -49,7 +51,7 @@ class PointLookup:
         self._scale = np.array([*ground_scale(cloud.crs, *np.nanmedian(points[:, :2], axis=0)), 1])
         self._points = np.nan_to_num(points * self._scale)
 
-    def label(self, samples: Samples) -> Labels:
+    def label(self, samples: ScoredPlaces) -> Labels:
         wanted = np.nan_to_num(np.column_stack([*samples.positions_in(self._cloud.crs), samples.z]) * self._scale)
         # Order comes first, being quick and able to tell duplicates apart.
         assert samples.number is not None

@@ -12,7 +12,7 @@ from dtmgrid.io.evidence.points import GroundPoints
 from dtmgrid.io.evidence.sources import PointSource
 from dtmgrid.io.grids.georeference import locate
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.study.scoring.samples import Samples
+from dtmgrid.study.scoring.samples import ScoredPlaces
 
 
 class Marks:
@@ -26,9 +26,9 @@ class Marks:
         row, col, z = np.concatenate(list(points.batches())).T
         elsewhere = np.full((3, points.read - len(z)), np.nan)  # They count as not scored.
         x, y, z = np.hstack([[*locate(grid.transform, col + 0.5, row + 0.5), z + points.offset], elsewhere])
-        self._samples = Samples(x, y, z, grid.crs)
+        self._samples = ScoredPlaces(x, y, z, grid.crs)
 
-    def terrain_samples(self) -> Iterator[Samples]:
+    def terrain_samples(self) -> Iterator[ScoredPlaces]:
         yield self._samples
 
 

@@ -13,14 +13,14 @@ from dtmgrid.io.geodesy.units import METRES_PER_UNIT
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.study.scoring.labelled import LabelledCloud, PointLookup
 from dtmgrid.study.scoring.marks import Marks
-from dtmgrid.study.scoring.samples import UNKNOWN, Labels, Samples, share_coordinates
+from dtmgrid.study.scoring.samples import UNKNOWN, Labels, ScoredPlaces, share_coordinates
 from dtmgrid.study.scoring.scores import HeightErrors, Tally
 from dtmgrid.study.scoring.strata import Splitter
 from dtmgrid.study.scoring.surface import TOLERANCE, Surface
 
 Terrain = Surface | LabelledCloud
 Reference = Terrain | Marks
-Verdict = tuple[Samples, Labels, Labels]
+Verdict = tuple[ScoredPlaces, Labels, Labels]
 """Places, the result's labels there, and the reference's."""
 
 
@@ -84,7 +84,7 @@ class Candidate:
             return Surface(dtm.copy(data=labelled.data), "the DSM", self.extraction.ground)
         return self.terrain if isinstance(self.terrain, LabelledCloud) else self.dsm
 
-    def _labeller(self, cloud: LabelledCloud | None) -> Callable[[Samples], Labels]:
+    def _labeller(self, cloud: LabelledCloud | None) -> Callable[[ScoredPlaces], Labels]:
         if isinstance(self.terrain, LabelledCloud):
             return PointLookup(self.terrain).label
         if self.cloud is not None:
@@ -106,5 +106,5 @@ def add_verdict(tally: Tally, verdict: Verdict, split: Splitter | None) -> None:
         part.labels.add(said[members], truth[members])
 
 
-def _where_covered(ground: np.ndarray, terrain: Surface, samples: Samples) -> Labels:
+def _where_covered(ground: np.ndarray, terrain: Surface, samples: ScoredPlaces) -> Labels:
     return np.where(np.isnan(terrain.heights_at(samples)), UNKNOWN, ground[samples.number]).astype(np.int8)

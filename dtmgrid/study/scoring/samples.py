@@ -14,7 +14,7 @@ OBJECT, GROUND, UNKNOWN = 0, 1, -1
 
 
 @dataclass(frozen=True)
-class Samples:
+class ScoredPlaces:
     """A batch of places."""
 
     x: np.ndarray
@@ -35,7 +35,7 @@ class Samples:
     def ground(self) -> np.ndarray:
         return np.asarray(self.labels == GROUND)
 
-    def where(self, chosen: np.ndarray) -> "Samples":
+    def where(self, chosen: np.ndarray) -> "ScoredPlaces":
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(self, **{name: value[chosen] for name, value in values.items() if isinstance(value, np.ndarray)})
 

@@ -9,7 +9,7 @@ import numpy as np
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.rasters.layers import as_raster
-from dtmgrid.study.scoring.samples import Samples
+from dtmgrid.study.scoring.samples import ScoredPlaces
 from dtmgrid.study.scoring.scores import Strata, Stratum
 from dtmgrid.study.scoring.surface import Surface
 
@@ -23,7 +23,7 @@ _MOST_CLASSES = 100
 class BySlope:
     terrain: Surface
 
-    def __call__(self, samples: Samples) -> Strata:
+    def __call__(self, samples: ScoredPlaces) -> Strata:
         degrees = np.degrees(np.arctan(self.terrain.slopes_at(samples)))
         classes = {
             Stratum(low, f"{low}–{high}°"): (degrees >= low) & (degrees < high) for low, high in pairwise(_DEGREES)
@@ -35,7 +35,7 @@ class BySlope:
 class ByClass:
     classes: Surface
 
-    def __call__(self, samples: Samples) -> Strata:
+    def __call__(self, samples: ScoredPlaces) -> Strata:
         values = self.classes.nearest_at(samples)
         present = np.unique(values[~np.isnan(values)])
         if len(present) > _MOST_CLASSES:

@@ -14,7 +14,7 @@ from dtmgrid.io.grids.georeference import crs_of, locate, transform_of
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.kernels.distance import distance_to_surface
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.study.scoring.samples import UNKNOWN, Labels, Samples
+from dtmgrid.study.scoring.samples import UNKNOWN, Labels, ScoredPlaces
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Tiling, Window
 
@@ -39,7 +39,7 @@ class Surface:
         self._ground = None if ground is None else stages.store("ground", ground.data)
         stages.small("stored", partial(np.zeros, 1), (1,), float).compute()
 
-    def samples(self) -> Iterator[Samples]:
+    def samples(self) -> Iterator[ScoredPlaces]:
         """The centres of the cells that have a height."""
         for index in self._tiling.indices():
             tile, window = self._tiling.window(index), self._tiling.window(index, 1)
@@ -47,33 +47,33 @@ class Surface:
             row, col = at = np.nonzero(~np.isnan(heights[inner]))
             x, y = locate(self._transform, col + tile.left + 0.5, row + tile.top + 0.5)
             labels = None if self._ground is None else self._ground.read(tile)[at].astype(np.int8)
-            yield Samples(x, y, heights[inner][at], self.crs, labels, _slope(heights, self._cell)[inner][at])
+            yield ScoredPlaces(x, y, heights[inner][at], self.crs, labels, _slope(heights, self._cell)[inner][at])
 
-    def terrain_samples(self) -> Iterator[Samples]:
+    def terrain_samples(self) -> Iterator[ScoredPlaces]:
         return self.samples()
 
-    def heights_at(self, samples: Samples) -> np.ndarray:
+    def heights_at(self, samples: ScoredPlaces) -> np.ndarray:
         """Bilinear between cell centres; NaN in voids and off the grid."""
         heights = np.full(len(samples), np.nan)
         for members, patch in self._patches(samples, halo=1):
             heights[members] = patch.interpolated(patch.heights)
         return heights
 
-    def slopes_at(self, samples: Samples) -> np.ndarray:
+    def slopes_at(self, samples: ScoredPlaces) -> np.ndarray:
         """Rise over run, from the differences between its own cells."""
         slopes = np.full(len(samples), np.nan)
         for members, patch in self._patches(samples, halo=2):
             slopes[members] = patch.interpolated(_slope(patch.heights, self._cell))
         return slopes
 
-    def nearest_at(self, samples: Samples) -> np.ndarray:
+    def nearest_at(self, samples: ScoredPlaces) -> np.ndarray:
         """The value of the cell that holds each sample."""
         values = np.full(len(samples), np.nan)
         for members, patch in self._patches(samples, halo=0):
             values[members] = ndimage.map_coordinates(patch.heights, [patch.row, patch.col], order=0, mode="nearest")
         return values
 
-    def offsets(self, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+    def offsets(self, samples: ScoredPlaces) -> tuple[np.ndarray, np.ndarray]:
         """How far the surface lies above each sample, and how far away its nearest point is."""
         above, distance = np.full((2, len(samples)), np.nan)
         for members, patch in self._patches(samples, halo=_SEARCH_CELLS):
@@ -83,7 +83,7 @@ class Surface:
             distance[members] = distance_to_surface(patch.heights, self._cell, points, np.abs(above[members]))
         return above, distance
 
-    def label(self, samples: Samples, tolerance: float) -> Labels:
+    def label(self, samples: ScoredPlaces, tolerance: float) -> Labels:
         """Ground is what lies near this terrain, by a tolerance that grows with its slope."""
         labels = np.full(len(samples), UNKNOWN, np.int8)
         for members, patch in self._patches(samples, halo=2):
@@ -91,7 +91,7 @@ class Surface:
             labels[members] = np.abs(samples.z[members] - patch.interpolated(patch.heights)) <= allowed
         return labels
 
-    def _patches(self, samples: Samples, halo: int) -> Iterator[tuple[np.ndarray, "_Patch"]]:
+    def _patches(self, samples: ScoredPlaces, halo: int) -> Iterator[tuple[np.ndarray, "_Patch"]]:
         """The samples that lie in cells with a height, tile by tile."""
         whole = self._tiling.whole
         with np.errstate(invalid="ignore"):  # what can't be projected is infinite

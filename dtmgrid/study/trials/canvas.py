@@ -10,7 +10,7 @@ from matplotlib.tri import LinearTriInterpolator, Triangulation
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import crs_of, locate, transform_of
 from dtmgrid.study.scoring.matching import Terrain
-from dtmgrid.study.scoring.samples import UNKNOWN, Labels, Samples
+from dtmgrid.study.scoring.samples import UNKNOWN, Labels, ScoredPlaces
 from dtmgrid.study.scoring.surface import Surface
 
 _MOST_CELLS = 640
@@ -22,7 +22,7 @@ class Canvas:
         self._step = math.ceil(max(dsm.shape) / _MOST_CELLS)
         row, col = np.mgrid[: dsm.shape[0] : self._step, : dsm.shape[1] : self._step] + 0.5
         x, y = locate(self._transform, col.ravel(), row.ravel())
-        self._shape, self._centres = row.shape, Samples(x, y, np.zeros_like(x), self._crs)
+        self._shape, self._centres = row.shape, ScoredPlaces(x, y, np.zeros_like(x), self._crs)
 
     @property
     def cell(self) -> tuple[float, float]:
@@ -39,18 +39,18 @@ class Canvas:
 
     def label(self, terrain: Surface, dsm: np.ndarray, tolerance: float) -> Labels:
         """The labels that a terrain gives to a picture of the DSM."""
-        samples = Samples(self._centres.x, self._centres.y, self._frame.restore(dsm).ravel(), self._crs)
+        samples = ScoredPlaces(self._centres.x, self._centres.y, self._frame.restore(dsm).ravel(), self._crs)
         labels = self._frame.north_up(terrain.label(samples, tolerance).reshape(self._shape))
         return np.where(np.isnan(dsm), UNKNOWN, labels).astype(np.int8)
 
-    def count(self, samples: Samples, kinds: np.ndarray, how_many: int) -> np.ndarray:
+    def count(self, samples: ScoredPlaces, kinds: np.ndarray, how_many: int) -> np.ndarray:
         """A layer for each kind, with the number of its samples in each cell."""
         on_canvas, cells, _ = self._cells(samples)
         size = math.prod(self._shape)
         counts = np.bincount(kinds[on_canvas].astype(np.intp) * size + cells, minlength=how_many * size)
         return self._frame.north_up(counts.reshape(how_many, *self._shape))
 
-    def _cells(self, samples: Samples) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _cells(self, samples: ScoredPlaces) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Which samples are on the canvas, their cells, and their rows and columns from the first centre."""
         with np.errstate(invalid="ignore"):
             at = np.stack(locate(~self._transform, *samples.positions_in(self._crs))[::-1])
@@ -66,7 +66,7 @@ class Canvas:
         except (RuntimeError, ValueError):  # too few points, or all on a line
             return np.full(self._shape, np.nan)
 
-    def _one_in_each_cell(self, batches: Iterable[Samples]) -> np.ndarray:
+    def _one_in_each_cell(self, batches: Iterable[ScoredPlaces]) -> np.ndarray:
         points = np.full((math.prod(self._shape), 3), np.nan)
         for samples in batches:
             on_canvas, cells, at = self._cells(samples)

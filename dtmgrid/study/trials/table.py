@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from dtmgrid.study.scoring.scores import MEASURES, Tally
-from dtmgrid.study.trials.trial import Outcome
+from dtmgrid.study.trials.trial import TrialResult
 
 SETTING = "setting_"
 """Starts the name of a setting's column, so that the CRF's bias is not taken for the measure."""
@@ -16,7 +16,7 @@ SETTING = "setting_"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def row_of(scene: str, outcome: Outcome, dtm: str | None) -> dict[str, Any]:
+def row_of(scene: str, outcome: TrialResult, dtm: str | None) -> dict[str, Any]:
     run = outcome.run
     return {
         "scene": scene,
@@ -32,7 +32,7 @@ def row_of(scene: str, outcome: Outcome, dtm: str | None) -> dict[str, Any]:
     }
 
 
-def rows_by_class(scene: str, outcome: Outcome) -> list[dict[str, Any]]:
+def rows_by_class(scene: str, outcome: TrialResult) -> list[dict[str, Any]]:
     scores = outcome.tally.scores().by
     return [{"scene": scene, "run": outcome.run.name, "class": name, **one.as_row()} for name, one in scores.items()]
 

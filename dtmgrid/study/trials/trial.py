@@ -46,7 +46,7 @@ class Reading:
 
 
 @dataclass
-class Outcome:
+class TrialResult:
     """One run on one scene. Its grids are on the scene's canvas."""
 
     run: Run
@@ -77,9 +77,9 @@ class Trial:
         self.label_reference: Reference | None = given if isinstance(given, LabelledCloud) else own or given
         self._split: Splitter | None = None
 
-    def attempt(self, run: Run, path: ListablePath | None) -> Outcome:
+    def attempt(self, run: Run, path: ListablePath | None) -> TrialResult:
         """Write the run's DTM to `path`, if any."""
-        outcome = Outcome(run)
+        outcome = TrialResult(run)
         with failures_noted(outcome):
             candidate = self._given(outcome) if run.engine is None else self._extracted(run.engine, path, outcome)
             outcome.terrain = self.canvas.heights(candidate.terrain)
@@ -113,7 +113,7 @@ class Trial:
         cloud = open_terrain(self._case.data, self._reading.crs, self._reading.z_unit)
         return cloud if isinstance(cloud, LabelledCloud) and cloud.has_ground() else None
 
-    def _extracted(self, engine: Engine, path: ListablePath | None, outcome: Outcome) -> Candidate:
+    def _extracted(self, engine: Engine, path: ListablePath | None, outcome: TrialResult) -> Candidate:
         options = {name: for_scene(name, value, self._case.stem) for name, value in outcome.run.options.items()}
         dsm = self._scene(options)
         options.pop("percentile", None)
@@ -127,7 +127,7 @@ class Trial:
         outcome.labels = np.where(np.isnan(self.surface + labels), UNKNOWN, labels > 0).astype(np.int8)
         return Candidate.of_extraction(result)
 
-    def _given(self, outcome: Outcome) -> Candidate:
+    def _given(self, outcome: TrialResult) -> Candidate:
         dtm = self._case.others[outcome.run.name]
         if dtm is None:
             raise InputError(f"the folder has no DTM for {self._case.name}; name it after the scene")
@@ -144,7 +144,7 @@ class Trial:
             raise InputError(f"{terrain.name} doesn't overlap {self._case.name}; check the CRS of both")
         return Candidate(terrain, self._measured, cloud=cloud)
 
-    def _score(self, candidate: Candidate, outcome: Outcome) -> None:
+    def _score(self, candidate: Candidate, outcome: TrialResult) -> None:
         if self.height_reference is None or self.label_reference is None:
             return
         # Without a reference raster, the first run's slopes serve for all, so that the classes are the same.
@@ -161,7 +161,7 @@ class Trial:
 
 
 @contextmanager
-def failures_noted(*outcomes: Outcome) -> Iterator[None]:
+def failures_noted(*outcomes: TrialResult) -> Iterator[None]:
     """Whatever goes wrong, in a user's engine too, spoils only these outcomes. A full disk would spoil them all."""
     try:
         yield

@@ -91,6 +91,6 @@ def test_a_large_file_gives_the_same_batches_either_way(scatter, write_las, monk
     path = write_las(scatter(60_000), "a.laz", version="1.2", point_format=1, **flags)
     (expected,) = open_cloud(path).batches()
     monkeypatch.setattr("dtmgrid.io.las.reading._WORTH_COMPILING", 0)
-    monkeypatch.delattr(laz, "Decoder")
+    monkeypatch.delattr(laz, "RunDecoder")
     (found,) = open_cloud(path).batches()
     np.testing.assert_equal(vars(found), vars(expected))

@@ -4,19 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dtmgrid.engines.crf.feature_table import FeatureTable
 from dtmgrid.engines.crf.format1 import features, feedback
-from dtmgrid.engines.crf.format1.regions import Regions
+from dtmgrid.engines.crf.format1.regions import RegionFeatures
 from dtmgrid.engines.crf.format1.relief import Relief
 from dtmgrid.engines.crf.format1.segments import GATES, Segments
 from dtmgrid.engines.crf.odds import probability
-from dtmgrid.engines.crf.table import FeatureTable
 from dtmgrid.kernels.jit.compiled import Grid
 
 
-class Evidence:
+class SceneFeatures:
     def __init__(self, relief: Relief, wants: Callable[[str], bool]) -> None:
         self.table = FeatureTable(relief.height.size, wants)
-        self._relief, self._regions = relief, Regions(relief)
+        self._relief, self._regions = relief, RegionFeatures(relief)
         self._segments = [Segments(name, relief, self._regions) for name in GATES if wants(f"segment_{name}_area")]
         top_hat = features.describe(relief, self.table)
         self._regions.describe(top_hat, self.table)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dtmgrid.engines.crf.feature_table import FeatureTable
 from dtmgrid.engines.crf.format1.relief import Relief
-from dtmgrid.engines.crf.table import FeatureTable
 from dtmgrid.kernels.filters.morphology import closing, dilate, erode
 from dtmgrid.kernels.filters.neighbours import bends, blur, gradient, magnitude, ranked_neighbours
 from dtmgrid.kernels.filters.sweeps import climb, rises

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from dtmgrid.engines.crf.feature_table import FeatureTable
 from dtmgrid.engines.crf.format1.relief import Relief
 from dtmgrid.engines.crf.format1.surface import ground_weight
-from dtmgrid.engines.crf.table import FeatureTable
 from dtmgrid.kernels.blocks import block_sum, enlarge
 from dtmgrid.kernels.filters.morphology import dilate, erode, opening
 from dtmgrid.kernels.filters.neighbours import blur, gradient, magnitude

@@ -5,15 +5,15 @@ Hard segments change all at once when one cell does, and reach beyond any halo. 
 
 import numpy as np
 
+from dtmgrid.engines.crf.feature_table import FeatureTable
 from dtmgrid.engines.crf.format1.relief import Relief
-from dtmgrid.engines.crf.table import FeatureTable
 from dtmgrid.kernels.filters.diffusion import spread, walls
 from dtmgrid.kernels.jit.compiled import Grid
 
 _TINY = np.float32(1e-4)
 
 
-class Regions:
+class RegionFeatures:
     def __init__(self, relief: Relief) -> None:
         self._relief = relief
         self.gates, self.borders = walls(relief.height, relief.above, relief.wall)

@@ -6,12 +6,12 @@ import numpy as np
 
 from dtmgrid.engines.base import Scene
 from dtmgrid.engines.crf.classifier import Classifier
-from dtmgrid.engines.crf.format1.evidence import Evidence
+from dtmgrid.engines.crf.feature_table import FeatureTable
+from dtmgrid.engines.crf.format1.evidence import SceneFeatures
 from dtmgrid.engines.crf.format1.relief import Relief
 from dtmgrid.engines.crf.format1.surface import overview_terrain
 from dtmgrid.engines.crf.model import Model
 from dtmgrid.engines.crf.odds import constrain
-from dtmgrid.engines.crf.table import FeatureTable
 from dtmgrid.kernels.filters.morphology import opening
 from dtmgrid.kernels.filters.neighbours import blur
 from dtmgrid.kernels.jit.compiled import Grid
@@ -34,7 +34,7 @@ def label(model: Model, scene: Scene) -> Grid:
 
 def _run(relief: Relief, classifiers: Sequence[Classifier], also: Sequence[str] = ()) -> tuple[Grid, FeatureTable]:
     needed = {name for classifier in classifiers for name in classifier.features}.union(also)
-    evidence, log_odds = Evidence(relief, needed.__contains__), np.zeros(relief.height.shape, np.float32)
+    evidence, log_odds = SceneFeatures(relief, needed.__contains__), np.zeros(relief.height.shape, np.float32)
     for number, classifier in enumerate(classifiers):
         if number:
             evidence.feed_back(log_odds)

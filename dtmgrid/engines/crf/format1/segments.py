@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dtmgrid.engines.crf.format1.regions import Regions
+from dtmgrid.engines.crf.feature_table import HEIGHTS, FeatureTable
+from dtmgrid.engines.crf.format1.regions import RegionFeatures
 from dtmgrid.engines.crf.format1.relief import Relief
-from dtmgrid.engines.crf.table import HEIGHTS, FeatureTable
 from dtmgrid.kernels.filters.connected import connected, extents, sums
 from dtmgrid.kernels.jit.compiled import Grid
 
@@ -16,7 +16,7 @@ _WIDEST = 56
 
 
 class Segments:
-    def __init__(self, name: str, relief: Relief, regions: Regions) -> None:
+    def __init__(self, name: str, relief: Relief, regions: RegionFeatures) -> None:
         joined = (regions.gates > GATES[name]) & relief.covered
         joined[0, :-1] &= relief.covered[1:]
         joined[1, :, :-1] &= relief.covered[:, 1:]
