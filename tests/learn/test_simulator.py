@@ -49,7 +49,9 @@ def collage():
     return Collage(places, places, [BareLand.eroded(Random(2))])
 
 
-@pytest.mark.parametrize("kind", ["as_surveyed", "redeveloped", "transplanted", "coarse", "bare", "open_land"])
+@pytest.mark.parametrize(
+    "kind", ["as_surveyed", "redeveloped", "embanked", "bridged", "transplanted", "coarse", "bare", "open_land"]
+)
 def test_a_collage_keeps_its_truth_through_every_augmentation(collage, kind):
     for seed in range(4):
         rng = Random(seed)
@@ -60,6 +62,14 @@ def test_a_collage_keeps_its_truth_through_every_augmentation(collage, kind):
         lift, ground = View.of(example.scene, State(*[example.terrain] * 4), "working").residual, ~example.is_object
         assert np.abs(lift[example.labelled & ground]).sum() <= 1.2 * (example.labelled & ground).sum()
         assert lift[example.labelled & ~ground].sum() >= 0 or kind == "bare"
+
+
+def test_decks_are_objects_and_the_channels_under_them_are_terrain():
+    level = np.zeros((300, 300), np.float32)
+    places = [Place.of(level, level, 1.0)]
+    examples = [Collage(places, places, []).bridged(Random(seed)) for seed in range(8)]
+    decks = [one.terrain[one.is_object & (one.scene.height - one.terrain > 2)] for one in examples]
+    assert sum(map(len, decks)) > 1000 and np.median(np.concatenate(decks)) < -1
 
 
 def test_a_forest_on_wide_cells_shows_next_to_no_ground(collage):

@@ -6,27 +6,30 @@ from functools import partial
 from typing import TypeVar
 
 import numpy as np
-from scipy import ndimage
 
-from dtmgrid.kernels.filters.neighbours import blur, gradient, grow_into_voids, magnitude
+from dtmgrid.kernels.filters.neighbours import blur, gradient, magnitude
 from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.learn.curriculum.alterations import (
+    limited,
+    prominence_of,
+    regrown,
+    reprojected,
+    uncleared,
+    with_hills,
+    with_hummocks,
+)
 from dtmgrid.learn.curriculum.places import BareLand, Cover, Place
-from dtmgrid.learn.curriculum.stereo import stereo_example
+from dtmgrid.learn.curriculum.sensing import MATCHED_CLOSED, MATCHED_WOODS, resensed, sensed
 from dtmgrid.learn.curriculum.views import as_example
 from dtmgrid.learn.curriculum.works import FOR_RASTERS, Works
-from dtmgrid.learn.examples import LOWEST_OBJECT, Example
-from dtmgrid.learn.simulator import blurred, earthworks, first_surface, landforms, make_world
+from dtmgrid.learn.examples import Example
+from dtmgrid.learn.simulator import earthworks, first_surface, make_world
 from dtmgrid.learn.simulator.landscapes import OPEN_LANDSCAPES
 from dtmgrid.learn.simulator.sensors import Sensed
 from dtmgrid.learn.simulator.vegetation import closure, growth
 from dtmgrid.learn.simulator.world import PARCELS, Random, World
 
 T = TypeVar("T")
-
-_MATCHED, _MATCHED_WOODS, _MATCHED_CLOSED, _BLURRED = 0.45, 0.6, 0.75, 0.21
-"""The shares of collages on fine cells that go through the matcher, and through its imitation. The rest are lidar."""
-_TALLEST_WOODS = (24, 46)
-"""Metres: the range of the limit on a wood's 90th percentile. Taller woods teach the networks that hills are trees."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Collage:
         terrain, lift = cover.piece(rng, _shape(rng, cover.cell))
         if rng.chance(0.5):
             terrain = terrain + self._terrain(rng, lift.shape, cover.cell) * rng.scale(0.01, 0.3)
-        return _sensed(rng, terrain, _regrown(rng, lift), cover.cell, is_mean=cover.is_mean)
+        return sensed(rng, terrain, regrown(rng, lift), cover.cell, is_mean=cover.is_mean)
 
     def redeveloped(self, rng: Random) -> Example:
         """A real or simulated place with new earthworks and buildings."""
@@ -57,7 +60,7 @@ class Collage:
         terrain, lift = cover.piece(rng, (int(rng.uniform(150, 320)),) * 2)
         terrain = terrain * (rng.scale(0.05, 0.5) if rng.chance(0.5) else 1)
         works = Works.on(terrain, cover.cell, rng, FOR_RASTERS)
-        return _sensed(rng, works.terrain, works.lift(lift), cover.cell, is_mean=False)
+        return sensed(rng, works.terrain, works.lift(lift), cover.cell, is_mean=False)
 
     def embanked(self, rng: Random) -> Example:
         """An open place with several levees. They hold too few cells of other scenes to be learned there."""
@@ -74,15 +77,15 @@ class Collage:
         shape = _shape(rng, cover.cell)
         terrain = self._terrain(rng, shape, cover.cell) * rng.uniform(0.1, 1.6 if place.wooded > 0.4 else 0.8)
         if rng.chance(0.3):
-            terrain = _with_hills(rng, terrain * rng.uniform(0.1, 1), cover.cell)
+            terrain = with_hills(rng, terrain * rng.uniform(0.1, 1), cover.cell)
         elif rng.chance(0.5 * place.wooded):
             terrain = self._dissected(rng, shape, cover.cell)
-        lift = _regrown(rng, cover.drawn(rng, shape))
+        lift = regrown(rng, cover.drawn(rng, shape))
         if rng.chance(place.wooded):
             lift = lift * growth(terrain, cover.cell, rng, rng.uniform(0.6, 2))
         if place.wooded > 0.4:
-            lift = _limited(rng, lift)
-        return _sensed(rng, terrain, lift, cover.cell, is_mean=cover.is_mean, matched=_MATCHED_WOODS)
+            lift = limited(rng, lift)
+        return sensed(rng, terrain, lift, cover.cell, is_mean=cover.is_mean, matched=MATCHED_WOODS)
 
     def closed_woods(self, rng: Random) -> Example:
         """Forest with few gaps, on hills, and mostly in stereo: all that tells it from rough ground is its texture."""
@@ -94,15 +97,15 @@ class Collage:
         else:
             terrain = self._terrain(rng, shape, cover.cell, hilly=True) * rng.uniform(0.2, 1.4)
             if rng.chance(0.25):
-                terrain = _with_hills(rng, terrain * rng.uniform(0.1, 1), cover.cell)
-        lift = _regrown(rng, cover.drawn(rng, shape))
+                terrain = with_hills(rng, terrain * rng.uniform(0.1, 1), cover.cell)
+        lift = regrown(rng, cover.drawn(rng, shape))
         # Simulated woods have their stands already. Steep woods are seldom felled in plots.
         if places is self.real and rng.chance(0.4 if is_dissected else 0.75):
             lift = lift * growth(terrain, cover.cell, rng, rng.uniform(0.8, 2))
-        lift = _limited(rng, lift)
+        lift = limited(rng, lift)
         if rng.chance(0.5):
-            lift = lift * _uncleared(rng, terrain, cover.cell)
-        return _sensed(rng, terrain, lift, cover.cell, is_mean=False, matched=_MATCHED_CLOSED)
+            lift = lift * uncleared(rng, terrain, cover.cell)
+        return sensed(rng, terrain, lift, cover.cell, is_mean=False, matched=MATCHED_CLOSED)
 
     def surveyed_woods(self, rng: Random) -> Example:
         """Real forest on its own hills, made steeper or gentler. It grows taller in hollows than on ridges."""
@@ -110,8 +113,8 @@ class Collage:
         cover = _pick(rng, self.real, weights).covers[0]
         terrain, lift = cover.piece(rng, _shape(rng, cover.cell))
         terrain = terrain * rng.scale(0.6, 1.8) + self._terrain(rng, lift.shape, cover.cell) * rng.scale(0.05, 0.5)
-        lift = _limited(rng, _regrown(rng, lift))
-        return _sensed(rng, terrain, lift, cover.cell, is_mean=False, matched=_MATCHED_CLOSED)
+        lift = limited(rng, regrown(rng, lift))
+        return sensed(rng, terrain, lift, cover.cell, is_mean=False, matched=MATCHED_CLOSED)
 
     def coarse(self, rng: Random) -> Example:
         """A patchwork of several places, since none is wide enough."""
@@ -124,7 +127,7 @@ class Collage:
         for number in range(rng.integers(1, 4)):
             places = self.real if rng.chance(0.6) else self.simulated
             place = _pick(rng, places, [0.003 + place.wooded**2 if wooded else 1 for place in places])
-            patch = _regrown(rng, np.nan_to_num(place.cover_near(rng, cell).drawn(rng, shape)))
+            patch = regrown(rng, np.nan_to_num(place.cover_near(rng, cell).drawn(rng, shape)))
             lift = np.where((rng.random(PARCELS) < 1 / (number + 1))[parcel], patch, lift)
         if wooded or rng.chance(0.3):
             vigour = growth(terrain, cell, rng, rng.uniform(0.2, 1.8)) * rng.uniform(0.6, 1.05)
@@ -134,7 +137,7 @@ class Collage:
             winding = rng.smooth(shape, max(rng.scale(60, 400) / cell, 4))
             tracks = (1 - np.abs(winding) / (np.hypot(*gradient(winding)) + 1e-6)).clip(0, 1)
             lift *= (1 - gaps - tracks * min(rng.uniform(-6, 14) / cell, 1) * rng.chance(0.7)).clip(0, 1)
-        return _sensed(rng, terrain, _limited(rng, lift) if wooded else lift, cell, is_mean=True)
+        return sensed(rng, terrain, limited(rng, lift) if wooded else lift, cell, is_mean=True)
 
     def forested(self, rng: Random) -> Example:
         """Hills under forest from edge to edge, on cells so wide that each is a mean of crowns and gaps."""
@@ -142,7 +145,7 @@ class Collage:
         shape = _shape(rng, cell)
         terrain = self._terrain(rng, shape, cell) * rng.uniform(0.2, 1.1)
         lift = growth(terrain, cell, rng, rng.uniform(0.8, 2.5)) * closure(shape, cell, rng) * rng.uniform(12, 38)
-        return _sensed(rng, terrain, lift, cell, is_mean=True)
+        return sensed(rng, terrain, lift, cell, is_mean=True)
 
     def bare(self, rng: Random) -> Example:
         """Nothing to remove, and roughness that belongs to the land or to the product that holds it."""
@@ -154,12 +157,12 @@ class Collage:
             rough = rng.smooth(shape, length) * np.exp(rng.uniform(0, 0.5) * rng.smooth(shape, 12))
             terrain += rough * cell * length * rng.scale(0.004, 0.11)
         if cell < 5 and rng.chance(0.3):
-            terrain = _with_hummocks(rng, terrain * rng.scale(0.05, 1), cell)
+            terrain = with_hummocks(rng, terrain * rng.scale(0.05, 1), cell)
         if cell > 3 and rng.chance(0.3):
-            terrain = _reprojected(rng, terrain)
+            terrain = reprojected(rng, terrain)
         if cell > 15 and rng.chance(0.3):
             terrain = np.round(terrain)
-        return _seen(rng, Sensed(terrain, terrain, np.ones(shape, bool)), cell)
+        return resensed(rng, Sensed(terrain, terrain, np.ones(shape, bool)), cell)
 
     def radar_surface(self, rng: Random) -> Example:
         """To be left as it is: its heights alone don't tell its woods from its hills."""
@@ -171,7 +174,7 @@ class Collage:
         """A few wide things in the open, of which whole worlds hold too few: halls, bridges, crops, dikes, cliffs."""
         cell = float(rng.choice([1, 1, 1, 1, 1.5, 2]))
         world = make_world(rng, int(rng.uniform(150, 400)), cell, str(rng.choice(OPEN_LANDSCAPES)))
-        return _seen(rng, first_surface(world, rng, 1), cell)
+        return resensed(rng, first_surface(world, rng, 1), cell)
 
     def _with_works(self, rng: Random, make: Callable[[World, Random], None], count: int) -> Example:
         places = self.real if rng.chance(0.5) else self.simulated
@@ -184,7 +187,7 @@ class Collage:
         moved, decks = scale * world.terrain[inside], scale * (world.solid - world.terrain)[inside].clip(0)
         cleared = world.clear[inside] | (rng.chance(0.25) & ~np.isnan(lift))
         terrain, lift = terrain * rng.scale(0.05, 0.5) + moved, np.where(cleared, decks, lift)
-        return _sensed(rng, terrain, lift, cover.cell, is_mean=False)
+        return sensed(rng, terrain, lift, cover.cell, is_mean=False)
 
     def _terrain(self, rng: Random, shape: tuple[int, ...], cell: float, *, hilly: bool = False) -> Grid:
         """Real slopes have more detail than eroded ones, but few are wide enough for coarse cells."""
@@ -199,11 +202,7 @@ class Collage:
         """Steep ridges and valleys. At equal slope, real wooded hills have more relief than most pieces of mountain."""
         pieces = [self._terrain(rng, shape, cell, hilly=True) for _ in range(3)]
         pieces = [piece / np.float32(magnitude(*gradient(piece)).mean() / cell + 0.01) for piece in pieces]
-        return max(pieces, key=lambda piece: _prominence(piece, cell).std()) * np.float32(rng.uniform(0.2, 0.85))
-
-
-def _prominence(terrain: Grid, cell: float) -> Grid:
-    return np.asarray(terrain - ndimage.uniform_filter(terrain, int(120 / cell) | 1, mode="nearest"))
+        return max(pieces, key=lambda piece: prominence_of(piece, cell).std()) * np.float32(rng.uniform(0.2, 0.85))
 
 
 def _pick(rng: Random, choices: Sequence[T], weights: Sequence[float] | None = None) -> T:
@@ -213,92 +212,3 @@ def _pick(rng: Random, choices: Sequence[T], weights: Sequence[float] | None = N
 def _shape(rng: Random, cell: float) -> tuple[int, int]:
     rows, cols = rng.uniform(*((360, 700) if cell < 0.7 else (180, 440) if cell < 1.6 else (120, 330)), 2)
     return int(rows), int(cols)
-
-
-def _regrown(rng: Random, lift: Grid) -> Grid:
-    """Taller or lower, and apart from that rougher or smoother, so that texture doesn't give the height away."""
-    return lift * rng.scale(0.7, 1.4) + (lift / 12).clip(0, 1) * rng.uniform(-4, 4) * rng.chance(0.6)
-
-
-def _limited(rng: Random, lift: Grid) -> Grid:
-    """A wood, scaled down if regrowing has made it taller than real ones are."""
-    limit, trees = rng.uniform(*_TALLEST_WOODS), lift[lift > 3]
-    return lift * min(limit / float(np.quantile(trees, 0.9)), 1) if trees.size else lift
-
-
-def _with_hills(rng: Random, terrain: Grid, cell: float) -> Grid:
-    """Domes as steep as a wood can stand on, which may be as wide as the scene."""
-    rows, cols = terrain.shape
-    world = World.on(np.zeros((max(rows, cols),) * 2, np.float32), cell)
-    for _ in range(rng.integers(1, 4)):
-        landforms.dome(world, rng)
-    return terrain + world.terrain[:rows, :cols]
-
-
-def _with_hummocks(rng: Random, terrain: Grid, cell: float) -> Grid:
-    """Moraine, karst, rock knolls or a landslide's debris."""
-    length, shape = rng.scale(max(3, 1.5 * cell), 25) / cell, terrain.shape
-    lumps = rng.smooth(shape, length) + rng.uniform(0.1, 0.4) * rng.smooth(shape, length / 2.5)
-    lumps = np.maximum(lumps - rng.uniform(-2, 1), 0) if rng.chance(0.6) else 1 - np.abs(lumps)
-    where = (rng.smooth(shape, rng.scale(40, 200) / cell) + rng.uniform(-0.5, 1.5)).clip(0, 1)
-    return terrain + lumps * where * length * cell * rng.uniform(0.15, 0.7)
-
-
-def _uncleared(rng: Random, terrain: Grid, cell: float) -> Grid:
-    """1 under the trees, and 0 on a winding track and in clearings, which are often on the high ground.
-
-    The trees may grow taller with their distance from those, so that the canopy has no wall there.
-    """
-    shape = terrain.shape
-    prominence = _prominence(terrain, cell)
-    favour = rng.smooth(shape, rng.scale(8, 30) / cell) + rng.uniform(0, 2) * prominence / (prominence.std() + 0.5)
-    clearing = favour > np.quantile(favour[::4, ::4], 1 - rng.scale(0.003, 0.08))
-    winding = rng.smooth(shape, rng.scale(50, 200) / cell)
-    track = np.abs(winding) < np.hypot(*gradient(winding)) * rng.uniform(-3, 7) / cell
-    distance = ndimage.distance_transform_edt(~(clearing | track)) * cell
-    if rng.chance(0.4):
-        return (distance > 0).astype(np.float32)
-    at_edge, reach = rng.uniform(0, 0.6), rng.scale(6, 45) * np.exp(0.5 * rng.smooth(shape, 40 / cell))
-    return np.asarray((distance > 0) * (1 - (1 - at_edge) * np.exp(-distance / reach)), np.float32)
-
-
-def _seen(rng: Random, surface: Sensed, cell: float) -> Example:
-    """A finished lidar surface as it is, or on fine cells perhaps as stereo."""
-    if cell < 3 and rng.chance(_MATCHED / 2):
-        return stereo_example(surface.height, surface.terrain, cell, rng)
-    if cell < 3 and rng.chance(_BLURRED * 1.5):
-        return as_example(blurred(surface, rng, cell), surface.terrain, cell, "stereo")
-    return as_example(surface, surface.terrain, cell, "lidar")
-
-
-def _reprojected(rng: Random, terrain: Grid) -> Grid:
-    """By nearest neighbour, which slips by a cell every so often and so leaves stripes on slopes."""
-    rows, cols = np.indices(terrain.shape, np.float32)
-    drifts = rng.scales(0.01, 0.4, 4).astype(np.float32) * rng.choice(np.array([-1, 1], np.float32), 4)
-    down, right = ((rows * first + cols * second) % 1 - 0.5 for first, second in drifts.reshape(2, 2))
-    slope = gradient(terrain)
-    return terrain + (slope[0] * down + slope[1] * right) * rng.uniform(0.3, 1)
-
-
-def _sensed(
-    rng: Random, terrain: Grid, lift: Grid, cell: float, *, is_mean: bool, matched: float = _MATCHED
-) -> Example:
-    if is_mean and np.isnan(lift).any():
-        lift = grow_into_voids(np.ascontiguousarray(lift, np.float32))
-    height, ground = (terrain + lift).astype(np.float32), np.abs(lift) < LOWEST_OBJECT
-    if cell < 3.5 and not is_mean and rng.chance(matched):
-        return stereo_example(height, terrain, cell, rng)
-    if not is_mean:  # On a slope, the highest point of a cell lies above its centre.
-        down, right = gradient(terrain)
-        height += (np.abs(down) + np.abs(right)) * rng.uniform(0, 0.4)
-    if cell < 3.5 and rng.chance(_BLURRED / (1 - _MATCHED)):
-        return as_example(blurred(Sensed(height, terrain, ground), rng, cell), terrain, cell, "stereo")
-    if not is_mean:
-        height += rng.standard_normal(height.shape, np.float32) * rng.scale(0.002, 0.05)
-        return as_example(Sensed(height, terrain, ground), terrain, cell, "lidar")
-    if rng.chance(0.25):
-        lift = ndimage.gaussian_filter(np.nan_to_num(lift), rng.uniform(0.3, 0.9)) + 0 * lift
-    noise = rng.scale(0.15, 1.2) if rng.chance(0.8) else rng.scale(0.01, 0.1 * cell)
-    height = (terrain + lift + noise * rng.smooth(lift.shape, rng.scale(0.3, 2.5))).astype(np.float32)
-    error = np.abs(lift) / (0.35 + 0.5 * noise)
-    return as_example(Sensed(height, terrain, error < 1, np.abs(error - 1) < 0.35), terrain, cell, "stereo")
