@@ -49,6 +49,9 @@ _PAPER_SENSORS = {"cloud": "cloud", "dsm": "dsm", "stereo": "matched"}
 @click.option("--scenes", type=click.IntRange(min=200), default=_SCENES, help="How many scenes to learn from.")
 @click.option("--start", type=_MODEL, help="A model whose networks are refined. [default: new ones]")
 @click.option("--start-overview", type=_MODEL, help="Another model, for the overview's network alone.")
+@click.option(
+    "--rate", type=click.FloatRange(0, min_open=True), help="The learning rate. [default: lower with --start]"
+)
 @click.option("--hold-out", multiple=True, default=_HELD_OUT, metavar="NAME", help="A place that only calibrates.")
 @click.option("--checkpoint", type=click.Path(dir_okay=False, path_type=Path), default="training.checkpoint")
 @click.option("--seed", type=click.IntRange(min=0), default=0)
@@ -60,6 +63,7 @@ def main(
     scenes: int,
     start: Path | None,
     start_overview: Path | None,
+    rate: float | None,
     hold_out: tuple[str, ...],
     checkpoint: Path,
     seed: int,
@@ -85,7 +89,7 @@ def main(
             models = _paper_models(Mixture(real, 1, seed), scenes, seed)
         else:
             networks, origins = _starting_networks(start, start_overview or start, seed)
-            rate = _REFINING_RATE if origins else _STARTING_RATE
+            rate = rate or (_REFINING_RATE if origins else _STARTING_RATE)
             recipe |= {"rate": rate, "batch": _BATCH, "shares": SHARES, "weights": WEIGHTS, "showings": SHOWINGS}
             recipe |= {"working every": _WORKING_EVERY, "started from": origins}
             mixture = Mixture(real, scenes, seed, SHOWINGS)

@@ -50,7 +50,8 @@ def collage():
 
 
 @pytest.mark.parametrize(
-    "kind", ["as_surveyed", "redeveloped", "embanked", "bridged", "transplanted", "coarse", "bare", "open_land"]
+    "kind",
+    ["as_surveyed", "redeveloped", "cut_roofs", "embanked", "bridged", "transplanted", "coarse", "bare", "open_land"],
 )
 def test_a_collage_keeps_its_truth_through_every_augmentation(collage, kind):
     for seed in range(4):

@@ -21,7 +21,7 @@ from dtmgrid.learn.curriculum.alterations import (
 from dtmgrid.learn.curriculum.places import BareLand, Cover, Place
 from dtmgrid.learn.curriculum.sensing import MATCHED_CLOSED, MATCHED_WOODS, resensed, sensed
 from dtmgrid.learn.curriculum.views import as_example
-from dtmgrid.learn.curriculum.works import FOR_RASTERS, Works
+from dtmgrid.learn.curriculum.works import FOR_RASTERS, WIDE_ROOFS, Recipe, Works
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.simulator import earthworks, first_surface, make_world
 from dtmgrid.learn.simulator.landscapes import OPEN_LANDSCAPES
@@ -54,13 +54,18 @@ class Collage:
 
     def redeveloped(self, rng: Random) -> Example:
         """A real or simulated place with new earthworks and buildings."""
-        places = self.real if rng.chance(0.5) else self.simulated
-        covers = _pick(rng, places, [1.05 - place.wooded for place in places]).covers
-        cover = _pick(rng, [cover for cover in covers if cover.cell > 0.7 and not cover.is_mean])
-        terrain, lift = cover.piece(rng, (int(rng.uniform(150, 320)),) * 2)
-        terrain = terrain * (rng.scale(0.05, 0.5) if rng.chance(0.5) else 1)
-        works = Works.on(terrain, cover.cell, rng, FOR_RASTERS)
-        return sensed(rng, works.terrain, works.lift(lift), cover.cell, is_mean=False)
+        works, lift, cell = self._redeveloped(rng, FOR_RASTERS)
+        return sensed(rng, works.terrain, works.lift(lift), cell, is_mean=False)
+
+    def cut_roofs(self, rng: Random) -> Example:
+        """The same, with the edge of the data through a wide roof, which then looks like a terrace or a plateau."""
+        works, lift, cell = self._redeveloped(rng, WIDE_ROOFS)
+        roofs = np.argwhere(works.cleared & (works.built > 0))
+        at, axis = rng.choice(roofs) if len(roofs) else (0, 0), int(rng.integers(2))
+        kept = [slice(None), slice(None)]
+        kept[axis] = slice(at[axis], None) if 2 * at[axis] < lift.shape[axis] else slice(at[axis])
+        terrain, lift = (np.ascontiguousarray(grid[*kept]) for grid in (works.terrain, works.lift(lift)))
+        return sensed(rng, terrain, lift, cell, is_mean=False)
 
     def embanked(self, rng: Random) -> Example:
         """An open place with several levees. They hold too few cells of other scenes to be learned there."""
@@ -175,6 +180,15 @@ class Collage:
         cell = float(rng.choice([1, 1, 1, 1, 1.5, 2]))
         world = make_world(rng, int(rng.uniform(150, 400)), cell, str(rng.choice(OPEN_LANDSCAPES)))
         return resensed(rng, first_surface(world, rng, 1), cell)
+
+    def _redeveloped(self, rng: Random, recipe: Recipe) -> tuple[Works, Grid, float]:
+        """And the height of what stood there before, and the cell size."""
+        places = self.real if rng.chance(0.5) else self.simulated
+        covers = _pick(rng, places, [1.05 - place.wooded for place in places]).covers
+        cover = _pick(rng, [cover for cover in covers if cover.cell > 0.7 and not cover.is_mean])
+        terrain, lift = cover.piece(rng, (int(rng.uniform(150, 320)),) * 2)
+        terrain = terrain * (rng.scale(0.05, 0.5) if rng.chance(0.5) else 1)
+        return Works.on(terrain, cover.cell, rng, recipe), lift, cover.cell
 
     def _with_works(self, rng: Random, make: Callable[[World, Random], None], count: int) -> Example:
         places = self.real if rng.chance(0.5) else self.simulated

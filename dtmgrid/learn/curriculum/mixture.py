@@ -17,22 +17,23 @@ from dtmgrid.learn.examples import Example
 from dtmgrid.learn.simulator.world import Random
 
 SHARES = {
-    "cloud": 0.125,
-    "dsm": 0.045,
-    "blurred": 0.045,
+    "cloud": 0.15,
+    "dsm": 0.05,
+    "blurred": 0.025,
     "matched": 0.11,
     "as_surveyed": 0.08,
-    "redeveloped": 0.055,
-    "embanked": 0.045,
-    "bridged": 0.035,
-    "transplanted": 0.1,
-    "closed_woods": 0.115,
-    "surveyed_woods": 0.025,
-    "coarse": 0.065,
-    "forested": 0.012,
-    "bare": 0.065,
+    "redeveloped": 0.04,
+    "cut_roofs": 0.06,
+    "embanked": 0.05,
+    "bridged": 0.04,
+    "transplanted": 0.08,
+    "closed_woods": 0.1,
+    "surveyed_woods": 0.02,
+    "coarse": 0.055,
+    "forested": 0.01,
+    "bare": 0.062,
     "radar_surface": 0.003,
-    "open_land": 0.075,
+    "open_land": 0.065,
 }
 """Of the scenes: whole worlds and surveys by their sensor, and then the kinds of collage."""
 

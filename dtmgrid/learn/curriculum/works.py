@@ -40,13 +40,15 @@ class Recipe(NamedTuple):
     """A chance."""
     esplanades: float
     malls: float
+    halls: float
     """Numbers to expect."""
     planted: float
     """The chance of trees on the banks. They let no pulse through."""
 
 
-FOR_RASTERS, FOR_CLOUDS = Recipe(0.55, 0, 1.4, 0.7), Recipe(0.9, 1, 0.2, 0)
+FOR_RASTERS, FOR_CLOUDS = Recipe(0.55, 0, 1.4, 0.2, 0.7), Recipe(0.9, 1, 0.2, 0.2, 0)
 """The networks err toward keeping roofs in rasters, and toward losing raised ground in clouds."""
+WIDE_ROOFS = Recipe(0.2, 0, 0.7, 2, 0.7)
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,8 @@ class Works:
         if rng.chance(recipe.earth_moved):
             _make(world, rng, angle, (*_EARTHWORKS, (earthworks.esplanade, recipe.esplanades)))
         world.clear[:] = False
-        _make(world, rng, angle, ((buildings.mall, recipe.malls), (buildings.hall, 0.2), (buildings.train, 0.4)))
+        plan = (buildings.mall, recipe.malls), (buildings.hall, recipe.halls), (buildings.train, 0.4)
+        _make(world, rng, angle, plan)
         if world.verge.any() and rng.chance(recipe.planted):
             vegetation.trees(world, rng, world.verge, rng.scale(5, 22), rng.scale(0.5, 3))
         inside = np.s_[:rows, :cols]
