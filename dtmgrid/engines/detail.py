@@ -20,7 +20,7 @@ _ABOVE_WHERE_ROUGH = 0.04
 """Metres. Low plants are as low as the relief of bare ground, but rougher than the first. Among them, only cells within
 the second of the terrain shape it. Higher values keep ploughed fields, and grass."""
 
-_PRECISE_BOUND, _NOISY_BOUND = np.float32(0.15), np.float32(0.3)  # Metres.
+_PRECISE_BOUND, _NOISY_BOUND = np.float32(0.12), np.float32(0.2)  # Metres.
 
 _MOST_BEYOND = 0.3  # Cells. At the data's edge, a centre may lie this much above or below all the heights beside it.
 

@@ -53,7 +53,13 @@ def test_terrain_lies_under_the_surface_and_through_its_ground(engine, seed, rel
 
 
 @pytest.mark.parametrize(
-    ("engine", "source", "limit"), [("mrf", "lidar", 1), ("mrf", "stereo", 5), ("crf", "lidar", 2)]
+    ("engine", "source", "limit"),
+    [
+        ("mrf", "lidar", 1),
+        ("mrf", "stereo", 5),
+        ("crf", "lidar", 2),
+        ("crf", "stereo", 5),
+    ],
 )
 def test_a_wooded_hill_keeps_its_top(engine, source, limit):
     random = np.random.default_rng(2)
@@ -117,16 +123,18 @@ def test_bare_mountains_on_coarse_cells_stay(engine, cell, most):
     assert result.uncertainty.min() > 1
 
 
-def test_the_mrf_keeps_a_bare_rampart():
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_bare_rampart_stays(engine):
     random, (y, x) = np.random.default_rng(7), np.indices((260, 260)) * 0.5
     across = np.hypot(x - 65, y - 65) - 30
     terrain = 0.02 * x + 2 * np.exp(-((across / 2.8) ** 2))
-    assert (terrain - extracted(as_lidar(random, terrain), "mrf", 0.5).dtm.to_numpy())[abs(across) < 1].mean() < 0.5
+    assert (terrain - extracted(as_lidar(random, terrain), engine, 0.5).dtm.to_numpy())[abs(across) < 1].mean() < 0.5
 
 
-def test_the_mrf_removes_a_district_of_greenhouses():
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_district_of_greenhouses_goes(engine):
     random, (y, x) = np.random.default_rng(8), np.indices((400, 400))
     along, across = 0.9 * x + 0.436 * y, 0.9 * y - 0.436 * x
     terrain = 0.015 * x + 0.5 * grain(random, x.shape, 60)
     surface = as_stereo(random, terrain + ((along % 90 > 6) & (across % 60 > 6)) * (4.2 + abs(along % 8 - 4) / 8))
-    assert np.sqrt(np.mean((extracted(surface, "mrf", source="stereo").dtm - terrain) ** 2)) < 1
+    assert np.sqrt(np.mean((extracted(surface, engine, source="stereo").dtm - terrain) ** 2)) < 1

@@ -35,6 +35,12 @@ def test_a_hall_goes(side, from_points):
     assert rmse(terrain_of(np.where(hall, 16, GROUND), from_points=from_points), GROUND) < 0.1
 
 
+def test_a_wide_roof_goes_where_the_edge_of_the_data_cuts_it():
+    along, across = 0.95 * COLS + 0.31 * ROWS, 0.95 * ROWS - 0.31 * COLS
+    roof, wing = (along < 170) & (abs(across - 200) < 35), (abs(along - 160) < 10) & (abs(across - 180) < 55)
+    assert rmse(terrain_of(np.where(wing, 32, np.where(roof, 22, GROUND))), GROUND) < 0.2
+
+
 @pytest.mark.parametrize(
     "landform",
     [
@@ -103,7 +109,7 @@ def test_the_source_of_simulated_scenes_is_mostly_told():
 @pytest.mark.parametrize(
     ("name", "source", "limit"),
     [
-        ("dsm.tif", "lidar", 0.65),
+        ("dsm.tif", "lidar", 0.6),
         ("cloud.laz", "lidar", 0.5),
         ("stereo_dsm.tif", "stereo", 1),
         ("stereo_cloud.laz", "stereo", 1),
@@ -139,10 +145,10 @@ def stereo_terrain(height, cell=1.0):
     return dtmgrid.extract(dsm).dtm.to_numpy()
 
 
-def test_heights_in_whole_metres_add_less_than_their_own_error():
+def test_heights_in_whole_metres_cost_little():
     houses = 7 * ((ROWS % 40 < 14) & (COLS % 50 < 22))
     surface = as_stereo(np.random.default_rng(1), GROUND + houses)
-    assert rmse(stereo_terrain(np.round(surface)), GROUND) < rmse(stereo_terrain(surface), GROUND) + 12**-0.5
+    assert rmse(stereo_terrain(np.round(surface)), GROUND) < rmse(stereo_terrain(surface), GROUND) + 0.15
 
 
 def test_a_levee_in_stereo_stays():
@@ -152,11 +158,11 @@ def test_a_levee_in_stereo_stays():
     assert (levee - stereo_terrain(surface))[across < 1].mean() < 0.4
 
 
-@pytest.mark.parametrize(("height", "most_lost"), [(20, 0.1), (50, 0.02)])
-def test_rolling_land_above_a_high_sheer_cliff_stays(height, most_lost):
+@pytest.mark.parametrize("height", [12, 20, 50])
+def test_rolling_land_above_a_sheer_cliff_stays(height):
     cliff = np.clip(8 * (COLS - 200 + 12 * np.sin(ROWS / 30)), 0, height)
     land = GROUND + 0.6 * Random(3).smooth(GROUND.shape, 14) + cliff
-    assert (land - terrain_of(land) > 2).mean() < most_lost
+    assert (land - terrain_of(land) > 2).mean() < 0.02
 
 
 def test_a_fine_stereo_surface_gives_a_terrain_without_facets():

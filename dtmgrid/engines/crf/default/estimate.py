@@ -15,20 +15,15 @@ _SLACK = np.float32(0.5)
 _RELABELLED = np.float32(0.05)
 """Log-odds of a relabelled cell: just over p = 0.5."""
 
-_PER_UNSETTLED = np.float32(3)
-"""Where the rounds disagree, the networks' bound is too narrow. More blurs its detail."""
-
 _RASTER_PIT, _CLOUD_PIT = 3, 8
 """The radius in cells of holes that the terrain may pass over. A cloud's blunders cluster."""
 
 
-def as_estimate(
-    outcome: Outcome, unsettled: Grid, bound_scale: float, noise: Grid | np.float32, *, relabel: bool = True
-) -> Estimate:
+def as_estimate(outcome: Outcome, bound: Grid, noise: Grid | np.float32, *, relabel: bool = True) -> Estimate:
     """The terrain is held down to the surface, except over pits, and passes through the cells that are ground.
 
     Both allow for `noise` metres. A cell that the terrain misses widely is not ground, and with `relabel` its
-    probability is raised past a half. `unsettled` is how far the overview's terrain was still moving.
+    probability is raised past a half.
     """
     view, state = outcome.view, outcome.state
     scene = view.scene
@@ -48,5 +43,4 @@ def as_estimate(
 
     chance = probability(np.maximum(log_odds, np.minimum(too_far, _RELABELLED)) if relabel else log_odds)
     chance[np.isnan(scene.height)] = np.nan
-    bound = (np.exp(state.log_bound) * view.unit + _PER_UNSETTLED * unsettled) * np.float32(bound_scale)
     return Estimate(ground, terrain, chance, outcome.changes, bound)

@@ -12,7 +12,7 @@ from dtmgrid.engines.crf.default.em import Outcome, Round, iterate
 from dtmgrid.engines.crf.default.estimate import as_estimate
 from dtmgrid.engines.crf.default.state import State
 from dtmgrid.engines.crf.model import Networks
-from dtmgrid.kernels.filters.neighbours import blur
+from dtmgrid.kernels.filters.pyramid import smooth
 from dtmgrid.kernels.jit.compiled import Grid
 
 GUIDE_LAYERS = len(State._fields) + 1
@@ -20,6 +20,10 @@ GUIDE_LAYERS = len(State._fields) + 1
 _NOISE = (0.5, 1.5)
 """Metres by which the terrain may miss measured ground: the least, as in lidar, and the most, as in stereo."""
 _NOISE_PER_BOUND = 3
+
+_OVERVIEW_SHARE, _MOVED_POWER = np.float32(0.75), np.float32(0.25)
+"""Exponents in the bound, from a quantile regression on held-out places."""
+_MOVED_SIGMA, _LEAST_MOVED = 6, np.float32(0.005)  # Overview cells, and metres.
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class Default:
         run_round = partial(Round.run, self.networks.overview, "overview", self.bias)
         rounds = 1 + (self.rounds or schedule.overview_rounds(overview))
         outcome = iterate(run_round, overview, State.first(overview), rounds)
-        return np.stack([*outcome.state, blur(outcome.moved)])
+        return np.stack([*outcome.state, smooth(outcome.moved, _MOVED_SIGMA)])
 
     def run(self, scene: Scene) -> Estimate:
         return as_it_is(scene) if scene.cell >= TOO_COARSE else self.finish(self.iterate(scene), scene)
@@ -48,9 +52,16 @@ class Default:
         return iterate(run_round, scene, schedule.from_guide(scene.guide), schedule.working_rounds(scene.cell))
 
     def finish(self, outcome: Outcome, scene: Scene, *, relabel: bool = True) -> Estimate:
-        assert scene.guide is not None
         noise = (_NOISE_PER_BOUND * np.exp(outcome.state.log_bound)).clip(*_NOISE)
-        return as_estimate(outcome, scene.guide[GUIDE_LAYERS - 1], self.networks.bound_scale, noise, relabel=relabel)
+        return as_estimate(outcome, self._bound(outcome, scene), noise, relabel=relabel)
+
+    def _bound(self, outcome: Outcome, scene: Scene) -> Grid:
+        """A geometric mean of both grids' bounds, widened where the overview's terrain was still moving."""
+        assert scene.guide is not None
+        *overview, moved = scene.guide[:GUIDE_LAYERS]
+        log_bound = outcome.state.log_bound + _OVERVIEW_SHARE * (State(*overview).log_bound - outcome.state.log_bound)
+        log_bound += _MOVED_POWER * np.log(moved + _LEAST_MOVED)
+        return np.asarray(np.exp(log_bound) * outcome.view.unit * np.float32(self.networks.bound_scale))
 
 
 def _on_low_heights(overview: Scene) -> Scene:

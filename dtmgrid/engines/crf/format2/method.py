@@ -27,6 +27,7 @@ from dtmgrid.kernels.jit.compiled import Grid
 
 _FOLLOW = slice(13, 15)  # One channel for each direction.
 _NOISE = {"lidar": np.float32(0.5), "stereo": np.float32(1.5)}  # Metres by which the terrain may miss ground.
+_PER_UNSETTLED = np.float32(3)  # Of bound, for each metre by which the overview's terrain was still moving.
 _COARSEST_WIDE_START = 1.25  # Metres of working cell. Beyond it, rough land passes for woods in the wide round.
 _STEEP, _SLOPE_PASSES = np.float32(0.3), 16  # The slope at which the wide round counts for half, and its blur.
 _BANK = (3, 3)  # Cells over which an opened channel fades into the terrain beside it.
@@ -61,7 +62,8 @@ class Format2:
             change = outcome.state.terrain - start.terrain
             change = blur(np.maximum(change, closing(change, _STEREO_PIT) - _STEREO_DIP), _STEREO_PASSES)
             outcome = replace(outcome, state=outcome.state._replace(terrain=start.terrain + change))
-        estimate = as_estimate(outcome, scene.guide[-1], self.networks.bound_scale, _NOISE[scene.source])
+        bound = np.exp(outcome.state.log_bound) * outcome.view.unit + _PER_UNSETTLED * scene.guide[-1]
+        estimate = as_estimate(outcome, bound * np.float32(self.networks.bound_scale), _NOISE[scene.source])
         # On a matcher's noise, the search for bridges would draw corrugations under roofs.
         return _with_open_channels(estimate, scene) if scene.source == "lidar" else estimate
 
