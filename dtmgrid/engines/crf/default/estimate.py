@@ -5,7 +5,7 @@ import numpy as np
 from dtmgrid.engines.base import Estimate
 from dtmgrid.engines.crf.default.em import Outcome
 from dtmgrid.engines.crf.odds import CERTAIN, constrain, probability
-from dtmgrid.kernels.filters.morphology import closing, dilate
+from dtmgrid.kernels.filters.morphology import closing, dilate, erode
 from dtmgrid.kernels.filters.neighbours import magnitude
 from dtmgrid.kernels.jit.compiled import Grid
 
@@ -14,6 +14,9 @@ _SLACK = np.float32(0.5)
 
 _RELABELLED = np.float32(0.05)
 """Log-odds of a relabelled cell: just over p = 0.5."""
+
+_LEVEL_MISS = np.float32(0.03)
+"""Metres. Within it, an exactly level surface such as flattened water stays level. More terraces rounded heights."""
 
 _RASTER_PIT, _CLOUD_PIT = 3, 8
 """The radius in cells of holes that the terrain may pass over. A cloud's blunders cluster."""
@@ -37,7 +40,9 @@ def as_estimate(outcome: Outcome, bound: Grid, noise: Grid | np.float32, *, rela
     ceiling = closing(lift, _CLOUD_PIT if scene.from_points else _RASTER_PIT) + allowed
     terrain = state.terrain + np.where(ground, lift - lift.clip(-allowed, allowed), np.minimum(ceiling, 0))
     if not scene.from_points:  # No noise explains a terrain above every height nearby, however slightly.
-        terrain = np.fmin(terrain, dilate(scene.height, _RASTER_PIT))
+        highest = dilate(scene.height, _RASTER_PIT)
+        is_level = (erode(scene.height, _RASTER_PIT) == highest) & (highest - terrain < _LEVEL_MISS)
+        terrain = np.where(is_level, highest, np.fmin(terrain, highest))
     if scene.known_object is not None:  # The fill reaches further for ground than the survey does.
         terrain[scene.known_object] = np.nan
 
