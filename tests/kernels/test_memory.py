@@ -14,11 +14,3 @@ def test_only_a_large_process_hands_its_freed_memory_back(monkeypatch, limit, tr
     monkeypatch.setattr(memory, "ctypes", SimpleNamespace(CDLL=lambda _: SimpleNamespace(malloc_trim=calls.append)))
     memory.release_freed_memory()
     assert calls == trims
-
-
-@pytest.mark.parametrize(("size", "releases"), [(2**20, 0), (2**26, 1)])
-def test_only_an_array_too_large_for_the_heap_releases_it_first(monkeypatch, size, releases):
-    calls = []
-    monkeypatch.setattr(memory, "release_freed_memory", lambda: calls.append(None))
-    memory.release_before_allocating(size)
-    assert len(calls) == releases

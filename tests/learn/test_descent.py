@@ -7,7 +7,7 @@ import pytest
 
 from dtmgrid import DtmgridError
 from dtmgrid.engines.base import Scene
-from dtmgrid.engines.crf.default.inputs import network_inputs
+from dtmgrid.engines.crf.default.inputs import network_output
 from dtmgrid.engines.crf.default.m_step import FOLLOW, HEIGHT, OFFSET, PRECISION, WEIGHT
 from dtmgrid.engines.crf.default.state import State, View
 from dtmgrid.engines.crf.model_file import load_model
@@ -55,7 +55,7 @@ def test_a_network_of_format_2_ignores_the_new_inputs_and_keeps_its_judgements()
     new = from_format_2(old, new_networks(0).raster.inputs)
     scene = house_on_a_slope(2).scene
     view = View.of(scene, State.first(scene), "working")
-    before, after = (network.output(network_inputs(view, network)) for network in (old, new))
+    before, after = (network_output(view, network) for network in (old, new))
     assert new.inputs > old.inputs
     np.testing.assert_allclose(after[:FOLLOW], before[:FOLLOW], atol=1e-4)
     np.testing.assert_allclose(after[[OFFSET, PRECISION]], before[[HEIGHT, WEIGHT]], atol=1e-4)

@@ -88,7 +88,9 @@ def test_a_network_runs_as_it_was_trained(shape, monkeypatch):
     rng = np.random.default_rng(0)
     network, inputs = new_network(rng, 8, widths=(32, 16, 48), down=(1, 0, 2), up=(1, 1)), random_inputs(rng, shape)
     network = network.with_weights([array + 0.02 * rng.normal(size=array.shape) for array in network.weights()])
-    np.testing.assert_allclose(network.output(inputs), forward(network, inputs)[0], atol=2e-5)
+    np.testing.assert_allclose(
+        network.output(lambda out: np.copyto(out, inputs), *shape), forward(network, inputs)[0], atol=2e-5
+    )
 
 
 def test_the_gradient_through_a_network(monkeypatch):

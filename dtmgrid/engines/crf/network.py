@@ -1,5 +1,6 @@
 """A small U-Net. It normalises nothing, so that no cell's answer depends on its window's statistics."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -66,13 +67,12 @@ class UNet:
             raise ValueError("the network ends on a coarser grid")
         return width
 
-    def output(self, inputs: Inputs) -> Grid:
-        """With the axes channels, rows and columns. Not `__call__`, whose caller would keep the inputs in memory."""
+    def output(self, write_inputs: Callable[[Inputs], None], rows: int, cols: int) -> Grid:
+        """With the axes channels, rows and columns."""
         if IS_INTERPRETED:
             raise DtmgridError("the CRF's networks exist only compiled; unset NUMBA_DISABLE_JIT, or use --engine mrf")
         first, *between, last = self.layers
-        images = [input_conv(inputs, *first.weights)]
-        del inputs
+        images = [input_conv(write_inputs, rows, cols, *first.weights)]
         for kind, weights in between:
             if kind == "block":
                 add_block(images[-1], *weights)

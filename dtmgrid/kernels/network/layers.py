@@ -4,6 +4,7 @@ Weights are a matrix: a row for each channel of each neighbour, and a column for
 Nothing here checks that shapes fit: `UNet.outputs` does, once.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,10 @@ from numpy.typing import NDArray
 
 from dtmgrid.kernels.jit.compiled import Grid, inlined, kernel
 from dtmgrid.kernels.jit.matmul import LANES, NO_FLOOR, ROWS, aligned, multiply_rows
-from dtmgrid.kernels.memory import release_before_allocating
 from dtmgrid.kernels.network.winograd import SIDE, TERMS, bias_terms, to_rectified_cells, to_terms, weight_terms
 
 Inputs = NDArray[np.int16]
-"""With the axes rows, layers and columns. They are the largest array, so they are whole numbers of `INPUT_STEP`."""
+"""With the axes rows, layers and columns. They are a large array, so they are whole numbers of `INPUT_STEP`."""
 INPUT_STEP = np.float32(2**-11)
 
 _SPARE = 2 * ROWS + 2  # Cells after an array's end. Products are made eight at a time, and may read so far.
@@ -33,10 +33,14 @@ class Image(NamedTuple):
     @classmethod
     def blank(cls, rows: int, cols: int, depth: int) -> "Image":
         """Its inside is yet to be written."""
-        image = cls(aligned((((rows + 2) * (cols + 2) + _SPARE) * depth,)), rows, cols, depth)
-        image.values[: image.line] = image.values[(rows + 1) * image.line :] = 0
-        image.values[: (rows + 2) * image.line].reshape(rows + 2, cols + 2, depth)[:, :: cols + 1] = 0
+        image = cls(aligned((_size(rows, cols, depth),)), rows, cols, depth)
+        image.clear_border()
         return image
+
+    def clear_border(self) -> None:
+        values, rows, cols, depth = self
+        values[: self.line] = values[(rows + 1) * self.line :] = 0
+        values[: (rows + 2) * self.line].reshape(rows + 2, cols + 2, depth)[:, :: cols + 1] = 0
 
     @property
     def line(self) -> int:
@@ -49,12 +53,20 @@ class Image(NamedTuple):
         return self.line + self.depth, self.line
 
 
-def input_conv(inputs: Inputs, weights: Grid) -> Image:
-    """A 1 × 1 convolution."""
-    (rows, layers, cols), width = inputs.shape, weights.shape[1]
-    release_before_allocating(rows * cols * width * np.float32().itemsize)
-    out = Image.blank(rows, cols, width)
-    _input_conv(inputs, weights.ravel(), _zeros(width), _zeros(layers * cols + ROWS), out.values)
+def input_conv(write: Callable[[Inputs], None], rows: int, cols: int, weights: Grid) -> Image:
+    """A 1 × 1 convolution of the inputs that `write` fills in.
+
+    They and the result are the two largest arrays, so they share memory: a row overwrites only rows already read.
+    """
+    layers, width = weights.shape
+    size, line, input_line = _size(rows, cols, width), 2 * (cols + 2) * width, layers * cols  # Lines are in int16.
+    first = max(2 * line - input_line, (rows + 1) * line - rows * input_line, 0)
+    memory = aligned((max(size, (first + rows * input_line + 1) // 2),))
+    inputs = memory.view(np.int16)[first : first + rows * input_line].reshape(rows, layers, cols)
+    write(inputs)
+    out = Image(memory[:size], rows, cols, width)
+    _input_conv(inputs, weights.ravel(), _zeros(width), _zeros(input_line + ROWS), out.values)
+    out.clear_border()
     return out
 
 
@@ -92,6 +104,10 @@ def output_conv(image: Image, weights: Grid) -> Grid:
     out, lines = np.empty((LANES, image.rows, image.cols), np.float32), aligned((2, (image.cols + ROWS) * LANES))
     _output_conv(image.values, weights.ravel(), _zeros(LANES), lines[0], lines[1], image.depth, out)
     return out
+
+
+def _size(rows: int, cols: int, depth: int) -> int:
+    return ((rows + 2) * (cols + 2) + _SPARE) * depth
 
 
 def _zeros(count: int) -> Grid:

@@ -19,7 +19,8 @@ GUARD = 4096
 
 
 @pytest.mark.parametrize("shape", [(9, 9), (10, 63), (17, 65), (67, 11), (33, 130)])
-def test_odd_shapes_write_no_guard_value_and_use_none(monkeypatch, shape):
+@pytest.mark.parametrize("count", [7, 33, 48], ids=["fewer bytes than their image", "about as many", "more"])
+def test_odd_shapes_write_no_guard_value_and_use_none(monkeypatch, shape, count):
     buffers = []
 
     def guarded(shape, dtype=np.float32):
@@ -28,10 +29,10 @@ def test_odd_shapes_write_no_guard_value_and_use_none(monkeypatch, shape):
         return buffers[-1][GUARD:-GUARD].reshape(shape)
 
     rng = np.random.default_rng(0)
-    network = new_network(rng, 8, widths=(16, 32, 48), down=(1, 1, 1), up=(1, 1))
-    inputs = rng.integers(-2000, 2000, (shape[0], 8, shape[1]), np.int16)
+    network = new_network(rng, count, widths=(16, 32, 48), down=(1, 1, 1), up=(1, 1))
+    inputs = rng.integers(-2000, 2000, (shape[0], count, shape[1]), np.int16)
     monkeypatch.setattr(layers, "aligned", guarded)
-    output = network.output(inputs)
+    output = network.output(lambda out: np.copyto(out, inputs), *shape)
     assert_allclose(output, forward(network, inputs)[0], atol=0.01)
     assert len(buffers) > 10 and all(np.isnan([buffer[:GUARD], buffer[-GUARD:]]).all() for buffer in buffers)
 

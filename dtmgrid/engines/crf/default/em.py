@@ -7,7 +7,7 @@ import numpy as np
 
 from dtmgrid.engines.base import Scene
 from dtmgrid.engines.crf.default.flips import flips_for
-from dtmgrid.engines.crf.default.inputs import network_inputs
+from dtmgrid.engines.crf.default.inputs import network_output
 from dtmgrid.engines.crf.default.m_step import COVER, LOG_BOUND, MStep, log_odds_of
 from dtmgrid.engines.crf.default.state import Level, State, View
 from dtmgrid.engines.crf.network import UNet
@@ -30,7 +30,7 @@ class Round:
     @classmethod
     def run(cls, network: UNet, level: Level, bias: float, scene: Scene, state: State) -> "Round":
         view = View.of(scene, state, level)
-        return cls.of(view, network.output(network_inputs(view, network)), bias)
+        return cls.of(view, network_output(view, network), bias)
 
     @classmethod
     def of(cls, view: View, output: Grid, bias: float = 0) -> "Round":

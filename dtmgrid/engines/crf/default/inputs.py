@@ -6,6 +6,7 @@ bring each layer near 1. The networks learn what to make of them.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -31,12 +32,26 @@ Layers = Iterator[tuple[np.ndarray | float, float]]
 """Each layer, and what it is multiplied by."""
 
 
+def network_output(view: View, network: UNet) -> Grid:
+    """Padded, like the inputs."""
+    return network.output(partial(_write_inputs, view), *_padded_shape(view, network))
+
+
 def network_inputs(view: View, network: UNet) -> Inputs:
+    rows, cols = _padded_shape(view, network)
+    _write_inputs(view, inputs := np.empty((rows, network.inputs, cols), np.int16))
+    return inputs
+
+
+def _padded_shape(view: View, network: UNet) -> tuple[int, int]:
+    rows, cols = view.residual.shape
+    return max(rows, network.smallest_side), max(cols, network.smallest_side)
+
+
+def _write_inputs(view: View, inputs: Inputs) -> None:
     """As many layers as the network takes, scaled and compressed. A small grid is padded with zeros."""
     parts = (_of_overview, _of_overview_noise) if view.is_overview else (_of_working_grid, _of_working_noise)
-    count, smallest_side = network.inputs, network.smallest_side
-    rows, cols = view.residual.shape
-    inputs = np.empty((max(rows, smallest_side), count, max(cols, smallest_side)), np.int16)
+    count, (rows, cols) = inputs.shape[1], view.residual.shape
     inputs[rows:] = inputs[:, :, cols:] = 0
     surface = view.state.terrain + view.residual
     described = (layer for part in (_common, *parts) for layer in part(view, surface, 1 / float(view.unit)))
@@ -47,7 +62,6 @@ def network_inputs(view: View, network: UNet) -> Inputs:
             else np.require(layer, np.float32, ["C", "W"])
         )
         compress_into(inputs, whole, np.float32(scale), number)
-    return inputs
 
 
 def _common(view: View, surface: Grid, per_unit: float) -> Layers:

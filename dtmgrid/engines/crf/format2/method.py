@@ -11,7 +11,7 @@ from dtmgrid.engines.crf.default import m_step, schedule
 from dtmgrid.engines.crf.default.em import Outcome, Round, iterate
 from dtmgrid.engines.crf.default.estimate import as_estimate
 from dtmgrid.engines.crf.default.flips import BOTH
-from dtmgrid.engines.crf.default.inputs import network_inputs
+from dtmgrid.engines.crf.default.inputs import network_output
 from dtmgrid.engines.crf.default.m_step import MStep, Pull
 from dtmgrid.engines.crf.default.scaling import expanded, height_unit
 from dtmgrid.engines.crf.default.state import Level, State, View
@@ -94,7 +94,7 @@ def _with_open_channels(estimate: Estimate, scene: Scene) -> Estimate:
 def _run_round(network: UNet, level: Level, scene: Scene, state: State) -> Round:
     """One data term serves ground and objects alike."""
     view = View.of(scene, state, level)
-    output = network.output(network_inputs(view, network))[:, : len(view.residual), : view.residual.shape[1]]
+    output = network_output(view, network)[:, : len(view.residual), : view.residual.shape[1]]
     weight = m_step.positive(output[m_step.WEIGHT], 0.5) * view.measured
     data = m_step.with_known_ground(Pull(weight, view.residual - expanded(output[m_step.HEIGHT], view.unit)), view)
     nothing = Pull(np.zeros_like(weight), view.residual)
