@@ -13,7 +13,6 @@ from dtmgrid.errors import InputError
 from dtmgrid.io.clouds.cloud import Cloud
 from dtmgrid.io.geodesy import units
 from dtmgrid.io.geodesy.crs import full_turn
-from dtmgrid.io.las.reading import LasFile
 from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.selection import Meridian, Selection
 from dtmgrid.io.warping.area import GridRequest
@@ -89,10 +88,10 @@ def _in_one_piece(cloud: Cloud, selection: Selection) -> Buckets:
 
 
 def _claimed_bounds(cloud: Cloud) -> Box | None:
-    headers = [file.header for file in cloud.files if isinstance(file, LasFile)]
-    if len(headers) < len(cloud.files):
+    boxes = [box for file in cloud.files if (box := file.claimed_bounds()) is not None]
+    if len(boxes) < len(cloud.files):
         return None
-    return Box(*np.min([one.mins[:2] for one in headers], axis=0), *np.max([one.maxs[:2] for one in headers], axis=0))
+    return Box(*np.min(boxes, axis=0)[:2], *np.max(boxes, axis=0)[2:])
 
 
 def _check_heights(cloud: Cloud, buckets: Buckets) -> None:

@@ -9,7 +9,6 @@ import numpy as np
 from pyproj import CRS
 
 from dtmgrid.errors import DtmgridError, InputError, ParameterError
-from dtmgrid.io.las.reading import LasFile
 from dtmgrid.io.ply import PlyFile
 from dtmgrid.io.points.batch import CloudFile
 from dtmgrid.io.points.columns import ArrayFile
@@ -92,6 +91,8 @@ def _open(path: AnyPath) -> CloudFile:
         with path.open("rb") as stream:
             head = stream.read(_HEAD_BYTES)
         if head.startswith(_LAS_STARTS):
+            from dtmgrid.io.las.reading import LasFile  # With laspy, which a raster doesn't need.
+
             return LasFile(path)
         if head.startswith(_PLY_STARTS):
             return PlyFile(path)

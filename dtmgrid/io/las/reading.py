@@ -26,6 +26,9 @@ _WITNESSES = 100
 class LasFile(LasStructure):
     """A LAS file of any version and point format. Its header's bounds serve only to rule out areas."""
 
+    def claimed_bounds(self) -> Box:
+        return Box(*self.header.mins[:2], *self.header.maxs[:2])
+
     def pieces(self, selection: Selection) -> list[Piece]:
         if not self.count or (selection.area and self._lies_outside(selection)):
             return []

@@ -11,6 +11,7 @@ from pyproj import CRS
 
 from dtmgrid.errors import DtmgridError, InputError
 from dtmgrid.io.geodesy.vertical import Datum
+from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.selection import Selection
 from dtmgrid.storage.addresses import AnyPath, identity
 
@@ -112,6 +113,10 @@ class CloudFile(ABC):
 
     def georeference(self) -> Georeference:
         return Georeference()
+
+    def claimed_bounds(self) -> Box | None:
+        """Where the header tells. They may be wrong."""
+        return None
 
     def pieces(self, selection: Selection) -> list[Piece]:
         """Those that may hold points of the selection, in order."""
