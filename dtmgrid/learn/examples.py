@@ -69,7 +69,7 @@ class Example:
     points: Points | None = None
     point_is_object: Mask | None = None
     weight: float = 1.0
-    """In the training of the overview's network."""
+    """In the training of the networks."""
 
     @classmethod
     def of_raster(
@@ -138,7 +138,10 @@ class Example:
             return np.ascontiguousarray(function(grid))
 
         scene = replace(self.scene, **{name: put(grid) for name, grid in self.scene.arrays().items()})
-        return Example(scene, put(self.terrain), put(self.is_object), put(self.borderline), put(self.counted))
+        terrain, is_object, borderline, counted = map(
+            put, (self.terrain, self.is_object, self.borderline, self.counted)
+        )
+        return Example(scene, terrain, is_object, borderline, counted, weight=self.weight)
 
     def overview(self) -> "Example":
         lift = self.scene.height - self.terrain

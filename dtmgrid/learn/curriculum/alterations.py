@@ -3,9 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
-from dtmgrid.kernels.filters.neighbours import gradient
+from dtmgrid.kernels.filters.neighbours import blur, gradient
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.learn.simulator import landforms
+from dtmgrid.learn.simulator.erosion import eroded_relief
 from dtmgrid.learn.simulator.world import Random, World
 
 _TALLEST_WOODS = (24, 46)
@@ -43,6 +44,17 @@ def with_hummocks(rng: Random, terrain: Grid, cell: float) -> Grid:
     lumps = np.maximum(lumps - rng.uniform(-2, 1), 0) if rng.chance(0.6) else 1 - np.abs(lumps)
     where = (rng.smooth(shape, rng.scale(40, 200) / cell) + rng.uniform(-0.5, 1.5)).clip(0, 1)
     return terrain + lumps * where * length * cell * rng.uniform(0.15, 0.7)
+
+
+def with_gullies(rng: Random, terrain: Grid, cell: float) -> Grid:
+    """Badlands, with sharp crests and beds: all over, or cut into parts of the land."""
+    rows, cols = terrain.shape
+    relief = eroded_relief(rng, max(rows, cols), rounding=(0.2, 0.8))[:rows, :cols]
+    if rng.chance(0.5):
+        relief -= blur(relief, int(rng.scale(8, 150))) * np.float32(rng.uniform(0.3, 0.9))
+    if rng.chance(0.4):
+        relief = np.minimum(relief, blur(relief, 60) + relief.std() * 0.2 * rng.smooth(relief.shape, 25))
+    return terrain + relief * np.float32(cell * rng.uniform(0.3, 0.9))
 
 
 def uncleared(rng: Random, terrain: Grid, cell: float) -> Grid:

@@ -15,11 +15,12 @@ from dtmgrid.learn.curriculum.alterations import (
     regrown,
     reprojected,
     uncleared,
+    with_gullies,
     with_hills,
     with_hummocks,
 )
 from dtmgrid.learn.curriculum.places import BareLand, Cover, Place
-from dtmgrid.learn.curriculum.sensing import MATCHED_CLOSED, MATCHED_WOODS, resensed, sensed
+from dtmgrid.learn.curriculum.sensing import MATCHED_CLOSED, MATCHED_ROOFS, MATCHED_WOODS, resensed, sensed
 from dtmgrid.learn.curriculum.views import as_example
 from dtmgrid.learn.curriculum.works import FOR_RASTERS, WIDE_ROOFS, Recipe, Works
 from dtmgrid.learn.examples import Example
@@ -65,7 +66,7 @@ class Collage:
         kept = [slice(None), slice(None)]
         kept[axis] = slice(at[axis], None) if 2 * at[axis] < lift.shape[axis] else slice(at[axis])
         terrain, lift = (np.ascontiguousarray(grid[*kept]) for grid in (works.terrain, works.lift(lift)))
-        return sensed(rng, terrain, lift, cell, is_mean=False)
+        return sensed(rng, terrain, lift, cell, is_mean=False, matched=MATCHED_ROOFS)
 
     def embanked(self, rng: Random) -> Example:
         """An open place with several levees. They hold too few cells of other scenes to be learned there."""
@@ -74,6 +75,15 @@ class Collage:
     def bridged(self, rng: Random) -> Example:
         """The same with channels and their bridges."""
         return self._with_works(rng, partial(earthworks.crossing, half_widths=(2.5, 22)), int(rng.integers(1, 3)))
+
+    def levelled(self, rng: Random) -> Example:
+        """A place on exactly level ground, with no noise, as beside flattened water or in a model of a town."""
+        places = self.real if rng.chance(0.3) else self.simulated
+        cover = _pick(rng, places, [(1.01 - one.wooded) ** 3 * (one.covers[0].cell < 2) for one in places]).covers[0]
+        lift = cover.piece(rng, _shape(rng, 2))[1]
+        ground = (lift < 1) | (rng.smooth(lift.shape, 30) > rng.uniform(-1.5, 1))
+        terrain = np.zeros_like(lift)
+        return as_example(Sensed(np.where(ground, terrain, lift), terrain, ground), terrain, cover.cell, "lidar")
 
     def transplanted(self, rng: Random) -> Example:
         """Mostly real woods, on steep land."""
@@ -169,6 +179,18 @@ class Collage:
             terrain = np.round(terrain)
         return resensed(rng, Sensed(terrain, terrain, np.ones(shape, bool)), cell)
 
+    def rugged(self, rng: Random) -> Example:
+        """Bare gullies or hummocks, which are as wide and as tall as crowns and stands."""
+        cell = rng.scale(1, 9)
+        shape = _shape(rng, max(cell, 2))
+        terrain = self._terrain(rng, shape, cell) * rng.scale(0.05, 0.7)
+        if cell > 4 or rng.chance(0.5):
+            terrain = with_gullies(rng, terrain, cell)
+        else:
+            terrain = with_hummocks(rng, with_hummocks(rng, terrain, cell), cell)
+        terrain += rng.smooth(shape, rng.scale(0.5, 1.5)) * cell * rng.scale(0.004, 0.06)
+        return resensed(rng, Sensed(terrain, terrain, np.ones(shape, bool)), cell)
+
     def radar_surface(self, rng: Random) -> Example:
         """To be left as it is: its heights alone don't tell its woods from its hills."""
         relief = _pick(rng, self.radar)
@@ -188,6 +210,8 @@ class Collage:
         cover = _pick(rng, [cover for cover in covers if cover.cell > 0.7 and not cover.is_mean])
         terrain, lift = cover.piece(rng, (int(rng.uniform(150, 320)),) * 2)
         terrain = terrain * (rng.scale(0.05, 0.5) if rng.chance(0.5) else 1)
+        if rng.chance(0.5):  # On a hillside, the ground differs from one side of a wide roof to the other.
+            terrain = terrain + self._dissected(rng, lift.shape, cover.cell) * rng.uniform(0.05, 0.3)
         return Works.on(terrain, cover.cell, rng, recipe), lift, cover.cell
 
     def _with_works(self, rng: Random, make: Callable[[World, Random], None], count: int) -> Example:

@@ -17,28 +17,30 @@ from dtmgrid.learn.examples import Example
 from dtmgrid.learn.simulator.world import Random
 
 SHARES = {
-    "cloud": 0.15,
-    "dsm": 0.05,
-    "blurred": 0.025,
-    "matched": 0.11,
-    "as_surveyed": 0.08,
-    "redeveloped": 0.04,
+    "cloud": 0.16,
+    "dsm": 0.04,
+    "blurred": 0.02,
+    "matched": 0.105,
+    "as_surveyed": 0.075,
+    "redeveloped": 0.03,
     "cut_roofs": 0.06,
-    "embanked": 0.05,
+    "embanked": 0.07,
+    "levelled": 0.01,
     "bridged": 0.04,
-    "transplanted": 0.08,
-    "closed_woods": 0.1,
+    "transplanted": 0.07,
+    "closed_woods": 0.09,
     "surveyed_woods": 0.02,
     "coarse": 0.055,
     "forested": 0.01,
-    "bare": 0.062,
+    "bare": 0.052,
+    "rugged": 0.035,
     "radar_surface": 0.003,
-    "open_land": 0.065,
+    "open_land": 0.055,
 }
 """Of the scenes: whole worlds and surveys by their sensor, and then the kinds of collage."""
 
-WEIGHTS = {"closed_woods": 2.0, "surveyed_woods": 2.0}
-"""On the overview. The loss favours scenes with small errors, and would leave a closed canopy standing."""
+WEIGHTS = {"closed_woods": 1.6, "surveyed_woods": 1.6, "embanked": 2.0}
+"""The loss favours scenes with small errors, and would leave a closed canopy standing. A levee has few cells."""
 
 SHOWINGS = 4
 """How often a scene is drawn on average, each time augmented afresh. Matching one costs more than learning from it."""

@@ -12,7 +12,7 @@ from dtmgrid.learn.simulator import blurred
 from dtmgrid.learn.simulator.sensors import Sensed
 from dtmgrid.learn.simulator.world import Random
 
-_MATCHED, MATCHED_WOODS, MATCHED_CLOSED, _BLURRED = 0.45, 0.6, 0.75, 0.21
+_MATCHED, MATCHED_ROOFS, MATCHED_WOODS, MATCHED_CLOSED, _BLURRED = 0.45, 0.2, 0.6, 0.75, 0.21
 """The shares of collages on fine cells that go through the matcher, and through its imitation. The rest are lidar."""
 
 

@@ -48,7 +48,7 @@ class Recipe(NamedTuple):
 
 FOR_RASTERS, FOR_CLOUDS = Recipe(0.55, 0, 1.4, 0.2, 0.7), Recipe(0.9, 1, 0.2, 0.2, 0)
 """The networks err toward keeping roofs in rasters, and toward losing raised ground in clouds."""
-WIDE_ROOFS = Recipe(0.2, 0, 0.7, 2, 0.7)
+WIDE_ROOFS = Recipe(0.2, 0, 2.2, 1.5, 0.7)
 
 
 @dataclass(frozen=True)

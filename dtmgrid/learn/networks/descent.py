@@ -13,7 +13,7 @@ from dtmgrid.engines.crf.model import Networks
 from dtmgrid.kernels.blocks import enlarge
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.networks.learner import Learner, Schedule
-from dtmgrid.learn.networks.losses import LossWeights
+from dtmgrid.learn.networks.losses import LossWeights, usual_error
 
 _CROP = 160  # Working cells along the side of the part of a scene that the working grid's networks learn from.
 _RASTER_ROUNDS, _CLOUD_ROUNDS = 3, 4  # On the overview. More teach little that is new.
@@ -67,11 +67,12 @@ def descend(start: Networks, draw: Callable[[int], Example], schedule: Schedule)
 
 def train_overview(learner: Learner, scenes: Iterable[Pyramid], schedule: Schedule) -> Iterator[Task]:
     for scene in scenes:
-        weights, state = LossWeights(1, scene=scene.working.weight), State.first(scene.overview.scene)
+        weights = LossWeights(1, scene=scene.working.weight, usual_error=usual_error(scene.working))
+        state = State.first(scene.overview.scene)
         for _ in range(_CLOUD_ROUNDS if scene.overview.scene.from_points else _RASTER_ROUNDS):
             state = learner.train_round(scene.overview, state, "overview", weights)
         learner.end_scene(scene.number)
-        if scene.number % schedule.working_every == 0:
+        if scene.working.scene.from_points or scene.number % schedule.working_every == 0:
             yield _task(scene, state, np.random.default_rng([schedule.seed, scene.number]))
 
 
@@ -85,9 +86,8 @@ def _task(scene: Pyramid, state: State, rng: np.random.Generator) -> Task:
 
 def train_working(learners: WorkingLearners, tasks: Iterable[Task]) -> WorkingLearners:
     for number, example, state, rounds in tasks:
-        learner, weights = (
-            (learners.cloud, LossWeights(8)) if example.scene.from_points else (learners.raster, LossWeights(2))
-        )
+        learner, labels = (learners.cloud, 8) if example.scene.from_points else (learners.raster, 2)
+        weights = LossWeights(labels, scene=example.weight)
         for _ in range(rounds):
             state = learner.train_round(example, state, "working", weights)
         learner.end_scene(number)

@@ -21,7 +21,7 @@ log = logging.getLogger("dtmgrid.learn")
 _WARM_UP = 30  # Steps.
 _CLIP = 2  # A round's gradient is clipped to this many times the usual norm.
 _LAST_RATE = 0.03  # The share of the learning rate that is left at the end.
-_AVERAGED = 0.08  # The result is the mean of the weights over this last share of the schedule.
+_AVERAGED = 0.2  # The result is the mean of the weights over this last share of the schedule.
 
 
 class Schedule(NamedTuple):
@@ -31,7 +31,7 @@ class Schedule(NamedTuple):
     batch: int = 4
     """Scenes for each step. More gives steadier steps, and fewer."""
     working_every: int = 1
-    """The working grid's networks learn from one scene in this many. They are small, and need fewer."""
+    """The working grid's network for rasters learns from one in this many. It is small, and needs fewer."""
 
 
 class Learner:
@@ -48,7 +48,9 @@ class Learner:
         output, tape = forward(self._network, network_inputs(view, self._network))
         done = Round.of(view, output)
         of_output, self._rmse = loss_gradient(done, example, weights)
-        self._add(np.concatenate(through_network(self._network, tape, of_output), axis=None), weights.scene)
+        self._add(
+            np.concatenate(through_network(self._network, tape, of_output), axis=None), weights.of_scene(self._rmse)
+        )
         return done.state
 
     def end_scene(self, number: int) -> None:

@@ -1,5 +1,6 @@
 """What training minimises, as gradients with respect to a network's output."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ _ON_GROUND = np.float32(2)
 """A cloud's points are labelled by the terrain, so missing its ground costs extra. More keeps terraces, and roofs."""
 _GOOD_ENOUGH = (0.09, 0.01)
 """Metres, plus a share of the cell. Scenes with less error stop gaining weight. Less spares bare land, and woods."""
+_ERROR_WHEN_BARE, _ERROR_PER_LIFT = 0.2, 0.1
+_MOST_EXTRA = 3  # More lets scenes that are truly ambiguous steer the training.
 _SLOPES, _BENDS = np.float32(1), np.float32(1)
 """The weights of errors in the terrain's first and second differences, which are what a hillshade shows."""
 
@@ -32,6 +35,18 @@ class LossWeights(NamedTuple):
     bound: float = 0.3
     scene: float = 1.0
     """Of the whole gradient, after it is clipped."""
+    usual_error: float = math.inf
+    """Metres of RMSE. A scene with more weighs extra."""
+
+    def of_scene(self, rmse: float) -> float:
+        """The loss alone gives a gross failure, such as a roof kept or a bare hill cut, less weight than a success."""
+        return self.scene * min(math.sqrt(max(rmse / self.usual_error, 1)), _MOST_EXTRA)
+
+
+def usual_error(example: Example) -> float:
+    """The RMSE to expect, in metres, from how much there is to remove."""
+    lift = np.abs(example.scene.height - example.terrain)[example.labelled]
+    return _ERROR_WHEN_BARE + _GOOD_ENOUGH[1] * example.scene.cell + _ERROR_PER_LIFT * float(np.nanmean(lift))
 
 
 def loss_gradient(done: Round, example: Example, weights: LossWeights) -> tuple[Grid, float]:

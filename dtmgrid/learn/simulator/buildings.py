@@ -191,10 +191,16 @@ def mall(world: World, rng: Random, angle: float) -> None:
         return
     floor, part = float(ground[site].mean()), rng.parcels(along.shape, rng.scale(12, 70) / world.step)
     roof = floor + height * np.exp(rng.normal(0, rng.scale(0.01, 0.25), PARCELS))[part]
+    if rng.chance(0.35):
+        roof += along * rng.normal(0, 0.04) + across * rng.normal(0, 0.06)
     courts = _courts(rng, along + length / 2, across + width / 2, length, width)
     courts &= beyond < -rng.choice([0, 1, 1]) * rng.uniform(5, 18)
     level = floor + rng.uniform(3, 0.7 * height) + rng.normal(0, rng.scale(0.02, 2), PARCELS)[part]
     roof = np.where(courts, level if rng.chance(0.8) else -np.inf, roof)
+    if rng.chance(0.4):  # Lower storeys that stand out as a ledge.
+        roof = np.where(beyond > -rng.uniform(2, 10), np.minimum(roof, floor + rng.uniform(3, 0.5 * height)), roof)
+    if rng.chance(0.4):  # A facade that slopes, like a bank.
+        roof = np.minimum(roof, floor + rng.uniform(0, 0.5) * height + (width / 2 - across) * rng.scale(1, 6))
     world.solid[window][site] = np.where((beyond < 0) & (roof > ground + 2), roof, -np.inf)[site]
     world.clear[window] |= site
 

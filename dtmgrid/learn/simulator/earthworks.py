@@ -72,7 +72,7 @@ def levee(world: World, rng: Random) -> None:
         along, across = np.abs(along) / rng.uniform(1, 1.6), np.abs(across)
         outside = (np.hypot(along, across) if rng.chance(0.5) else np.maximum(along, across)) - rng.scale(15, 90)
         distance = np.abs(outside)
-    height, crest, bank = rng.scale(1, 6), rng.scale(0.5, 4), rng.uniform(0.25, 0.8)
+    height, crest, bank = rng.scale(1, 6), rng.scale(0.5, 4), rng.uniform(0.3, 0.9)
     profile = np.clip(height - (distance - crest) * bank, 0, height)
     if rng.chance(0.35):
         depth = rng.uniform(0.5, 2)

@@ -13,10 +13,10 @@ from dtmgrid.learn.simulator.world import Random
 _COARSEST = 24  # Cells along a side. The main valleys are settled there, and finer grids add their branches.
 
 
-def eroded_relief(rng: Random, side: int) -> Grid:
-    """Heights in cells, with a mean slope of 1."""
+def eroded_relief(rng: Random, side: int, rounding: tuple[float, float] = (0.5, 1.8)) -> Grid:
+    """Heights in cells, with a mean slope of 1. `rounding` is the range, in cells, of the blur of crests and beds."""
     height = _carved(rng, side, concavity=rng.uniform(0.35, 0.65), hillslope=rng.scale(2, 40))
-    height = ndimage.gaussian_filter(height, rng.scale(0.5, 1.8), mode="nearest")
+    height = ndimage.gaussian_filter(height, rng.scale(*rounding), mode="nearest")
     return height / magnitude(*gradient(height)).mean()
 
 
