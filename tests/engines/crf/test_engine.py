@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from affine import Affine
+from scipy import ndimage
 
 import dtmgrid
 from dtmgrid import CRF, Scene
@@ -166,7 +167,10 @@ def test_rolling_land_above_a_sheer_cliff_stays(height):
 
 
 def test_a_fine_stereo_surface_gives_a_terrain_without_facets():
-    surface = 8 * Random(4).smooth(GROUND.shape, 70) + 0.3 * Random(5).smooth(GROUND.shape, 5)
+    # The simulator's smooth noise is interpolated from blocks, and so has facets of its own.
+    white = np.random.default_rng(4).normal(size=(2, *GROUND.shape))
+    hills, noise = (ndimage.gaussian_filter(layer, sigma) for layer, sigma in zip(white, (70, 5), strict=True))
+    surface = 8 * hills / hills.std() + 0.3 * noise / noise.std()
     bends = abs(np.diff(stereo_terrain(surface, 0.25), 2, axis=1))
     by_place_in_block = [bends[:, start::4].mean() for start in range(4)]
     assert max(by_place_in_block) < 2 * min(by_place_in_block)
