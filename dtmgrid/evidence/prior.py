@@ -17,7 +17,7 @@ from dtmgrid.evidence.weighing import Observation
 
 _USUAL_SCATTER, _LEAST_SCATTER = 1.2, 0.3  # Metres, on open ground.
 _PER_SCATTER = 1.7  # Its errors are alike over several cells, so each counts as this much noisier.
-_PER_COVER = 0.085  # Metres of further scatter for each metre of cover.
+_PER_COVER = 0.14  # Metres of further scatter for each metre of cover.
 _OPEN_COVER, _OPEN_DEVIATION = 1.5, 1.0  # Metres, under which a node is open ground.
 _LOWEST_CANOPY = 5.0  # Metres.
 _SOME_OPEN = 0.15  # A share of the nodes.

@@ -11,13 +11,14 @@ from dtmgrid.clouds.kernels.percentile import cell_index, percentile_grid
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Points, Scene, Source
 from dtmgrid.engines.levels import to_overview, to_working, working_factor
 from dtmgrid.kernels.blocks import block_sum
-from dtmgrid.kernels.filters.neighbours import gradient
+from dtmgrid.kernels.filters.neighbours import gradient, magnitude
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 
 LOWEST_OBJECT = 0.27
 """Metres. Anything lower can't be told from the ground, and may shape the terrain."""
-_POINT_MARGIN = 0.18  # Metres beyond the tolerance. Surveyors class kerbs, platforms and grass as ground too.
+_POINT_MARGIN, _MARGIN_PER_SLOPE = 0.18, 0.3
+"""Metres beyond the tolerance. Surveyors class kerbs and grass as ground too, and allow more on slopes, up to 45°."""
 _MOST_POINTS = 30_000  # Kept of each cloud for the point rule. More takes memory.
 
 
@@ -99,11 +100,10 @@ class Example:
 
         some = np.random.default_rng(0).permutation(np.flatnonzero(index < rows * cols))[:_MOST_POINTS]
         down, right = ((along[some] * cell / example.scene.cell - 0.5).astype(np.float32) for along in (row, col))
-        return replace(
-            example,
-            points=Points(down, right, returns.z[some]),
-            point_is_object=np.abs(returns.lift[some]) > returns.tolerance + _POINT_MARGIN,
-        )
+        points = Points(down, right, returns.z[some])
+        slope = magnitude(*gradient(example.terrain)).ravel()[points.cells(example.terrain.shape)] / example.scene.cell
+        margin = _POINT_MARGIN + _MARGIN_PER_SLOPE * np.nan_to_num(slope).clip(max=1)
+        return replace(example, points=points, point_is_object=np.abs(returns.lift[some]) > returns.tolerance + margin)
 
     @property
     def labelled(self) -> Mask:

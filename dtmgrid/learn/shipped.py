@@ -32,10 +32,10 @@ _HELD_OUT = ("fi_otaniemi", "nl_breda", "fr_lakeshore_1km", "at_tirol_kot_5m")
 _SCENES = 40_000
 _STARTING_RATE, _REFINING_RATE = 0.004, 0.002  # Lower is steadier, and ends less accurate.
 _BATCH, _WORKING_EVERY = 16, 2
-_BOUND_ROUNDS = 30
+_BOUND_ROUNDS = 150  # With 30, the scale varied by 7% with the seed.
 _SCENES_PER_TREE_SCENE, _SCENES_PER_SOURCE_SCENE = 150, 20
-_SCENES_PER_CLOUD, _MOST_CLOUDS = 60, 260  # The point rule learns from clouds of its own.
-_MATCHED_CLOUDS = 0.2  # Of those clouds.
+_SCENES_PER_CLOUD, _MOST_CLOUDS = 60, 660  # The point rule learns from clouds of its own.
+_MATCHED_CLOUDS = 0.15  # Of those clouds.
 _IDEAL_PAIRS = 0.2  # For each other scene that the source's detector learns from.
 _MODEL = click.Path(exists=True, dir_okay=False, path_type=Path)
 _PAPER_SENSORS = {"cloud": "cloud", "dsm": "dsm", "stereo": "matched"}

@@ -21,6 +21,8 @@ GENTLEBOOST = Booster(trees=30, depth=5, rate=1.0, loss="exponential", feature_s
 """As in the papers: 30 trees that each ask five questions."""
 
 _MOST_SAMPLES = 4_000_000  # More takes memory and time, for little.
+_WRONG_TERRAIN = 1.5
+"""Metres of error. The point rule can't mend more, and a few such scenes would shift its odds for all the others."""
 
 
 class Split(NamedTuple):
@@ -43,8 +45,10 @@ def fit_point_rule(engine: Engine, split: Split, seed: int, base: Classifier | N
 
     def describe(example: Example) -> Described:
         assert example.points is not None and example.point_is_object is not None
-        table = describe_points(example.points, example.scene, finished(engine, example))
-        return table, example.point_is_object, np.ones_like(example.point_is_object)
+        estimate = finished(engine, example)
+        is_wrong = np.abs(estimate.terrain - example.terrain) > _WRONG_TERRAIN
+        table = describe_points(example.points, example.scene, estimate)
+        return table, example.point_is_object, ~is_wrong.ravel()[example.points.cells(is_wrong.shape)]
 
     booster = Booster(100, 7, 0.25, feature_share=0.7) if base is None else Booster(40, rate=0.2, feature_share=0.7)
     return _fit(booster, split, describe, seed, base)

@@ -109,5 +109,4 @@ def test_a_real_city_resampled(shared, engine, crs, resolution):
     found = dtmgrid.extract(dsm.rio.reproject(crs, resolution=resolution), engine).dtm.compute()
     difference = values_on(found, dsm).to_numpy() - clean_terrain(clean, engine)
     assert np.isnan(difference).mean() < 0.01
-    # The CRF is unsure of one wide roof, which the edge of the data cuts.
-    assert rmse(difference[~np.isnan(difference)]) < {"crf": 0.35, "mrf": 0.3}[engine]
+    assert rmse(difference[~np.isnan(difference)]) < 0.3

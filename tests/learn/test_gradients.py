@@ -78,6 +78,11 @@ def test_the_gradient_of_roughness():
     assert rise == pytest.approx((roughness_gradient(error, share) * nudge).sum(), rel=1e-3)
 
 
+@pytest.mark.parametrize(("rmse", "weight"), [(0.1, 2), (0.5, 2), (2, 4), (50, 6)])
+def test_a_gross_failure_weighs_more_up_to_a_limit(rmse, weight):
+    assert LossWeights(1, scene=2, usual_error=0.5).of_scene(rmse) == weight
+
+
 def random_inputs(rng, shape):
     return np.int16(rng.standard_normal((shape[0], 8, shape[1])) / INPUT_STEP)
 

@@ -80,7 +80,7 @@ class Collage:
         """A place on exactly level ground, with no noise, as beside flattened water or in a model of a town."""
         places = self.real if rng.chance(0.3) else self.simulated
         cover = _pick(rng, places, [(1.01 - one.wooded) ** 3 * (one.covers[0].cell < 2) for one in places]).covers[0]
-        lift = cover.piece(rng, _shape(rng, 2))[1]
+        lift = cover.piece(rng, (int(rng.scale(25, 300)), int(rng.scale(25, 300))))[1]
         ground = (lift < 1) | (rng.smooth(lift.shape, 30) > rng.uniform(-1.5, 1))
         terrain = np.zeros_like(lift)
         return as_example(Sensed(np.where(ground, terrain, lift), terrain, ground), terrain, cover.cell, "lidar")
@@ -184,7 +184,7 @@ class Collage:
         cell = rng.scale(1, 9)
         shape = _shape(rng, max(cell, 2))
         terrain = self._terrain(rng, shape, cell) * rng.scale(0.05, 0.7)
-        if cell > 4 or rng.chance(0.5):
+        if cell > 4 or rng.chance(0.3):
             terrain = with_gullies(rng, terrain, cell)
         else:
             terrain = with_hummocks(rng, with_hummocks(rng, terrain, cell), cell)

@@ -39,7 +39,7 @@ SHARES = {
 }
 """Of the scenes: whole worlds and surveys by their sensor, and then the kinds of collage."""
 
-WEIGHTS = {"closed_woods": 1.6, "surveyed_woods": 1.6, "embanked": 2.0}
+WEIGHTS = {"closed_woods": 1.6, "surveyed_woods": 1.6, "embanked": 2.0, "rugged": 1.5}
 """The loss favours scenes with small errors, and would leave a closed canopy standing. A levee has few cells."""
 
 SHOWINGS = 4

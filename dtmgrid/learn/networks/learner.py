@@ -21,7 +21,7 @@ log = logging.getLogger("dtmgrid.learn")
 _WARM_UP = 30  # Steps.
 _CLIP = 2  # A round's gradient is clipped to this many times the usual norm.
 _LAST_RATE = 0.03  # The share of the learning rate that is left at the end.
-_AVERAGED = 0.2  # The result is the mean of the weights over this last share of the schedule.
+_AVERAGED = 0.4  # The result is the mean of the weights over this last share of the schedule.
 
 
 class Schedule(NamedTuple):

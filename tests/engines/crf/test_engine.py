@@ -13,6 +13,7 @@ from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.kernels.filters.neighbours import blur
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.learn.simulator import first_surface, gridded, landforms, make_world, matched
+from dtmgrid.learn.simulator.erosion import eroded_relief
 from dtmgrid.learn.simulator.world import Random
 from tests.engines.scenes import as_stereo
 
@@ -157,6 +158,12 @@ def test_a_levee_in_stereo_stays():
     levee = GROUND + np.clip((6 - across) / 2, 0, 2.2)
     surface = blur(levee) + 0.2 * Random(2).smooth(levee.shape, 1.5)
     assert (levee - stereo_terrain(surface))[across < 1].mean() < 0.4
+
+
+@pytest.mark.parametrize("cell", [2.0, 4.0, 8.0])
+def test_bare_gullies_stay(cell):
+    land = np.float32(0.5 * cell) * eroded_relief(Random(11), 200, rounding=(0.3, 0.4))
+    assert rmse(stereo_terrain(land, cell), land) < 0.3
 
 
 @pytest.mark.parametrize("height", [12, 20, 50])

@@ -21,7 +21,7 @@ _NOISE = (0.5, 1.5)
 """Metres by which the terrain may miss measured ground: the least, as in lidar, and the most, as in stereo."""
 _NOISE_PER_BOUND = 3
 
-_OVERVIEW_SHARE, _MOVED_POWER = np.float32(0.75), np.float32(0.25)
+_WORKING_POWER, _OVERVIEW_POWER, _MOVED_POWER = np.float32(0.32), np.float32(0.5), np.float32(0.32)
 """Exponents in the bound, from a quantile regression on held-out places."""
 _MOVED_SIGMA, _LEAST_MOVED = 6, np.float32(0.005)  # Overview cells, and metres.
 
@@ -56,10 +56,10 @@ class Default:
         return as_estimate(outcome, self._bound(outcome, scene), noise, relabel=relabel)
 
     def _bound(self, outcome: Outcome, scene: Scene) -> Grid:
-        """A geometric mean of both grids' bounds, widened where the overview's terrain was still moving."""
+        """Both grids' bounds blended, and widened where the overview's terrain was still moving."""
         assert scene.guide is not None
         *overview, moved = scene.guide[:GUIDE_LAYERS]
-        log_bound = outcome.state.log_bound + _OVERVIEW_SHARE * (State(*overview).log_bound - outcome.state.log_bound)
+        log_bound = _WORKING_POWER * outcome.state.log_bound + _OVERVIEW_POWER * State(*overview).log_bound
         log_bound += _MOVED_POWER * np.log(moved + _LEAST_MOVED)
         return np.asarray(np.exp(log_bound) * outcome.view.unit * np.float32(self.networks.bound_scale))
 
