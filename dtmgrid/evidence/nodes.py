@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from dtmgrid.evidence.ground import BOUND_DEVIATIONS, SPACING, Ground, Lattice
 from dtmgrid.kernels.blocks import block_mean
+from dtmgrid.kernels.filters.neighbours import gradient
 from dtmgrid.kernels.jit.compiled import Grid
 
 _NODES_PER_CELL = 3  # Along a side of the map's cells.
@@ -54,6 +55,11 @@ class Nodes:
     def mean(self, values: Grid, metres: float) -> Grid:
         with np.errstate(invalid="ignore", divide="ignore"):
             return self.around(values, metres) / self.around((~np.isnan(values)).astype(np.float32), metres)
+
+    def slope(self) -> Grid:
+        """The terrain's, averaged over a cell of the map."""
+        down, right = (rise / step for rise, step in zip(gradient(self.terrain), self.lattice.step, strict=True))
+        return np.nan_to_num(self.mean(np.hypot(down, right, dtype=np.float32), self.resolution / 2))
 
     def as_mapped(self, values: Grid) -> Grid:
         """Blurred as the map is, by its cells' means and their interpolation. A slope holds up to the data's edge."""

@@ -17,7 +17,8 @@ from dtmgrid.evidence.weighing import Observation
 
 _USUAL_SCATTER, _LEAST_SCATTER = 1.2, 0.3  # Metres, on open ground.
 _PER_SCATTER = 1.7  # Its errors are alike over several cells, so each counts as this much noisier.
-_PER_COVER = 0.14  # Metres of further scatter for each metre of cover.
+_PER_COVER = 0.085  # Metres of further scatter for each metre of cover.
+_PER_SLOPE = 7.0  # Metres of further scatter at 45°, where a small shift of the map is a large error.
 _OPEN_COVER, _OPEN_DEVIATION = 1.5, 1.0  # Metres, under which a node is open ground.
 _LOWEST_CANOPY = 5.0  # Metres.
 _SOME_OPEN = 0.15  # A share of the nodes.
@@ -105,7 +106,7 @@ class Prior:
         )
         error = (difference - offset - found.retained * cover) / (1 - found.retained)
         least = float(found.least_deviation)
-        noise = found.noise(cover, _PER_SCATTER) / (1 - found.retained)
+        noise = np.hypot(found.noise(cover, _PER_SCATTER), _PER_SLOPE * nodes.slope()) / (1 - found.retained)
         return Observation(error, noise, np.hypot(deviation, least), least)
 
     def warnings(self, found: PriorCalibration) -> list[str]:

@@ -22,7 +22,7 @@ _WIDE_SHARE = 0.25  # Of the error's variance.
 _LEAST_MAPPED = 0.1  # Where the map speaks of a smaller share of the land around, the wide part fades out.
 _NEAR = 0.17  # The radius of the local part, in the map's cells.
 _INDEPENDENT = 2.5  # How many independent observations a wide window holds.
-_SCALE_CLOSED, _SCALE_OPEN, _SCALE_MOST = 0.8, 0.2, 3.0
+_SCALE_CLOSED, _SCALE_OPEN, _SCALE_MOST = 1.5, 0.2, 3.0
 """The deviation at a map's scale, as a share of the bound's: under closed cover, among gaps, and at most."""
 _GAP_COVER, _MANY_GAPS = 3.0, 0.1  # Metres under which a node is a gap, and the share of gaps that makes cover open.
 _USUAL_WEIGHT = 1.4  # The weight of the usual scale, in independent observations.

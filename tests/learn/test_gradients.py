@@ -14,7 +14,7 @@ from dtmgrid.learn.networks import convolution
 from dtmgrid.learn.networks.backward import through_m_step, through_network
 from dtmgrid.learn.networks.design import new_network
 from dtmgrid.learn.networks.forward import forward
-from dtmgrid.learn.networks.losses import roughness_gradient
+from dtmgrid.learn.networks.losses import LossWeights, roughness_gradient
 from dtmgrid.learn.networks.optimizer import Soap
 
 SHAPE = (11, 14)
