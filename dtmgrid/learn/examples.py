@@ -138,10 +138,8 @@ class Example:
             return np.ascontiguousarray(function(grid))
 
         scene = replace(self.scene, **{name: put(grid) for name, grid in self.scene.arrays().items()})
-        terrain, is_object, borderline, counted = map(
-            put, (self.terrain, self.is_object, self.borderline, self.counted)
-        )
-        return Example(scene, terrain, is_object, borderline, counted, weight=self.weight)
+        truth = {name: put(getattr(self, name)) for name in ("terrain", "is_object", "borderline", "counted")}
+        return Example(scene, **truth, weight=self.weight)
 
     def overview(self) -> "Example":
         lift = self.scene.height - self.terrain

@@ -78,8 +78,7 @@ class Collage:
 
     def levelled(self, rng: Random) -> Example:
         """A place on exactly level ground, with no noise, as beside flattened water or in a model of a town."""
-        places = self.real if rng.chance(0.3) else self.simulated
-        cover = _pick(rng, places, [(1.01 - one.wooded) ** 3 * (one.covers[0].cell < 2) for one in places]).covers[0]
+        cover = _open_cover(rng, self.real if rng.chance(0.3) else self.simulated)
         lift = cover.piece(rng, (int(rng.scale(25, 300)), int(rng.scale(25, 300))))[1]
         ground = (lift < 1) | (rng.smooth(lift.shape, 30) > rng.uniform(-1.5, 1))
         terrain = np.zeros_like(lift)
@@ -215,8 +214,7 @@ class Collage:
         return Works.on(terrain, cover.cell, rng, recipe), lift, cover.cell
 
     def _with_works(self, rng: Random, make: Callable[[World, Random], None], count: int) -> Example:
-        places = self.real if rng.chance(0.5) else self.simulated
-        cover = _pick(rng, places, [(1.01 - one.wooded) ** 3 * (one.covers[0].cell < 2) for one in places]).covers[0]
+        cover = _open_cover(rng, self.real if rng.chance(0.5) else self.simulated)
         terrain, lift = cover.piece(rng, _shape(rng, cover.cell))
         world = World.on(np.zeros((max(lift.shape),) * 2, np.float32), cover.cell)
         for _ in range(count):
@@ -245,6 +243,11 @@ class Collage:
 
 def _pick(rng: Random, choices: Sequence[T], weights: Sequence[float] | None = None) -> T:
     return choices[rng.choice(len(choices), p=None if weights is None else np.divide(weights, sum(weights)))]
+
+
+def _open_cover(rng: Random, places: Sequence[Place]) -> Cover:
+    """Of a place with fine cells and few trees."""
+    return _pick(rng, places, [(1.01 - one.wooded) ** 3 * (one.covers[0].cell < 2) for one in places]).covers[0]
 
 
 def _shape(rng: Random, cell: float) -> tuple[int, int]:

@@ -40,7 +40,7 @@ SHARES = {
 """Of the scenes: whole worlds and surveys by their sensor, and then the kinds of collage."""
 
 WEIGHTS = {"closed_woods": 1.6, "surveyed_woods": 1.6, "embanked": 2.0, "rugged": 1.5}
-"""The loss favours scenes with small errors, and would leave a closed canopy standing. A levee has few cells."""
+"""The loss favours scenes with small errors, and would leave a closed canopy standing. The others are rare."""
 
 SHOWINGS = 4
 """How often a scene is drawn on average, each time augmented afresh. Matching one costs more than learning from it."""

@@ -48,9 +48,8 @@ class Learner:
         output, tape = forward(self._network, network_inputs(view, self._network))
         done = Round.of(view, output)
         of_output, self._rmse = loss_gradient(done, example, weights)
-        self._add(
-            np.concatenate(through_network(self._network, tape, of_output), axis=None), weights.of_scene(self._rmse)
-        )
+        gradient = np.concatenate(through_network(self._network, tape, of_output), axis=None)
+        self._add(gradient, weights.of_scene(self._rmse))
         return done.state
 
     def end_scene(self, number: int) -> None:

@@ -21,7 +21,7 @@ _ON_GROUND = np.float32(2)
 """A cloud's points are labelled by the terrain, so missing its ground costs extra. More keeps terraces, and roofs."""
 _GOOD_ENOUGH = (0.09, 0.01)
 """Metres, plus a share of the cell. Scenes with less error stop gaining weight. Less spares bare land, and woods."""
-_ERROR_WHEN_BARE, _ERROR_PER_LIFT = 0.2, 0.1
+_ERROR_WHEN_BARE, _ERROR_PER_LIFT = 0.2, 0.1  # Metres, and a share of the mean height of what is to be removed.
 _MOST_EXTRA = 3  # More lets scenes that are truly ambiguous steer the training.
 _SLOPES, _BENDS = np.float32(1), np.float32(1)
 """The weights of errors in the terrain's first and second differences, which are what a hillshade shows."""
@@ -46,7 +46,8 @@ class LossWeights(NamedTuple):
 def usual_error(example: Example) -> float:
     """The RMSE to expect, in metres, from how much there is to remove."""
     lift = np.abs(example.scene.height - example.terrain)[example.labelled]
-    return _ERROR_WHEN_BARE + _GOOD_ENOUGH[1] * example.scene.cell + _ERROR_PER_LIFT * float(np.nanmean(lift))
+    mean_lift = float(np.nansum(lift)) / max(lift.size, 1)
+    return _ERROR_WHEN_BARE + _GOOD_ENOUGH[1] * example.scene.cell + _ERROR_PER_LIFT * mean_lift
 
 
 def loss_gradient(done: Round, example: Example, weights: LossWeights) -> tuple[Grid, float]:
