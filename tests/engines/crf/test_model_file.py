@@ -15,9 +15,10 @@ import dtmgrid
 from dtmgrid import CRF, DtmgridError, Scene
 from dtmgrid.engines.crf.model_file import SHIPPED, load_model, save_model, shipped_model
 from dtmgrid.engines.crf.network import UNet
-from dtmgrid.engines.levels import run_whole
+from dtmgrid.engines.levels import run_whole, to_working
 
-VERSION_1, VERSION_2 = (Path(__file__).parents[2] / "crf" / f"version-{number}.model" for number in (1, 2))
+STORED = Path(__file__).parents[2] / "crf"
+VERSION_1, VERSION_2, VERSION_3 = (STORED / f"version-{number}.model" for number in (1, 2, 3))
 
 
 def saved(model, path):
@@ -40,7 +41,29 @@ def test_version_2_gives_the_answers_that_it_was_released_with():
             assert np.nanmean(np.abs(getattr(estimate, name) - released[name])) < 0.003
 
 
-@pytest.mark.parametrize("path", [VERSION_1, VERSION_2])
+def recorded_scene(kind, engine):
+    with np.load(STORED / "scenes.npz") as scenes, np.load(STORED / "version-1.npz") as cloud:
+        return {
+            "raster": Scene(scenes["raster"], 1.0),
+            "stereo": to_working(Scene(scenes["stereo"], 0.5, "stereo"), 2, 2, 1.0, any_source=engine.ignores_source),
+            "cloud": Scene(cloud["height"], 1.0, from_points=True),
+            "coarse": Scene(scenes["raster"][::2, ::2].copy(), 5.0),
+        }[kind]
+
+
+@pytest.mark.parametrize(
+    ("version", "kind"),
+    [*((version, kind) for version in (1, 2, 3) for kind in ("raster", "stereo")), (3, "cloud"), (3, "coarse")],
+)
+def test_each_version_gives_the_answers_of_commit_79dd5d1(version, kind):
+    engine = CRF(model=STORED / f"version-{version}.model")
+    estimate = run_whole(engine, recorded_scene(kind, engine))
+    with np.load(STORED / f"version-{version}-scenes.npz") as released:
+        for name in ("probability", "terrain", "uncertainty")[: 1 if version == 1 else 3]:
+            assert np.nanmean(np.abs(getattr(estimate, name) - released[f"{kind}_{name}"])) < 0.003
+
+
+@pytest.mark.parametrize("path", [VERSION_1, VERSION_2, VERSION_3])
 def test_saving_loses_nothing(path, tmp_path):
     before = load_model(path)
     after = load_model(saved(before, tmp_path / "copy.model"))
