@@ -15,20 +15,19 @@ from dtmgrid.clouds.survey import selection_of
 from dtmgrid.clouds.writing import Target, waveforms_beside, write_clouds
 from dtmgrid.engines.classes import Classes
 from dtmgrid.errors import InputError, OutputError, ParameterError
-from dtmgrid.io.clouds import CloudSource, list_files
-from dtmgrid.io.clouds.cloud import same_crs
-from dtmgrid.io.clouds.files import LAS_SUFFIXES, is_folder, open_files
-from dtmgrid.io.geodesy.crs import bounds_in
-from dtmgrid.io.geodesy.units import METRES_PER_UNIT, height_unit, unit_of_length, vertical_unit
-from dtmgrid.io.geodesy.vertical import with_height_unit
+from dtmgrid.io.crs.horizontal import bounds_in
+from dtmgrid.io.crs.units import METRES_PER_UNIT, height_unit, unit_of_length, vertical_unit
+from dtmgrid.io.crs.vertical import with_height_unit
+from dtmgrid.io.files.outputs import check_outputs, output_folder, together
 from dtmgrid.io.grids.dimensions import in_yx
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.las.headers import obstacle_to_merging
-from dtmgrid.io.las.reading import LasFile
-from dtmgrid.io.outputs import check_outputs, output_folder, together
 from dtmgrid.io.points.batch import CloudFile, Georeference
 from dtmgrid.io.points.box import Box
+from dtmgrid.io.points.cloud import same_crs
+from dtmgrid.io.points.files import LAS_SUFFIXES, CloudSource, is_folder, list_files, open_files
+from dtmgrid.io.points.las.headers import obstacle_to_merging
+from dtmgrid.io.points.las.reading import LasFile
 from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.locating import ListablePath, writable_path
 from dtmgrid.storage.names import PathLike

@@ -11,12 +11,11 @@ from dtmgrid.clouds.decoding import Kind
 from dtmgrid.clouds.surfaces import Surfaces, mean_colours
 from dtmgrid.clouds.survey import selection_of
 from dtmgrid.errors import InputError, ParameterError
-from dtmgrid.io.clouds import CloudSource
-from dtmgrid.io.clouds.cloud import describe
-from dtmgrid.io.clouds.files import open_files
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.points.box import Box
+from dtmgrid.io.points.cloud import describe
+from dtmgrid.io.points.files import CloudSource, open_files
 from dtmgrid.tiling.tiles import TILE, Tiling
 
 

@@ -20,8 +20,8 @@ from dtmgrid.engines.base import Preset, Source
 from dtmgrid.engines.catalogue import ENGINES
 from dtmgrid.errors import OutputError
 from dtmgrid.io.grids.georeference import on_grid
-from dtmgrid.io.las import laz
-from dtmgrid.io.las.laz_points import CORE_BYTES
+from dtmgrid.io.points.las import laz
+from dtmgrid.io.points.las.laz_points import CORE_BYTES
 from dtmgrid.kernels.distance import distance_to_surface
 from dtmgrid.kernels.jit.folders import cache_folders, writable_folder
 from dtmgrid.tiling.tiles import TILE

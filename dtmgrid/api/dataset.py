@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
+from dtmgrid.engines.base import LABEL_MEANINGS
 from dtmgrid.io.grids.frame import Frame
-from dtmgrid.tiling.products import FILLED, GROUND, LABEL_MEANINGS, OBJECT, OUTSIDE
+from dtmgrid.stages.products import FILLED, GROUND, OBJECT, OUTSIDE
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Tiling, Window
 

@@ -9,7 +9,7 @@ from affine import Affine
 
 from dtmgrid.io.grids.georeference import locate
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.tiling.doubt import STATISTICS
+from dtmgrid.stages.bound.doubt import STATISTICS
 from dtmgrid.tiling.stages import Stages
 
 UNRELIABLE_STATISTICS = ("share", "in_voids", "x", "y")

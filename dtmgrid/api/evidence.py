@@ -51,15 +51,15 @@ class Evidence:
         if not self.tags():
             return result, bound, {}
         # Imported here, since scipy.spatial would slow the start of every run.
-        from dtmgrid.evidence.canopy import COARSE, Canopy, CoarseCanopy
-        from dtmgrid.evidence.prior import Prior
-        from dtmgrid.io.evidence.maps import canopy_on, prior_on
-        from dtmgrid.io.evidence.points import GroundPoints
-        from dtmgrid.io.evidence.sources import open_points
-        from dtmgrid.tiling.evidence.lines import add_breaklines
-        from dtmgrid.tiling.evidence.maps import add_map
-        from dtmgrid.tiling.evidence.points import add_ground_points
-        from dtmgrid.tiling.evidence.step import EFFECTS, Step, StoredTerrain
+        from dtmgrid.stages.evidence.canopy import COARSE, Canopy, CoarseCanopy
+        from dtmgrid.stages.evidence.prior import Prior
+        from dtmgrid.stages.evidence.reading.maps import canopy_on, prior_on
+        from dtmgrid.stages.evidence.reading.points import GroundPoints
+        from dtmgrid.stages.evidence.reading.sources import open_points
+        from dtmgrid.stages.evidence.steps.lines import add_breaklines
+        from dtmgrid.stages.evidence.steps.maps import add_map
+        from dtmgrid.stages.evidence.steps.points import add_ground_points
+        from dtmgrid.stages.evidence.steps.step import EFFECTS, Step, StoredTerrain
 
         frame, grid, whole, is_part = Frame.of(scope.dsm), GeoGrid.north_up(scope.dsm), scope.whole, scope.has_area
         cell, steps = (frame.cell_down, frame.cell_across), list[Step]()
@@ -80,7 +80,7 @@ class Evidence:
             points = GroundPoints(source, grid, whole, frame.z_scale, self.ground_points_offset)
             steps.append(add_ground_points(stages, latest(), points, is_part=is_part))
         if self.breaklines is not None:
-            from dtmgrid.io.evidence.lines import Breaklines  # with shapely
+            from dtmgrid.stages.evidence.reading.lines import Breaklines  # with shapely
 
             steps.append(
                 add_breaklines(stages, latest(), Breaklines(several(self.breaklines), grid, whole, frame.z_scale))

@@ -22,27 +22,27 @@ from dtmgrid.engines.base import Engine, Preset, Source, ignores_source
 from dtmgrid.engines.classes import Classes
 from dtmgrid.engines.registry import make_engine, settings_of
 from dtmgrid.errors import ParameterError
-from dtmgrid.io.clouds import CloudSource
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.inputs import names_clouds
+from dtmgrid.io.points.files import CloudSource
 from dtmgrid.io.rasters.dsm import checked_chunk_size
 from dtmgrid.io.rasters.layers import image_on, name_of
+from dtmgrid.stages.bound.doubt import doubt
+from dtmgrid.stages.bound.reading import Bound
+from dtmgrid.stages.bound.voids import VoidBound
+from dtmgrid.stages.detection import settle_source
+from dtmgrid.stages.fill.tasks import fill
+from dtmgrid.stages.footprint import find_outside
+from dtmgrid.stages.labelling import CHUNK_SIZE, ITERATIONS, label, pooled_changes
+from dtmgrid.stages.products import Products
+from dtmgrid.stages.screening.tasks import screen
+from dtmgrid.stages.upsample import onto_native
+from dtmgrid.stages.water.tasks import Water
+from dtmgrid.stages.working import WorkingGrid, onto_working
 from dtmgrid.storage.names import PathLike, file_name
-from dtmgrid.tiling.bound import Bound
-from dtmgrid.tiling.detection import settle_source
-from dtmgrid.tiling.doubt import doubt
-from dtmgrid.tiling.fill import fill
-from dtmgrid.tiling.footprint import find_outside
-from dtmgrid.tiling.labelling import CHUNK_SIZE, ITERATIONS, label, pooled_changes
 from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.products import Products
 from dtmgrid.tiling.scenes import Readable, Result, StoredScene
-from dtmgrid.tiling.screening import screen
 from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.upsample import onto_native
-from dtmgrid.tiling.voids import VoidBound
-from dtmgrid.tiling.water import Water
-from dtmgrid.tiling.working import WorkingGrid, onto_working
 
 log = logging.getLogger("dtmgrid")
 

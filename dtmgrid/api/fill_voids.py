@@ -9,8 +9,8 @@ from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.layout import Layout
 from dtmgrid.io.rasters.dsm import as_dsm
 from dtmgrid.io.rasters.listing import RasterSource
-from dtmgrid.tiling.fill import fill
-from dtmgrid.tiling.footprint import find_outside
+from dtmgrid.stages.fill.tasks import fill
+from dtmgrid.stages.footprint import find_outside
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import Tiling
 

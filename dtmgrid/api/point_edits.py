@@ -8,10 +8,10 @@ from scipy import ndimage
 
 from dtmgrid.api.point_labels import Labels
 from dtmgrid.clouds.gridded import place
-from dtmgrid.io.las.headers import HEIGHT_ABOVE_GROUND
-from dtmgrid.io.las.reading import coordinates
-from dtmgrid.io.las.records import Records
 from dtmgrid.io.points.batch import GROUND, UNCLASSIFIED
+from dtmgrid.io.points.las.headers import HEIGHT_ABOVE_GROUND
+from dtmgrid.io.points.las.reading import coordinates
+from dtmgrid.io.points.las.records import Records
 from dtmgrid.io.points.selection import Selection
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.tiles import Window

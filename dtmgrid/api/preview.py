@@ -5,9 +5,9 @@ import math
 import numpy as np
 import xarray as xr
 
-from dtmgrid.io.geodesy.units import UNIT_NAMES
+from dtmgrid.io.crs.units import UNIT_NAMES
+from dtmgrid.io.files.outputs import staged
 from dtmgrid.io.grids.frame import Frame
-from dtmgrid.io.outputs import staged
 from dtmgrid.kernels.filters.neighbours import grow_into_voids
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.storage.names import PathLike

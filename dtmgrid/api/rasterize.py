@@ -18,15 +18,16 @@ from dtmgrid.clouds.kernels.density import cell_for_density
 from dtmgrid.clouds.surfaces import Surfaces
 from dtmgrid.clouds.survey import Survey
 from dtmgrid.errors import InputError, ParameterError
-from dtmgrid.io.clouds import CloudSource, open_cloud
-from dtmgrid.io.geodesy.crs import same_plane
+from dtmgrid.io.crs.horizontal import same_plane
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.grids.layout import unfused
 from dtmgrid.io.points.box import Box
+from dtmgrid.io.points.cloud import open_cloud
+from dtmgrid.io.points.files import CloudSource
 from dtmgrid.io.rasters.dsm import checked_chunk_size
-from dtmgrid.io.warping.area import GridRequest, cell_steps
-from dtmgrid.io.warping.regridding import onto
+from dtmgrid.io.rasters.warping.area import GridRequest, cell_steps
+from dtmgrid.io.rasters.warping.regridding import onto
 from dtmgrid.storage.names import PathLike
 from dtmgrid.tiling.tiles import TILE, Tiling, Window
 

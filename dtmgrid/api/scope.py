@@ -11,18 +11,18 @@ from dtmgrid.api.rasterize import rasterize_on
 from dtmgrid.engines.base import ALIGNMENT, OVERVIEW_FACTOR, Engine
 from dtmgrid.engines.levels import WORKING_CELL
 from dtmgrid.errors import ParameterError
-from dtmgrid.io.geodesy.crs import bounds_in, same_plane
+from dtmgrid.io.crs.horizontal import bounds_in, same_plane
 from dtmgrid.io.grids.dimensions import in_yx
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.grids.layout import Layout
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.rasters.dsm import as_dsm, open_for
-from dtmgrid.io.warping.area import GridRequest
-from dtmgrid.io.warping.regridding import cropped, onto
-from dtmgrid.tiling.labelling import reach
+from dtmgrid.io.rasters.warping.area import GridRequest
+from dtmgrid.io.rasters.warping.regridding import cropped, onto
+from dtmgrid.stages.labelling import reach
+from dtmgrid.stages.working import WorkingGrid
 from dtmgrid.tiling.tiles import Window
-from dtmgrid.tiling.working import WorkingGrid
 
 _CLOUD_REACH = 20_000
 """A cloud that is read by area may go on beyond it. A mask within this many metres is taken to be meant for it."""

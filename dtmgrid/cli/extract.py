@@ -102,8 +102,8 @@ class _Extraction:
 
     def _check_files(self, clouds: bool) -> None:
         from dtmgrid.cli import files
-        from dtmgrid.io.guard import refuse_another_input
-        from dtmgrid.io.outputs import check_outputs
+        from dtmgrid.io.files.guard import refuse_another_input
+        from dtmgrid.io.files.outputs import check_outputs
 
         read = files.files_read([*self.inputs, *self.given.inputs()])
         read += [value for value in self.given.to(To.ENGINE).values() if isinstance(value, os.PathLike)]
@@ -133,7 +133,7 @@ class _Extraction:
 
     def _open(self, engine: "dtmgrid.Engine") -> "xr.DataArray":
         from dtmgrid.api.scope import open_input
-        from dtmgrid.io.warping.area import GridRequest
+        from dtmgrid.io.rasters.warping.area import GridRequest
 
         request = GridRequest.of(*(self.values[name] for name in ("bounds", "like", "resolution")))
         return open_input(self._input, engine, request, self.values["image"], **self.given.to(To.READING))
@@ -141,8 +141,8 @@ class _Extraction:
     def _write(self, result: "xr.Dataset", small: "list[xr.DataArray]") -> "list[xr.DataArray]":
         """Write every output, or none, and compute the `small` arrays in the same pass."""
         from dtmgrid.api.preview import save_preview, thumbnails
-        from dtmgrid.io.geotiff.writing import write_all
-        from dtmgrid.io.outputs import together
+        from dtmgrid.io.files.outputs import together
+        from dtmgrid.io.rasters.geotiff.writing import write_all
 
         preview, classified, overwrite = (self.values[name] for name in ("preview", "classified", "overwrite"))
         source = result["source"].variable

@@ -8,12 +8,12 @@ import click
 
 from dtmgrid.cli.messages import was_noted
 from dtmgrid.errors import ParameterError
-from dtmgrid.io.clouds import list_files
-from dtmgrid.io.evidence.chosen import Chosen
-from dtmgrid.io.geodesy.units import UNIT_NAMES
-from dtmgrid.io.geotiff.creation import check_options
+from dtmgrid.io.crs.units import UNIT_NAMES
 from dtmgrid.io.inputs import names_clouds
+from dtmgrid.io.masks.chosen import Chosen
+from dtmgrid.io.points.files import list_files
 from dtmgrid.io.rasters.gdal import files_of
+from dtmgrid.io.rasters.geotiff.creation import check_options
 from dtmgrid.io.rasters.listing import list_rasters
 from dtmgrid.io.vectors.reading import is_vector, vector_files
 from dtmgrid.storage.names import PathLike, is_on_disk

@@ -35,9 +35,9 @@ def fill(
     Measured cells keep their heights, and what lies outside the data's footprint stays nodata.
     """
     from dtmgrid.cli import files
-    from dtmgrid.io.geotiff.writing import write_all
-    from dtmgrid.io.guard import refuse_another_input
-    from dtmgrid.io.outputs import check_outputs
+    from dtmgrid.io.files.guard import refuse_another_input
+    from dtmgrid.io.files.outputs import check_outputs
+    from dtmgrid.io.rasters.geotiff.writing import write_all
 
     if files.are_clouds(inputs):
         raise click.UsageError(f"{inputs[0]} is not a raster: for point clouds, use 'dtmgrid rasterize'.")

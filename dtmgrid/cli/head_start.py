@@ -11,7 +11,8 @@ import dask.threaded
 
 from dtmgrid.clouds.buckets import Buckets
 from dtmgrid.engines.catalogue import ENGINES
-from dtmgrid.io.clouds import CloudSource, open_cloud
+from dtmgrid.io.points.cloud import open_cloud
+from dtmgrid.io.points.files import CloudSource
 from dtmgrid.io.points.selection import Selection
 
 _TURN_SECONDS = 0.0002  # That the importing thread may keep a decoding one waiting. Shorter slows the imports.

@@ -40,8 +40,8 @@ def rasterize(
 ) -> None:
     """Grid LAS, LAZ, PLY or text clouds, or a folder of them, taking a percentile of the heights in each cell."""
     from dtmgrid.cli import files
-    from dtmgrid.io.geotiff.writing import write_all
-    from dtmgrid.io.outputs import check_outputs
+    from dtmgrid.io.files.outputs import check_outputs
+    from dtmgrid.io.rasters.geotiff.writing import write_all
 
     read = files.files_read([*clouds, reading["like"]])
     if not files.are_clouds(clouds):

@@ -9,8 +9,8 @@ import xarray as xr
 from dtmgrid.api.evidence import EFFECT_OF
 from dtmgrid.cli.messages import log, say
 from dtmgrid.io.grids.frame import Frame
-from dtmgrid.tiling.doubt import UNRELIABLE
-from dtmgrid.tiling.products import FILLED, GROUND, OBJECT
+from dtmgrid.stages.bound.doubt import UNRELIABLE
+from dtmgrid.stages.products import FILLED, GROUND, OBJECT
 
 _MUCH = 0.2
 """The unreliable share of the terrain that earns a warning."""

@@ -12,9 +12,9 @@ from dtmgrid.clouds.decoding import FEWEST_LAST, Decoded, Kind, batch_name, deco
 from dtmgrid.clouds.kernels.buckets import gather
 from dtmgrid.clouds.tasks import run_all
 from dtmgrid.errors import DtmgridWarning, InputError
-from dtmgrid.io.clouds.cloud import describe
 from dtmgrid.io.points.batch import CloudFile, Piece
 from dtmgrid.io.points.box import Box
+from dtmgrid.io.points.cloud import describe
 from dtmgrid.io.points.columns import Columns
 from dtmgrid.io.points.selection import Selection
 from dtmgrid.storage.scratch import Scratch

@@ -10,12 +10,12 @@ from dtmgrid.clouds.buckets import Buckets
 from dtmgrid.clouds.coverage import Scale, bounds_without_strays, density_of, middle
 from dtmgrid.clouds.decoding import Kind
 from dtmgrid.errors import InputError
-from dtmgrid.io.clouds.cloud import Cloud
-from dtmgrid.io.geodesy import units
-from dtmgrid.io.geodesy.crs import full_turn
+from dtmgrid.io.crs import units
+from dtmgrid.io.crs.horizontal import full_turn
 from dtmgrid.io.points.box import Box
+from dtmgrid.io.points.cloud import Cloud
 from dtmgrid.io.points.selection import Meridian, Selection
-from dtmgrid.io.warping.area import GridRequest
+from dtmgrid.io.rasters.warping.area import GridRequest
 
 _SLACK = 20.0
 """Metres that are read beyond an area, since its outer cells overhang it."""

@@ -14,15 +14,15 @@ import numpy as np
 from dtmgrid.clouds.buckets import Buckets
 from dtmgrid.clouds.tasks import run_all
 from dtmgrid.errors import DtmgridWarning, OutputError
-from dtmgrid.io.las import headers, laz
-from dtmgrid.io.las.headers import PointTotals
-from dtmgrid.io.las.packing import Packer, Segment
-from dtmgrid.io.las.reading import LasFile
-from dtmgrid.io.las.records import Records, records_for
-from dtmgrid.io.las.structure import LateRecord
-from dtmgrid.io.outputs import staged
+from dtmgrid.io.files.outputs import staged
 from dtmgrid.io.points.batch import CloudFile, Georeference, Piece
 from dtmgrid.io.points.columns import TableFile
+from dtmgrid.io.points.las import headers, laz
+from dtmgrid.io.points.las.headers import PointTotals
+from dtmgrid.io.points.las.packing import Packer, Segment
+from dtmgrid.io.points.las.reading import LasFile
+from dtmgrid.io.points.las.records import Records, records_for
+from dtmgrid.io.points.las.structure import LateRecord
 from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.locating import ListablePath
 from dtmgrid.storage.scratch import Scratch

@@ -11,6 +11,9 @@ from dtmgrid.kernels.jit.compiled import Grid, Mask
 Source = Literal["lidar", "stereo"]
 Preset = Literal["default", "paper"]
 
+LABEL_MEANINGS = "ground object filled_void"
+"""Of the values 1, 2 and 3 in a result's `mask`."""
+
 OVERVIEW_FACTOR = 4
 """Working cells along the side of one overview cell."""
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 
 from dtmgrid.errors import ParameterError
-from dtmgrid.io.clouds import is_cloud, list_files
+from dtmgrid.io.points.files import is_cloud, list_files
 from dtmgrid.io.rasters.gdal import files_of
 from dtmgrid.io.rasters.listing import rasters_in
 from dtmgrid.storage.addresses import AnyPath

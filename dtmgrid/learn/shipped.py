@@ -13,7 +13,7 @@ from dtmgrid.engines.crf.model import Model, Networks
 from dtmgrid.engines.crf.model_file import SHIPPED, load_model, save_model
 from dtmgrid.engines.source import detector
 from dtmgrid.errors import DtmgridError
-from dtmgrid.io.outputs import staged
+from dtmgrid.io.files.outputs import staged
 from dtmgrid.learn.curriculum.mixture import SHARES, SHOWINGS, WEIGHTS, Mixture, held_out_scenes
 from dtmgrid.learn.curriculum.real import RealData
 from dtmgrid.learn.examples import Example

@@ -10,9 +10,9 @@ import xarray as xr
 from dtmgrid.engines.base import Scene, Source
 from dtmgrid.engines.levels import working_factor
 from dtmgrid.errors import InputError
-from dtmgrid.io.clouds import open_cloud
-from dtmgrid.io.geodesy import units
+from dtmgrid.io.crs import units
 from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.points.cloud import open_cloud
 from dtmgrid.io.rasters.dsm import open_dsm
 from dtmgrid.io.rasters.layers import values_on
 from dtmgrid.kernels.filters.neighbours import gradient, magnitude

@@ -14,10 +14,10 @@ from dtmgrid.engines.crf.engine import CRF
 from dtmgrid.engines.crf.model_file import save_model
 from dtmgrid.engines.source import detect_source
 from dtmgrid.errors import InputError, ParameterError
-from dtmgrid.io.clouds import list_files
-from dtmgrid.io.guard import refuse_another_input
+from dtmgrid.io.files.guard import refuse_another_input
+from dtmgrid.io.files.outputs import check_outputs, staged
 from dtmgrid.io.inputs import names_clouds
-from dtmgrid.io.outputs import check_outputs, staged
+from dtmgrid.io.points.files import list_files
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.fitting import engine_of, fit
 from dtmgrid.learn.surveys import Pair, cloud_examples, read_returns

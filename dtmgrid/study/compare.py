@@ -15,10 +15,10 @@ from dtmgrid.api.extract import extract
 from dtmgrid.engines.base import Engine, Preset, Source
 from dtmgrid.engines.catalogue import ENGINES
 from dtmgrid.errors import DtmgridWarning, ParameterError
-from dtmgrid.io.evidence.chosen import Chosen
-from dtmgrid.io.geodesy.units import height_unit, parse_crs
+from dtmgrid.io.crs.units import height_unit, parse_crs
+from dtmgrid.io.files.outputs import check_outputs, output_folder, staged, together
 from dtmgrid.io.grids.georeference import on_grid
-from dtmgrid.io.outputs import check_outputs, output_folder, staged, together
+from dtmgrid.io.masks.chosen import Chosen
 from dtmgrid.storage.locating import ListablePath, writable_path
 from dtmgrid.storage.names import PathLike
 from dtmgrid.study.report import Report

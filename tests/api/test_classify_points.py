@@ -9,8 +9,8 @@ from dtmgrid import Estimate, Scene, classify_points, extract, rasterize
 from dtmgrid.engines.base import Points
 from dtmgrid.engines.points import label_by_distance
 from dtmgrid.errors import InputError, OutputError, ParameterError
-from dtmgrid.io.clouds import open_cloud
-from dtmgrid.io.las.reading import LasFile
+from dtmgrid.io.points.cloud import open_cloud
+from dtmgrid.io.points.las.reading import LasFile
 from tests.fixtures.clouds import Below
 
 pytestmark = pytest.mark.usefixtures("small_batches")

@@ -8,8 +8,8 @@ import dtmgrid
 from dtmgrid.errors import InputError
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.kernels.solvers.laplace import fill_laplace
-from dtmgrid.tiling.fill import fill
-from dtmgrid.tiling.footprint import find_outside
+from dtmgrid.stages.fill.tasks import fill
+from dtmgrid.stages.footprint import find_outside
 from dtmgrid.tiling.stages import Stages
 
 ROW, COL = np.indices((610, 587))

@@ -12,8 +12,8 @@ from dtmgrid.api.rasterize import rasterize_on
 from dtmgrid.clouds.kernels.density import cell_for_density, point_density
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.grids.frame import Frame
-from dtmgrid.io.las.reading import LasFile
-from dtmgrid.io.warping.area import GridRequest
+from dtmgrid.io.points.las.reading import LasFile
+from dtmgrid.io.rasters.warping.area import GridRequest
 
 
 def grid(cloud, **settings):

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pyproj import CRS
 
 import dtmgrid
-from dtmgrid.engines import uncertainty
 from dtmgrid.io.grids.georeference import on_grid
+from dtmgrid.stages.bound import shared_rule as uncertainty
 
 
 @dataclass(frozen=True)

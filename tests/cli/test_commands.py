@@ -18,7 +18,7 @@ from dtmgrid.cli import main
 from dtmgrid.cli.messages import speaking
 from dtmgrid.cli.running import running
 from dtmgrid.clouds import buckets
-from dtmgrid.engines import uncertainty
+from dtmgrid.stages.bound import shared_rule as uncertainty
 
 ROOF, VOID = np.s_[20:30, 20:32], np.s_[45:50, 10:15]
 EXTRACT = "extract --engine mrf"
@@ -276,7 +276,8 @@ def test_a_wrong_setting_fails_before_a_cloud_is_decoded(monkeypatch):
 def test_decoding_need_not_wait_for_xarray_or_the_engine():
     code = """
 import os, sys
-from dtmgrid.cli import head_start, main
+from dtmgrid.cli import head_start
+from dtmgrid.cli import main
 head_start._importing = lambda *_: print({"xarray", "scipy.ndimage"} & set(sys.modules), flush=True) or os._exit(0)
 main(["extract", "cloud.xyz", "dtm.tif"])
 """

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 import dtmgrid
 from dtmgrid.cli import main
-from dtmgrid.io.outputs import staged, together
+from dtmgrid.io.files.outputs import staged, together
 
 LEVEL = np.full((40, 40), 50, np.float32)
 

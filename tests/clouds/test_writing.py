@@ -12,7 +12,7 @@ from laspy.vlrs.vlrlist import VLRList
 from dtmgrid import classify_points, extract, rasterize
 from dtmgrid.cli import main
 from dtmgrid.errors import DtmgridWarning, OutputError, ParameterError
-from dtmgrid.io.clouds import open_cloud
+from dtmgrid.io.points.cloud import open_cloud
 from tests.fixtures.clouds import Below, geo_keys
 
 WAVEFORM_POINTER = 227
@@ -67,7 +67,7 @@ def test_options_of_an_output_need_one(site):
 def test_merged_tiles_are_the_file_that_laspy_would_write_on_any_scheduler(
     scatter, write_las, classify, tmp_path, monkeypatch, version, point_format
 ):
-    monkeypatch.setattr("dtmgrid.io.las.reading.BATCH_POINTS", 110_000)
+    monkeypatch.setattr("dtmgrid.io.points.las.reading.BATCH_POINTS", 110_000)
     for seed, (name, count) in enumerate({"a.laz": 20_000, "b.las": 140_000, "c.laz": 10_001}.items()):
         numbers = np.arange(count) % 3 + 1
         flags = {"return_number": numbers, "number_of_returns": 3, "gps_time": np.arange(count)}

@@ -22,8 +22,8 @@ from click.testing import CliRunner
 import dtmgrid
 from dtmgrid.cli import main
 from dtmgrid.errors import DtmgridError, InputError, OutputError
+from dtmgrid.io.files.outputs import together
 from dtmgrid.io.grids.georeference import on_grid
-from dtmgrid.io.outputs import together
 from tests.fixtures.clouds import Below
 
 

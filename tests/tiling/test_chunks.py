@@ -142,6 +142,6 @@ def test_a_cluster_decodes_and_writes_the_same_points_without_the_caller(
     expected = outputs("threads")
     gc.collect()
     for function in ("RunDecoder", "encode"):
-        monkeypatch.delattr(f"dtmgrid.io.las.laz.{function}")
+        monkeypatch.delattr(f"dtmgrid.io.points.las.laz.{function}")
     with dask.config.set(scheduler=client):
         assert outputs("cluster") == expected

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from dtmgrid.engines.base import Estimate, Points, Preset, Scene
 from dtmgrid.engines.crf.default.method import Default
-from dtmgrid.engines.crf.format1.method import Format1
-from dtmgrid.engines.crf.format2.method import Format2
+from dtmgrid.engines.crf.legacy.format1.method import Format1
+from dtmgrid.engines.crf.legacy.format2 import Format2
 from dtmgrid.engines.crf.model import Model
 from dtmgrid.engines.crf.model_file import load_model, shipped_model
 from dtmgrid.engines.crf.paper import method as paper

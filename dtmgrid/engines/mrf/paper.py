@@ -4,8 +4,8 @@ import numpy as np
 
 from dtmgrid.engines.base import Estimate, Scene
 from dtmgrid.engines.mrf.contrast import width_factor
+from dtmgrid.engines.mrf.disc import disc_mean
 from dtmgrid.engines.mrf.energy import Cliques, changed_share, cut, data_cost, steps
-from dtmgrid.kernels.filters.disc import disc_mean
 
 RADIUS = 20.0
 """Metres. The paper chooses 10 to 50 for each site."""

@@ -12,10 +12,10 @@ from dtmgrid.engines.mrf.energy import Cliques, cut, data_cost, steps, unexplain
 from dtmgrid.engines.mrf.patches import Patches, abrupt, lesser, walls_over
 from dtmgrid.engines.mrf.seed import GENTLE_SLOPE, regional
 from dtmgrid.engines.mrf.tolerances import RegionTolerances
+from dtmgrid.engines.mrf.vicinity import fit_planes
 from dtmgrid.kernels.filters.morphology import dilate, erode
 from dtmgrid.kernels.filters.neighbours import gradient, magnitude
 from dtmgrid.kernels.filters.pyramid import local_mean
-from dtmgrid.kernels.filters.vicinity import fit_planes
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 

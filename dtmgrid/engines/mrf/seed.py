@@ -6,10 +6,10 @@ from scipy import ndimage
 from dtmgrid.engines.mrf.energy import steps
 from dtmgrid.engines.mrf.patches import Patches, abrupt, walls_over
 from dtmgrid.engines.mrf.tolerances import SeedTolerances
+from dtmgrid.engines.mrf.vicinity import count_as_low
 from dtmgrid.kernels.filters.morphology import closing, dilate, erode, opening
 from dtmgrid.kernels.filters.neighbours import gradient, magnitude
 from dtmgrid.kernels.filters.pyramid import smooth
-from dtmgrid.kernels.filters.vicinity import count_as_low
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 

@@ -10,9 +10,9 @@ from dtmgrid.engines.mrf import canopy, seed
 from dtmgrid.engines.mrf.cover import LandCover
 from dtmgrid.engines.mrf.regions import Regions
 from dtmgrid.engines.mrf.tolerances import tolerances_for
+from dtmgrid.engines.mrf.vicinity import fit_planes
 from dtmgrid.kernels.filters.neighbours import gradient, magnitude
 from dtmgrid.kernels.filters.pyramid import smooth
-from dtmgrid.kernels.filters.vicinity import fit_planes
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 

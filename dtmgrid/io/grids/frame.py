@@ -10,7 +10,7 @@ import xarray as xr
 from affine import Affine
 
 from dtmgrid.errors import InputError
-from dtmgrid.io.geodesy.units import METRES_PER_UNIT, ground_scale, height_unit
+from dtmgrid.io.crs.units import METRES_PER_UNIT, ground_scale, height_unit
 from dtmgrid.io.grids.georeference import crs_of, locate, transform_of
 
 Array = TypeVar("Array", np.ndarray, da.Array)

@@ -13,7 +13,7 @@ from affine import Affine
 from pyproj import CRS
 
 from dtmgrid.errors import DtmgridWarning, InputError
-from dtmgrid.io.geodesy.units import parse_crs
+from dtmgrid.io.crs.units import parse_crs
 from dtmgrid.io.grids.control_points import fitted_transform
 from dtmgrid.io.grids.dimensions import grid_dims
 

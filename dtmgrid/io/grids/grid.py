@@ -12,8 +12,8 @@ from pyproj import CRS
 from rasterio.io import DatasetReader
 
 from dtmgrid.errors import InputError, ParameterError
-from dtmgrid.io.geodesy import units
-from dtmgrid.io.geodesy.crs import Bounds, near_longitude, same_plane, transformer
+from dtmgrid.io.crs import units
+from dtmgrid.io.crs.horizontal import Bounds, near_longitude, same_plane, transformer
 from dtmgrid.io.grids.control_points import fitted_transform
 from dtmgrid.io.grids.dimensions import grid_dims
 from dtmgrid.io.grids.frame import Frame

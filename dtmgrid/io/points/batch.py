@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pyproj import CRS
 
 from dtmgrid.errors import DtmgridError, InputError
-from dtmgrid.io.geodesy.vertical import Datum
+from dtmgrid.io.crs.vertical import Datum
 from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.selection import Selection
 from dtmgrid.storage.addresses import AnyPath, identity

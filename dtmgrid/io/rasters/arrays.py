@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 from dtmgrid.errors import InputError
-from dtmgrid.io.geodesy.crs import height_datum, same_plane
+from dtmgrid.io.crs.horizontal import height_datum, same_plane
 from dtmgrid.io.grids.dimensions import grid_dims, grids_in, in_yx
 from dtmgrid.io.grids.georeference import crs_of, grid_mapping_of, locate, with_attrs_restored
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.io.rasters.voids import HeightDecoder
+from dtmgrid.io.rasters.warping.resampling import Warp, resample
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands
-from dtmgrid.io.warping.resampling import Warp, resample
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.storage.names import file_name
 

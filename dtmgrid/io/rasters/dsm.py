@@ -11,8 +11,8 @@ import xarray as xr
 from pyproj import CRS
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
-from dtmgrid.io.geodesy import units
-from dtmgrid.io.geodesy.vertical import with_height_unit
+from dtmgrid.io.crs import units
+from dtmgrid.io.crs.vertical import with_height_unit
 from dtmgrid.io.grids.dimensions import is_in_degrees, named_dims
 from dtmgrid.io.grids.georeference import georeferenced, on_grid
 from dtmgrid.io.grids.grid import GeoGrid
@@ -21,8 +21,8 @@ from dtmgrid.io.rasters.heights import HeightFile, in_our_units, sampled
 from dtmgrid.io.rasters.listing import RasterSource, list_rasters
 from dtmgrid.io.rasters.mosaic import Mosaic
 from dtmgrid.io.rasters.voids import STORAGE_ATTRS
+from dtmgrid.io.rasters.warping.area import GridRequest
 from dtmgrid.io.rasters.windows import CHUNK_SIZE
-from dtmgrid.io.warping.area import GridRequest
 
 _KEPT_ENCODING = ("source", "grid_mapping", "tiles", "cloud")
 

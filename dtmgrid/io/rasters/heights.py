@@ -13,8 +13,8 @@ from rasterio.enums import ColorInterp
 from rasterio.io import DatasetReader
 
 from dtmgrid.errors import DtmgridWarning, InputError
-from dtmgrid.io.geodesy import units
-from dtmgrid.io.geodesy.crs import Bounds, height_datum
+from dtmgrid.io.crs import units
+from dtmgrid.io.crs.horizontal import Bounds, height_datum
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.io.rasters.voids import HeightDecoder, zero_looks_void

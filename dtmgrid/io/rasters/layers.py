@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
-from dtmgrid.io.geodesy.crs import assumed_shared, warn_of_unknown_shift
-from dtmgrid.io.geodesy.units import length_named
+from dtmgrid.io.crs.horizontal import assumed_shared, warn_of_unknown_shift
+from dtmgrid.io.crs.units import length_named
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.arrays import StoredArray
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.io.rasters.voids import HeightDecoder
+from dtmgrid.io.rasters.warping.resampling import Warp, resample
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, spread
-from dtmgrid.io.warping.resampling import Warp, resample
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.storage.names import PathLike, file_name
 

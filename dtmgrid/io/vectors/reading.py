@@ -15,8 +15,8 @@ import numpy as np
 from pyproj import CRS
 
 from dtmgrid.errors import DtmgridWarning, InputError
-from dtmgrid.io.geodesy.crs import Bounds
-from dtmgrid.io.geodesy.units import parse_crs
+from dtmgrid.io.crs.horizontal import Bounds
+from dtmgrid.io.crs.units import parse_crs
 from dtmgrid.io.vectors.surfaces import as_polygons
 from dtmgrid.storage.drivers import gdal_name, gdal_settings
 from dtmgrid.storage.locating import listable_path, on_disk

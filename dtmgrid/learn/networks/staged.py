@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from dtmgrid.engines.crf.model import Networks
 from dtmgrid.errors import InputError
-from dtmgrid.io.outputs import staged
+from dtmgrid.io.files.outputs import staged
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.networks import descent
 from dtmgrid.learn.networks.descent import Pyramid, WorkingLearners

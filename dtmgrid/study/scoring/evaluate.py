@@ -12,15 +12,15 @@ import pandas as pd
 import xarray as xr
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
-from dtmgrid.io.clouds import open_cloud
-from dtmgrid.io.evidence.sources import open_points
-from dtmgrid.io.geodesy.crs import assumed_shared
-from dtmgrid.io.geodesy.units import height_unit
+from dtmgrid.io.crs.horizontal import assumed_shared
+from dtmgrid.io.crs.units import height_unit
 from dtmgrid.io.grids.dimensions import in_yx
 from dtmgrid.io.inputs import names_clouds
+from dtmgrid.io.points.cloud import open_cloud
+from dtmgrid.io.points.text.reading import TextFile
 from dtmgrid.io.rasters.dsm import as_dsm, open_dsm
-from dtmgrid.io.text.reading import TextFile
 from dtmgrid.io.vectors.reading import is_vector
+from dtmgrid.stages.evidence.reading.sources import open_points
 from dtmgrid.storage.names import PathLike, file_name
 from dtmgrid.study.scoring.labelled import LabelledCloud
 from dtmgrid.study.scoring.marks import Marks

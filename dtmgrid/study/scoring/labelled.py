@@ -8,9 +8,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dtmgrid.errors import DtmgridWarning
-from dtmgrid.io.clouds import Cloud
-from dtmgrid.io.geodesy.units import METRES_PER_UNIT, ground_scale
+from dtmgrid.io.crs.units import METRES_PER_UNIT, ground_scale
 from dtmgrid.io.points.batch import GROUND
+from dtmgrid.io.points.cloud import Cloud
 from dtmgrid.study.scoring.samples import OBJECT, UNKNOWN, Labels, ScoredPlaces
 
 _WATER_CLASS = 9

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from dtmgrid.errors import DtmgridWarning, InputError
-from dtmgrid.evidence.datum import Datums
-from dtmgrid.io.evidence.heights import cure
-from dtmgrid.io.evidence.points import GroundPoints
-from dtmgrid.io.evidence.sources import PointSource
 from dtmgrid.io.grids.georeference import locate
 from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.stages.evidence.datum import Datums
+from dtmgrid.stages.evidence.reading.heights import cure
+from dtmgrid.stages.evidence.reading.points import GroundPoints
+from dtmgrid.stages.evidence.reading.sources import PointSource
 from dtmgrid.study.scoring.samples import ScoredPlaces
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dtmgrid.api.classify_points import classify_points
-from dtmgrid.io.geodesy.units import METRES_PER_UNIT
+from dtmgrid.io.crs.units import METRES_PER_UNIT
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.study.scoring.labelled import LabelledCloud, PointLookup
 from dtmgrid.study.scoring.marks import Marks

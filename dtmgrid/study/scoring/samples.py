@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pyproj import CRS, Transformer
 
-from dtmgrid.io.clouds.cloud import same_crs
+from dtmgrid.io.points.cloud import same_crs
 
 Labels = NDArray[np.int8]
 OBJECT, GROUND, UNKNOWN = 0, 1, -1

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
-from dtmgrid.io.clouds import is_cloud, list_files
+from dtmgrid.io.points.files import is_cloud, list_files
 from dtmgrid.io.vectors.reading import is_vector
 from dtmgrid.storage.locating import ListablePath, as_folder, files_in, listable_path
 from dtmgrid.storage.names import PathLike, file_name, is_on_disk

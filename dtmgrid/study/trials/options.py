@@ -7,7 +7,7 @@ from typing import Any, get_args
 from dtmgrid.api.evidence import several
 from dtmgrid.engines.base import Source
 from dtmgrid.errors import InputError, ParameterError
-from dtmgrid.io.evidence.chosen import Chosen
+from dtmgrid.io.masks.chosen import Chosen
 from dtmgrid.storage.locating import as_folder, files_in
 
 FILE_ENDINGS = {

@@ -14,9 +14,10 @@ from dtmgrid.api.extract import extract
 from dtmgrid.api.rasterize import rasterize
 from dtmgrid.engines.base import Engine
 from dtmgrid.errors import DtmgridError, InputError, OutputError
-from dtmgrid.io.clouds import is_cloud, open_cloud
-from dtmgrid.io.geotiff.writing import write_all
 from dtmgrid.io.inputs import names_clouds
+from dtmgrid.io.points.cloud import open_cloud
+from dtmgrid.io.points.files import is_cloud
+from dtmgrid.io.rasters.geotiff.writing import write_all
 from dtmgrid.storage.locating import ListablePath
 from dtmgrid.study.scoring.evaluate import check_alignment, open_heights, open_reference, open_surface, open_terrain
 from dtmgrid.study.scoring.labelled import LabelledCloud

@@ -5,10 +5,10 @@ import pytest
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
+from dtmgrid.engines.crf.legacy.format1.connected import connected
+from dtmgrid.engines.crf.legacy.format1.planes import plane_pyramid
 from dtmgrid.kernels import blocks, trees
 from dtmgrid.kernels.filters import diffusion, morphology, neighbours, sweeps
-from dtmgrid.kernels.filters.connected import connected
-from dtmgrid.kernels.filters.planes import plane_pyramid
 
 
 def noise(*shape, seed=0):

@@ -14,10 +14,10 @@ from rasterio.control import GroundControlPoint
 
 from dtmgrid import DtmgridWarning, open_dsm, write
 from dtmgrid.errors import InputError
-from dtmgrid.io.evidence.masks import mask_on
-from dtmgrid.io.geodesy.units import length_named
+from dtmgrid.io.crs.units import length_named
 from dtmgrid.io.grids.georeference import crs_of, transform_of
 from dtmgrid.io.inputs import names_clouds
+from dtmgrid.io.masks.reading import mask_on
 from dtmgrid.io.rasters.dsm import as_dsm
 
 pytestmark = pytest.mark.filterwarnings(

@@ -9,7 +9,7 @@ from pyproj import Transformer
 from dtmgrid import DtmgridWarning, open_dsm
 from dtmgrid.api.preview import hillshade
 from dtmgrid.errors import InputError
-from dtmgrid.io.evidence.masks import mask_on
+from dtmgrid.io.masks.reading import mask_on
 from dtmgrid.io.rasters.layers import image_on, values_on
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")

@@ -13,11 +13,11 @@ from numpy.testing import assert_allclose
 from pyproj import CRS
 
 from dtmgrid.errors import InputError
-from dtmgrid.io.evidence.sources import open_points
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.vectors import reading as vectors
 from dtmgrid.io.vectors.burning import reaches
 from dtmgrid.io.vectors.reading import VectorFile, is_vector
+from dtmgrid.stages.evidence.reading.sources import open_points
 
 XYZ = np.array([[500_010, 4_499_990, 101.5], [500_020, 4_499_980, 102.5], [500_030, 4_499_970, 103.5]])
 

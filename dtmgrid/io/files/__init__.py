@@ -1,0 +1,1 @@
+"""Output files: guarded, staged, and whole or absent."""

@@ -1,0 +1,232 @@
+"""Outputs that are checked before the work begins, and then appear whole and together or not at all."""
+
+import os
+import secrets
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from dtmgrid.errors import DtmgridError, OutputError
+from dtmgrid.io.files.sidecars import sidecars_of
+from dtmgrid.io.files.temporaries import temporary_for
+from dtmgrid.storage.locating import ListablePath, writable_path
+from dtmgrid.storage.names import PathLike, as_url, is_on_disk
+from dtmgrid.storage.stores import StorePath
+
+
+@dataclass
+class _Batch:
+    """Files that are to appear together."""
+
+    overwrite: bool
+    finals: dict[Path, ListablePath] = field(default_factory=dict)
+    """By the temporary files that wait for these names."""
+    exclusive: set[Path] = field(default_factory=set)
+    """The temporary files that may replace nothing."""
+    published: list[ListablePath] = field(default_factory=list)
+    endings: list[tuple[ListablePath, Callable[[bool], None]]] = field(default_factory=list)
+
+
+_batch: ContextVar[_Batch | None] = ContextVar("batch", default=None)
+
+
+def check_outputs(
+    outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None] = (), overwrite: bool = False
+) -> None:
+    """Refuse outputs that are inputs, are named twice, exist already or can't be written. None is skipped."""
+    read = {_identity(path) for path in inputs if path is not None}
+    written, tried = set(), set[ListablePath]()
+    for path in (writable_path(path) for path in outputs if path is not None):
+        try:
+            identity = _identity(path)
+            if identity in read:
+                raise OutputError(f"{path} is also an input; choose another name for the output")
+            if identity in written:
+                raise OutputError(f"{path} is named for two outputs; give each its own file")
+            written.add(identity)
+            _check_name(path, overwrite)
+            if isinstance(path, Path) or path.parent not in tried:
+                _try_writing(path)
+                tried.add(path.parent)
+        except OutputError:
+            raise
+        except OSError as error:
+            raise OutputError(f"cannot write {path}: {error.strerror}; choose another place") from error
+
+
+def is_same_file(one: PathLike, other: PathLike) -> bool:
+    return _identity(one) == _identity(other)
+
+
+@contextmanager
+def together(overwrite: bool = True) -> Iterator[None]:
+    """Hold back everything `staged` within, until all of it has succeeded.
+
+    Without `overwrite` nothing is replaced, not even a file that another run has finished since `check_outputs`.
+    """
+    if _batch.get() is not None:
+        yield
+        return
+    batch = _Batch(overwrite)
+    token = _batch.set(batch)
+    try:
+        yield
+        _publish(batch)
+    finally:
+        _batch.reset(token)
+        _remove(batch.finals)
+        for path, ending in batch.endings:
+            ending(path in batch.published)
+
+
+def at_the_end(path: ListablePath, ending: Callable[[bool], None]) -> None:
+    """As the enclosing `together` ends, call `ending` with whether `path` has appeared."""
+    batch = _batch.get()
+    assert batch is not None
+    batch.endings.append((path.absolute(), ending))
+
+
+@contextmanager
+def staged(*paths: PathLike, overwrite: bool | None = None) -> Iterator[list[Path]]:
+    """Yield a temporary path on disk for each of `paths`: renamed or uploaded on success, and removed on failure.
+
+    `overwrite` is by default that of the enclosing `together`.
+    """
+    finals = [writable_path(path).absolute() for path in paths]
+    temporaries = [temporary_for(path.resolve()) for path in finals]
+    with together():
+        try:
+            yield temporaries
+            for temporary in temporaries:
+                _flush(temporary)
+        except BaseException as error:
+            _remove(temporaries)
+            if isinstance(error, OSError) and error.strerror:
+                names = ", ".join(map(str, paths))
+                raise OutputError(f"cannot write {names}: {error.strerror}; nothing was replaced") from error
+            raise
+        batch = _batch.get()
+        assert batch is not None
+        batch.finals.update(zip(temporaries, finals, strict=True))
+        if not (batch.overwrite if overwrite is None else overwrite):
+            batch.exclusive.update(temporaries)
+
+
+@contextmanager
+def draft_beside(path: ListablePath) -> Iterator[Path]:
+    """A temporary path, on the same disk as `path` if that is on one, and removed afterwards."""
+    draft = temporary_for(path.resolve())
+    try:
+        yield draft
+    finally:
+        _remove([draft])
+
+
+@contextmanager
+def output_folder(path: ListablePath, *, parents: bool = False) -> Iterator[None]:
+    """Make the folder if it is missing, and leave no empty one behind. A store makes its own."""
+    if isinstance(path, StorePath):
+        yield
+        return
+    missing = [folder for folder in (path, *path.parents) if not os.path.lexists(folder)]
+    try:
+        path.mkdir(parents=parents, exist_ok=True)
+    except OSError as error:
+        raise OutputError(f"cannot make the folder {path}: {error.strerror}; name a folder for the results") from error
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            for folder in missing:
+                folder.rmdir()
+
+
+def _identity(path: PathLike) -> object:
+    """Equal for two names of one file, links included."""
+    name = as_url(path).removeprefix("file://")
+    if not is_on_disk(name):
+        return name
+    try:
+        status = Path(name).stat()
+    except OSError:
+        return os.path.realpath(name)
+    return status.st_dev, status.st_ino
+
+
+def _check_name(path: ListablePath, overwrite: bool) -> None:
+    if path.is_dir() or (isinstance(path, Path) and path.exists() and not path.is_file()):
+        raise OutputError(f"{path} is {'a folder' if path.is_dir() else 'not a regular file'}; name a file to write")
+    if not overwrite and path.exists():
+        raise OutputError(f"{path} exists; give --overwrite to replace it")
+
+
+def _try_writing(path: ListablePath) -> None:
+    if isinstance(path, StorePath):
+        (empty := path.with_name(f".{secrets.token_hex(8)}.partial")).write_bytes(b"")
+        _remove([empty])
+        return
+    folder = Path(os.path.realpath(path)).parent
+    if not folder.is_dir():
+        raise OutputError(f"cannot write {path}: there is no folder {path.parent}; create it first")
+    with suppress(FileNotFoundError):
+        path.stat()  # Raises for a name that is too long.
+    trial = temporary_for(folder / path.name)  # on Windows, tempfile would retry a denied folder 2³¹ times
+    trial.touch(exist_ok=False)
+    trial.unlink()
+
+
+def _flush(path: Path) -> None:
+    """Some file systems report a full disk only now."""
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
+
+
+def _publish(batch: _Batch) -> None:
+    """New files come first, since they can be taken back. Then uploads, which are the likeliest to fail."""
+    created: list[ListablePath] = []
+    order = sorted(batch.finals.items(), key=lambda pair: (pair[0] not in batch.exclusive, isinstance(pair[1], Path)))
+    try:
+        for temporary, final in order:
+            _put(temporary, final, replace=temporary not in batch.exclusive)
+            (created if temporary in batch.exclusive else batch.published).append(final)
+    except BaseException:
+        _remove(path.resolve() for path in created)
+        raise
+    batch.published += created
+    written = {final.resolve() for final in batch.finals.values()}
+    for name in {*batch.finals.values(), *written}:  # a link has sidecars of its own
+        _remove(sidecar for sidecar in sidecars_of(name) if sidecar.resolve() not in written)
+
+
+def _put(temporary: Path, final: ListablePath, *, replace: bool) -> None:
+    try:
+        if isinstance(final, StorePath):
+            final.upload(temporary, replace=replace)
+        elif replace:
+            temporary.replace(final.resolve())
+        else:
+            _create(temporary, final.resolve())
+    except FileExistsError:
+        raise OutputError(f"{final} has appeared since this run began; give --overwrite, or another name") from None
+    except DtmgridError:
+        raise
+    except OSError as error:
+        raise OutputError(f"cannot replace {final}: {error.strerror}; close any program that has it open") from error
+
+
+def _create(temporary: Path, final: Path) -> None:
+    """Rename, unless `final` exists. A hard link tests and names in one step, where the file system has them."""
+    try:
+        os.link(temporary, final)
+    except OSError:
+        if final.exists():
+            raise FileExistsError(final) from None
+        temporary.replace(final)
+
+
+def _remove(paths: Iterable[ListablePath]) -> None:
+    for path in paths:
+        with suppress(OSError):
+            path.unlink()

@@ -1,0 +1,42 @@
+"""Masks: polygons, or a raster's cells that are not 0, or those with the values that follow an @ in its name."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dtmgrid.errors import DtmgridWarning, ParameterError
+from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.masks.chosen import Chosen
+from dtmgrid.io.rasters.layers import apart, as_raster, labelled, to_grid
+from dtmgrid.io.vectors.reading import Features, features_in
+
+
+def mask_on(mask: Any, like: xr.DataArray, whole: GeoGrid | None = None) -> xr.DataArray:
+    """True in the cells of `like` that the mask mostly covers.
+
+    If `like` is part of a larger grid, that is `whole`: a mask needs to overlap only that.
+    """
+    chosen = Chosen.of(mask)
+    if features := features_in(chosen.source):
+        if chosen.ranges:
+            raise ParameterError(f"{features.name} holds vectors, and @ picks a raster's values; leave it out")
+        return labelled(_burnt(features, like, whole), like)
+    raster = as_raster(chosen.source, "the mask", bands=1)
+    marked = chosen.marked(raster.values).astype(np.float32)
+    # A class fills its cell, whose corners interpolation would round off.
+    return labelled(to_grid(replace(raster, values=marked), like, whole, nearest=bool(chosen.ranges))[0] >= 0.5, like)
+
+
+def _burnt(features: Features, like: xr.DataArray, whole: GeoGrid | None) -> da.Array:
+    from dtmgrid.io.vectors.burning import burnt, reaches  # shapely loads only for those who need it
+
+    grid = GeoGrid.of(like)
+    if features.bounds is None:
+        warnings.warn(f"{features.name} holds no features, so it marks nothing", DtmgridWarning, stacklevel=2)
+    elif not reaches(features, whole or grid):
+        raise apart(features.name)
+    return burnt(features, grid)

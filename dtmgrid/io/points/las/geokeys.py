@@ -1,0 +1,141 @@
+"""The GeoTIFF keys of a LAS file.
+
+laspy reads only the EPSG codes among them: it drops the height unit and datum, ignores a change of the horizontal
+unit, and answers a user-defined projection with the degrees it is based on. GDAL reads the projection here.
+"""
+
+import re
+import struct
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+
+import numpy as np
+import pyproj.crs
+import rasterio
+from pyproj import CRS
+from pyproj.database import get_units_map
+from pyproj.exceptions import CRSError
+from rasterio._err import CPLE_BaseError
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+
+from dtmgrid.io.crs import units
+from dtmgrid.io.crs.vertical import Datum, datum_cited, vertical_crs, with_height_unit, with_vertical
+
+DIRECTORY, _DOUBLES, _STRINGS = 34735, 34736, 34737
+MODEL, GEOGRAPHIC, _GEODETIC_DATUM, PROJECTED, LINEAR_UNIT = 1024, 2048, 2050, 3072, 3076
+VERTICAL, _VERTICAL_CITATION, _VERTICAL_DATUM, VERTICAL_UNIT = 4096, 4097, 4098, 4099
+UNIT_CODES = {"m": 9001, "ft": 9002, "us-ft": 9003}
+
+_UNDEFINED = (0, 32767)
+_ELLIPSOIDS = range(5001, 5034)
+"""GeoTIFF 1.0's own codes for heights above an ellipsoid. For other heights it uses the code of the datum."""
+_TO_ASCII = bytes(range(128)) + b"?" * 128
+_ASCII, _SHORT, _DOUBLE = 2, 3, 12
+_TIFF_BYTES = {_ASCII: 1, _SHORT: 2, _DOUBLE: 8}
+
+
+class GeoKeys:
+    def __init__(self, records: Mapping[int, bytes]) -> None:
+        directory = records.get(DIRECTORY, b"")
+        entries = struct.iter_unpack("<4H", directory[8 : len(directory) // 8 * 8])
+        self._entries, self._records = {entry[0]: entry for entry in entries if entry[0]}, records
+
+    def __contains__(self, key: int) -> bool:
+        return key in self._entries
+
+    def horizontal(self) -> CRS | None:
+        """As GDAL reads it from a one-pixel GeoTIFF that carries these keys."""
+        if not (entries := {key: entry for key, entry in self._entries.items() if key < VERTICAL}):
+            return None
+        in_degrees = PROJECTED not in self and (GEOGRAPHIC in self or _GEODETIC_DATUM in self)
+        entries.setdefault(MODEL, (MODEL, 0, 1, 2 if in_degrees else 1))
+        tags = [(DIRECTORY, _SHORT, _directory(entries))]
+        if doubles := self._records.get(_DOUBLES):
+            tags.append((_DOUBLES, _DOUBLE, doubles))
+        if strings := self._records.get(_STRINGS):
+            tags.append((_STRINGS, _ASCII, strings.replace(b"\0", b"|").translate(_TO_ASCII) + b"\0"))
+        quiet = warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning)
+        with quiet, suppress(RasterioError, CPLE_BaseError, CRSError, ValueError):
+            with rasterio.MemoryFile(_tiff(tags)) as memory, memory.open() as image:
+                crs = CRS.from_user_input(image.crs)
+            if crs.is_projected or (crs.is_geographic and entries[MODEL][3] != 1) or crs.is_geocentric:
+                return crs
+        return None
+
+    def unit(self, key: int) -> tuple[str, float] | None:
+        """The name of the length that a key gives, and its metres."""
+        if (code := self._code(key)) is None:
+            return None
+        known = (unit for unit in get_units_map("EPSG", "linear").values() if unit.code == str(code))
+        return next(((unit.name, unit.conv_factor) for unit in known), None)
+
+    def height_unit(self) -> str | None:
+        """One of ours, or else the name of the one that the keys give."""
+        if stated := self.unit(VERTICAL_UNIT):
+            return units.unit_of_length(stated[1]) or stated[0]
+        words = re.findall(r"[^\W_]+", self._citation)
+        cited = (units.unit_named(" ".join(words[start:])) for start in range(len(words)))
+        return next(filter(None, cited), None)
+
+    def with_heights(self, crs: CRS, unit: str | None) -> CRS:
+        """Add the datum that the keys name. Their unit wins over the one that its code implies, as it often must."""
+        code = self._code(VERTICAL)
+        assumed = unit or (None if crs.is_geographic else units.unit_of_length(crs.axis_info[0].unit_conversion_factor))
+        if code in _ELLIPSOIDS:
+            return with_height_unit(crs.to_3d(), assumed or "m")
+        with suppress(CRSError):
+            named = CRS.from_epsg(code or 0)
+            if len(named.axis_info) == 3 and named.is_geographic and not named.is_compound:
+                return with_height_unit(crs.to_3d(), unit or "m")
+            if named.is_vertical and not named.is_compound:
+                joined = with_vertical(crs, named)
+                return with_height_unit(joined, unit) if unit and named.axis_info[0].direction == "up" else joined
+        datum = _datum(code) or _datum(self._code(_VERTICAL_DATUM)) or (self._citation and datum_cited(self._citation))
+        if not datum and re.search("ellips", self._citation, re.IGNORECASE):
+            return with_height_unit(crs.to_3d(), assumed or "m")
+        return with_vertical(crs, vertical_crs(datum, assumed or "m")) if datum else crs
+
+    @property
+    def named_datum(self) -> str | None:
+        """However the keys name one."""
+        code = self._code(VERTICAL) or self._code(_VERTICAL_DATUM)
+        return f"code {code}" if code else repr(self._citation) if VERTICAL in self and self._citation else None
+
+    def _code(self, key: int) -> int | None:
+        _, place, _, value = self._entries.get(key, (0, 0, 0, 0))
+        return None if place or value in _UNDEFINED else value
+
+    @property
+    def _citation(self) -> str:
+        _, place, length, start = self._entries.get(_VERTICAL_CITATION, (0, 0, 0, 0))
+        text = self._records.get(_STRINGS, b"")[start : start + min(length, 200)] if place == _STRINGS else b""
+        return text.strip(b"\0| ").decode(errors="replace")
+
+
+def directory_of(codes: Mapping[int, int]) -> bytes:
+    return _directory({key: (key, 0, 1, code) for key, code in codes.items()})
+
+
+def _directory(entries: Mapping[int, tuple[int, ...]]) -> bytes:
+    return np.array([(1, 1, 0, len(entries)), *sorted(entries.values())], "<u2").tobytes()
+
+
+def _datum(code: int | None) -> Datum | None:
+    with suppress(CRSError):
+        if code and "Vertical" in (datum := pyproj.crs.Datum.from_epsg(code)).type_name:
+            return datum.to_json_dict()
+    return None
+
+
+def _tiff(tags: list[tuple[int, int, bytes]]) -> bytes:
+    # Width, height, bits a sample, colour model, and the position and size of the pixel.
+    image = {256: 1, 257: 1, 258: 8, 262: 1, 273: 1, 279: 1}
+    tags = [(tag, _SHORT, struct.pack("<H", value)) for tag, value in image.items()] + tags
+    table, values = struct.pack("<2sHIH", b"II", 42, 8, len(tags)), b""
+    values_start = len(table) + 12 * len(tags) + 4
+    for tag, kind, data in tags:
+        inline = data if len(data) <= 4 else struct.pack("<I", values_start + len(values))
+        table += struct.pack("<HHI4s", tag, kind, len(data) // _TIFF_BYTES[kind], inline)
+        values += data
+    return table + bytes(4) + values

@@ -1,0 +1,180 @@
+"""The header of a classified cloud: as much of the input's as stays true, and what the points turn out to hold."""
+
+import io
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Self
+
+import laspy
+import numpy as np
+from laspy.vlrs.known import LasZipVlr
+
+from dtmgrid.io.points.batch import CloudFile, Georeference
+from dtmgrid.io.points.columns import AXES, TableFile
+from dtmgrid.io.points.las import copc, laz
+from dtmgrid.io.points.las.crs_records import PROJECTION, write_georeference
+from dtmgrid.io.points.las.reading import LasFile
+from dtmgrid.io.points.las.structure import EXTRA_BYTES, WAVEFORMS, LateRecord
+from dtmgrid.version import __version__
+
+HEIGHT_ABOVE_GROUND = "HeightAboveGround"
+LARGEST_INTEGER = 2**31 - 1
+
+_RETURNS = 15
+
+
+@dataclass(frozen=True)
+class PointTotals:
+    """What a header says about its points."""
+
+    by_return: np.ndarray
+    """How many have each return number, from 0."""
+    ranges: dict[str, np.ndarray]
+    """The least and the greatest stored value of some dimensions."""
+
+    @classmethod
+    def of(cls, points: laspy.PackedPointRecord, header: laspy.LasHeader) -> Self:
+        names = {"X", "Y", "Z", "gps_time", *points.point_format.extra_dimension_names} & set(points.array.dtype.names)
+        voids = {extra.format_name(): extra.no_data for extra in _extra_bytes(header) if extra.data_type}
+        ranges = {}
+        for name in names:
+            values = points.array[name].reshape(len(points), -1)
+            if voids.get(name) is not None:
+                values = values[(values != voids[name]).all(axis=1)]
+            if len(values):
+                ranges[name] = np.stack([np.fmin.reduce(values), np.fmax.reduce(values)])
+        return cls(np.bincount(points.return_number, minlength=_RETURNS + 1), ranges)
+
+    @classmethod
+    def total(cls, tallies: Sequence["PointTotals"]) -> Self:
+        ranges = {}
+        for name in {name for tally in tallies for name in tally.ranges}:
+            extremes = np.concatenate([tally.ranges[name] for tally in tallies if name in tally.ranges])
+            ranges[name] = np.stack([np.fmin.reduce(extremes), np.fmax.reduce(extremes)])
+        return cls(sum((tally.by_return for tally in tallies), np.zeros(_RETURNS + 1, np.int64)), ranges)
+
+    @property
+    def count(self) -> int:
+        return int(self.by_return.sum())
+
+    def enter_in(self, header: laspy.LasHeader) -> None:
+        header.point_count, header.number_of_points_by_return = self.count, self.by_return[1:]
+        header.mins = header.maxs = np.zeros(3)
+        if self.count:
+            corners = np.hstack([self.ranges[name] for name in "XYZ"]) * header.scales + header.offsets
+            header.mins, header.maxs = np.sort(corners, axis=0)
+        if "gps_time" in self.ranges:
+            header.min_gps_time, header.max_gps_time = self.ranges["gps_time"].ravel().tolist()
+        for extra in (extra for extra in _extra_bytes(header) if extra.data_type):
+            extremes = self.ranges.get(extra.format_name())
+            if extremes is None or np.isnan(extremes).any():
+                extra.options &= ~(extra.MIN_BIT_MASK | extra.MAX_BIT_MASK)
+                continue
+            for field, values in zip((extra._min, extra._max), extremes, strict=True):
+                np.frombuffer(field, f"<{values.dtype.kind}8")[: len(values)] = values
+
+
+def obstacle_to_merging(files: Sequence[CloudFile]) -> str | None:
+    """Why one file can't hold the points of all without loss, if it can't."""
+    if len(files) == 1:
+        return None
+    headers = [file.header for file in files if isinstance(file, LasFile)]
+    if len(headers) < len(files) or any(_storage(one) != _storage(headers[0]) for one in headers):
+        return "tiles of different formats"
+    clocks = {(one.global_encoding.gps_time_type, getattr(one, "gps_time_offset", 0)) for one in headers}
+    if len(clocks) > 1 and "gps_time" in headers[0].point_format.dimension_names:
+        return "tiles whose GPS times count from different starts"
+    if any(has_waveforms(file) for file in files):
+        return "the waveforms of several tiles"
+    return None
+
+
+def has_waveforms(file: CloudFile) -> bool:
+    return isinstance(file, LasFile) and (
+        file.header.global_encoding.waveform_data_packets_external
+        or any(record[:2] == WAVEFORMS for record in file.late_records)
+    )
+
+
+def copied_header(files: Sequence[LasFile], whole: bool) -> tuple[laspy.LasHeader, list[LateRecord]]:
+    """For the points of these files, or some of them, with the first file's records that are to follow the points."""
+    header, others = deepcopy(files[0].header), [file.header for file in files[1:]]
+    # A COPC index describes compressed chunks, and LAStools's records one whole tile.
+    stale = (copc.USER, LasZipVlr.official_user_id(), *(() if whole and not others else ("LAStools",)))
+    header.vlrs[:] = [record for record in header.vlrs if record.user_id not in stale]
+    if header.version.minor == 0:  # laspy doesn't write 1.0, whose points 1.1 stores alike
+        header.version = laspy.header.Version(1, 1)
+    if any(other.file_source_id != header.file_source_id for other in others):
+        header.file_source_id = 0
+    if any(other.global_encoding.synthetic_return_numbers for other in others):
+        header.global_encoding.synthetic_return_numbers = True
+    return header, [record for record in files[0].late_records if record.user_id not in stale]
+
+
+def new_header(file: TableFile, extent: np.ndarray) -> laspy.LasHeader:
+    """For points that weren't LAS before, and that lie between these two corners."""
+    header = laspy.LasHeader(version="1.4", point_format=7 if file.coloured else 6)
+    header.generating_software = f"dtmgrid {__version__}"
+    header.global_encoding.wkt = True
+    low, high = np.nan_to_num(extent, posinf=0, neginf=0)
+    across = 1e-8 if np.abs([low[:2], high[:2]]).max() <= 360 else 1e-3  # they may be degrees
+    coarsest = 10 ** np.ceil(np.log10((np.abs(high - low) / 2 + 1) / LARGEST_INTEGER))
+    header.scales, header.offsets = np.maximum([across, across, 1e-3], coarsest), np.round((low + high) / 2)
+    kinds = {name: values.dtype.newbyteorder("<") for name, values in next(file.tables(), {}).items()}
+    taken = {*AXES, "classification", *header.point_format.dimension_names, *header.point_format.dtype().names}
+    header.add_extra_dims([laspy.ExtraBytesParams(name, kind) for name, kind in kinds.items() if name not in taken])
+    return header
+
+
+def replace_georeference(header: laspy.LasHeader, late: list[LateRecord], reference: Georeference) -> None:
+    for records in (header.vlrs, late):
+        records[:] = [record for record in records if record.user_id not in (PROJECTION, "liblas")]
+    write_georeference(header, reference)
+
+
+def add_height_above_ground(header: laspy.LasHeader, late: list[LateRecord]) -> None:
+    """As PDAL names it. One that the points already have is replaced."""
+    described = {extra.name: extra for extra in _extra_bytes(header) if extra.format_name() != HEIGHT_ABOVE_GROUND}
+    if HEIGHT_ABOVE_GROUND in header.point_format.extra_dimension_names:
+        header.remove_extra_dim(HEIGHT_ABOVE_GROUND)
+    header.add_extra_dim(laspy.ExtraBytesParams(HEIGHT_ABOVE_GROUND, "f4", "Height above the terrain"))
+    extras = _extra_bytes(header)
+    extras[:] = [described.get(extra.name, extra) for extra in extras]  # laspy has forgotten their nodata values
+    late[:] = [record for record in late if record[:2] != EXTRA_BYTES]
+
+
+def set_compression(header: laspy.LasHeader, compressed: bool) -> None:
+    header.are_points_compressed = compressed
+    if compressed:
+        header.vlrs.append(LasZipVlr(laz.description_for(header.point_format.id, header.point_format.num_extra_bytes)))
+
+
+def place_late_records(header: laspy.LasHeader, late: Sequence[LateRecord], start: int) -> None:
+    """Point the header at these records, which are written one after another from this byte."""
+    header.number_of_evlrs, header.start_of_first_evlr = len(late), start if late else 0
+    header.start_of_waveform_data_packet_record = 0
+    for record in late:
+        if record[:2] == WAVEFORMS:
+            header.start_of_waveform_data_packet_record = start
+        start += record.stop - record.start
+    header.global_encoding.waveform_data_packets_internal = bool(header.start_of_waveform_data_packet_record)
+
+
+def serialised(header: laspy.LasHeader) -> bytes:
+    stream = io.BytesIO()
+    header.write_to(stream, encoding_errors="replace")
+    return stream.getvalue()
+
+
+def _extra_bytes(header: laspy.LasHeader) -> list:
+    records = header.vlrs.get("ExtraBytesVlr")
+    return records[0].extra_bytes_structs if records else []
+
+
+def _storage(header: laspy.LasHeader) -> tuple:
+    voids = [
+        None if not extra.data_type or extra.no_data is None else bytes(extra._no_data)
+        for extra in _extra_bytes(header)
+    ]
+    return header.point_format, header.scales.tolist(), voids

@@ -1,0 +1,156 @@
+"""One GeoTIFF or Cloud Optimized GeoTIFF, which the caller fills as the blocks arrive."""
+
+import math
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+
+import dask.array as da
+import dask.config
+import numpy as np
+import rasterio
+import rasterio.shutil
+from dask.system import CPU_COUNT
+
+from dtmgrid.errors import OutputError
+from dtmgrid.forking import is_forked
+from dtmgrid.io.files.outputs import draft_beside
+from dtmgrid.io.files.temporaries import temporary_for
+from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.rasters.gdal import GDAL_ERRORS, reason, ungeoreferenced_allowed
+from dtmgrid.io.rasters.geotiff.creation import Options, creation_options
+from dtmgrid.io.rasters.geotiff.crs_keys import SIDECAR, for_keys, keep_crs
+from dtmgrid.io.rasters.geotiff.writable import Writable
+from dtmgrid.storage.locating import ListablePath
+
+_DRAFT_OPTIONS = {"COMPRESS": "ZSTD", "ZSTD_LEVEL": 1}
+
+
+def _threads() -> dict[str, str]:
+    """Compression on as many threads as dask may use. As a setting of GDAL's it would reach the inputs too."""
+    threads = 1 if is_forked() else dask.config.get("num_workers", None) or CPU_COUNT
+    return {"NUM_THREADS": str(min(threads, 8))}
+
+
+def _threaded(dtype: np.dtype, cog: bool, options: Options | None) -> dict[str, str]:
+    return _threads() | creation_options(dtype, cog, options)
+
+
+class FileWriter:
+    """One GeoTIFF that is being filled."""
+
+    def __init__(self, data: Writable, final: ListablePath, temporary: Path, options: Options | None) -> None:
+        self.data, self.final, self.is_empty = data, final, True
+        self.voids: list[tuple[tuple, int]] = []
+        self.file = rasterio.open(
+            temporary,
+            "w",
+            driver="GTiff",
+            height=data.grid.shape[0],
+            width=data.grid.shape[1],
+            count=1,
+            dtype=data.values.dtype,
+            crs=for_keys(data.grid.crs),
+            transform=data.grid.transform,
+            nodata=data.nodata,
+            **_threaded(data.values.dtype, False, options),
+        )
+
+    def jobs(self) -> list:
+        """The grid, and its scalar coordinates, which become tags."""
+        tags = [(da.asarray(value), partial(self.tag, name)) for name, value in self.data.scalars.items()]
+        return [(_in_whole_tiles(self.data.values, self.file.block_shapes[0]), self.put), *tags]
+
+    def tag(self, name: str, _place: object, value: np.ndarray) -> None:
+        self.file.update_tags(**{name: str(value)})
+
+    def put(self, place: tuple[slice, ...], block: np.ndarray) -> None:
+        window = tuple((span.start, span.stop) for span in place)
+        if (voids := self.data.count_voids(block)) < block.size:  # GDAL fills what is left out, and far quicker.
+            with _failure_of(self.final):
+                self.file.write(block[None], window=window)
+            self.is_empty = False
+        self.voids.append((window, voids))
+
+    def verify(self, path: Path) -> None:
+        """Read the file back: GDAL keeps quiet about tiles that it failed to write while closing."""
+        with suppress(*GDAL_ERRORS), ungeoreferenced_allowed():
+            if self._reads_back(path):
+                return
+        raise _failure(self.final, "it reads back incomplete")
+
+    def keep_crs(self, path: Path) -> None:
+        keep_crs(self.data.grid.crs, GeoGrid.of(path).crs, self.final)
+
+    def _reads_back(self, path: Path) -> bool:
+        with rasterio.open(path, **_threads()) as file:
+            for level in range(len(file.overviews(1))):
+                with rasterio.open(path, overview_level=level) as overview:
+                    for _, window in overview.block_windows(1):
+                        overview.read(1, window=window)
+            return all(self.data.count_voids(file.read(1, window=window)) == voids for window, voids in self.voids)
+
+
+@contextmanager
+def _filled(data: Writable, final: ListablePath, temporary: Path, options: Options | None) -> Iterator[FileWriter]:
+    with _alone(temporary):
+        with _failure_of(final), ungeoreferenced_allowed():
+            writer = FileWriter(data, final, temporary, options)
+        with writer.file:
+            data.describe(writer.file)
+            yield writer
+    writer.verify(temporary)
+
+
+@contextmanager
+def geotiff_writer(
+    data: Writable, final: ListablePath, temporary: Path, options: Options | None
+) -> Iterator[FileWriter]:
+    with _filled(data, final, temporary, options) as writer:
+        yield writer
+    writer.keep_crs(temporary)
+
+
+@contextmanager
+def cog_writer(data: Writable, final: ListablePath, temporary: Path, options: Options | None) -> Iterator[FileWriter]:
+    """GDAL can only copy to a COG, so the blocks go to a plain GeoTIFF first."""
+    with draft_beside(final) as draft:
+        with _filled(data, final, draft, _DRAFT_OPTIONS) as writer:
+            yield writer
+        with _alone(temporary), _failure_of(final):
+            rasterio.shutil.copy(draft, temporary, driver="COG", **_threaded(data.values.dtype, True, options))
+    writer.verify(temporary)
+    writer.keep_crs(temporary)
+
+
+@contextmanager
+def _alone(temporary: Path) -> Iterator[None]:
+    """Remove any sidecar that GDAL gives a temporary file. Switching them off would hide the inputs' too."""
+    try:
+        yield
+    finally:
+        Path(f"{temporary}{SIDECAR}").unlink(missing_ok=True)
+
+
+@contextmanager
+def _failure_of(path: ListablePath) -> Iterator[None]:
+    try:
+        yield
+    except GDAL_ERRORS as error:
+        raise _failure(path, reason(error)) from error
+
+
+def _failure(path: ListablePath, cause: str) -> OutputError:
+    free = shutil.disk_usage(temporary_for(path.resolve()).parent).free >> 20
+    return OutputError(f"cannot write {path} ({cause}); check for a full disk ({free:,} MiB free) or a quota")
+
+
+def _in_whole_tiles(array: da.Array, tile: tuple[int, int]) -> da.Array:
+    """A compressed tile that is written in parts is stored once for each part."""
+    chunks = []
+    for sizes, side in zip(array.chunks, tile, strict=True):
+        aligned = not any(size % side for size in sizes[:-1])
+        chunks.append(sizes if aligned else math.ceil(max(sizes) / side) * side)
+    return array.rechunk(tuple(chunks))

@@ -1,0 +1,109 @@
+"""Any grid as the values, the nodata value and the tags that a GeoTIFF gets."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from rasterio.io import DatasetWriter
+
+from dtmgrid.engines.base import LABEL_MEANINGS
+from dtmgrid.errors import InputError, ParameterError
+from dtmgrid.io.grids.georeference import grid_mapping_of
+from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.rasters.arrays import StoredArray
+from dtmgrid.io.rasters.voids import STORAGE_ATTRS, HeightDecoder
+from dtmgrid.version import __version__
+
+_LARGEST_BLOCK = 2048
+# The file says these in its own way, or they are no longer true, or rasterio takes them for its own arguments.
+_NOT_TAGS = (*STORAGE_ATTRS, "units", "grid_mapping", "coordinates", "crs", "transform", "long_name", "bidx", "ns")
+_OF_LABELS = ("flag_values", "flag_meanings")
+
+
+@dataclass(frozen=True)
+class Writable:
+    values: da.Array
+    grid: GeoGrid
+    nodata: float | None
+    holds_labels: bool
+    name: str | None
+    unit: str | None
+    packing: tuple[float, float]
+    tags: dict[str, str]
+    scalars: dict[str, Any]
+    """Coordinates without dimensions, which may be lazy. They become tags too."""
+    sources: tuple[str | None, ...]
+
+    @classmethod
+    def of(cls, given: object) -> Self:
+        """Floats become float32 with NaN for every kind of void, and booleans bytes."""
+        stored = _stored(given)
+        data, decoder = stored.data, stored.decoder
+        # xarray hands attributes on to whatever is derived from a grid, but not its encoding.
+        from_labels = data.attrs.get("flag_meanings") == LABEL_MEANINGS and "grid_mapping" not in data.encoding
+        is_derived = from_labels or data.dtype == bool
+        if from_labels and decoder.declared == (0,):
+            decoder = HeightDecoder(decoder.name)
+        values, nodata = _values(stored, decoder.for_any_values())
+        left_out = _NOT_TAGS + _OF_LABELS * is_derived
+        tags = {str(key): _as_text(value) for key, value in data.attrs.items() if key not in left_out}
+        scalars = {name: coord for name, coord in data.coords.items() if not coord.ndim}
+        return cls(
+            values,
+            stored.grid,
+            nodata,
+            holds_labels=data.dtype == bool or "flag_meanings" in data.attrs,
+            name=str(data.name) if data.name else None,
+            unit=None if is_derived or "units" not in data.attrs else _as_text(data.attrs["units"]),
+            packing=(decoder.scale, decoder.offset),
+            tags={key: value for key, value in tags.items() if not key.startswith("STATISTICS_")},
+            scalars={str(name): coord.data for name, coord in scalars.items() if name != grid_mapping_of(data)},
+            sources=(data.encoding.get("source"), *data.encoding.get("tiles", ())),
+        )
+
+    def describe(self, file: DatasetWriter) -> None:
+        file.update_tags(**self.tags | {"TIFFTAG_SOFTWARE": f"dtmgrid {__version__}"})
+        if self.name:
+            file.set_band_description(1, self.name)
+        if self.unit:
+            file.set_band_unit(1, self.unit)
+        if self.packing != (1, 0):
+            file.scales, file.offsets = ([value] for value in self.packing)
+
+    def count_voids(self, block: np.ndarray) -> int:
+        return int(np.count_nonzero(np.isnan(block) if block.dtype.kind == "f" else block == (self.nodata or 0)))
+
+
+def _stored(given: object) -> StoredArray:
+    if not isinstance(given, xr.DataArray | xr.Dataset):
+        raise ParameterError(f"write takes one DataArray, such as result.dtm, not a {type(given).__name__}")
+    try:
+        stored = StoredArray.of(given, "the grid to write", _LARGEST_BLOCK)
+    except InputError as error:
+        raise ParameterError(str(error)) from None
+    if stored.data.ndim != 2:
+        raise ParameterError(f"write takes a (y, x) grid of numbers, not one of shape {dict(given.sizes)}")
+    return stored
+
+
+def _values(stored: StoredArray, decoder: HeightDecoder) -> tuple[da.Array, float | None]:
+    """Integers stay as they are, unless they have voids and no value to mark them with."""
+    values = stored.data.data
+    if values.dtype.kind == "f":
+        return stored.decoded(decoder), np.nan
+    values = values.astype(np.uint8) if values.dtype == bool else values
+    ends = np.iinfo(values.dtype)
+    nodata = next(
+        (int(value) for value in decoder.declared if value.is_integer() and ends.min <= value <= ends.max), None
+    )
+    if nodata is not None:
+        return da.where(da.isnan(stored.decoded(decoder)), values.dtype.type(nodata), values), nodata
+    if stored.masked is not None or np.isfinite(decoder.valid).any():
+        return stored.decoded(decoder), np.nan
+    return values, None
+
+
+def _as_text(value: object) -> str:
+    return " ".join(map(str, value.ravel())) if isinstance(value, np.ndarray) else str(value)

@@ -1,0 +1,174 @@
+"""Lazy resampling from one grid to another, with a result that doesn't depend on the chunks."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import dask.array as da
+import numpy as np
+from affine import Affine
+from dask.base import tokenize
+from pyproj import CRS
+
+from dtmgrid.graphs import (
+    array_of_tasks,
+    block_slices,
+)
+from dtmgrid.io.crs.horizontal import full_turn, near_longitude, same_plane, transformer
+from dtmgrid.io.grids.georeference import locate
+from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.kernels.blocks import block_mean
+from dtmgrid.kernels.jit.compiled import Grid
+
+_LATTICE = 16
+"""Positions are projected exactly this many cells apart, and interpolated between."""
+
+
+@dataclass(frozen=True)
+class Warp:
+    """Where the cells of a target grid lie in a source grid."""
+
+    target: Affine
+    source: Affine
+    projection: tuple[CRS, CRS] | None = None
+    """The target's CRS and the source's, if they differ."""
+    meridian: tuple[float, CRS] | None = None
+    """The middle of a source in degrees, whose longitudes may be a whole turn from the target's, and its CRS."""
+    nearest: bool = False
+    """Whether a target cell takes the value of the source cell that holds it, and is not interpolated."""
+
+    @classmethod
+    def between(cls, target: GeoGrid, source: GeoGrid) -> Self:
+        differ = target.crs and source.crs and not same_plane(target.crs, source.crs)
+        return cls(
+            target.transform,
+            source.transform,
+            (target.crs, source.crs) if differ and target.crs and source.crs else None,
+            (source.centre[0], source.crs) if source.crs and full_turn(source.crs) else None,
+        )
+
+    def at(self, row: np.ndarray, col: np.ndarray) -> np.ndarray:
+        """Source rows and columns of target rows and columns, all counted from the grids' corners."""
+        x, y = locate(self.target, *np.broadcast_arrays(col, row))
+        if self.projection:
+            x, y = transformer(*self.projection).transform(x, y)
+        if self.meridian:
+            x = near_longitude(x, *self.meridian)
+        with np.errstate(invalid="ignore"):  # what can't be projected goes far outside the source
+            return np.nan_to_num(np.stack(locate(~self.source, x, y)[::-1]), nan=-1e12, posinf=-1e12, neginf=-1e12)
+
+    def lattice(self, rows: slice, cols: slice) -> np.ndarray:
+        """Source positions of the lattice of cell centres that surrounds a window."""
+        down, across = (np.arange(span.start // _LATTICE, (span.stop - 1) // _LATTICE + 2) for span in (rows, cols))
+        return self.at(down[:, None] * _LATTICE + 0.5, across * _LATTICE + 0.5)
+
+    def centres(self, rows: slice, cols: slice) -> np.ndarray:
+        """Source positions of every cell centre of a window."""
+        positions = self.lattice(rows, cols)
+        if self._crosses_seam(positions):
+            return self.at(np.arange(rows.start, rows.stop)[:, None] + 0.5, np.arange(cols.start, cols.stop) + 0.5)
+        for axis, span in ((2, cols), (1, rows)):
+            knot, past = np.divmod(np.arange(span.start, span.stop) - span.start // _LATTICE * _LATTICE, _LATTICE)
+            share = np.expand_dims(past / _LATTICE, () if axis == 2 else 1)
+            positions = positions.take(knot, axis) + np.diff(positions, axis=axis).take(knot, axis) * share
+        return positions
+
+    def reach(self, rows: slice, cols: slice, shape: tuple[int, ...]) -> tuple[slice, slice] | None:
+        """The part of a source of this shape that a window needs, if any."""
+        positions = self.lattice(rows, cols).reshape(2, -1)
+        starts = np.maximum(np.floor(positions.min(axis=1)) - 1, 0).astype(int).tolist()
+        stops = np.minimum(np.ceil(positions.max(axis=1)) + 1, shape[-2:]).astype(int).tolist()
+        down, across = map(slice, starts, stops)
+        if self._crosses_seam(positions):
+            across = slice(0, shape[-1])
+        return (down, across) if down.start < down.stop and across.start < across.stop else None
+
+    def density(self, shape: tuple[int, ...]) -> tuple[int, int]:
+        """How many whole source rows and columns fit in the target's middle cell; at least one of each."""
+        down, across = np.clip(np.hypot(*self.steps(shape)) + 1e-3, 1, 1024).astype(int).tolist()
+        return down, across
+
+    def steps(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The source rows and columns that a step down, and a step across, make in the middle of the target."""
+        for way in (1, -1):
+            positions = self.at(shape[-2] / 2 + np.array([0, way, 0]), shape[-1] / 2 + np.array([0, 0, way]))
+            if not self._crosses_seam(positions):
+                break
+        return np.asarray(positions.T[1:] - positions.T[0])
+
+    def _crosses_seam(self, positions: np.ndarray) -> bool:
+        """Whether source positions lie either side of the meridian where a global source's two edges meet."""
+        turn = self.meridian and full_turn(self.meridian[1])
+        return bool(turn and np.ptp(positions[1]) * abs(self.source.a) > turn / 2)
+
+
+def resample(source: da.Array, warp: Warp, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
+    """A (band, y, x) array on the target grid: averaged where it is finer, then bilinear. NaN where it has no value."""
+    down, across = warp.density(tuple(map(sum, chunks)))
+    # Blocks begin at the target's corner, so that a cell made of whole source cells is exactly their mean.
+    top, left = (-np.round(warp.at(np.zeros(1), np.zeros(1))[:, 0]) % (down, across)).astype(int).tolist()
+    if top or left:
+        source = da.pad(source, ((0, 0), (top, 0), (left, 0)), constant_values=np.nan)
+    source = _averaged(source.rechunk({0: -1}), down, across)
+    (a, b, _, d, e, _), (c, f) = warp.source[:6], locate(warp.source, -left, -top)
+    warp = replace(warp, source=Affine(a * across, b * down, c, d * across, e * down, f))
+
+    name = f"resample-{tokenize(source, warp, chunks)}"
+    edges = [np.cumsum((0, *sizes)) for sizes in source.chunks[1:]]
+    graph: dict[Any, Any] = {}
+    for index, (rows, cols) in zip(np.ndindex(*map(len, chunks)), block_slices(chunks), strict=True):
+        if reach := warp.reach(rows, cols, source.shape):
+            tall, wide = map(_chunks_under, edges, reach)
+            blocks = [[(source.name, 0, i, j) for j in wide] for i in tall]
+            corner = [int(edges[0][tall[0]]), int(edges[1][wide[0]])]
+            graph[(name, 0, *index)] = (_resample_block, blocks, corner, warp, rows, cols)
+        else:
+            graph[(name, 0, *index)] = (_nothing, len(source), rows, cols)
+    return array_of_tasks(name, graph, (source.chunks[0], *chunks), source.dtype, [source])
+
+
+def _averaged(source: da.Array, down: int, across: int) -> da.Array:
+    if down == across == 1:
+        return source
+    _, tall, wide = source.chunksize
+    whole = source.rechunk((-1, max(1, tall // down) * down, max(1, wide // across) * across))
+    bands, rows, cols = whole.chunks
+    chunks = (bands, tuple(-(-size // down) for size in rows), tuple(-(-size // across) for size in cols))
+    return whole.map_blocks(_average_block, down, across, chunks=chunks, meta=np.empty((0, 0, 0), source.dtype))
+
+
+def _average_block(block: Grid, down: int, across: int) -> Grid:
+    return np.stack([block_mean(band, down, across) for band in block])
+
+
+def _chunks_under(edges: np.ndarray, span: slice) -> range:
+    return range(int(np.searchsorted(edges, span.start, "right")) - 1, int(np.searchsorted(edges, span.stop)))
+
+
+def _nothing(bands: int, rows: slice, cols: slice) -> Grid:
+    return np.full((bands, rows.stop - rows.start, cols.stop - cols.start), np.nan, np.float32)
+
+
+def _resample_block(blocks: list[list[Grid]], corner: list[int], warp: Warp, rows: slice, cols: slice) -> Grid:
+    return interpolated(np.block(blocks), corner, warp, rows, cols)
+
+
+def interpolated(source: Grid, corner: list[int], warp: Warp, rows: slice, cols: slice) -> Grid:
+    """A window of the target, from the (band, y, x) part of the source that begins at `corner`."""
+    row, col = warp.centres(rows, cols)
+    row, col = row - corner[0], col - corner[1]
+    outside = (row < 0) | (row >= source.shape[1]) | (col < 0) | (col >= source.shape[2])
+    (top, bottom, lower), (left, right, further) = _between(row, source.shape[1]), _between(col, source.shape[2])
+    nearest = source[:, np.where(lower < 0.5, top, bottom), np.where(further < 0.5, left, right)]
+    if warp.nearest:
+        return np.where(outside, np.float32(np.nan), nearest)
+    above = source[:, top, left] * (1 - further) + source[:, top, right] * further
+    below = source[:, bottom, left] * (1 - further) + source[:, bottom, right] * further
+    blended = above * (1 - lower) + below * lower
+    return np.where(outside, np.float32(np.nan), np.where(np.isnan(blended), nearest, blended))
+
+
+def _between(position: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray, Grid]:
+    """The cells whose centres lie either side of each position, and the second one's weight."""
+    position = np.clip(position - 0.5, 0, cells - 1)
+    before = position.astype(np.intp)
+    return before, np.minimum(before + 1, cells - 1), (position - before).astype(np.float32)

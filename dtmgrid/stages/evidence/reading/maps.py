@@ -1,0 +1,70 @@
+"""A prior terrain or a canopy map on any grid, as lazy metres at the nodes of a lattice over the input."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from dtmgrid.io.crs.units import METRES_PER_UNIT
+from dtmgrid.io.grids.georeference import locate
+from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.rasters.dsm import as_dsm
+from dtmgrid.io.rasters.layers import Raster, as_raster, name_of, placed
+from dtmgrid.io.rasters.warping.resampling import Warp, resample
+from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.stages.evidence.nodes import lattice_for
+from dtmgrid.stages.evidence.reading.heights import DatumShift
+from dtmgrid.stages.evidence.steps.maps import MapOnNodes
+from dtmgrid.tiling.tiles import TILE, Tiling
+
+_TALLEST_TREE = 100
+"""Metres. Canopy maps mark water, snow and voids by higher codes."""
+
+
+def prior_on(given: Any, grid: GeoGrid, whole: GeoGrid, cell: tuple[float, float]) -> MapOnNodes:
+    """In the input's vertical datum, if PROJ can convert it. `grid` is north up, and a part of `whole`."""
+    prior = as_dsm(given)
+    metres = da.asarray(prior.data)[None] * np.float32(METRES_PER_UNIT[prior.attrs["units"]])
+    raster = Raster(metres, GeoGrid.of(prior), name_of(given, "the prior"))
+    found, shift = _on_nodes(raster, grid, whole, cell), DatumShift.between(raster.grid.crs, grid)
+    if shift.conversion is None:
+        return found
+    shifted = partial(_shifted, shift, grid.coarser(*found.lattice.block))
+    return replace(found, values=found.values.map_blocks(shifted, meta=np.empty((0, 0), np.float32)))
+
+
+def canopy_on(given: Any, grid: GeoGrid, whole: GeoGrid, cell: tuple[float, float]) -> MapOnNodes:
+    raster = as_raster(given, "the canopy map", bands=1, in_metres=True)
+    heights = da.where(raster.values <= _TALLEST_TREE, da.maximum(raster.values, 0), np.float32(np.nan))
+    return _on_nodes(replace(raster, values=heights), grid, whole, cell)
+
+
+def _on_nodes(raster: Raster, grid: GeoGrid, whole: GeoGrid, cell: tuple[float, float]) -> MapOnNodes:
+    source = placed(raster, whole)
+    source_cells = abs(np.linalg.det(Warp.between(grid, source).steps(grid.shape)))
+    resolution = math.sqrt(math.prod(cell) / max(source_cells, 1e-12))
+    lattice = lattice_for(cell, resolution)
+    nodes, values = grid.coarser(*lattice.block), raster.values[0]
+    chunks = Tiling.regular(grid.shape, TILE).coarser(*lattice.block).chunks
+    # Interpolation holds the values beyond the outermost centres, which is wrong on a slope.
+    extended = da.stack([_extended(values), da.pad(da.ones_like(values), 1)])
+    heights, inside = resample(extended, Warp.between(nodes, source.part(source.whole.grown(1))), chunks)
+    values = da.where(inside >= 0.5, heights, np.float32(np.nan))
+    return MapOnNodes(values, lattice, max(resolution, float(lattice.step.max())), raster.name)
+
+
+def _extended(values: da.Array) -> da.Array:
+    """By a cell on every side, linearly."""
+    for _ in range(2):
+        second, last_but_one = (values[1:2], values[-2:-1]) if len(values) > 1 else (values, values)
+        values = da.concatenate([2 * values[:1] - second, values, 2 * values[-1:] - last_but_one]).T
+    return values
+
+
+def _shifted(shift: DatumShift, nodes: GeoGrid, heights: Grid, block_info: Any = None) -> Grid:
+    (top, bottom), (left, right) = block_info[0]["array-location"]
+    row, col = np.mgrid[top:bottom, left:right] + 0.5
+    return (heights + np.nan_to_num(shift.at(*locate(nodes.transform, col, row)))).astype(np.float32)

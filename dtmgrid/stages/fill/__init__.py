@@ -1,0 +1,1 @@
+"""The Laplace fill of a grid of any size."""

@@ -1,0 +1,1 @@
+"""Water: its heights are discarded, and it gets a surface that fits its shores."""
