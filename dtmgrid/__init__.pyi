@@ -10,7 +10,7 @@ from .engines.crf import CRF as CRF
 from .engines.mrf import MRF as MRF
 from .errors import DtmgridError as DtmgridError
 from .errors import DtmgridWarning as DtmgridWarning
-from .io.geotiff.writing import write as write
+from .io.rasters.geotiff.writing import write as write
 from .io.rasters.dsm import open_dsm as open_dsm
 from .learn.training import train as train
 from .study.compare import compare as compare
