@@ -110,7 +110,7 @@ def rasterize_on(
     grid = request.for_points(_snapped_grid(survey, request.resolution or cell_for_density(survey.density)))
     grid = _trimmed(grid, survey) if request.margin and request.has_area else grid
     _check_size(grid, survey)
-    usable = survey.buckets.counts[Kind.LAST]
+    usable = survey.buckets.count(Kind.LAST)
     log.info(f"{usable:,} usable points, {survey.density:.3g} a square metre: cells of {max(grid.cell):.3g} m")
 
     surfaces = Surfaces(survey, Box(*grid.bounds))
@@ -149,7 +149,7 @@ def _trimmed(grid: GeoGrid, survey: Survey) -> GeoGrid:
 
 
 def _check_size(grid: GeoGrid, survey: Survey) -> None:
-    (rows, cols), points = grid.shape, survey.buckets.counts[Kind.LAST]
+    (rows, cols), points = grid.shape, survey.buckets.count(Kind.LAST)
     if math.prod(grid.shape) > max(_CELLS_ALWAYS_ALLOWED, _MOST_CELLS_A_POINT * points):
         raise InputError(
             f"{survey.name} would need {cols:,} × {rows:,} cells of {max(grid.cell):.3g} m for {points:,} points, "

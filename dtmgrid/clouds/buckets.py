@@ -8,8 +8,8 @@ from weakref import WeakSet
 
 import numpy as np
 
-from dtmgrid.clouds.decoding import FEWEST_LAST, Decoded, Kind, batch_name, decode, pooled
-from dtmgrid.clouds.kernels.buckets import gather
+from dtmgrid.clouds.decoding import FEWEST_LAST, Decoded, Kind, Wanted, batch_name, decode, pooled, wanted_traits
+from dtmgrid.clouds.kernels.buckets import TRAIT_BITS, gather
 from dtmgrid.clouds.tasks import run_all
 from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.points.batch import CloudFile, Piece
@@ -56,10 +56,10 @@ class Buckets:
         by_file: list[list[Decoded]] = [[] for _ in files]
         for (number, _), reports in zip(self.pieces, run_all("decode-points", jobs), strict=True):
             by_file[number] += reports
-        self.counts = dict.fromkeys(Kind, 0)
+        self._counts = np.zeros(2**TRAIT_BITS, np.int64)
         batches = [row for number, reports in enumerate(by_file) for row in self._tally(number, reports)]
         decoded = [report for reports in by_file for report in reports]
-        if not self.counts[Kind.ALL] and selection.area is None:
+        if not self.count(Kind.ALL) and selection.area is None:
             cause = "only withheld points and noise" if any(report.size for report in decoded) else "no points"
             raise InputError(f"{describe(files)} holds {cause}: give a cloud with measured points")
         self.brightest = max((report.brightest for report in decoded), default=0)
@@ -70,7 +70,7 @@ class Buckets:
             self.scratch.save("sample", pooled([report.sample for report in decoded]))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("scratch", "selection", "counts", "brightest")}
+        return {name: vars(self)[name] for name in ("scratch", "selection", "_counts", "brightest")}
 
     def __dask_tokenize__(self) -> str:
         return self.scratch.token
@@ -97,6 +97,9 @@ class Buckets:
         west, south, east, north = (self.index[side] for side in Box._fields)
         return Box(float(west.min()), float(south.min()), float(east.max()), float(north.max()))
 
+    def count(self, wanted: Wanted) -> int:
+        return int(self._counts[wanted_traits(wanted)].sum())
+
     def extent_of(self, file: int) -> np.ndarray:
         """The least and the greatest x, y and z in a file, noise included."""
         extents = self.scratch.load("extents").reshape(-1, 2, 3)[self.batches["file"] == file]
@@ -107,7 +110,7 @@ class Buckets:
         rows = self.index if among is None else among
         return rows[box.meets(*(rows[side] for side in Box._fields))]
 
-    def read(self, box: Box, kind: Kind, *names: str, among: np.ndarray | None = None) -> Columns:
+    def read(self, box: Box, kind: Wanted, *names: str, among: np.ndarray | None = None) -> Columns:
         """x, y and z of the points in the box, and any of `batch`, `position` (in the batch) and `colour`."""
         rows = self.touching(box, among)
         room = int(np.diff(rows["span"]).sum())
@@ -117,10 +120,13 @@ class Buckets:
         for members in _by_batch(rows):
             batch = int(members["batch"][0])
             file, start, _, has_returns = self.batches[batch].tolist()
-            name, wanted = batch_name(file, start), kind if has_returns or kind is Kind.TERRAIN else Kind.ALL
+            name, wanted = (
+                batch_name(file, start),
+                Kind.ALL if not has_returns and kind in (Kind.LAST, Kind.FIRST) else kind,
+            )
             points, spans = np.asarray(self.scratch.view(name)), np.ascontiguousarray(members["span"])
             free = (values[done:] for values in columns.values())
-            count = gather(points, spans, np.array(box, np.float64), wanted.value, *free)
+            count = gather(points, spans, np.array(box, np.float64), wanted_traits(wanted), *free)
             if "batch" in extras:
                 extras["batch"].append(np.full(count, batch, np.int32))
             if "colour" in extras:
@@ -137,18 +143,18 @@ class Buckets:
         """Count a file's points, and return its rows of `batches`."""
         file = self._files[number]
         file.warn_of_withheld(sum(report.withheld for report in reports))
-        counts = {kind: sum(report.counts[kind] for report in reports) for kind in Kind}
-        if not (has_returns := counts[Kind.LAST] >= FEWEST_LAST * counts[Kind.ALL]):
+        counts, traits = sum((report.counts for report in reports), 0 * self._counts), np.arange(2**TRAIT_BITS)
+        if not (has_returns := counts[wanted_traits(Kind.LAST)].sum() >= FEWEST_LAST * counts[1:].sum()):
             message = f"{file.path} has next to no last returns: ignoring its return numbers"
             warnings.warn(message, DtmgridWarning, stacklevel=2)
-            counts[Kind.LAST] = counts[Kind.FIRST] = counts[Kind.ALL]
-        self.counts = {kind: self.counts[kind] + counts[kind] for kind in Kind}
+            traits[1:] |= Kind.LAST | Kind.FIRST
+        np.add.at(self._counts, traits, counts)
         return [(number, report.start, report.size, has_returns) for report in reports]
 
     def _serves(self, wanted: Selection) -> bool:
         own = self.selection
         covers = own.area is None or (wanted.area is not None and wanted.area.overlap(own.area) == wanted.area)
-        if not covers or wanted.colours > own.colours or not self.counts[Kind.ALL]:
+        if not covers or wanted.colours > own.colours or not self.count(Kind.ALL):
             return False
         if wanted.meridian is None:
             return own.meridian is None

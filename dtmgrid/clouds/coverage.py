@@ -40,7 +40,7 @@ def bounds_without_strays(buckets: Buckets, scale: Scale, name: str) -> Box:
             corners.append(np.stack([points[kept].min(axis=0), points[kept].max(axis=0)]))
         if not kept.all():
             strays, example = strays + int((~kept).sum()), points[~kept][0]
-        if strays > min(MOST_STRAYS, _MOST_STRAY_SHARE * buckets.counts[Kind.ALL]):
+        if strays > min(MOST_STRAYS, _MOST_STRAY_SHARE * buckets.count(Kind.ALL)):
             return buckets.bounds
     if strays:
         where = f"({example[0]:.9g}, {example[1]:.9g})"
@@ -52,7 +52,7 @@ def bounds_without_strays(buckets: Buckets, scale: Scale, name: str) -> Box:
 
 def density_of(buckets: Buckets, bounds: Box, scale: Scale) -> float:
     """Last returns per square metre that they occupy. A large cloud is measured in windows around random points."""
-    if buckets.counts[Kind.LAST] <= _MEASURED_WHOLE:
+    if buckets.count(Kind.LAST) <= _MEASURED_WHOLE:
         return _density_in(buckets, bounds, scale)
     sample = buckets.sample[bounds.holds(buckets.sample["x"], buckets.sample["y"])]
     densities = np.array([_density_in(buckets, _probe(buckets, at, scale), scale) for at in sample[:_PROBES]])
@@ -73,7 +73,7 @@ def _probe(buckets: Buckets, at: np.void, scale: Scale) -> Box:
     """A square of about `_PROBE_POINTS` points, judging by the sample's points around it."""
     sample = buckets.sample
     distances = np.maximum(np.abs(sample["x"] - at["x"]) * scale[0], np.abs(sample["y"] - at["y"]) * scale[1])
-    points_within = _NEIGHBOUR * buckets.counts[Kind.LAST] / len(sample)
+    points_within = _NEIGHBOUR * buckets.count(Kind.LAST) / len(sample)
     reach = np.sort(distances)[: _NEIGHBOUR + 1][-1] * np.sqrt(_PROBE_POINTS / points_within)
     return Box(at["x"], at["y"], at["x"], at["y"]).grown(reach / scale[0], reach / scale[1])
 

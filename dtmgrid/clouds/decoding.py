@@ -6,12 +6,13 @@ Each batch is cut by its own extent, so nothing depends on a header's bounds or 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntFlag
+from functools import cache
 
 import numpy as np
 
-from dtmgrid.clouds.kernels.buckets import POINT, sort_into_buckets
+from dtmgrid.clouds.kernels.buckets import KIND_BITS, POINT, TRAIT_BITS, sort_into_buckets
 from dtmgrid.clouds.kernels.density import position_hash
-from dtmgrid.io.points.batch import TERRAIN_CLASSES, Batch, CloudFile, Piece
+from dtmgrid.io.points.batch import GROUND_CLASSES, Batch, CloudFile, Piece
 from dtmgrid.io.points.selection import Selection
 from dtmgrid.storage.scratch import Scratch
 
@@ -29,7 +30,20 @@ class Kind(IntFlag):
     LAST = 2
     FIRST = 4
     TERRAIN = 8
-    """By the producer's classes."""
+    """Of the default `GROUND_CLASSES`."""
+
+
+Wanted = Kind | tuple[int, ...]
+"""A kind of points, or those of some LAS classes."""
+
+
+@cache
+def wanted_traits(wanted: Wanted) -> np.ndarray:
+    """Whether a point is wanted, for each value of its traits."""
+    traits, wanted = np.arange(2**TRAIT_BITS), GROUND_CLASSES if wanted is Kind.TERRAIN else wanted
+    if isinstance(wanted, Kind):
+        return traits & wanted.value > 0
+    return np.isin(traits >> KIND_BITS, wanted) & (traits > 0)
 
 
 @dataclass(frozen=True)
@@ -40,7 +54,8 @@ class Decoded:
     size: int
     """Its place among the file's points, kept or not."""
     withheld: int
-    counts: dict[Kind, int]
+    counts: np.ndarray
+    """Of the points with each value of the traits."""
     ends: np.ndarray
     bounds: np.ndarray
     """Of the buckets that hold points: where each ends, and its west, south, east and north."""
@@ -59,16 +74,16 @@ def decode(file: CloudFile, number: int, piece: Piece, selection: Selection, scr
     reports, start = [], piece.start
     for batch in file.batches(piece, selection.colours):
         name, x = batch_name(number, start), selection.unwrapped(batch.x)
-        kinds = _kinds(batch)
-        counts = {kind: int(np.count_nonzero(kinds & kind.value)) for kind in Kind}
-        points = np.empty(counts[Kind.ALL], POINT)
+        kinds = _traits(batch)
+        counts = np.bincount(kinds, minlength=2**TRAIT_BITS)
+        points = np.empty(counts[1:].sum(), POINT)
         ends, bounds = sort_into_buckets(x, batch.y, batch.z, kinds, _bulk(x, batch.y, kinds), points)
         scratch.save(name, points)
         brightest = 0
         if batch.colour is not None:
             scratch.save(f"{name}.colour", batch.colour)
             brightest = int(batch.colour[kinds > 0].max(initial=0))
-        sampled = Kind.LAST if counts[Kind.LAST] >= FEWEST_LAST * len(points) else Kind.ALL
+        sampled = Kind.LAST if counts[wanted_traits(Kind.LAST)].sum() >= FEWEST_LAST * len(points) else Kind.ALL
         sample, used = _draw(x, batch, kinds & sampled.value > 0), np.diff(ends, prepend=0) > 0
         withheld = int(np.count_nonzero(batch.withheld))
         reports.append(
@@ -84,12 +99,11 @@ def pooled(samples: Sequence[np.ndarray]) -> np.ndarray:
     return points[np.unique(points["hash"], return_index=True)[1][:SAMPLE_POINTS]]
 
 
-def _kinds(batch: Batch) -> np.ndarray:
-    terrain = np.logical_or.reduce([batch.classes == number for number in TERRAIN_CLASSES])
-    kinds = np.full(len(batch), Kind.ALL.value, np.uint8)
-    for kind, members in ((Kind.LAST, batch.last), (Kind.FIRST, batch.first), (Kind.TERRAIN, terrain)):
-        kinds |= members * np.uint8(kind)
-    return kinds * batch.valid
+def _traits(batch: Batch) -> np.ndarray:
+    traits = batch.classes * np.uint16(2**KIND_BITS) | np.uint16(Kind.ALL)
+    for kind, members in ((Kind.LAST, batch.last), (Kind.FIRST, batch.first)):
+        traits |= members * np.uint8(kind)
+    return traits * batch.valid
 
 
 def _bulk(x: np.ndarray, y: np.ndarray, kinds: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from affine import Affine
 
 from dtmgrid.clouds.buckets import Buckets, points_in
-from dtmgrid.clouds.decoding import Kind
+from dtmgrid.clouds.decoding import Wanted
 from dtmgrid.io.grids.georeference import is_rotated, locate
 from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.columns import Columns
@@ -33,7 +33,7 @@ class GriddedPoints:
     def within(cls, buckets: Buckets, transform: Affine, bounds: Box) -> Self:
         return cls(buckets, transform, cells_over(bounds, transform))
 
-    def portions(self, window: Window, kind: Kind, *names: str, halo: int = 0) -> Iterator[tuple[Window, Columns]]:
+    def portions(self, window: Window, kind: Wanted, *names: str, halo: int = 0) -> Iterator[tuple[Window, Columns]]:
         """The parts of a window that hold points, each with its points' `row` and `col` and what `Buckets.read` gives.
 
         Rows and columns count cells from the corner of the part's halo. A few points may lie just outside that.

@@ -1,7 +1,7 @@
 """The lazy grids that are made of a decoded cloud."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Self
@@ -12,7 +12,7 @@ from affine import Affine
 from dask.base import tokenize
 
 from dtmgrid.clouds.buckets import Buckets
-from dtmgrid.clouds.decoding import Kind
+from dtmgrid.clouds.decoding import Kind, Wanted
 from dtmgrid.clouds.gridded import GriddedPoints
 from dtmgrid.clouds.kernels.percentile import cell_index, percentile_grid
 from dtmgrid.clouds.noise import Screen, Staged, floating_points, low_noise
@@ -23,6 +23,7 @@ from dtmgrid.graphs import (
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.points.batch import GROUND_CLASSES
 from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.columns import Columns
 from dtmgrid.kernels.filters.neighbours import grow_into_voids
@@ -38,7 +39,7 @@ class _Source:
     """The points of one kind that pass the screens."""
 
     points: GriddedPoints
-    kind: Kind
+    kind: Wanted
     screens: tuple[Screen, ...] = ()
 
     def portions(self, window: Window, *names: str) -> Iterator[tuple[Window, Columns]]:
@@ -63,16 +64,23 @@ class Surfaces:
     def __dask_tokenize__(self) -> tuple:
         return self.survey.buckets.scratch.token, self._area
 
-    def percentile(self, kind: Kind, percentile: float, transform: Affine, tiling: Tiling) -> da.Array:
+    def percentile(self, kind: Wanted, percentile: float, transform: Affine, tiling: Tiling) -> da.Array:
         """Three layers: each cell's height, and the offsets to the point that has it, down and right with north up."""
+        kind = GROUND_CLASSES if kind is Kind.TERRAIN else kind
         self.survey.require(kind)
-        screens = [] if kind is Kind.TERRAIN else [self._low_noise]
+        screens = [self._low_noise] if isinstance(kind, Kind) else []
         layers = _lazy(partial(_heights, percentile), 3, self._on(transform), kind, screens, tiling)
         if transform.b == transform.d == 0 and transform.a > 0 > transform.e:
             return layers
         frame = Frame.of(on_grid(layers[0], transform, self.survey.crs, units=self.survey.z_unit))
         down, right = (layers[2], layers[1]) if frame.transposed else (layers[1], layers[2])
         return da.stack([layers[0], -down if frame.flip_rows else down, -right if frame.flip_cols else right])
+
+    def ground(
+        self, percentile: float, transform: Affine, tiling: Tiling, ground_classes: Iterable[int] = GROUND_CLASSES
+    ) -> da.Array:
+        """The same layers, of the points that the producer put in these classes."""
+        return self.percentile(tuple(ground_classes), percentile, transform, tiling)
 
     def top(self, grid: GeoGrid, tiling: Tiling) -> da.Array:
         """The highest return in each cell, but for birds and noise, with the gaps between points closed."""
@@ -99,13 +107,13 @@ def mean_colours(buckets: Buckets, transform: Affine, tiling: Tiling) -> da.Arra
 
 
 def _lazy(
-    compute: Compute, layers: int, points: GriddedPoints, kind: Kind, screens: list[Staged | None], tiling: Tiling
+    compute: Compute, layers: int, points: GriddedPoints, kind: Wanted, screens: list[Staged | None], tiling: Tiling
 ) -> da.Array:
     """Computed by the tile, once the screens are ready."""
     staged = [one for one in screens if one is not None]
     source = _Source(points, kind, tuple(one.screen for one in staged))
     awaited: list[Any] = [one.ready for one in staged]
-    token = tokenize(compute, points.buckets, points.transform[:6], points.extent, kind.value, awaited, tiling.chunks)
+    token = tokenize(compute, points.buckets, points.transform[:6], points.extent, repr(kind), awaited, tiling.chunks)
     name, keys = f"rasterize-{token}", [(ready.name, 0) for ready in awaited]
     tasks: dict[Any, Any] = {
         (name, 0, *index): (partial(_once, compute, name, source, tiling.window(index)), keys)

@@ -8,7 +8,7 @@ from pyproj import CRS
 
 from dtmgrid.clouds.buckets import Buckets
 from dtmgrid.clouds.coverage import Scale, bounds_without_strays, density_of, middle
-from dtmgrid.clouds.decoding import Kind
+from dtmgrid.clouds.decoding import Kind, Wanted
 from dtmgrid.errors import InputError
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import full_turn
@@ -59,13 +59,15 @@ class Survey:
     def z_scale(self) -> float:
         return units.METRES_PER_UNIT[self.z_unit]
 
-    def require(self, kind: Kind) -> None:
-        causes = {
-            Kind.FIRST: "no first returns: give --returns all",
-            Kind.TERRAIN: "no points classified as ground (2) or water (9): leave out --use-classes",
-        }
-        if not self.buckets.counts[kind]:
-            raise InputError(f"{self.name} holds {causes[kind]}")
+    def require(self, wanted: Wanted) -> None:
+        if self.buckets.count(wanted):
+            return
+        if isinstance(wanted, Kind):
+            raise InputError(f"{self.name} holds no {str(wanted.name).lower()} returns: give --returns all")
+        raise InputError(
+            f"{self.name} holds no points classified as ground ({', '.join(map(str, wanted))}): "
+            "leave out --use-classes, or give other --ground-classes"
+        )
 
 
 def selection_of(area: Box, crs: CRS | None, colours: bool = False) -> Selection:

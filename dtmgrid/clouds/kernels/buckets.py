@@ -5,25 +5,25 @@ import numpy as np
 from dtmgrid.kernels.jit.compiled import kernel
 
 POINT = np.dtype([("x", "f8"), ("y", "f8"), ("z", "f4"), ("tag", "u4")])
-"""A tag's low bits tell the point's kinds, and the rest its position in its batch."""
+"""A tag's low bits are the point's traits: its kinds, and above them its class. The rest is its place in its batch."""
 
-KIND_BITS = 4
+KIND_BITS, TRAIT_BITS = 3, 11
 SIDE = 16
 """Buckets along each side of a batch's extent."""
 
 
 @kernel
 def sort_into_buckets(
-    x: np.ndarray, y: np.ndarray, z: np.ndarray, kinds: np.ndarray, extent: np.ndarray, points: np.ndarray
+    x: np.ndarray, y: np.ndarray, z: np.ndarray, traits: np.ndarray, extent: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fill `points` with those of any kind but 0. Returns where each bucket ends, and its west, south, east and north.
+    """Fill `points` with those whose traits aren't 0. Returns where each bucket ends, and its bounds.
 
     Points beyond `extent` fall in its outer buckets.
     """
     across, up = SIDE / max(extent[2] - extent[0], 1e-9), SIDE / max(extent[3] - extent[1], 1e-9)
     bucket, ends = np.empty(len(x), np.uint8), np.zeros(SIDE * SIDE, np.int64)
     for i in range(len(x)):
-        if kinds[i]:
+        if traits[i]:
             row = int(min(max((y[i] - extent[1]) * up, 0.0), SIDE - 1.0))
             bucket[i] = row * SIDE + int(min(max((x[i] - extent[0]) * across, 0.0), SIDE - 1.0))
             ends[bucket[i]] += 1
@@ -32,10 +32,10 @@ def sort_into_buckets(
         ends[b], total = total, total + ends[b]
         bounds[b, 0], bounds[b, 1], bounds[b, 2], bounds[b, 3] = np.inf, np.inf, -np.inf, -np.inf
     for i in range(len(x)):
-        if kinds[i]:
+        if traits[i]:
             b = bucket[i]
             point = points[ends[b]]
-            point.x, point.y, point.z, point.tag = x[i], y[i], z[i], (i << KIND_BITS) | kinds[i]
+            point.x, point.y, point.z, point.tag = x[i], y[i], z[i], (i << TRAIT_BITS) | traits[i]
             ends[b] += 1
             bounds[b, 0], bounds[b, 1] = min(bounds[b, 0], x[i]), min(bounds[b, 1], y[i])
             bounds[b, 2], bounds[b, 3] = max(bounds[b, 2], x[i]), max(bounds[b, 3], y[i])
@@ -47,19 +47,19 @@ def gather(
     points: np.ndarray,
     spans: np.ndarray,
     box: np.ndarray,
-    kind: int,
+    is_wanted: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
     z: np.ndarray,
     position: np.ndarray,
 ) -> int:
-    """Copy the points of a kind that lie in the box, from these spans of `points`. Returns how many there were."""
+    """Copy the points with wanted traits that lie in the box, from these spans of `points`. Returns their count."""
     west, south, east, north, count = box[0], box[1], box[2], box[3], 0
     for span in range(len(spans)):
         for i in range(spans[span, 0], spans[span, 1]):
             point = points[i]
             # Always written and seldom kept is quicker than a branch that can't be foreseen.
-            x[count], y[count], z[count], position[count] = point.x, point.y, point.z, point.tag >> KIND_BITS
+            x[count], y[count], z[count], position[count] = point.x, point.y, point.z, point.tag >> TRAIT_BITS
             inside = (point.x >= west) & (point.x <= east) & (point.y >= south) & (point.y <= north)
-            count += inside & (point.tag & kind != 0)
+            count += inside & is_wanted[point.tag & (2**TRAIT_BITS - 1)]
     return count

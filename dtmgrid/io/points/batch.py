@@ -18,8 +18,8 @@ from dtmgrid.storage.addresses import AnyPath, identity
 BATCH_POINTS = 250_000
 
 UNCLASSIFIED, GROUND, LOW_NOISE, HIGH_NOISE = 1, 2, 7, 18
-TERRAIN_CLASSES = (GROUND, 8, 9)
-"""Ground, its key points, and water."""
+GROUND_CLASSES = (GROUND, 8, 9, 40)
+"""Ground, its key points, water, and the bed of a river or sea."""
 
 
 @dataclass(frozen=True)
