@@ -10,8 +10,8 @@ from .engines.crf import CRF as CRF
 from .engines.mrf import MRF as MRF
 from .errors import DtmgridError as DtmgridError
 from .errors import DtmgridWarning as DtmgridWarning
-from .io.rasters.geotiff.writing import write as write
 from .io.rasters.dsm import open_dsm as open_dsm
+from .io.rasters.geotiff.writing import write as write
 from .learn.training import train as train
 from .study.compare import compare as compare
 from .study.scoring.evaluate import evaluate as evaluate

@@ -8,8 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from pyproj import CRS
 
-from dtmgrid.api.point_edits import Edits, Terrain
-from dtmgrid.api.point_labels import label_points
+from dtmgrid.api.point_labels import Edits, Terrain, label_points
 from dtmgrid.clouds.buckets import Buckets
 from dtmgrid.clouds.survey import selection_of
 from dtmgrid.clouds.writing import Target, waveforms_beside, write_clouds

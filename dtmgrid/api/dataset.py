@@ -2,15 +2,20 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from affine import Affine
 from numpy.typing import DTypeLike
 
 from dtmgrid.engines.base import LABEL_MEANINGS
 from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.grids.georeference import locate
+from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.stages.bound.doubt import STATISTICS
 from dtmgrid.stages.products import FILLED, GROUND, OBJECT, OUTSIDE
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Tiling, Window
@@ -31,6 +36,7 @@ def _height(long_name: str) -> Variable:
     return Variable(long_name, np.float32, {"_FillValue": np.nan}, is_height=True)
 
 
+UNRELIABLE_STATISTICS = ("share", "in_voids", "x", "y")
 _LABELS = np.array([GROUND, OBJECT, FILLED])
 _CLASSES = {"_FillValue": OUTSIDE, "flag_values": _LABELS, "flag_meanings": LABEL_MEANINGS}
 
@@ -70,3 +76,18 @@ def as_dataset(grids: Mapping[str, da.Array], dsm: xr.DataArray, settings: dict[
     return xr.Dataset(
         variables, dsm.drop_vars("disagreement", errors="ignore").coords, settings | {"Conventions": "CF-1.8"}
     )
+
+
+def doubt_variables(stages: Stages, measure: Callable[[], np.ndarray], dsm: xr.DataArray) -> dict[str, xr.Variable]:
+    """`measure` gives the `STATISTICS` of the north-up grid."""
+    on_map = partial(_on_map, measure, GeoGrid.north_up(dsm).transform)
+    values = stages.small("doubt", on_map, (len(STATISTICS),), "f8")
+    return {
+        "doubtful": xr.Variable((), values[0].astype("f4")),
+        "unreliable": xr.Variable("statistic", values[1:], {"statistics": " ".join(UNRELIABLE_STATISTICS)}),
+    }
+
+
+def _on_map(measure: Callable[[], np.ndarray], transform: Affine) -> np.ndarray:
+    *shares, row, col = measure()
+    return np.array([*shares, *locate(transform, col, row)])

@@ -13,8 +13,7 @@ import numpy as np
 import xarray as xr
 
 from dtmgrid.api.cloud_layers import colours_on, offsets_of, with_classified_ground, with_top_surface
-from dtmgrid.api.dataset import as_dataset, lazy_grids
-from dtmgrid.api.doubt import doubt_variables
+from dtmgrid.api.dataset import as_dataset, doubt_variables, lazy_grids
 from dtmgrid.api.evidence import Evidence, several
 from dtmgrid.api.masks import union_of
 from dtmgrid.api.scope import Scope

@@ -1,16 +1,17 @@
 """Options that several commands share."""
 
+import copy
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import click
 
 from dtmgrid.cli.messages import log, speaking
-from dtmgrid.cli.repeats import note_repeat, repeats
 
+_KEY = "dtmgrid.repeats"
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
 
@@ -131,3 +132,28 @@ def refuse(reason: str, **values: Any) -> None:
     """Make it misuse to have set any of these options."""
     for name in given(**values):
         raise click.UsageError(f"{flag(name)} {reason}.")
+
+
+def note_repeats(command: click.Command, ctx: click.Context, args: list[str]) -> None:
+    """Keep the warnings in `ctx` until the command knows how quiet to be."""
+    collecting = click.Command(command.name, params=[copy.copy(param) for param in command.params])
+    single = [param for param in collecting.params if _takes_one_value(param)]
+    for param in single:
+        param.multiple = True
+    values = collecting.make_parser(click.Context(collecting, resilient_parsing=True)).parse_args(list(args))[0]
+    for param in single:
+        if isinstance(given := values.get(str(param.name)), list) and len(set(given)) > 1:
+            note_repeat(ctx, max(param.opts, key=len), " ".join(given[-1]) if param.nargs > 1 else given[-1])
+
+
+def note_repeat(ctx: click.Context, flag: str, kept: str) -> None:
+    shown = kept.partition("?")[0].rpartition("/")[2] if "://" in kept else kept
+    ctx.meta.setdefault(_KEY, []).append(f"{flag} was given more than once, and only the last counts: {shown}")
+
+
+def repeats() -> Iterator[str]:
+    yield from click.get_current_context().meta.get(_KEY, ())
+
+
+def _takes_one_value(param: click.Parameter) -> bool:
+    return isinstance(param, click.Option) and not (param.multiple or param.is_flag or param.count)

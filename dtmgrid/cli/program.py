@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 import click
 
 from dtmgrid.cli.messages import one_line
-from dtmgrid.cli.repeats import note_repeats
+from dtmgrid.cli.options import note_repeats
 from dtmgrid.errors import DtmgridError, ParameterError
 from dtmgrid.kernels.memory import reuse_freed_memory
 from dtmgrid.redaction import redacted

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import dask.array as da
@@ -11,12 +11,14 @@ import rioxarray  # noqa: F401  (registers the .rio accessor)
 import xarray as xr
 from affine import Affine
 from pyproj import CRS
+from rasterio.control import GroundControlPoint
 
 from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.crs.units import parse_crs
-from dtmgrid.io.grids.control_points import fitted_transform
 from dtmgrid.io.grids.dimensions import grid_dims
 
+_MISFIT = 0.25
+"""In cells. GDAL allows as much when it turns control points into a transform."""
 _IRREGULAR = 0.25
 """Coordinates further than this many cells from an even spacing are not a grid's."""
 _EXACT = 1e-4
@@ -206,3 +208,19 @@ def _from_cell_centres(x: xr.DataArray, y: xr.DataArray, stored: Affine) -> Affi
     left, top = round(col[0, 0] - across / 2, 4), round(row[0, 0] - down / 2, 4)
     east, north = locate(stored, float(left), float(top))
     return Affine(stored.a * across, stored.b * down, east, stored.d * across, stored.e * down, north)
+
+
+def fitted_transform(name: str, points: Sequence[GroundControlPoint]) -> Affine:
+    """The regular grid that the points lie on. A raster that they bend is refused."""
+    cells = np.array([(point.col, point.row, 1) for point in points], float)
+    places = np.array([(point.x, point.y) for point in points], float)
+    if np.isfinite(places).all() and np.isfinite(cells).all() and np.linalg.matrix_rank(cells) == 3:
+        fit = np.linalg.lstsq(cells, places - places[0])[0]
+        fit[abs(fit) < 1e-9 * abs(fit[:2]).max()] = 0  # rounding must not make it a rotated grid
+        if np.linalg.det(fit[:2]) and abs((cells @ fit - places + places[0]) @ np.linalg.inv(fit[:2])).max() <= _MISFIT:
+            message = f"{name} is placed by control points: outputs get the regular grid that they lie on instead"
+            warnings.warn(message, DtmgridWarning, stacklevel=3)
+            (a, d), (b, e) = ([float(f"{step:.12g}") for step in steps] for steps in fit[:2])
+            c, f = (fit[2] + places[0]).tolist()
+            return Affine(a, b, c, d, e, f)
+    raise InputError(f"the control points of {name} lie on no regular grid; warp it to one first, e.g. with gdalwarp")

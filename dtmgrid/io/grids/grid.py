@@ -14,10 +14,9 @@ from rasterio.io import DatasetReader
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import Bounds, near_longitude, same_plane, transformer
-from dtmgrid.io.grids.control_points import fitted_transform
 from dtmgrid.io.grids.dimensions import grid_dims
 from dtmgrid.io.grids.frame import Frame
-from dtmgrid.io.grids.georeference import bounds_of, crs_of, locate, transform_of
+from dtmgrid.io.grids.georeference import bounds_of, crs_of, fitted_transform, locate, transform_of
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.storage.names import PathLike
 from dtmgrid.tiling.tiles import Shape, Window
