@@ -1,6 +1,8 @@
 """From a terrain model back to the points: which of them are ground."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Collection, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -8,18 +10,18 @@ import xarray as xr
 from numpy.typing import NDArray
 from pyproj import CRS
 
-from dtmgrid.api.point_labels import Edits, Terrain, label_points
+from dtmgrid.api.point_labels import Edits, label_points, point_rule
+from dtmgrid.api.scope import IS_PART
 from dtmgrid.clouds.buckets import Buckets
 from dtmgrid.clouds.survey import selection_of
 from dtmgrid.clouds.writing import Target, waveforms_beside, write_clouds
-from dtmgrid.engines.classes import Classes
-from dtmgrid.errors import InputError, OutputError, ParameterError
+from dtmgrid.engines.base import Engine
+from dtmgrid.errors import DtmgridWarning, InputError, OutputError, ParameterError
 from dtmgrid.io.crs.horizontal import bounds_in
 from dtmgrid.io.crs.units import METRES_PER_UNIT, height_unit, unit_of_length, vertical_unit
 from dtmgrid.io.crs.vertical import with_height_unit
 from dtmgrid.io.files.outputs import check_outputs, output_folder, together
 from dtmgrid.io.grids.dimensions import in_yx
-from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.points.batch import CloudFile, Georeference
 from dtmgrid.io.points.box import Box
@@ -27,6 +29,7 @@ from dtmgrid.io.points.cloud import same_crs
 from dtmgrid.io.points.files import LAS_SUFFIXES, CloudSource, is_folder, list_files, open_files
 from dtmgrid.io.points.las.headers import obstacle_to_merging
 from dtmgrid.io.points.las.reading import LasFile
+from dtmgrid.io.points.selection import Selection
 from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.locating import ListablePath, writable_path
 from dtmgrid.storage.names import PathLike
@@ -40,6 +43,7 @@ def classify_points(
     result: xr.Dataset,
     output: PathLike | None = None,
     *,
+    engine: Engine | None = None,
     keep_classes: bool = False,
     height_above_ground: bool = False,
     overwrite: bool = False,
@@ -54,6 +58,7 @@ def classify_points(
         result: What `extract` returned. If that was given an area, only the points in it are written.
         output: A .las or .laz file, or a folder that gets a file for each tile. The points are written in their order
             with their attributes. Ground gets class 2, other points of classes 0-2 get 1, and the rest keep theirs.
+        engine: Needed only for a result from another process, made with an engine or a model of your own.
         keep_classes: Whether ground of a class above 2, such as water or road, keeps it.
         height_above_ground: Whether to add the dimension `HeightAboveGround`, in the cloud's unit of height.
         overwrite: Whether existing files may be replaced.
@@ -70,59 +75,114 @@ def classify_points(
     """
     if not isinstance(result, xr.Dataset) or not {"dtm", "ndsm", "ground"} <= set(result):
         raise ParameterError("classify_points takes the whole Dataset that extract returns, with dtm, ndsm and ground")
+    if result["ground"].dtype != bool or ("source" in result and result["source"].ndim):
+        raise ParameterError("the result's labels were changed, as by where; give it as extract returned it")
     if output is None and (keep_classes or height_above_ground):
         raise ParameterError("keep_classes and height_above_ground change the points that are written; give an output")
-    asked = result if result.encoding.get("has_area") else None
-    result = in_yx(result.encoding.get("uncropped", result))
-    grid = GeoGrid.of(result.dtm)
-    files = open_files(cloud, grid.crs)
-    paths = [] if output is None else _checked_outputs(cloud, files, writable_path(output), overwrite)
+    area = GeoGrid.of(in_yx(result).dtm) if output is not None and IS_PART in result.attrs else None
+    choices = {"keep_classes": keep_classes, "height_above_ground": height_above_ground, "overwrite": overwrite}
+    return classify(cloud, in_yx(result), output, area=area, engine=engine, **choices)
+
+
+def classify(
+    cloud: CloudSource,
+    result: xr.Dataset,
+    output: PathLike | None,
+    *,
+    area: GeoGrid | None = None,
+    only: Collection[AnyPath] | None = None,
+    engine: Engine | None = None,
+    keep_classes: bool = False,
+    height_above_ground: bool = False,
+    overwrite: bool = False,
+) -> NDArray[np.bool_] | None:
+    """As `classify_points`, but it writes the points in `area`, or `only` these of the cloud's tiles."""
+    rule, grid = point_rule(result.attrs, engine), GeoGrid.of(result.dtm)
+    files, covered = open_files(cloud, grid.crs), selection_of(Box(*grid.bounds), grid.crs)
+    kept = selection_of(_box_of(area, grid.crs), grid.crs) if area else replace(covered, area=None)
+    decoded = kept
+    if only is not None:
+        wanted = [file for file in files if file.path in only]
+        if all(_lies_within(file, Box(*grid.bounds)) for file in wanted):
+            decoded = covered  # The points that were decoded for the result serve again.
+        else:
+            files = wanted
+    groups = {} if output is None else _outputs(cloud, files, writable_path(output), kept, only, overwrite)
     _check_crs(files, result, grid.crs)
     z_unit = _height_unit(files, result, grid.crs)
-    if output is not None and asked is not None:
-        selection = selection_of(_area_of(asked, grid.crs), grid.crs)
-    else:
-        selection = replace(selection_of(Box(*grid.bounds), grid.crs), area=None)
-    buckets = Buckets.of(files, selection)
-    labels, layer = label_points(buckets, result, METRES_PER_UNIT[z_unit])
+    buckets = Buckets.of(files, decoded)
+    labels, terrain = label_points(buckets, result, rule, METRES_PER_UNIT[z_unit])
     if output is None:
         return np.concatenate([labels.of(file, start, size) for file, start, size, _ in buckets.batches.tolist()])
-
-    terrain = Terrain(layer, grid.transform, Frame.of(result.dtm).z_scale / METRES_PER_UNIT[z_unit])
-    edits = Edits(
-        labels=None if isinstance(result.encoding.get("engine"), Classes) else labels,
-        keep_classes=keep_classes,
-        terrain=terrain if height_above_ground else None,
-        selection=selection,
-    )
-    groups = [range(len(files))] if len(paths) == 1 else [range(n, n + 1) for n in range(len(files))]
+    is_classified = "ground_classes" in result.attrs
+    edits = Edits(None if is_classified else labels, keep_classes, terrain if height_above_ground else None, kept)
     targets = [
         Target(path, group, _georeference_to_write(files[group[0]], result, grid.crs, z_unit))
-        for path, group in zip(paths, groups, strict=True)
+        for path, group in groups.items()
     ]
-    with output_folder(paths[0].parent), together(overwrite):
+    with output_folder(targets[0].path.parent), together(overwrite):
         write_clouds(files, buckets, targets, edits)
     return None
 
 
-def check_classified(cloud: CloudSource, output: PathLike, overwrite: bool = False) -> list[ListablePath]:
-    """The files that `classify_points` would write, after checking that it can and may."""
-    inputs = [] if isinstance(cloud, np.ndarray) else list_files(cloud)
-    if len(inputs) > 1 and _is_one_file(writable_path(output)):
-        _check_merging(open_files(inputs), writable_path(output))
-    return _checked_paths(cloud, inputs, writable_path(output), overwrite)
-
-
-def _checked_outputs(
-    cloud: CloudSource, files: Sequence[CloudFile], output: ListablePath, overwrite: bool
-) -> list[ListablePath]:
-    if _is_one_file(output):
-        _check_merging(files, output)
-    paths = _checked_paths(cloud, [] if isinstance(cloud, np.ndarray) else [f.path for f in files], output, overwrite)
-    waveforms = {path.with_suffix(".wdp"): waveforms_beside(file) for path, file in zip(paths, files, strict=False)}
-    if paths[0].parent.is_dir():
-        check_outputs([copy for copy, own in waveforms.items() if own], waveforms.values(), overwrite)
+def check_classified(cloud: CloudSource, output: PathLike, overwrite: bool, is_part: bool) -> list[ListablePath]:
+    """The files that `classify` would write, after checking that it may. An area's tiles are not yet known."""
+    inputs, output = list_files(cloud), writable_path(output)  # type: ignore[arg-type]
+    if len(inputs) > 1 and _is_one_file(output):
+        _check_merging(open_files(inputs), output)
+    paths = _paths(cloud, inputs, output)
+    if is_part and not _is_one_file(output):
+        return []
+    with output_folder(paths[0].parent) if paths != [output] else nullcontext():
+        check_outputs(paths, inputs, overwrite)
     return paths
+
+
+def _outputs(
+    cloud: CloudSource,
+    files: Sequence[CloudFile],
+    output: ListablePath,
+    kept: Selection,
+    only: Collection[AnyPath] | None,
+    overwrite: bool,
+) -> dict[ListablePath, range]:
+    """The files to write, once checked, each with the numbers of the files whose points it gets."""
+    inputs = [] if isinstance(cloud, np.ndarray) else [file.path for file in files]
+    paths = _paths(cloud, inputs, output)
+    if paths == [output]:
+        _check_merging(files, output)
+        groups = [(output, range(len(files)))]
+    else:
+        groups = [(path, range(n, n + 1)) for n, path in enumerate(paths) if only is None or inputs[n] in only]
+        if kept.area and len(files) > 1:
+            groups = [(path, own) for path, own in groups if _belongs(files[own[0]], kept, path)]
+        if not groups:
+            raise OutputError(f"the tiles in {output} hold points beyond this area; name another folder")
+    waveforms = {path.with_suffix(".wdp"): waveforms_beside(files[own[0]]) for path, own in groups}
+    copies = [copy for copy, own in waveforms.items() if own]
+    with output_folder(output) if paths != [output] else nullcontext():
+        check_outputs([*(path for path, _ in groups), *copies], [*inputs, *waveforms.values()], overwrite)
+    return dict(groups)
+
+
+def _belongs(tile: CloudFile, kept: Selection, output: ListablePath) -> bool:
+    """Whether an area's run writes a tile. Its edge or its corner must not replace what the tile's own run wrote."""
+    assert kept.area is not None
+    if not tile.pieces(kept):
+        return False
+    if (own := tile.claimed_bounds()) is not None and own.west < own.east and own.south < own.north:
+        inner = replace(kept, area=kept.area.grown(*-2 * _ROUNDING * np.spacing(np.abs(kept.area.centre))))
+        if kept.meets(*own) and not inner.meets(*own):
+            return False
+    with suppress(InputError):
+        if output.is_file() and not _lies_within(open_files(output)[0], kept.area):
+            warnings.warn(f"{output} is kept, since it holds points beyond this area", DtmgridWarning, stacklevel=2)
+            return False
+    return True
+
+
+def _lies_within(file: CloudFile, area: Box) -> bool:
+    return (own := file.claimed_bounds()) is not None and own.overlap(area) == own
 
 
 def _is_one_file(output: ListablePath) -> bool:
@@ -134,24 +194,18 @@ def _check_merging(files: Sequence[CloudFile], output: ListablePath) -> None:
         raise OutputError(f"{output} can't hold {obstacle}; name a folder, for a file for each")
 
 
-def _checked_paths(
-    cloud: CloudSource, inputs: Sequence[AnyPath], output: ListablePath, overwrite: bool
-) -> list[ListablePath]:
+def _paths(cloud: CloudSource, inputs: Sequence[AnyPath], output: ListablePath) -> list[ListablePath]:
     if _is_one_file(output):
         if output.name.lower().endswith(".copc.laz"):
             raise ParameterError(
                 f"{output} is named as COPC, which dtmgrid doesn't write; name a plain .laz, "
                 "and convert it with 'pdal translate' or 'untwine'"
             )
-        check_outputs([output], inputs, overwrite)
         return [output]
     from_tiles = len(inputs) > 1 or is_folder(cloud)
     if not inputs or output.is_file() or (output.suffix and not from_tiles and not output.is_dir()):
         raise ParameterError(f"classified points go to a .las or .laz file, or a folder of tiles, not to {output}")
-    paths = [output / _classified_name(path) for path in inputs]
-    with output_folder(output):
-        check_outputs(paths, inputs, overwrite)
-    return paths
+    return [output / _classified_name(path) for path in inputs]
 
 
 def _classified_name(path: AnyPath) -> str:
@@ -165,8 +219,7 @@ def _is_rasterized(result: xr.Dataset) -> bool:
     return "offset_down" in result.coords
 
 
-def _area_of(result: xr.Dataset, crs: CRS | None) -> Box:
-    grid = GeoGrid.of(in_yx(result).dtm)
+def _box_of(grid: GeoGrid, crs: CRS | None) -> Box:
     area = Box(*bounds_in(grid.bounds, grid.crs, crs))
     return area.grown(*np.spacing(np.abs(area.centre)) * _ROUNDING)
 

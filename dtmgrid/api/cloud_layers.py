@@ -1,18 +1,19 @@
 """What a cloud gives `extract` besides its low surface: colours, offsets, the producer's ground, and its top."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from numbers import Integral
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
 from dtmgrid.clouds.buckets import Buckets
-from dtmgrid.clouds.decoding import Kind
 from dtmgrid.clouds.surfaces import Surfaces, mean_colours
 from dtmgrid.clouds.survey import selection_of
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.points.batch import GROUND_CLASSES
 from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.cloud import describe
 from dtmgrid.io.points.files import CloudSource, open_files
@@ -39,12 +40,25 @@ def offsets_of(dsm: xr.DataArray) -> da.Array:
     return da.blockwise(_stacked, "ayx", down, "yx", right, "yx", new_axes={"a": 2}, dtype=down.dtype)
 
 
-def with_classified_ground(arrays: Mapping[str, da.Array], dsm: xr.DataArray) -> dict[str, da.Array]:
+def checked_classes(classes: Iterable[int] | None, use_classes: bool) -> tuple[int, ...]:
+    if classes is None:
+        return GROUND_CLASSES
+    if not use_classes:
+        raise ParameterError("--ground-classes applies only with --use-classes; give both, or neither")
+    numbers = list(classes) if isinstance(classes, Iterable) else [classes]
+    if not numbers or not all(isinstance(number, Integral) and 0 <= number <= 255 for number in numbers):
+        raise ParameterError(f"the ground classes are numbers from 0 to 255, such as 2,8,9,40, not {classes!r}")
+    return tuple(sorted(set(map(int, numbers))))
+
+
+def with_classified_ground(
+    arrays: Mapping[str, da.Array], dsm: xr.DataArray, classes: tuple[int, ...]
+) -> dict[str, da.Array]:
     """The fields of a scene in which the producer's ground stands for its cells, and all other cells are objects."""
     if (surfaces := _surfaces_behind(dsm)) is None:
         raise ParameterError("use_classes needs a point cloud, or the grid that rasterize made of one, unchanged")
     percentile, transform = dsm.attrs.get("percentile", 5), GeoGrid.of(dsm).transform
-    layers = surfaces.percentile(Kind.TERRAIN, percentile, transform, _tiling_of(arrays["height"]))
+    layers = surfaces.percentile(classes, percentile, transform, _tiling_of(arrays["height"]))
     classified = ~da.isnan(layers[0])
     ground = classified | arrays.get("known_ground", False)
     return {

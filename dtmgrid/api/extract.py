@@ -12,10 +12,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dtmgrid.api.cloud_layers import colours_on, offsets_of, with_classified_ground, with_top_surface
+from dtmgrid.api.cloud_layers import checked_classes, colours_on, offsets_of, with_classified_ground, with_top_surface
 from dtmgrid.api.dataset import as_dataset, doubt_variables, lazy_grids
 from dtmgrid.api.evidence import Evidence, several
 from dtmgrid.api.masks import union_of
+from dtmgrid.api.point_labels import POINT_RULE, name_point_rule
 from dtmgrid.api.scope import Scope
 from dtmgrid.engines.base import Engine, Preset, Source, ignores_source
 from dtmgrid.engines.classes import Classes
@@ -49,7 +50,7 @@ Raster = xr.DataArray | PathLike
 
 
 def extract(
-    dsm: Raster | list[PathLike],
+    dsm: Raster | list[PathLike] | Scope,
     engine: str | Engine = "crf",
     *,
     preset: Preset | None = None,
@@ -65,6 +66,7 @@ def extract(
     ground_points_crs: Any = None,
     ground_points_offset: float | None = None,
     use_classes: bool = False,
+    ground_classes: Sequence[int] | None = None,
     screening: bool = True,
     align: bool = False,
     bounds: Sequence[float] | None = None,
@@ -91,7 +93,8 @@ def extract(
             classes), a text table, vector points, or an array with rows of x, y, z. They are read at once.
         ground_points_crs: Their CRS, where they state none or a wrong one. Without any, they share the input's.
         ground_points_offset: Metres to add to their heights, in place of any conversion or estimate of their datum.
-        use_classes: Whether to take a cloud's own ground (classes 2 and 8) and water (9), in place of an engine's.
+        use_classes: Whether to take a cloud's own ground, in place of an engine's.
+        ground_classes: The LAS classes that `use_classes` takes: by default ground (2, 8), water (9) and its bed (40).
         screening: Whether to turn clouds, blunders and noise on water into voids first. Lidar clouds are left alone.
         align: Whether to bring overlapping rasters to one level before they are fused.
         bounds: West, south, east and north of the result, in the input's CRS. Only they and a margin are read.
@@ -127,11 +130,14 @@ def extract(
         True
     """
     engine = Classes() if use_classes else make_engine(engine, preset=preset)
+    classes = checked_classes(ground_classes, use_classes)
     chunk_size = CHUNK_SIZE if chunk_size is None else checked_chunk_size(chunk_size)
     if source not in ("auto", *get_args(Source)):
         raise ParameterError(f"there is no source {source!r}; choose auto, lidar or stereo")
     evidence = Evidence(prior, canopy_height, ground_points, breaklines, ground_points_crs, ground_points_offset)
-    scope = Scope.of(dsm, engine, bounds, like, resolution, image, align=align)
+    # The command line and the blocks of a survey bring a scope of their own, and get the result with its margin.
+    keeps_margin, reading = isinstance(dsm, Scope), {"align": True} if align else {}
+    scope = dsm if isinstance(dsm, Scope) else Scope.of(dsm, engine, bounds, like, resolution, image, **reading)
     dsm = scope.dsm
     frame, stages = Frame.of(dsm), Stages()
     grid = WorkingGrid.for_cells(frame.cell_down, frame.cell_across)
@@ -143,7 +149,7 @@ def extract(
         union_of(mask, f"the {name.replace('_', ' ')}", scope, stages) for name, mask in masks.items()
     )
     arrays = _arrays(scope, frame, image, known_ground=is_ground, known_object=is_object)
-    arrays = with_classified_ground(arrays, dsm) if use_classes else arrays
+    arrays = with_classified_ground(arrays, dsm, classes) if use_classes else arrays
     native = _store(stages, frame, arrays, "measured" in dsm.coords, engine)
     disagreement = None
     if "disagreement" in dsm.coords:
@@ -178,6 +184,7 @@ def extract(
         "screening": str(screening and not use_classes),
         "working_cell": grid.cell,
         **{name: name_of(mask, "given in memory") for name, mask in masks.items() if several(mask)},
+        **({"ground_classes": ",".join(map(str, classes))} if use_classes else {}),
         **evidence.tags(),
     }
     result = as_dataset(with_top_surface(lazy_grids(stages, products.readers(), dsm), dsm), dsm, settings)
@@ -185,8 +192,8 @@ def extract(
     result.update(doubt_variables(stages, partial(doubt, bound, native.height, outside, grid, scope.area()), dsm))
     result["changes"] = "iteration", stages.small("changes", partial(pooled_changes, estimate), (ITERATIONS,), "f4")
     result.update(effects)
-    result.encoding["engine"] = engine
-    return scope.deliver(result)
+    result.attrs[POINT_RULE] = name_point_rule(engine)
+    return result if keeps_margin else scope.deliver(result)
 
 
 def _arrays(scope: Scope, frame: Frame, image: Any, **masks: da.Array | None) -> dict[str, Any]:

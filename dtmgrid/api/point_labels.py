@@ -1,24 +1,28 @@
-"""Labelling a cloud's points tile by tile, and handing the labels back in the order of the points."""
+"""Labelling a cloud's points tile by tile, and putting the labels into their records."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from affine import Affine
+from dask.base import tokenize
 from scipy import ndimage
 
 from dtmgrid.clouds.buckets import Buckets
-from dtmgrid.clouds.decoding import Kind, batch_name
+from dtmgrid.clouds.decoding import Kind, Wanted, batch_name
 from dtmgrid.clouds.gridded import GriddedPoints, place
 from dtmgrid.clouds.kernels.percentile import cell_index
-from dtmgrid.engines.base import POINT_HALO, Estimate, PointLabeller, Points, Scene, Source
+from dtmgrid.engines.base import POINT_HALO, Engine, Estimate, PointLabeller, Points, Scene, Source
 from dtmgrid.engines.classes import Classes
 from dtmgrid.engines.points import label_by_distance
+from dtmgrid.engines.registry import make_engine, settings_of
+from dtmgrid.errors import ParameterError
 from dtmgrid.io.grids.frame import Frame
-from dtmgrid.io.grids.georeference import transform_of
+from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.points.batch import GROUND, UNCLASSIFIED
 from dtmgrid.io.points.columns import Columns
 from dtmgrid.io.points.las.headers import HEIGHT_ABOVE_GROUND
@@ -31,6 +35,10 @@ from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
 Rule = Callable[[Points, Scene, Estimate], np.ndarray]
+
+POINT_RULE = "point_rule"
+_own_rules: dict[str, Rule] = {}
+"""Those of users' engines and models, which a result's attributes can name but not hold."""
 
 _LAYERS = ("dtm", "ground", "probability", "offset_down", "offset_right")
 _REACH = 32
@@ -60,32 +68,55 @@ class Labels:
         return f"ground-{batch_name(file, start)}"
 
 
-def label_points(buckets: Buckets, result: xr.Dataset, z_scale: float) -> tuple[Labels, Layer]:
-    """Run the engine's rule on every tile. Also returns the terrain. `z_scale` turns points' heights into metres."""
-    engine, stages = result.encoding.get("engine"), Stages()
+def name_point_rule(engine: Engine) -> str:
+    """For a result's attributes, from which `point_rule` finds the rule again."""
+    if not isinstance(engine, PointLabeller):
+        return "distance"
+    if type(engine).__module__.startswith("dtmgrid.") and not settings_of(engine).get("model"):
+        return "engine"
+    _own_rules[name := tokenize(engine)] = engine.label_points
+    return name
+
+
+def point_rule(attrs: Mapping[str, Any], engine: Engine | None) -> Rule:
+    """That of the engine, if one is given, or else of the result with these attributes."""
+    name = attrs.get(POINT_RULE)
+    if engine is None and name == "engine":
+        engine = Classes() if attrs["engine"] == Classes.name else make_engine(attrs["engine"])
+        engine = make_engine(engine, **{setting: attrs.get(setting) for setting in settings_of(engine)})
+    if engine is not None or name == "distance":
+        return engine.label_points if isinstance(engine, PointLabeller) else label_by_distance
+    if name not in _own_rules:
+        raise ParameterError("the result doesn't tell how its engine labels points; give that engine as `engine`")
+    return _own_rules[name]
+
+
+def label_points(buckets: Buckets, result: xr.Dataset, rule: Rule, z_scale: float) -> tuple[Labels, "Terrain"]:
+    """Run the rule on every tile, north up. `z_scale` turns the points' heights into metres."""
+    stages, frame, grid = Stages(), Frame.of(result.dtm), GeoGrid.north_up(result.dtm)
     surface = result["gridded"] if "gridded" in result else result["dtm"] + result["ndsm"]
     arrays = {name: result[name].data for name in _LAYERS if name in result} | {"height": surface.data}
-    tiling = Tiling.regular(result.dtm.shape, TILE)
+    tiling, classes = Tiling.regular(grid.shape, TILE), result.attrs.get("ground_classes")
     labeller = _Labeller(
-        rule=engine.label_points if isinstance(engine, PointLabeller) else label_by_distance,
-        kind=Kind.TERRAIN if isinstance(engine, Classes) else Kind.LAST,
+        rule=rule,
+        kind=tuple(map(int, classes.split(","))) if classes else Kind.LAST,
         source="stereo" if "source" in result and result["source"].to_numpy() == "stereo" else "lidar",
-        layers={name: stages.store(name, array) for name, array in arrays.items()},
-        frame=Frame.of(result.dtm),
+        layers={name: stages.store(name, frame.north_up(array)) for name, array in arrays.items()},
+        frame=frame,
         tiling=tiling,
-        points=GriddedPoints(buckets, transform_of(result.dtm), tiling.whole),
+        points=GriddedPoints(buckets, grid.transform, tiling.whole),
         z_scale=z_scale,
         labels=Labels(stages.scratch),
     )
     stages.each("label-points", labeller.label_tile, tiling)
     stages.small("labelled", partial(np.zeros, 1), (1,), float).compute()
-    return labeller.labels, labeller.layers["dtm"]
+    return labeller.labels, Terrain(labeller.layers["dtm"], grid.transform, frame.z_scale / z_scale)
 
 
 @dataclass(frozen=True)
 class _Labeller:
     rule: Rule
-    kind: Kind
+    kind: Wanted
     """Of the points that may be ground."""
     source: Source
     layers: dict[str, Layer]
@@ -114,19 +145,13 @@ class _Labeller:
         if ground.any():
             row = found["row"][ground] + (part.top - window.top - 0.5)
             col = found["col"][ground] + (part.left - window.left - 0.5)
-            ground[ground] = self.rule(self._north_up(row, col, found["z"][ground], window), *self._in_metres(grids))
+            points = Points(
+                row.astype(np.float32), col.astype(np.float32), found["z"][ground] * np.float32(self.z_scale)
+            )
+            ground[ground] = self.rule(points, *self._in_metres(grids))
         return ground
 
-    def _north_up(self, row: np.ndarray, col: np.ndarray, z: np.ndarray, window: Window) -> Points:
-        rows, cols = window.shape
-        if self.frame.transposed:
-            row, col, rows, cols = col, row, cols, rows
-        row = rows - 1 - row if self.frame.flip_rows else row
-        col = cols - 1 - col if self.frame.flip_cols else col
-        return Points(row.astype(np.float32), col.astype(np.float32), z * np.float32(self.z_scale))
-
     def _in_metres(self, grids: dict[str, np.ndarray]) -> tuple[Scene, Estimate]:
-        grids = {name: np.ascontiguousarray(self.frame.north_up(grid)) for name, grid in grids.items()}
         z_scale, from_points = np.float32(self.frame.z_scale), "offset_down" in grids
         scene = Scene(
             height=grids["height"] * z_scale,

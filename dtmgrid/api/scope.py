@@ -13,7 +13,6 @@ from dtmgrid.engines.levels import WORKING_CELL
 from dtmgrid.errors import ParameterError
 from dtmgrid.io.crs.horizontal import bounds_in, same_plane
 from dtmgrid.io.grids.dimensions import in_yx
-from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.grids.layout import Layout
 from dtmgrid.io.inputs import names_clouds
@@ -24,6 +23,8 @@ from dtmgrid.stages.labelling import reach
 from dtmgrid.stages.working import WorkingGrid
 from dtmgrid.tiling.tiles import Window
 
+IS_PART = "is_part"
+"""The attribute of a result that covers only an area of its input."""
 _CLOUD_REACH = 20_000
 """A cloud that is read by area may go on beyond it. A mask within this many metres is taken to be meant for it."""
 
@@ -49,16 +50,13 @@ class Scope:
         like: Any,
         resolution: float | None,
         image: Any = None,
-        *,
-        align: bool = False,
+        **reading: Any,
     ) -> Self:
-        request, are_paths = (
-            GridRequest.of(bounds, like, resolution),
-            isinstance(given, str | os.PathLike | list | tuple),
-        )
-        if align and (not are_paths or names_clouds(given)):
+        """`reading` holds arguments of `open_dsm` or `rasterize`."""
+        request = GridRequest.of(bounds, like, resolution)
+        are_paths = isinstance(given, str | os.PathLike | list | tuple)
+        if reading.get("align") and (not are_paths or names_clouds(given)):
             raise ParameterError("align needs the paths of overlapping rasters; give those, or leave it out")
-        reading = {"align": True} if align else {}
         dsm = as_dsm(open_input(given, engine, request, image, **reading) if are_paths else given)
         whole = GeoGrid.of(dsm)
         if "measured" in dsm.coords and not request.has_area and _has_cells_of(whole, resolution):
@@ -75,27 +73,18 @@ class Scope:
 
     def area(self) -> Window:
         """The cells of `dsm`, turned north up, that the result covers: without the margin."""
-        own, frame = GeoGrid.of(self.dsm), Frame.of(self.dsm)
-        top, left, bottom, right = own.window_over(bounds_in(self.target.bounds, self.target.crs, own.crs)).overlap(
-            own.whole
-        )
-        rows, cols = own.whole.shape
-        if frame.transposed:
-            top, left, bottom, right, rows, cols = left, top, right, bottom, cols, rows
-        top, bottom = (rows - bottom, rows - top) if frame.flip_rows else (top, bottom)
-        left, right = (cols - right, cols - left) if frame.flip_cols else (left, right)
-        return Window(top, left, bottom, right)
+        own = GeoGrid.north_up(self.dsm)
+        return own.window_over(bounds_in(self.target.bounds, self.target.crs, own.crs)).overlap(own.whole)
 
     def deliver(self, result: xr.Dataset) -> xr.Dataset:
         """From the grid of `dsm` to the one that was asked for."""
         moved = onto(result, self.target)
-        if moved is not result or self.has_area:
-            moved = moved.copy()
-            moved.encoding = result.encoding | {"uncropped": result, "has_area": self.has_area}
+        if self.has_area:
+            moved = moved.assign_attrs({IS_PART: "True"})
         if hasattr(self.like, "indexes"):  # to the bit, since xarray aligns by equality
             axes = {axis: values for axis, values in in_yx(self.like).indexes.items() if axis in ("y", "x")}
             moved = moved.assign_coords({axis: moved[axis].variable.copy(data=axes[axis]) for axis in axes})
-        return Layout.of(self.model).dataset(moved)
+        return Layout.of(self.model).array(moved)
 
 
 def open_input(source: Any, engine: Engine, request: GridRequest, image: Any = None, **reading: Any) -> xr.DataArray:

@@ -1,7 +1,6 @@
 """`dtmgrid extract`. Its options are in `extract_options.py`."""
 
 import os
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +9,6 @@ import click
 
 import dtmgrid
 from dtmgrid.cli import options
-from dtmgrid.cli.compiling import compiling_beside
 from dtmgrid.cli.extract_options import SUBJECTS
 from dtmgrid.cli.messages import log, say
 from dtmgrid.cli.options import INPUT, PATH, refuse
@@ -37,8 +35,7 @@ def extract(inputs: tuple[str, ...], dtm: Path, **values: Any) -> None:
     given = Given(click.get_current_context())
     extraction = _Extraction(inputs, {"dtm": dtm, **given.to(To.GEOTIFF)}, given, values)
     extraction.refuse_inapplicable()
-    with compiling_beside([] if values["scheduler"] else [values["engine"]], values["workers"]):
-        extraction.run()
+    extraction.run()
 
 
 @dataclass(frozen=True)
@@ -56,20 +53,20 @@ class _Extraction:
 
         clouds = files.are_clouds(self.inputs)
         self._check_files(clouds)
-        name, settings = self.values["engine"], self.given.to(To.ENGINE)
-        # Wrong settings must fail before a cloud is decoded. Without any, the engine's imports can wait.
-        engine = make_engine(name, **settings) if settings else None
         with running(self.values["workers"], self.values["scheduler"]):
-            with self._head_start(clouds):
-                engine = engine or make_engine(name)
-                dsm = self._open(engine)
-            self._extract(dsm, engine, clouds)
+            self._extract(make_engine(self.values["engine"], **self.given.to(To.ENGINE)), clouds)
 
-    def _extract(self, dsm: "xr.DataArray", engine: "dtmgrid.Engine", clouds: bool) -> None:
+    def _extract(self, engine: "dtmgrid.Engine", clouds: bool) -> None:
+        from dtmgrid.api.classify_points import classify
+        from dtmgrid.api.scope import Scope
         from dtmgrid.cli import files, trust
+        from dtmgrid.io.files.outputs import together
 
-        surface = files.describe(dsm)
-        result = dtmgrid.extract(dsm, engine, **self.given.to(To.EXTRACT))
+        grid = (self.values[name] for name in ("bounds", "like", "resolution", "image"))
+        scope = Scope.of(self._input, engine, *grid, **self.given.to(To.READING))
+        dsm, surface = scope.dsm, files.describe(scope.dsm)
+        with_margin = dtmgrid.extract(scope, engine, **self.given.to(To.EXTRACT))
+        result = scope.deliver(with_margin)
         method = f"{engine.name.upper()} engine, {self.values['preset']} preset"
         say(f"{'Ground as classified' if self.values['use_classes'] else method}, on {surface}.")
         if result.dtm.shape != dsm.shape:
@@ -77,7 +74,13 @@ class _Extraction:
         small = [result["source"], result["unreliable"], trust.label_counts(result)]
         kinds = [name for name in trust.EVIDENCE if name in result]
         small += [result[kind] for kind in kinds]
-        source, unreliable, counts, *effects = (one.to_numpy() for one in self._write(result, small))
+        with together(overwrite := self.values["overwrite"]):
+            source, unreliable, counts, *effects = (one.to_numpy() for one in self._write(result, small))
+            if classified := self.values["classified"]:
+                area = scope.target if scope.has_area else None
+                classify(
+                    self._input, with_margin, classified, area=area, overwrite=overwrite, **self.given.to(To.CLASSIFY)
+                )
         for kind, effect in zip(kinds, effects, strict=True):
             trust.report_evidence(kind, *effect)
         trust.report(result, counts, unreliable, clouds, self.given.to(*To))
@@ -118,48 +121,24 @@ class _Extraction:
         if classified := self.values["classified"]:
             from dtmgrid.api.classify_points import check_classified
 
-            paths = check_classified(self._input, classified, self.values["overwrite"])
+            paths = check_classified(
+                self._input, classified, self.values["overwrite"], bool(self.values["bounds"] or self.values["like"])
+            )
             outputs += [path for path in paths if path.parent.is_dir()]  # a new folder holds nothing to clash with
         check_outputs(outputs, read, self.values["overwrite"])
 
-    def _head_start(self, clouds: bool) -> AbstractContextManager[None]:
-        """Only for local files that are wanted whole and without their colours, since they are opened twice."""
-        from dtmgrid.cli.head_start import decoded_ahead
-
-        is_plain = not any(self.values[name] for name in ("bounds", "like", "image"))
-        if clouds and is_plain and all(map(os.path.exists, self.inputs)):
-            return decoded_ahead(self._input, self.values["crs"], self.values["z_unit"], self.values["engine"])
-        return nullcontext()
-
-    def _open(self, engine: "dtmgrid.Engine") -> "xr.DataArray":
-        from dtmgrid.api.scope import open_input
-        from dtmgrid.io.rasters.warping.area import GridRequest
-
-        request = GridRequest.of(*(self.values[name] for name in ("bounds", "like", "resolution")))
-        return open_input(self._input, engine, request, self.values["image"], **self.given.to(To.READING))
-
     def _write(self, result: "xr.Dataset", small: "list[xr.DataArray]") -> "list[xr.DataArray]":
-        """Write every output, or none, and compute the `small` arrays in the same pass."""
+        """Write the rasters and the preview, and compute the `small` arrays in the same pass."""
         from dtmgrid.api.preview import save_preview, thumbnails
-        from dtmgrid.io.files.outputs import together
         from dtmgrid.io.rasters.geotiff.writing import write_all
 
-        preview, classified, overwrite = (self.values[name] for name in ("preview", "classified", "overwrite"))
-        source = result["source"].variable
+        preview, source = self.values["preview"], result["source"].variable
         rasters = {path: result[name].assign_coords(source=source) for name, path in self.geotiffs.items()}
         also = [*small, *(thumbnails(result) if preview else ())]
-        with together(overwrite):
-            computed = write_all(
-                rasters,
-                overwrite=overwrite,
-                cog=self.values["cog"],
-                options=self.values["co"],
-                also=also,
-                needs_data=True,
-            )
-            if preview:
-                save_preview(result, computed[len(small) :], preview)
-            if classified:
-                labelling = self.given.to(To.CLASSIFY)
-                dtmgrid.classify_points(self._input, result, classified, overwrite=overwrite, **labelling)
+        cog, co = self.values["cog"], self.values["co"]
+        computed = write_all(
+            rasters, overwrite=self.values["overwrite"], cog=cog, options=co, also=also, needs_data=True
+        )
+        if preview:
+            save_preview(result, computed[len(small) :], preview)
         return computed[: len(small)]

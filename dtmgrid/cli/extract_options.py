@@ -30,6 +30,12 @@ def _setting(setting: Setting) -> Route:
     return option(To.ENGINE, options.flag(setting.name), type=kind, metavar=setting.metavar, help=setting.help)
 
 
+def _classes(text: str) -> list[int]:
+    if not all(number.strip().isdecimal() for number in text.split(",")):
+        raise ValueError(f"{text!r} is not a list of classes such as 2,8,9,40.")
+    return [int(number) for number in text.split(",")]
+
+
 _ENGINE_HELP = f"Use {', or '.join(listing.summary for listing in ENGINES.values())}."
 
 SUBJECTS: dict[str, list[Route]] = {
@@ -71,6 +77,14 @@ SUBJECTS: dict[str, list[Route]] = {
         _cloud_flag(To.CLASSIFY, "--keep-classes", "With --classified: relabel only classes 0-2."),
         _cloud_flag(To.CLASSIFY, "--height-above-ground", "With --classified: add HeightAboveGround."),
         _cloud_flag(To.EXTRACT, "--use-classes", "Take the cloud's own ground and water, with no engine."),
+        option(
+            To.EXTRACT,
+            "--ground-classes",
+            type=_classes,
+            metavar="N,N",
+            help="With --use-classes: the classes to take.  [default: 2,8,9,40]",
+            only="clouds",
+        ),
     ],
     "What you already know": [
         _file("--prior", "F.tif", "An older or coarser terrain model, such as FABDEM."),

@@ -3,15 +3,17 @@ from dataclasses import dataclass
 import laspy
 import numpy as np
 import pytest
+import xarray as xr
 from laspy.vlrs.vlrlist import VLRList
 
-from dtmgrid import Estimate, Scene, classify_points, extract, rasterize
+from dtmgrid import CRF, Estimate, Scene, classify_points, extract, rasterize
 from dtmgrid.engines.base import Points
 from dtmgrid.engines.points import label_by_distance
+from dtmgrid.engines.registry import make_engine
 from dtmgrid.errors import InputError, OutputError, ParameterError
 from dtmgrid.io.points.cloud import open_cloud
 from dtmgrid.io.points.las.reading import LasFile
-from tests.fixtures.clouds import Below
+from tests.fixtures.clouds import CORNER, Below
 
 pytestmark = pytest.mark.usefixtures("small_batches")
 
@@ -78,6 +80,48 @@ def test_records_after_the_points_are_kept(site, write_las, tmp_path):
     las.write(tmp_path / "late.laz")
     classify_points(tmp_path / "late.laz", extract(tmp_path / "late.laz", Below()), tmp_path / "out.las")
     assert laspy.read(tmp_path / "out.las").header.parse_crs().to_epsg() == 32631
+
+
+@pytest.mark.parametrize("engine", [OwnRule(), CRF(bias=2), "mrf"], ids=["own", "crf", "mrf"])
+def test_a_result_that_went_through_xarray_gives_the_same_labels_or_a_refusal(site, engine):
+    points = site[0]
+    result = extract(rasterize(points, crs=32631), engine).compute()
+    labels = classify_points(points, result)
+    np.testing.assert_array_equal(classify_points(points, xr.merge([result, result.dtm.rename("again")])), labels)
+    for changed in (result.where(result.mask > 0), result.drop_attrs(deep=False)):
+        with pytest.raises(ParameterError):
+            classify_points(points, changed)
+    given = classify_points(points, result.drop_attrs(deep=False), engine=make_engine(engine))
+    np.testing.assert_array_equal(given, labels)
+
+
+@pytest.mark.filterwarnings("ignore:.*is kept")
+@pytest.mark.parametrize("buffer", [0, 5])
+def test_a_loop_over_areas_leaves_each_tile_whole(site, write_las, tmp_path, buffer):
+    points = site[0].copy()
+    points[:2, 0] = 500_030  # One on the shared edge for each tile.
+    is_west = points[:, 0] < 500_030
+    is_west[0] = True
+    parts = {"west": (is_west, 500_000), "east": (~is_west, 500_030)}
+    for name, (part, _) in parts.items():
+        write_las(points[part], f"tiles/{name}.laz")
+    for _, west in parts.values():
+        area = west - buffer, CORNER[1], west + 30 + buffer, CORNER[1] + 60
+        result = extract(tmp_path / "tiles", Below(), bounds=area)
+        classify_points(tmp_path / "tiles", result, tmp_path / "out", overwrite=buffer > 0)
+    for name, (part, _) in parts.items():
+        assert len(laspy.read(tmp_path / "out" / f"{name}.laz")) == part.sum()
+
+
+@pytest.mark.parametrize(("classes", "height"), [(None, 96), ([2, 41], 100)])
+def test_the_producers_ground_includes_the_seabed_unless_other_classes_are_named(scatter, write_las, classes, height):
+    points = scatter()
+    is_bed = np.arange(len(points)) % 2 == 0
+    points[:, 2] = np.where(is_bed, 96, 100)
+    path = write_las(points, classification=np.where(is_bed, 40, 41))
+    result = extract(path, use_classes=True, ground_classes=classes)
+    np.testing.assert_allclose(result.dtm, height, atol=0.02)
+    np.testing.assert_array_equal(classify_points(path, result), points[:, 2] == height)
 
 
 def test_las_1_0(site, write_las, tmp_path):

@@ -130,8 +130,7 @@ def test_results_keep_the_dimensions_of_the_input(extract, town, tmp_path, dims)
     result = extract(dsm.T, object_mask=in_degrees(surface > plane, dims).T)
     assert result.dtm.dims == dtmgrid.fill_voids(dsm.T).dims == dims[::-1]
     assert_allclose(dsm - result.dtm, surface - plane, atol=0.02)
-    assert_array_equal(result.dtm.x, dsm[dims[1]])
-    assert_array_equal(result.dtm.y, dsm[dims[0]])
+    assert (type(result), type(result.ground), result.encoding) == (xr.Dataset, xr.DataArray, {})
     values, transform, _ = written(result.dtm, tmp_path)
     assert (transform.c, transform.f) == pytest.approx((5 - 5e-6, 45 + 5e-6), abs=1e-9)
     assert_allclose(values, plane, atol=0.02)
@@ -141,9 +140,8 @@ def test_results_keep_the_dimensions_of_the_input(extract, town, tmp_path, dims)
 @pytest.mark.parametrize("degrees", [False, True])
 def test_results_work_with_rioxarray_and_dask(extract, save, town, degrees):
     result = extract(in_degrees(town[1]) if degrees else save(town[1]))
-    moved = result.rio.reproject(3857)
-    assert (moved.rio.crs.to_epsg(), moved.ground.dtype, moved.dtm.dims) == (3857, bool, ("y", "x"))
-    assert_array_equal(moved.ground, moved.mask == 1)
+    moved = result[["dtm", "mask"]].rio.reproject(3857)
+    assert (moved.rio.crs.to_epsg(), moved.mask.dtype, moved.dtm.dims) == (3857, np.uint8, ("y", "x"))
     assert_array_equal(result.dtm.rio.reproject_match(moved.dtm), moved.dtm)
     dtm, ground = dask.compute(result.dtm, pickle.loads(pickle.dumps(result.ground)))
     assert (int(dtm.count()), int((~ground).sum())) == (90 * 120, 200)
@@ -189,8 +187,8 @@ def test_the_crs_survives_xr_where_or_is_missed(extract, save, town, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:Transform that is non-rectilinear")
 def test_a_rotated_result_reprojects(extract, save, town):
-    moved = extract(save(town[1], transform=ROTATED)).rio.reproject(32631, transform=ROTATED, shape=town[0].shape)
-    assert_allclose(moved.dtm, town[0], atol=0.02)
+    moved = extract(save(town[1], transform=ROTATED)).dtm.rio.reproject(32631, transform=ROTATED, shape=town[0].shape)
+    assert_allclose(moved, town[0], atol=0.02)
 
 
 def test_a_crs_under_another_name_survives_arithmetic(save, heights, tmp_path):

@@ -261,24 +261,6 @@ def test_known_heights_without_a_unit_leave_the_surfaces_unit_stated(sample_data
     assert "heights in metres." in said
 
 
-def test_a_cloud_that_got_a_head_start_is_not_decoded_again(monkeypatch):
-    turns, decode, usual = [], buckets.decode, sys.getswitchinterval()
-    monkeypatch.setattr(buckets, "decode", lambda *given: turns.append(sys.getswitchinterval()) or decode(*given))
-    run(f"{EXTRACT} cloud.xyz dtm.tif")
-    assert len(turns) == 1 and turns[0] < usual == pytest.approx(sys.getswitchinterval())
-
-
 def test_a_wrong_setting_fails_before_a_cloud_is_decoded(monkeypatch):
     monkeypatch.setattr(buckets, "decode", lambda *_: pytest.fail("decoded"))
     assert "radius" in run(f"{EXTRACT} cloud.xyz dtm.tif --radius inf", 2)
-
-
-def test_decoding_need_not_wait_for_xarray_or_the_engine():
-    code = """
-import os, sys
-from dtmgrid.cli import head_start
-from dtmgrid.cli import main
-head_start._importing = lambda *_: print({"xarray", "scipy.ndimage"} & set(sys.modules), flush=True) or os._exit(0)
-main(["extract", "cloud.xyz", "dtm.tif"])
-"""
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
