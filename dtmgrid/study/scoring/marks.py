@@ -23,10 +23,12 @@ class Marks:
         self.name, self.crs = source.name, grid.crs
         points = GroundPoints(source, grid, grid, z_scale, offset, crs_option="--reference-crs")
         _check_datums(points.provenance.datums, source.name)
-        row, col, z = np.concatenate(list(points.batches())).T
+        row, col, z, number = np.concatenate(list(points.batches())).T
         elsewhere = np.full((3, points.read - len(z)), np.nan)  # They count as not scored.
         x, y, z = np.hstack([[*locate(grid.transform, col + 0.5, row + 0.5), z + points.offset], elsewhere])
-        self._samples = ScoredPlaces(x, y, z, grid.crs)
+        self._samples = ScoredPlaces(
+            x, y, z, grid.crs, number=np.append(number, np.full(len(z) - len(number), -1)).astype(int)
+        )
 
     def terrain_samples(self) -> Iterator[ScoredPlaces]:
         yield self._samples

@@ -47,16 +47,19 @@ class GroundPoints:
         self.provenance = Provenance("the ground points", datums, cure("--ground-points-offset"))
 
     def batches(self) -> Iterator[np.ndarray]:
-        """Once: those on the grid, as rows and columns from the first cell's centre, and metres."""
+        """Once: those on the grid, as rows and columns from the first cell's centre, metres, and numbers.
+
+        A number counts the points of the source from 0, with the unusable ones.
+        """
         on_input = False
         for batch in chain([self._first], self._batches):
-            x, y, z = batch.T
+            x, y, z, number = batch.T
             cells = self._grid.cells_of(x, y, self._crs)
             inside = self._grid.holds(cells)
             on_input = on_input or bool(inside.any() or self._whole.holds(self._whole.cells_of(x, y, self._crs)).any())
             row, col = cells[:, inside]
             heights = z[inside] * self._scale + self._shift.at(*locate(self._grid.transform, col, row))
-            yield np.column_stack([row - 0.5, col - 0.5, heights])
+            yield np.column_stack([row - 0.5, col - 0.5, heights, number[inside]])
         if not on_input:
             raise InputError(
                 f"none of the {self.read:,} ground points of {self._name} lies on the input; "
@@ -64,10 +67,12 @@ class GroundPoints:
             )
 
     def _counted(self, batches: Iterator[Heights]) -> Iterator[np.ndarray]:
-        for points, unusable in batches:
+        start = 0
+        for points, chosen, unusable in batches:
             self.read += len(points) + unusable
             if len(points):
-                yield points
+                yield np.column_stack([points, start + np.flatnonzero(chosen)])
+            start += len(chosen)
 
 
 def _assumed_crs(name: str, points: np.ndarray, grid: GeoGrid, option: str) -> CRS | None:

@@ -24,7 +24,9 @@ _CLASSES_DOUBTED = 2.0  # Metres by which class 2 of a table may usually lie abo
 class Heights(NamedTuple):
     points: np.ndarray
     """Rows of x, y, z."""
-    unusable: int = 0
+    chosen: np.ndarray
+    """Which of the batch's rows in the source they are, as a mask."""
+    unusable: int
     """How many more were flagged as bad, or had no height."""
 
 
@@ -64,7 +66,7 @@ def _of_cloud(cloud: Cloud) -> Iterator[Heights]:
         if not number and isinstance(cloud.files[0], TableFile):
             _refuse_other_classes(batch, cloud.name)
         chosen = batch.valid & (batch.classes == GROUND) if classified else batch.valid
-        yield Heights(np.column_stack([batch.x, batch.y, batch.z])[chosen], int((~batch.valid).sum()))
+        yield Heights(np.column_stack([batch.x, batch.y, batch.z])[chosen], chosen, int((~batch.valid).sum()))
 
 
 def _refuse_other_classes(batch: Batch, name: str) -> None:
@@ -119,5 +121,6 @@ def _of_frame(table: pd.DataFrame, crs: CRS | None) -> PointSource:
 def _usable(points: np.ndarray, columns: dict[str, np.ndarray], name: str) -> Heights:
     usable = np.isfinite(points).all(axis=1) & is_measured(points[:, 2])
     if (classes := altimetry.las_classes(columns, name)) is not None:
-        return Heights(points[usable & (classes == GROUND)], int((~usable | (classes == LOW_NOISE)).sum()))
-    return Heights(points[usable], int((~usable).sum()))
+        chosen = usable & (classes == GROUND)
+        return Heights(points[chosen], chosen, int((~usable | (classes == LOW_NOISE)).sum()))
+    return Heights(points[usable], usable, int((~usable).sum()))

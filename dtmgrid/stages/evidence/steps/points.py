@@ -41,7 +41,7 @@ class KnownHeights(Protocol):
 def add_ground_points(stages: Stages, terrain: StoredTerrain, points: KnownHeights, *, is_part: bool) -> Step:
     """The points are read at once. If the grid `is_part` of the input, none need lie on it."""
     step = Step("ground_points", terrain)
-    rows = TiledRows(stages.scratch, "ground-points", step.tiling)
+    rows = TiledRows(stages.scratch, "ground-points", step.tiling, 4)
     rows.store(points.batches())
     residuals = Layer(stages.scratch, "residuals", step.tiling)
     job = _Correction(step, rows, residuals, points.provenance, points.read, points.offset, is_part)
