@@ -3,6 +3,7 @@ from .api.compile_kernels import compile_kernels as compile_kernels
 from .api.extract import extract as extract
 from .api.fill_voids import fill_voids as fill_voids
 from .api.rasterize import rasterize as rasterize
+from .api.suspects import suspects as suspects
 from .engines.base import Engine as Engine
 from .engines.base import Estimate as Estimate
 from .engines.base import Scene as Scene

@@ -1,20 +1,26 @@
-"""Hillshades, and the picture of a result: surface, labels, terrain and error bound."""
+"""Hillshades, and the picture of a result: surface, labels, terrain, error bound and suspects."""
 
 import math
+from typing import Any
 
 import numpy as np
+import pandas as pd
+import shapely
 import xarray as xr
 
-from dtmgrid.io.crs.units import UNIT_NAMES
+from dtmgrid.io.crs.units import UNIT_NAMES, ground_scale
 from dtmgrid.io.files.outputs import staged
 from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.grids.georeference import locate
+from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.kernels.filters.neighbours import grow_into_voids
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.storage.names import PathLike
 
 _PANEL_CELLS = 1000
 """Larger results are decimated to at most this many cells a side."""
-_PANEL_INCHES, _DOTS_PER_INCH = 5, 130
+_PANEL_INCHES, _DOTS_PER_INCH = 6.5, 110
+_NUMBERED = 15
 _BOUND_STEPS = {"m": (0.1, 0.2, 0.5, 1, 2, 5, 10), "feet": (0.3, 0.6, 1.5, 3, 6, 15, 30)}
 """Fixed, so that a colour means the same in every preview."""
 _LABELS = {
@@ -42,56 +48,72 @@ def thumbnails(result: xr.Dataset) -> list[xr.DataArray]:
     return [result[name].reset_coords(drop=True)[::step, ::step] for name in names]
 
 
-def save_preview(result: xr.Dataset, grids: list[xr.DataArray], path: PathLike) -> None:
-    """Write a PNG of the `thumbnails` of a result."""
-    from matplotlib.colors import BoundaryNorm, to_rgb
+def save_preview(
+    result: xr.Dataset, grids: list[xr.DataArray], path: PathLike, found: pd.DataFrame | None = None
+) -> None:
+    """Write a PNG of the `thumbnails` of a result, with the first of the suspects that were `found`."""
+    from matplotlib.colors import BoundaryNorm, Normalize, to_rgb
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
+    from matplotlib.ticker import MaxNLocator
 
     frame, step = Frame.of(result["dtm"]), _step(result)
-    terrain, above, labels, bound, rejected = (frame.north_up(grid.to_numpy()) for grid in grids)
+    grid, unit = GeoGrid.north_up(result["dtm"]).coarser(step, step), result["uncertainty"].attrs["units"]
+    terrain, above, labels, bound, rejected = (frame.north_up(one.to_numpy()) for one in grids)
     labels = np.where(rejected, _REJECTED, labels)
     cells = (frame.cell_down * step / frame.z_scale, frame.cell_across * step / frame.z_scale)
     # Half of a cloud's cells can be empty, which would speckle the picture white.
     lifted = np.where(labels > 0, grow_into_voids(np.ascontiguousarray(above, np.float32)), np.nan)
     surface = hillshade(terrain + lifted, *cells)
     palette = np.array([(1, 1, 1), *(to_rgb(colour) for _, colour in _LABELS.values())])
-    tinted = palette[labels] * np.nan_to_num(0.45 + 0.7 * surface, nan=1).clip(0, 1)[..., None]
-    panels = {"Surface (DSM)": surface, "Labels": tinted, "Terrain (DTM)": hillshade(terrain, *cells)}
 
-    aspect = cells[0] / cells[1]
-    tallness = float(np.clip(aspect * terrain.shape[0] / terrain.shape[1], 0.1, 2))
-    size = (4 * _PANEL_INCHES, _PANEL_INCHES * tallness + 1.2)
-    figure = Figure(size, _DOTS_PER_INCH, layout="constrained")
-    surface_axes, label_axes, terrain_axes, bound_axes = figure.subplots(1, 4)
-    for axes, (title, picture) in zip((surface_axes, label_axes, terrain_axes), panels.items(), strict=True):
-        axes.imshow(picture, cmap="gray", vmin=0, vmax=1, aspect=aspect)
-        axes.set_title(title, fontsize=14)
-        axes.set_axis_off()
-    legend = [
-        Patch(color=colour, label=name)
-        for label, (name, colour) in _LABELS.items()
-        if label != _REJECTED or rejected.any()
-    ]
-    label_axes.legend(
-        handles=legend,
-        loc="upper center",
-        bbox_to_anchor=(0.5, 0),
-        ncols=len(legend),
-        frameon=False,
-        fontsize=11,
-        columnspacing=1,
+    tallness = float(np.clip(cells[0] * terrain.shape[0] / (cells[1] * terrain.shape[1]), 0.2, 1.6))
+    figure = Figure((2 * _PANEL_INCHES + 3, 2 * _PANEL_INCHES * tallness + 1.6), _DOTS_PER_INCH, layout="compressed")
+    surface_axes, label_axes, terrain_axes, bound_axes = figure.subplots(2, 2).ravel()
+    draw_map(surface_axes, grid, surface, "Surface (DSM)", cmap="gray", vmin=0, vmax=1)
+    draw_map(
+        label_axes, grid, palette[labels] * np.nan_to_num(0.45 + 0.7 * surface, nan=1).clip(0, 1)[..., None], "Labels"
     )
+    keys = [Patch(color=colour, label=name) for label, (name, colour) in _LABELS.items() if (labels == label).any()]
+    label_axes.legend(handles=keys, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
-    unit = result["uncertainty"].attrs["units"]
-    norm = BoundaryNorm(_BOUND_STEPS["m" if unit == "m" else "feet"], 256, extend="both")
-    shown = bound_axes.imshow(bound, cmap="YlOrRd", norm=norm, aspect=aspect, interpolation="nearest")
-    bound_axes.set_title(f"90% error bound ({UNIT_NAMES[unit]})", fontsize=14)
-    bound_axes.set_axis_off()
-    scale = bound_axes.inset_axes((0.05, -0.05 / tallness, 0.9, 0.03 / tallness))
-    figure.colorbar(shown, cax=scale, orientation="horizontal", format="%g").ax.tick_params(labelsize=12)
+    # The colours span the terrain's own heights, so that a mound shows on a plain.
+    low, high = np.nanmin(terrain), np.nanmax(terrain)
+    scale = Normalize(low, max(high, low + 2))
+    draw_map(terrain_axes, grid, hillshade(terrain, *cells), "", cmap="gray", vmin=0, vmax=1)
+    tint = draw_map(terrain_axes, grid, terrain, "Terrain (DTM)", cmap="turbo", norm=scale, alpha=0.5)
+    bar = figure.colorbar(tint, label=f"Height and contours ({UNIT_NAMES[unit]})", shrink=0.8)
+    if min(terrain.shape) > 1:
+        centres = locate(grid.transform, *(np.indices(terrain.shape)[::-1] + 0.5))
+        levels = MaxNLocator(20, steps=[1, 2, 5, 10]).tick_values(scale.vmin, scale.vmax)
+        bar.add_lines(terrain_axes.contour(*centres, terrain, levels, colors="#333333", linewidths=0.4))
+
+    steps = BoundaryNorm(_BOUND_STEPS["m" if unit == "m" else "feet"], 256, extend="both")
+    shown = draw_map(bound_axes, grid, bound, "90% error bound", cmap="YlOrRd", norm=steps, interpolation="nearest")
+    figure.colorbar(shown, label=UNIT_NAMES[unit], format="%g", shrink=0.8)
+    for rank, outline in [] if found is None else found[["rank", "geometry"]][:_NUMBERED].to_numpy():
+        for axes in (surface_axes, terrain_axes, bound_axes):
+            axes.plot(*shapely.get_coordinates(outline).T, color="#c4008f" if axes is surface_axes else "black", lw=1)
+            tag = {"boxstyle": "round,pad=0.15", "fc": "white", "lw": 0.5}
+            axes.annotate(rank, max(shapely.get_coordinates(outline).tolist()), ha="center", weight="bold", bbox=tag)
     with staged(path) as (temporary,):
-        figure.savefig(temporary, format="png")
+        figure.savefig(temporary, format="png", bbox_inches="tight")
+
+
+def draw_map(axes: Any, grid: GeoGrid, picture: np.ndarray, title: str, **style: Any) -> Any:
+    """Show a picture of a grid on matplotlib's axes, in the grid's coordinates and true to its shape on the ground."""
+    from matplotlib.transforms import Affine2D
+
+    (west, south, east, north), (per_x, per_y) = grid.bounds, ground_scale(grid.crs, *grid.centre)
+    placing = Affine2D(np.reshape(grid.transform, (3, 3))) + axes.transData
+    shown = axes.imshow(picture, extent=(0, grid.shape[1], grid.shape[0], 0), transform=placing, **style)
+    # A file without georeferencing is an image, whose first row is its top.
+    axes.set(title=title, xlim=(west, east), ylim=(north, south) if grid.transform.e > 0 else (south, north))
+    axes.set_aspect(per_y / per_x)
+    axes.ticklabel_format(style="plain", useOffset=False)
+    axes.locator_params(nbins=5)
+    axes.tick_params(labelsize=8)
+    return shown
 
 
 def _step(result: xr.Dataset) -> int:
@@ -100,6 +122,9 @@ def _step(result: xr.Dataset) -> int:
 
 def rise(heights: np.ndarray, axis: int) -> np.ndarray:
     """The rise per cell: a central difference, or a one-sided one beside a void or a border."""
-    steps = np.diff(heights, axis=axis, prepend=np.nan, append=np.nan)
-    sides = np.stack([np.delete(steps, -1, axis), np.delete(steps, 0, axis)])
-    return np.nansum(sides, axis=0) / np.maximum((~np.isnan(sides)).sum(axis=0), 1)
+    void = np.float32(np.nan)
+    steps = np.moveaxis(np.diff(heights, axis=axis, prepend=void, append=void), axis, 0)
+    rises = (steps[:-1] + steps[1:]) / 2
+    lone = np.isnan(rises)
+    rises[lone] = np.nan_to_num(np.fmax(steps[:-1][lone], steps[1:][lone]))
+    return np.moveaxis(rises, 0, axis)
