@@ -16,6 +16,7 @@ import multiprocessing, dtmgrid
 
 def job(name):
     dtmgrid.write(dtmgrid.fill_voids("dsm.tif"), f"{name}.tif", cog=name.endswith("cog"))
+    dtmgrid.rasterize("cloud.laz", fill=False)
     return dtmgrid.open_dsm(f"{name}.tif").compute().shape
 
 job("parent"), job("parent-cog")
@@ -25,7 +26,8 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forking is safe only on Linux")
-def test_a_forked_worker_runs_after_its_parent_has(save, tmp_path, pytestconfig):
+def test_a_forked_worker_runs_after_its_parent_has(save, scatter, write_las, tmp_path, pytestconfig):
+    write_las(scatter(120_000), "cloud.laz")  # Several chunks, for lazrs's threads.
     save(np.full((600, 600), 50, np.float32))
     environment = os.environ | {"PYTHONPATH": str(pytestconfig.rootpath)}
     done = subprocess.run(

@@ -6,7 +6,6 @@ from itertools import product
 from pathlib import Path
 from typing import Any, get_args
 
-import lazrs
 import numpy as np
 import xarray as xr
 from affine import Affine
@@ -20,8 +19,6 @@ from dtmgrid.engines.base import Preset, Source
 from dtmgrid.engines.catalogue import ENGINES
 from dtmgrid.errors import OutputError
 from dtmgrid.io.grids.georeference import on_grid
-from dtmgrid.io.points.las import laz
-from dtmgrid.io.points.las.laz_points import CORE_BYTES
 from dtmgrid.kernels.distance import distance_to_surface
 from dtmgrid.kernels.jit.folders import cache_folders, writable_folder
 from dtmgrid.tiling.tiles import TILE
@@ -57,19 +54,16 @@ def compile_kernels() -> Path:
         for engine in ENGINES:
             extract(_town(1), engine, **_guidance(_town(1))).compute()
         extract(_town(1) - 900 * (_town(1) > 57), "mrf").compute()  # With blunders to screen out.
-        _large_clouds_work()
+        _screen_low_noise()
         fill_voids(_town(1, cols=TILE + 64)).compute()
         distance_to_surface(np.zeros((2, 2), np.float32), (1.0, 1.0), np.zeros((3, 2)), np.zeros(2))
     return folder
 
 
-def _large_clouds_work() -> None:
-    """Screening out low noise, and the decoder that only large LAZ files get."""
+def _screen_low_noise() -> None:
     x, y, chance = np.random.default_rng(0).uniform(0, 30, (3, 20_000))
     noise = (abs(x - 15) < 6) & (abs(y - 15) < 6) & (chance < 6)
     rasterize(np.column_stack([_WEST + x, _NORTH + y, -5.0 * noise]), crs=_CRS, fill=False).compute()
-    description = lazrs.LazVlr.new_for_compression(0, 0).record_data()
-    laz.decode_essentials(*laz.encode(np.zeros((2, CORE_BYTES), np.uint8), description), description)
 
 
 def _town(cell: float, cols: int = 112) -> xr.DataArray:

@@ -64,6 +64,7 @@ class Buckets:
             raise InputError(f"{describe(files)} holds {cause}: give a cloud with measured points")
         self.brightest = max((report.brightest for report in decoded), default=0)
         self.scratch.save("batches", np.array(batches, _BATCH))
+        self.scratch.save("scalings", np.array([report.scaling for report in decoded]))
         self.scratch.save("extents", np.array([report.extent for report in decoded]))
         self.scratch.save("index", np.concatenate([np.empty(0, _BUCKET), *map(_index, range(len(decoded)), decoded)]))
         if decoded:
@@ -86,6 +87,10 @@ class Buckets:
     @cached_property
     def index(self) -> np.ndarray:
         return self.scratch.load("index")
+
+    @cached_property
+    def _scalings(self) -> np.ndarray:
+        return self.scratch.load("scalings")
 
     @cached_property
     def sample(self) -> np.ndarray:
@@ -126,7 +131,9 @@ class Buckets:
             )
             points, spans = np.asarray(self.scratch.view(name)), np.ascontiguousarray(members["span"])
             free = (values[done:] for values in columns.values())
-            count = gather(points, spans, np.array(box, np.float64), wanted_traits(wanted), *free)
+            count = gather(
+                points, self._scalings[batch], spans, np.array(box, np.float64), wanted_traits(wanted), *free
+            )
             if "batch" in extras:
                 extras["batch"].append(np.full(count, batch, np.int32))
             if "colour" in extras:

@@ -10,9 +10,9 @@ from functools import cache
 
 import numpy as np
 
-from dtmgrid.clouds.kernels.buckets import KIND_BITS, POINT, TRAIT_BITS, sort_into_buckets
+from dtmgrid.clouds.kernels.buckets import KIND_BITS, POINT, SCALED_POINT, TRAIT_BITS, UNSCALED, sort_into_buckets
 from dtmgrid.clouds.kernels.density import position_hash
-from dtmgrid.io.points.batch import GROUND_CLASSES, Batch, CloudFile, Piece
+from dtmgrid.io.points.batch import Batch, CloudFile, Piece
 from dtmgrid.io.points.selection import Selection
 from dtmgrid.storage.scratch import Scratch
 
@@ -29,8 +29,6 @@ class Kind(IntFlag):
     ALL = 1
     LAST = 2
     FIRST = 4
-    TERRAIN = 8
-    """Of the default `GROUND_CLASSES`."""
 
 
 Wanted = Kind | tuple[int, ...]
@@ -40,7 +38,7 @@ Wanted = Kind | tuple[int, ...]
 @cache
 def wanted_traits(wanted: Wanted) -> np.ndarray:
     """Whether a point is wanted, for each value of its traits."""
-    traits, wanted = np.arange(2**TRAIT_BITS), GROUND_CLASSES if wanted is Kind.TERRAIN else wanted
+    traits = np.arange(2**TRAIT_BITS)
     if isinstance(wanted, Kind):
         return traits & wanted.value > 0
     return np.isin(traits >> KIND_BITS, wanted) & (traits > 0)
@@ -53,6 +51,7 @@ class Decoded:
     start: int
     size: int
     """Its place among the file's points, kept or not."""
+    scaling: tuple[float, ...]
     withheld: int
     counts: np.ndarray
     """Of the points with each value of the traits."""
@@ -74,20 +73,33 @@ def decode(file: CloudFile, number: int, piece: Piece, selection: Selection, scr
     reports, start = [], piece.start
     for batch in file.batches(piece, selection.colours):
         name, x = batch_name(number, start), selection.unwrapped(batch.x)
-        kinds = _traits(batch)
-        counts = np.bincount(kinds, minlength=2**TRAIT_BITS)
-        points = np.empty(counts[1:].sum(), POINT)
-        ends, bounds = sort_into_buckets(x, batch.y, batch.z, kinds, _bulk(x, batch.y, kinds), points)
+        traits, scaling = _traits(batch), None if selection.meridian else batch.scaling
+        counts = np.bincount(traits, minlength=2**TRAIT_BITS)
+        points, scaling = np.empty(counts[1:].sum(), SCALED_POINT if scaling else POINT), scaling or UNSCALED
+        ends, bounds = sort_into_buckets(
+            x, batch.y, batch.z, traits, _bulk(x, batch.y, traits), np.array(scaling), points
+        )
         scratch.save(name, points)
         brightest = 0
         if batch.colour is not None:
             scratch.save(f"{name}.colour", batch.colour)
-            brightest = int(batch.colour[kinds > 0].max(initial=0))
+            brightest = int(batch.colour[traits > 0].max(initial=0))
         sampled = Kind.LAST if counts[wanted_traits(Kind.LAST)].sum() >= FEWEST_LAST * len(points) else Kind.ALL
-        sample, used = _draw(x, batch, kinds & sampled.value > 0), np.diff(ends, prepend=0) > 0
+        sample, used = _draw(x, batch, traits & sampled.value > 0), np.diff(ends, prepend=0) > 0
         withheld = int(np.count_nonzero(batch.withheld))
         reports.append(
-            Decoded(start, len(batch), withheld, counts, ends[used], bounds[used], sample, _extent(batch), brightest)
+            Decoded(
+                start,
+                len(batch),
+                scaling,
+                withheld,
+                counts,
+                ends[used],
+                bounds[used],
+                sample,
+                _extent(batch),
+                brightest,
+            )
         )
         start += len(batch)
     return reports
@@ -106,10 +118,10 @@ def _traits(batch: Batch) -> np.ndarray:
     return traits * batch.valid
 
 
-def _bulk(x: np.ndarray, y: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+def _bulk(x: np.ndarray, y: np.ndarray, traits: np.ndarray) -> np.ndarray:
     """The west, south, east and north of all but the outermost points, which may be strays."""
-    stride = int(np.count_nonzero(kinds)) // 1000 + 1
-    some = np.flatnonzero(kinds[::stride]) * stride
+    stride = int(np.count_nonzero(traits)) // 1000 + 1
+    some = np.flatnonzero(traits[::stride]) * stride
     if not len(some):
         return np.zeros(4)
     outer = len(some) // 100

@@ -1,7 +1,7 @@
 """The lazy grids that are made of a decoded cloud."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Self
@@ -23,7 +23,6 @@ from dtmgrid.graphs import (
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.points.batch import GROUND_CLASSES
 from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.columns import Columns
 from dtmgrid.kernels.filters.neighbours import grow_into_voids
@@ -66,7 +65,6 @@ class Surfaces:
 
     def percentile(self, kind: Wanted, percentile: float, transform: Affine, tiling: Tiling) -> da.Array:
         """Three layers: each cell's height, and the offsets to the point that has it, down and right with north up."""
-        kind = GROUND_CLASSES if kind is Kind.TERRAIN else kind
         self.survey.require(kind)
         screens = [self._low_noise] if isinstance(kind, Kind) else []
         layers = _lazy(partial(_heights, percentile), 3, self._on(transform), kind, screens, tiling)
@@ -75,12 +73,6 @@ class Surfaces:
         frame = Frame.of(on_grid(layers[0], transform, self.survey.crs, units=self.survey.z_unit))
         down, right = (layers[2], layers[1]) if frame.transposed else (layers[1], layers[2])
         return da.stack([layers[0], -down if frame.flip_rows else down, -right if frame.flip_cols else right])
-
-    def ground(
-        self, percentile: float, transform: Affine, tiling: Tiling, ground_classes: Iterable[int] = GROUND_CLASSES
-    ) -> da.Array:
-        """The same layers, of the points that the producer put in these classes."""
-        return self.percentile(tuple(ground_classes), percentile, transform, tiling)
 
     def top(self, grid: GeoGrid, tiling: Tiling) -> da.Array:
         """The highest return in each cell, but for birds and noise, with the gaps between points closed."""

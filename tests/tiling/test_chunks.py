@@ -141,7 +141,7 @@ def test_a_cluster_decodes_and_writes_the_same_points_without_the_caller(
 
     expected = outputs("threads")
     gc.collect()
-    for function in ("RunDecoder", "encode"):
+    for function in ("decode", "encode"):
         monkeypatch.delattr(f"dtmgrid.io.points.las.laz.{function}")
     with dask.config.set(scheduler=client):
         assert outputs("cluster") == expected

@@ -15,7 +15,7 @@ from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.selection import Selection
 from dtmgrid.storage.addresses import AnyPath, identity
 
-BATCH_POINTS = 250_000
+BATCH_POINTS = 200_000
 
 UNCLASSIFIED, GROUND, LOW_NOISE, HIGH_NOISE = 1, 2, 7, 18
 GROUND_CLASSES = (GROUND, 8, 9, 40)
@@ -39,6 +39,8 @@ class Batch:
     """False only where they tell of an earlier one."""
     colour: NDArray[np.uint16] | None = None
     """Red, green and blue: shape (points, 3)."""
+    scaling: tuple[float, float, float, float] | None = None
+    """The scales of x and y, then their offsets, if the file stores them as 32-bit integers."""
 
     def __len__(self) -> int:
         return len(self.x)

@@ -2,13 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
 
 from numba.core import event
-from numba.cpython.unsafe import numbers
-
-leading_zeros: Any = numbers.leading_zeros
-"""For kernels: of an integer's bits."""
 
 
 def on_first_compilation(act: Callable[[], None]) -> AbstractContextManager[object]:

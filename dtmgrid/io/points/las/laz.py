@@ -2,17 +2,14 @@
 
 import io
 import struct
-from bisect import bisect_right
 from collections.abc import Callable, Sequence
-from itertools import pairwise
-from typing import Any
+from contextlib import suppress
 
 import lazrs
 import numpy as np
 from laspy import DecompressionSelection as Layers
 
 from dtmgrid.forking import is_forked
-from dtmgrid.io.points.las.laz_points import COLOUR_BYTES, CORE_BYTES, TIME_BYTES, ChunkDecoder
 
 Chunk = tuple[int, int]
 """Its points and its bytes."""
@@ -22,62 +19,42 @@ TABLE_POINTER = struct.Struct("<q")
 
 # A description lists the parts of a point from this byte on, each as its type, size and version.
 _PARTS_AT = 34
-_EXTRA_BYTES, _CORE, _TIME, _COLOUR = 0, (6, CORE_BYTES, 2), (7, TIME_BYTES, 2), (8, COLOUR_BYTES, 2)
 _WAVE_PACKET, _LAYERED = 9, (10, 11, 12, 13, 14)  # Types of part. The first that is layered is the point's core.
 _NEWEST = dict.fromkeys((0, 6, 7, 8, _WAVE_PACKET), 2) | dict.fromkeys(_LAYERED, 4)
-_UNCHUNKED, _IN_CHUNKS = 1, 2
+_UNCHUNKED = 1
 _PADDING = 4  # Bytes at a chunk's end that a decoder needn't read.
-_MOST_EXTRA_BYTES = 1024
 
 
-class RunDecoder:
-    """For a run of chunks. Unlike lazrs's parallel decoders, it releases the interpreter lock and survives a fork.
+def decode(data: bytes, chunks: Sequence[Chunk], description: bytes, layers: Layers) -> np.ndarray:
+    """The bytes of the points in a run of chunks. Raises `lazrs.LazrsError` if a chunk ends before its points do.
 
-    Damaged bytes decode to points as readily as sound ones do, but not to a chunk that ends where it should.
+    lazrs holds the interpreter lock, so only its own threads can use all cores. They take a chunk each.
     """
-
-    def __init__(self, data: bytes, chunks: Sequence[Chunk], description: bytes, layers: Layers) -> None:
-        ends = np.cumsum([(0, TABLE_POINTER.size), *chunks], axis=0)
-        self._point_ends, self._byte_ends = ends[1:].T.tolist()
-        self._point_bytes, self._points = lazrs.LazVlr(description).item_size(), 0
-        # Formats 6-10 state the size of every layer, and lazrs checks those.
-        self._is_checked = struct.unpack_from("<H", description)[0] == _IN_CHUNKS
-        stops = [end - slack for end in self._byte_ends for slack in (_PADDING, 0)] if self._is_checked else []
-        self._stream = _Metered(
-            b"".join([TABLE_POINTER.pack(ends[-1, 1]), data, chunk_table(chunks, description)]), stops
-        )
-        self._lazrs = lazrs.LasZipDecompressor(self._stream, _as_version_3(description), layers.to_lazrs())
-
-    def decode_into(self, records: np.ndarray) -> None:
-        """Fill these bytes with the next points. Raises ValueError if a chunk is damaged."""
-        while len(records):
-            chunk = bisect_right(self._point_ends, self._points)
-            count = min(self._point_ends[chunk] - self._points, len(records) // self._point_bytes)
-            self._lazrs.decompress_many(records[: count * self._point_bytes])
-            records, self._points = records[count * self._point_bytes :], self._points + count
-            is_done = self._is_checked and self._points == self._point_ends[chunk]
-            if is_done and not 0 <= self._byte_ends[chunk] - self._stream.tell() <= _PADDING - 1:
-                raise ValueError("a compressed chunk doesn't end where it should")
+    if is_forked() and len(chunks) > 1:  # Those threads didn't survive the fork. One chunk needs none.
+        stream = io.BytesIO(data)
+        return np.concatenate([decode(stream.read(chunk[1]), [chunk], description, layers) for chunk in chunks])
+    records = np.empty(sum(points for points, _ in chunks) * lazrs.LazVlr(description).item_size(), np.uint8)
+    full = [chunk for chunk in chunks if chunk[1]]
+    lazrs.decompress_points_with_chunk_table(data, _as_version_3(description), records, full, layers.to_lazrs())
+    return records
 
 
-class _Metered(io.BytesIO):
-    """Reads stop at these places, so that the position shows how far a buffered reader has got."""
+def has_unused_bytes(data: bytes, points: int, description: bytes) -> bool:
+    """Whether a chunk decodes without its last bytes, which a sound one needs. Damage gives points too, but no error.
 
-    def __init__(self, data: bytes, stops: list[int]) -> None:
-        super().__init__(data)
-        self._stops = sorted(stops)
-
-    def read(self, size: int | None = -1) -> bytes:
-        return super().read(self._allowed(size))
-
-    def readinto(self, buffer: Any) -> int:
-        return super().readinto(memoryview(buffer)[: self._allowed(len(buffer))])
-
-    def _allowed(self, size: int | None) -> int | None:
-        following = bisect_right(self._stops, self.tell())
-        if following == len(self._stops) or size is None or size < 0:
-            return size
-        return min(size, self._stops[following] - self.tell())
+    In formats 6-10 the layers of positions and of heights are tested.
+    """
+    trials = [(data[:-_PADDING], Layers.all())]
+    if parts_of(description)[0][0] in _LAYERED:
+        at, trials = lazrs.LazVlr(description).item_size() + 4, []  # The layers' sizes follow a point and a count.
+        for start, layers in ((at, Layers.XY_RETURNS_CHANNEL), (at + 4, Layers.XY_RETURNS_CHANNEL | Layers.Z)):
+            if (size := int.from_bytes(data[start : start + 4], "little")) > _PADDING:
+                trials.append((data[:start] + struct.pack("<I", size - _PADDING) + data[start + 4 :], layers))
+    for shortened, layers in trials if points > 1 else ():
+        with suppress(lazrs.LazrsError):
+            decode(shortened, [(points, len(shortened))], description, layers)
+            return True
+    return False
 
 
 def parts_of(description: bytes) -> list[tuple[int, int, int]]:
@@ -116,26 +93,6 @@ def _as_version_3(description: bytes) -> bytes:
 def _with_versions(description: bytes, version_of: Callable[[int, int], int]) -> bytes:
     parts = (struct.pack("<3H", kind, size, version_of(kind, version)) for kind, size, version in parts_of(description))
     return description[:_PARTS_AT] + b"".join(parts)
-
-
-def decode_essentials(data: bytes, chunks: Sequence[Chunk], description: bytes) -> tuple[np.ndarray, np.ndarray] | None:
-    """Rows of X, Y, Z and of the bytes for returns and class, sooner than `RunDecoder` gives whole points.
-
-    None unless the points are of formats 0-3 and each chunk ends just where it should. `RunDecoder` judges the rest.
-    """
-    parts = parts_of(description)
-    extra = parts.pop()[1] if parts and parts[-1][::2] == (_EXTRA_BYTES, 2) else 0
-    known = parts == [_CORE, *(part for part in (_TIME, _COLOUR) if part in parts)]
-    if not known or struct.unpack_from("<2H", description) != (_IN_CHUNKS, 0) or extra > _MOST_EXTRA_BYTES:
-        return None
-    ends, own = np.cumsum([(0, 0), *chunks], axis=0), ChunkDecoder(_TIME in parts, _COLOUR in parts, extra)
-    xyz, flags = np.empty((ends[-1, 0], 3), np.int32), np.empty((ends[-1, 0], 2), np.uint8)
-    for (first, start), (last, stop) in pairwise(ends):
-        if last > first and not own.decode(
-            np.frombuffer(data, np.uint8)[start:stop], xyz[first:last], flags[first:last]
-        ):
-            return None
-    return xyz, flags
 
 
 def encode(records: np.ndarray, description: bytes) -> tuple[bytes, list[Chunk]]:

@@ -17,16 +17,24 @@ def classify(scatter, write_las, extract):
     return lambda path, name, **options: dtmgrid.classify_points(path, result, path.with_name(name), **options)
 
 
-@pytest.mark.parametrize("point_format", [0, 1, 3, 4])
+@pytest.mark.parametrize("point_format", [0, 1, 3, 4, 6])
 @pytest.mark.parametrize("share", [0.2, 0.45, 0.9])
 @pytest.mark.parametrize("damage", [bytes(2048), b"\x55"], ids=["zeros", "one byte"])
 def test_damage_within_a_chunk_is_noticed(scatter, write_las, read_points, point_format, share, damage):
-    path = write_las(scatter(60_000), "cloud.laz", version="1.3", point_format=point_format)
+    path = write_las(scatter(60_000), "cloud.laz", point_format=point_format)
     assert len(read_points(path)) == 60_000
     content, at = path.read_bytes(), int(path.stat().st_size * share)
     path.write_bytes(content[:at] + damage + content[at + len(damage) :])
     with pytest.raises(DtmgridError, match="damaged"):
         read_points(path)
+
+
+def test_a_sound_file_with_wrong_bounds_is_not_called_damaged(scatter, write_las, read_points):
+    for point_format, count in (1, 50_001), (1, 50_002), (6, 50_001), (6, 50_002), (7, 9):
+        points = scatter(count) * [1, 1, point_format != 7]  # Equal heights leave their layer empty.
+        path = write_las(points, "cloud.laz", point_format=point_format)
+        path.write_bytes(path.read_bytes()[:179] + bytes(48) + path.read_bytes()[227:])
+        np.testing.assert_allclose(read_points(path), points, rtol=0, atol=1e-6)
 
 
 def with_item_version(path, version):
