@@ -113,13 +113,20 @@ def height_unit(crs: CRS | None, override: str | None = None) -> str:
         return unit
     if vertical:
         raise InputError(f"the CRS has heights in {vertical.unit_name}; convert them to metres, and give --z-unit m")
-    unit = unit_of_length(crs.axis_info[0].unit_conversion_factor) if crs and not crs.is_geographic else None
-    if unit in (None, "m"):
+    if not (unit := implied_feet(crs)):
         log.info("no height unit is stated: assuming metres", extra={"assumed_unit": "m"})
         return "m"
     message = f"no height unit is stated: assuming {UNIT_NAMES[unit]}, as for positions; if not, give --z-unit m"
     warnings.warn(message, DtmgridWarning, stacklevel=2)
     return unit
+
+
+def implied_feet(crs: CRS | None) -> str | None:
+    """The feet that a CRS has positions in, if it says nothing of heights."""
+    if crs is None or crs.is_geographic or len(crs.axis_info) > 2:
+        return None
+    unit = unit_of_length(crs.axis_info[0].unit_conversion_factor)
+    return None if unit == "m" else unit
 
 
 def refuse_degrees(name: str, bounds: tuple[float, float, float, float], spacing: float) -> None:

@@ -2,29 +2,34 @@
 
 import math
 import os
-import warnings
 from dataclasses import replace
 from typing import Any
 
+import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 from pyproj import CRS
 
-from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
+from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.vertical import with_height_unit
 from dtmgrid.io.grids.dimensions import is_in_degrees, named_dims
 from dtmgrid.io.grids.georeference import georeferenced, on_grid
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.arrays import StoredArray, one_array
-from dtmgrid.io.rasters.heights import HeightFile, in_our_units, sampled
+from dtmgrid.io.rasters.heights import HeightFile, feet_or_metres, in_our_units, joining_strips, sample_windows, sampled
 from dtmgrid.io.rasters.listing import RasterSource, list_rasters
 from dtmgrid.io.rasters.mosaic import Mosaic
-from dtmgrid.io.rasters.voids import STORAGE_ATTRS
+from dtmgrid.io.rasters.void_codes import HALO, without_fringe
+from dtmgrid.io.rasters.voids import STORAGE_ATTRS, HeightDecoder
 from dtmgrid.io.rasters.warping.area import GridRequest
 from dtmgrid.io.rasters.windows import CHUNK_SIZE
+from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.tiling.stages import warn
 
 _KEPT_ENCODING = ("source", "grid_mapping", "tiles", "cloud")
+_STRIPS_UP_TO = 8192  # Cells a side. Dask holds every chunk that a sample touches until it has them all.
 
 
 def open_dsm(
@@ -41,7 +46,8 @@ def open_dsm(
     Args:
         path: A file, a list of tiles, or a folder of them. The first band holds the heights.
         crs: Replaces the file's CRS, without reprojecting: "EPSG:32631", WKT or a CRS object.
-        nodata: A stored value that marks voids, besides any that the file declares.
+        nodata: A stored value that marks voids, besides any that the file declares or that are found.
+            NaN keeps a level surface, such as a sea under cliffs, from being taken for a void.
         z_unit: The unit of heights, "m", "ft" or "us-ft", where the file is silent or wrong.
         chunk_size: Cells along the side of a dask chunk.
         align: Whether to bring overlapping files to one level. `attrs["offsets"]` tells what was added to each.
@@ -76,10 +82,14 @@ def open_for(
     name = files[0].name if len(files) == 1 else f"the mosaic of {files[0].name} and {len(files) - 1:,} more"
     mosaic = Mosaic.of(files)
     grid = mosaic.grid
-    mosaic = replace(mosaic, files=sampled(files, name, nodata is not None, request.area_in(grid.crs)))
     if grid.crs is None:
         _assume_metres(name, grid)
-    unit = units.height_unit(grid.crs, mosaic.unit)
+    feet = None if mosaic.unit else units.implied_feet(grid.crs)
+    unit = units.height_unit(grid.crs, mosaic.unit or feet)
+    area = None if feet else request.area_in(grid.crs)  # Every area of an input must get the same unit.
+    finds_codes = nodata is None or not math.isnan(nodata)
+    files, sample = sampled(files, name, area, units.METRES_PER_UNIT[unit], finds_codes=finds_codes)
+    mosaic, unit = replace(mosaic, files=files), feet_or_metres(feet, sample, min(grid.cell)) if feet else unit
     attrs = {"units": unit, "AREA_OR_POINT": files[0].registration, "_FillValue": np.nan}
     crs = _agreeing(grid.crs, unit, None if z_unit else name)
     if align and (mosaic := mosaic.aligned()).is_aligned:
@@ -95,7 +105,10 @@ def open_for(
 
 
 def as_dsm(dsm: xr.DataArray | xr.Dataset | RasterSource) -> xr.DataArray:
-    """What `open_dsm` gives, from paths or from any DataArray of heights. Nothing is computed."""
+    """What `open_dsm` gives, from paths or from any DataArray of heights.
+
+    Nothing is computed, unless a sample must tell whether heights are in feet.
+    """
     if not isinstance(dsm, xr.DataArray | xr.Dataset):
         if not isinstance(dsm, str | os.PathLike | list | tuple):
             raise ParameterError(f"a DSM is a path or an xarray.DataArray, not {type(dsm).__name__}")
@@ -103,16 +116,42 @@ def as_dsm(dsm: xr.DataArray | xr.Dataset | RasterSource) -> xr.DataArray:
     dsm = one_array(dsm, "the DSM")
     stored = _stored_heights(dsm)
     plane, grid, stated = stored.data, stored.grid, dsm.attrs.get("units")
-    if grid.crs is None and not (stated in list(units.METRES_PER_UNIT) and dsm.dtype == np.float32 and dsm.chunks):
+    is_ours = stated in list(units.METRES_PER_UNIT) and dsm.dtype == np.float32 and dsm.chunks
+    if grid.crs is None and not is_ours:
         _assume_metres(stored.decoder.name, grid)
     decoder, unit = in_our_units(stored.decoder, stated[0] if isinstance(stated, list | tuple) else stated, grid.crs)
+    if not unit and (feet := units.implied_feet(grid.crs)):
+        decoded = _with_voids_found(stored, decoder, units.METRES_PER_UNIT[feet])
+        unit = feet_or_metres(
+            feet, list(dask.compute(*(decoded[at] for at in sample_windows(grid.whole)))), min(grid.cell)
+        )
     unit = units.height_unit(grid.crs, unit)
     crs = _agreeing(grid.crs, unit, decoder.name)
-    cleaned = georeferenced(plane.copy(data=stored.decoded(decoder), deep=False), grid.transform, crs)
+    if (is_ours and "rasterio_dtype" not in dsm.encoding) or "measured" in dsm.coords:
+        heights = stored.decoded(decoder)
+    else:
+        heights = _with_voids_found(stored, decoder, units.METRES_PER_UNIT[unit])
+    cleaned = georeferenced(plane.copy(data=heights, deep=False), grid.transform, crs)
     cleaned.attrs = {key: value for key, value in cleaned.attrs.items() if key not in STORAGE_ATTRS}
     cleaned.attrs.update(units=unit, _FillValue=np.nan)
     cleaned.encoding = {key: value for key, value in cleaned.encoding.items() if key in _KEPT_ENCODING}
     return cleaned
+
+
+def _with_voids_found(stored: StoredArray, decoder: HeightDecoder, metres_per_unit: float) -> da.Array:
+    """The sample is read by a task, so that nothing is computed now."""
+    values, whole = stored.data.data, stored.grid.whole
+    windows = sample_windows(whole) + (joining_strips(whole) if max(whole.shape) <= _STRIPS_UP_TO else [])
+    informed = dask.delayed(decoder.informed_by, pure=True)([values[window] for window in windows], metres_per_unit)
+    depth = tuple(min(HALO, side) * (len(chunks) > 1) for side, chunks in zip(values.shape, values.chunks, strict=True))
+    around = da.overlap.overlap(values, depth, "none")
+    decoded = da.map_blocks(_decoded, around, informed, meta=np.empty((0, 0), np.float32))
+    heights = da.overlap.trim_overlap(decoded, depth, "none").rechunk(values.chunks)
+    return heights if stored.masked is None else heights + stored.masked
+
+
+def _decoded(stored: np.ndarray, decoder: HeightDecoder) -> Grid:
+    return without_fringe(decoder(stored), decoder.fringe) if decoder.fringe else decoder(stored)
 
 
 def checked_chunk_size(chunk_size: int | None) -> int:
@@ -128,7 +167,7 @@ def _agreeing(crs: CRS | None, unit: str, name: str | None) -> CRS | None:
     if math.isclose(crs.axis_info[2].unit_conversion_factor, units.METRES_PER_UNIT[unit], rel_tol=1e-4):
         return crs
     if name:
-        _warn(f"{name} has heights in {units.UNIT_NAMES[unit]}, though its CRS says not; if it is right, give --z-unit")
+        warn(f"{name} has heights in {units.UNIT_NAMES[unit]}, though its CRS says not; if it is right, give --z-unit")
     return with_height_unit(crs, unit)
 
 
@@ -148,10 +187,6 @@ def _stored_heights(dsm: xr.DataArray) -> StoredArray:
 
 def _assume_metres(name: str, grid: GeoGrid) -> None:
     if grid.transform.is_identity:
-        _warn(f"{name} has no CRS and no cell size: assuming cells of 1 metre; if not, georeference it first")
+        warn(f"{name} has no CRS and no cell size: assuming cells of 1 metre; if not, georeference it first")
     else:
         units.assume_metres(name, grid.bounds, math.sqrt(abs(grid.transform.determinant)))
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DtmgridWarning, stacklevel=4)

@@ -14,7 +14,7 @@ from dtmgrid.io.crs.units import length_named
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.arrays import StoredArray
 from dtmgrid.io.rasters.gdal import open_raster
-from dtmgrid.io.rasters.voids import HeightDecoder
+from dtmgrid.io.rasters.voids import BEYOND_LAND, HeightDecoder
 from dtmgrid.io.rasters.warping.resampling import Warp, resample
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, spread
 from dtmgrid.kernels.jit.compiled import Grid
@@ -61,13 +61,13 @@ def as_raster(layer: object, role: str, bands: int | None = None, *, in_metres: 
     """With the values as stored, or `in_metres` by the scale and the unit that it states."""
     if isinstance(layer, xr.DataArray | xr.Dataset):
         stored = StoredArray.of(layer, role, may_lack_crs=True)
-        values, unit = stored.decoded(stored.decoder.for_any_values()), stored.data.attrs.get("units")
+        values, unit = stored.decoded(stored.decoder.for_any_values(-BEYOND_LAND)), stored.data.attrs.get("units")
         raster = Raster((values if values.ndim == 3 else values[None])[:bands], stored.grid, name_of(stored.data, role))
         scale, offset = stored.decoder.scale, stored.decoder.offset
     elif isinstance(layer, str | os.PathLike):
         with open_raster(layer) as file:
             name, unit, scale, offset = name_of(file.name, role), file.units[0], file.scales[0], file.offsets[0]
-            decoder = HeightDecoder.of(name, np.dtype(file.dtypes[0]), 1, 0, file.nodata).for_any_values()
+            decoder = HeightDecoder.of(name, 1, 0, file.nodata).for_any_values(-BEYOND_LAND)
             raster = Raster(Bands.of(file, bands).lazy(decoder, CHUNK_SIZE), GeoGrid.of_file(file), name)
     else:
         raise ParameterError(f"{role} is the path of one file or an xarray.DataArray, not {type(layer).__name__}")

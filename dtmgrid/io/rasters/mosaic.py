@@ -93,9 +93,10 @@ class Mosaic:
 
     def lazy(self, chunk_size: int, metres_per_unit: float) -> tuple[da.Array, da.Array | None]:
         """(y, x) heights, with NaN between the tiles; and if any tiles overlap, their standard deviation."""
+        reads, first = Reads(chunk_size), self.files[0]
         if len(self.files) == 1:
-            return self.files[0].bands.lazy(self.files[0].decoder, chunk_size)[0], None
-        reads, extents = Reads(chunk_size), np.array([place.window for place in self.places])
+            return reads.array(first.bands.shape, (first.bands, first.decoder), partial(first.task, reads))[0], None
+        extents = np.array([place.window for place in self.places])
         overlap = bool(overlapping([place.window for place in self.places]))
         join = partial(_fused, metres_per_unit, self.is_aligned) if overlap else _side_by_side_heights
 
@@ -107,7 +108,7 @@ class Mosaic:
                 file, place = self.files[index], self.places[index]
                 if needed := _needed(place, chunk.grown(FADE * overlap), file.grid.shape):
                     parts.append((place, [needed[0].start, needed[1].start]))
-                    tasks.append(reads.task(file.bands, file.decoder, *needed))
+                    tasks.append(file.task(reads, *needed))
             return partial(join, chunk, parts), tasks
 
         content = repr(

@@ -1,30 +1,27 @@
 """From stored values to heights: scale, offset, and every way of marking a void."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from dtmgrid.errors import DtmgridWarning
-from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.io.rasters.void_codes import find_codes, fringe_width, matches
+from dtmgrid.kernels.jit.compiled import Grid, Mask
+from dtmgrid.tiling.stages import warn
 
-_SENTINELS = (-9999, -32767, 32767, -32768, 32768, 65535, -99999, -999999)
-# These can be real heights, as can any of the above once scaled. They are voids only far from all other values.
-_DOUBTFUL = (-999, 9999)
 _HUGE = 2e9
-"""Anything larger is a sentinel: ±3.4e38 however it was rounded, or the end of a 32-bit integer's range."""
-_CLEARANCE = 100.0
-"""How far from all other heights a doubtful sentinel lies, in height units."""
+"""Anything larger is a void: ±3.4e38 however it was rounded, or the end of a 32-bit integer's range."""
+BEYOND_LAND = 9000.0
+"""Metres from sea level. Only trenches and other planets go further."""
+_RELIEF = 7000.0  # Metres by which a raster's heights may go beyond those of its sample.
+HIGHEST = 40_000
+"""No place is this far from sea level, in metres or in feet."""
 
 _VOID_ATTRS = ("_FillValue", "missing_value", "nodata", "nodatavals")
 STORAGE_ATTRS = (*_VOID_ATTRS, "valid_range", "valid_min", "valid_max", "scale_factor", "add_offset", "_Unsigned")
 """The attributes that no longer hold once values are decoded."""
-
-_ZERO_SHARE = 0.001  # Fewer zeros are left alone, since they may be real.
-_ZERO_EXCESS = 5  # Times as common as the nearest height. Lower takes flat coasts for voids.
 
 
 @dataclass(frozen=True)
@@ -35,23 +32,20 @@ class HeightDecoder:
     scale: float = 1.0
     offset: float = 0.0
     declared: tuple[float, ...] = ()
-    sentinels: tuple[float, ...] = _SENTINELS
-    reported: tuple[float, ...] = ()
-    """Sentinels that the user has been warned of."""
     valid: tuple[float, float] = (-math.inf, math.inf)
-    """The range of stored values that are data."""
-    huge: float = _HUGE
+    """The range of stored values that are data, as the raster states it."""
     radius: float | None = None
     """That of a planet, whose heights may be stored as distances from its centre."""
+    possible: tuple[float, float] = (-_HUGE, _HUGE)
+    """The range of heights that the raster could hold."""
+    codes: tuple[float, ...] = ()
+    """Heights that were found to mark voids."""
+    fringe: int = 0
+    """The width of what resampling left around its voids, in cells. Removing it takes the cells around a window."""
 
     @classmethod
-    def of(cls, name: str, dtype: np.dtype, scale: float, offset: float, *nodata: float | None) -> Self:
-        declared = tuple(float(value) for value in nodata if value is not None and not np.isnan(value))
-        if dtype.kind in "iu" and scale != 1:
-            ends = np.iinfo(dtype)
-            sentinels = tuple(value for value in _SENTINELS if value in (ends.min, ends.min + 1, ends.max))
-            return cls(name, scale, offset, declared, sentinels)
-        return cls(name, scale, offset, declared)
+    def of(cls, name: str, scale: float, offset: float, *nodata: float | None) -> Self:
+        return cls(name, scale, offset, tuple(float(one) for one in nodata if one is not None and not np.isnan(one)))
 
     @classmethod
     def of_array(cls, name: str, dtype: np.dtype, attrs: Mapping[Any, Any], encoding: Mapping[Any, Any]) -> Self:
@@ -66,94 +60,61 @@ class HeightDecoder:
             nodata += [value for key in _VOID_ATTRS for value in _numbers(encoding.get(key))]
         ends = _numbers(attrs.get("valid_range"))
         if len(ends) != 2:
-            ends = [*_numbers(attrs.get("valid_min")), -math.inf][:1] + [*_numbers(attrs.get("valid_max")), math.inf][
-                :1
-            ]
+            ends = [_number(attrs, "valid_min", -math.inf), _number(attrs, "valid_max", math.inf)]
         slack = 0 if applied == (1, 0) else abs(applied[0]) / 2
         low, high = sorted(end * applied[0] + applied[1] for end in ends)
-        return replace(cls.of(name, dtype, *_packing_in(attrs), *nodata), valid=(low - slack, high + slack))
+        return replace(cls.of(name, *_packing_in(attrs), *nodata), valid=(low - slack, high + slack))
 
-    def for_any_values(self) -> Self:
+    def for_any_values(self, lowest: float = -1e38) -> Self:
         """For stored values that needn't be heights: masks, images and outputs, where 65535 or 10¹⁰ may be data."""
-        negative = tuple(value for value in self.sentinels if value < 0)
-        return replace(self, scale=1.0, offset=0.0, sentinels=negative, huge=1e38)
+        return replace(self, scale=1.0, offset=0.0, possible=(lowest, 1e38))
 
-    def informed_by(self, sample: np.ma.MaskedArray) -> Self:
-        """Settle the doubtful sentinels by a sample of the raster, and warn of all those that it holds."""
-        values = sample.compressed()
-        values = values[np.isfinite(values) & ~self._is_declared(values)]
-        candidates = (*_SENTINELS, *_DOUBTFUL)
-        others = values[~self._is_among(values, candidates)]
-        margin = _CLEARANCE / abs(self.scale)
-        low, high = (float(others.min()) - margin, float(others.max()) + margin) if others.size else (0, 0)
-        sentinels = tuple(value for value in candidates if value in self.sentinels or not low <= value <= high)
-        found = values[self._is_among(values, sentinels)]
-        return replace(self, sentinels=sentinels, reported=self._report(found))
+    def informed_by(self, sample: list[np.ndarray], metres_per_unit: float, *, finds_codes: bool = True) -> Self:
+        """With the voids that (y, x) windows of the stored raster show, which is the same for all of its chunks."""
+        windows = list(map(self, sample))
+        codes = find_codes(windows, self.offset, metres_per_unit) if finds_codes else ()
+        for code in codes:
+            self._report((code - self.offset) / self.scale)
+        marks = [(code, [matches(window, code) for window in windows]) for code in codes]
+        if self.declared:
+            marks.append((self.declared[0] * self.scale + self.offset, list(map(np.isnan, windows))))
+        found = replace(self, codes=codes, fringe=max((fringe_width(windows, *mark) for mark in marks), default=0))
+        land = np.concatenate([found(window[::3, ::3]) for window in sample], axis=None)
+        low, high = np.nanquantile(land, (0.02, 0.98)).tolist() if not np.isnan(land).all() else (0, 0)
+        limit, relief = HIGHEST if self.radius else BEYOND_LAND, _RELIEF / metres_per_unit
+        return replace(found, possible=(min(-limit, low - _RELIEF), max(limit / metres_per_unit, high + relief)))
 
     def __call__(self, stored: np.ndarray) -> Grid:
-        heights = np.where(self.voids(stored), np.float32(np.nan), np.ma.getdata(stored))
-        if (self.scale, self.offset) != (1, 0):
-            heights = heights.astype(np.float64) * self.scale + self.offset
-        if self.radius and (radii := heights > self.radius / 2).any():
-            message = f"{self.name} holds distances from the body's centre: subtracting its radius, {self.radius:.0f} m"
-            warnings.warn(message, DtmgridWarning, stacklevel=2)
-            heights = np.where(radii, heights.astype(np.float64) - self.radius, heights)
-        return heights.astype(np.float32, copy=False)
-
-    def voids(self, stored: np.ndarray) -> np.ndarray:
         """Of a (y, x) or (band, y, x) window."""
         values = np.ma.getdata(stored)
-        declared = self._is_declared(values)
-        if values.ndim == 3:
-            declared &= declared.all(axis=0)  # pure red is not nodata for having no green
-        void = np.ma.getmaskarray(stored) | ~np.isfinite(values) | declared
-        undeclared = self._is_among(values, self.sentinels) & ~void
-        if undeclared.any():
-            self._report(values[undeclared])
-        return void | undeclared
+        void = self._is_declared(values) | np.ma.getmask(stored)
+        with np.errstate(over="ignore"):
+            if (self.scale, self.offset) != (1, 0):
+                values = values.astype(np.float64) * self.scale + self.offset
+            if self.radius and (radii := abs(values / self.radius - 1) < 0.5).any():
+                warn(f"{self.name} holds distances from the body's centre: subtracting its radius, {self.radius:.0f} m")
+                values = np.where(radii, values.astype(np.float64) - self.radius, values)
+            heights = values.astype(np.float32)
+        for code in self.codes:
+            void |= matches(heights, code)
+        heights[void] = np.nan
+        if (impossible := (heights < self.possible[0]) | (heights > self.possible[1])).any():
+            if not (self.codes or self.fringe) and np.isfinite(first := np.ma.getdata(stored)[impossible][0]):
+                self._report(first)
+            heights[impossible] = np.nan
+        return heights
 
-    def _is_declared(self, values: np.ndarray) -> np.ndarray:
-        matches = np.zeros(values.shape, bool)
+    def _is_declared(self, values: np.ndarray) -> Mask:
+        found = np.zeros(values.shape, bool)
         with np.errstate(over="ignore"):
             for nodata in self.declared:
-                matches |= values == nodata
+                found |= values == nodata
             if self.valid != (-math.inf, math.inf):
-                matches |= (values < self.valid[0]) | (values > self.valid[1])
-        return matches
+                found |= (values < self.valid[0]) | (values > self.valid[1])
+        return found & found.all(axis=0) if found.ndim == 3 else found  # Pure red isn't nodata for having no green.
 
-    def _is_among(self, values: np.ndarray, sentinels: tuple[float, ...]) -> np.ndarray:
-        matches = np.zeros(values.shape, bool)
-        if values.size:
-            # Most windows hold none, which their range shows at a glance.
-            low, high = float(np.fmin.reduce(values, axis=None)), float(np.fmax.reduce(values, axis=None))
-            for sentinel in sentinels:
-                if low <= sentinel <= high:
-                    matches |= values == sentinel
-            if max(-low, high) > self.huge:
-                matches |= (values > self.huge) | (values < -self.huge)
-        return matches
-
-    def _report(self, found: np.ndarray) -> tuple[float, ...]:
-        sentinels = tuple(np.unique(found)[:4].tolist())
-        for value in sentinels:
-            if value not in self.reported:
-                message = f"{self.name} holds {value:g} without declaring it as nodata: treating those cells as voids"
-                warnings.warn(message, DtmgridWarning, stacklevel=2)
-        return sentinels
-
-
-def zero_looks_void(values: np.ndarray, has_nodata: bool) -> bool:
-    """Whether 0 is far more common among these measured values than those next to it, as no real height is.
-
-    Where the producer had a nodata value to use, a 0 among low ground is taken to be the sea.
-    """
-    zeros = np.count_nonzero(values == 0)
-    if zeros <= _ZERO_SHARE * values.size or zeros == values.size:
-        return False
-    distance = np.abs(values[values != 0].astype(np.float64))
-    if distance.min() > 1:
-        return True
-    return not has_nodata and bool(zeros > _ZERO_EXCESS * np.count_nonzero(distance == distance.min()))
+    def _report(self, value: float) -> None:
+        warn(f"{self.name} holds {value:g} without declaring it as nodata: treating those cells as voids")
 
 
 def _numbers(attribute: Any) -> list[float]:
@@ -165,5 +126,9 @@ def _numbers(attribute: Any) -> list[float]:
         return []
 
 
+def _number(attrs: Mapping[Any, Any], key: str, default: float) -> float:
+    return [*_numbers(attrs.get(key)), default][0]
+
+
 def _packing_in(attrs: Mapping[Any, Any]) -> tuple[float, float]:
-    return [*_numbers(attrs.get("scale_factor")), 1.0][0], [*_numbers(attrs.get("add_offset")), 0.0][0]
+    return _number(attrs, "scale_factor", 1.0), _number(attrs, "add_offset", 0.0)

@@ -88,7 +88,7 @@ def test_alpha_band(save, heights):
     assert_array_equal(as_dsm(rioxarray.open_rasterio(path)), holed(heights, np.nan))
 
 
-@pytest.mark.parametrize("sentinel", [-9999, 32767, -32767, 32768, -32768, 3.4e38, -3.4028235e38])
+@pytest.mark.parametrize("sentinel", [0, -1, -999, -9999.9, -10000, 9999, 32767, 3.4e38, -3.4028235e38])
 def test_undeclared_sentinels_are_voids_with_a_warning(save, heights, read, sentinel):
     with pytest.warns(DtmgridWarning, match="without declaring"):
         assert_array_equal(read(save(holed(heights, sentinel))), holed(heights, np.nan))
@@ -101,13 +101,6 @@ def test_a_scaled_sentinel_is_a_void_only_far_from_the_heights(save, heights):
     with pytest.warns(DtmgridWarning, match="-9999"):
         far = open_dsm(save(holed(centimetres, -9999), attrs={"scales": [0.01]}))
     assert far[HOLE].isnull().all()
-
-
-def test_undeclared_zero_is_kept_with_a_warning_that_nodata_settles(save, heights):
-    path = save(holed(heights, 0))
-    with pytest.warns(DtmgridWarning, match="--nodata 0"):
-        assert_array_equal(open_dsm(path), holed(heights, 0))
-    assert_array_equal(open_dsm(path, nodata=0), holed(heights, np.nan))
 
 
 def test_zero_among_its_neighbours_is_a_height(save, heights):
@@ -138,6 +131,15 @@ def test_assumptions_are_reported(save, heights, read):
         read(save(heights, "bare.tif", crs=None))
     with pytest.warns(DtmgridWarning, match="converting them to metres"):
         assert_allclose(read(save(heights * 100, "cm.tif", attrs={"units": ["cm"]})), heights, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("per_metre", "unit"), [(1, "m"), (3937 / 1200, "us-ft")])
+def test_houses_tell_the_unit_of_heights_on_a_grid_in_feet(save, read, per_metre, unit):
+    y, x = np.indices((100, 100))
+    town = np.float32(per_metre * (30 + 0.01 * x + 9 * ((y % 25 < 10) & (x % 25 < 12))))
+    with pytest.warns(DtmgridWarning, match="no height unit is stated"):
+        dsm = read(save(town, crs="EPSG:2263", transform=Affine(3, 0, 1e6, 0, -3, 2e5)))
+    assert dsm.attrs["units"] == unit
 
 
 def test_degrees_without_a_crs_are_refused(save, heights, read):
@@ -281,9 +283,7 @@ def test_senseless_settings(save, heights, settings):
 
 
 def test_real_files(shared):
-    with pytest.warns(DtmgridWarning, match="--nodata 0"):
-        open_dsm(shared / "formats" / "delft_5m_voids_are_zero.tif")
-    with pytest.warns(DtmgridWarning, match="assuming feet"):
+    with pytest.warns(DtmgridWarning, match="assuming metres, since"):
         open_dsm(shared / "formats" / "annarbor_xy_feet_z_metres.tif")
     for path in [*shared.glob("stereo/*.tif"), *shared.glob("dsm/*.tif")]:
         assert open_dsm(path).max() < 5000

@@ -105,6 +105,7 @@ def test_what_is_real_is_spared(random, thing, sensor):
     assert not rejected(sensor(random, LAND + real_things(random)[thing])).any()
 
 
+@pytest.mark.filterwarnings("ignore:.*without declaring")
 @pytest.mark.parametrize("radius", [30, 100, 150])
 def test_high_land_amid_undeclared_zeros_is_spared(random, radius):
     assert not rejected(np.where(radius > RADIUS, as_stereo(random, LAND + 1000), 0)).any()

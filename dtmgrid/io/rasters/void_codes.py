@@ -1,0 +1,137 @@
+"""Telling the values that mark voids from heights, and the fringe that resampling smears around them.
+
+Land comes down to a sea or a lake, since a shore is a contour. A void's outline cuts through land at any height.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from dtmgrid.kernels.jit.compiled import Grid, Mask
+
+WIDEST_FRINGE = 8
+HALO = 3 * WIDEST_FRINGE + 2
+"""The cells around a window that `without_fringe` needs."""
+
+_LAND = (-450.0, 8900.0)  # Metres: the lowest and the highest on Earth.
+_STEP, _USUAL_STEP = 100.0, 4.0
+"""Metres by which a code stands off the land. A quay is lower than the second, and a quarry's face than the first."""
+_FAR = 500.0  # Metres. So high a step needn't be sheer.
+_SLACK = 0.3  # Height units by which a cell in a fringe may lie beyond the land.
+_PROFILE = WIDEST_FRINGE + 6  # Cells.
+_MOST_PROFILES = 300  # For each window and direction.
+
+
+def find_codes(windows: list[Grid], zero: float, metres_per_unit: float) -> tuple[float, ...]:
+    """The heights that mark voids in these windows of one raster. `zero` is the height that a stored 0 stands for."""
+    codes: list[float] = []
+    while (code := _next_code(windows, zero, metres_per_unit)) is not None:
+        codes.append(code)
+        windows = [np.where(matches(window, code), np.float32(np.nan), window) for window in windows]
+    return tuple(codes)
+
+
+def matches(heights: Grid, code: float) -> Mask:
+    """Resampling leaves rounding errors in a code."""
+    return (heights >= code - 1e-6 * abs(code)) & (heights <= code + 1e-6 * abs(code))
+
+
+def fringe_width(windows: list[Grid], code: float, voids: list[Mask]) -> int:
+    """How many cells beside the voids were blended with their code, if any."""
+    profiles = _profiles(windows, voids)
+    profiles = profiles[~np.isnan(profiles).any(axis=1)]
+    if not len(profiles):
+        return 0
+    steps, land = np.abs(np.diff(profiles)), profiles[:, -1]
+    usual = np.quantile(steps[:, WIDEST_FRINGE:], 0.9) + 0.05
+    # Cubic kernels overshoot, so a blend may also lie beyond the land.
+    drawn = np.abs(profiles[:, :WIDEST_FRINGE] - land[:, None]).max(axis=1) > 0.02 * np.abs(code - land)
+    torn = np.quantile(steps[:, :WIDEST_FRINGE], 0.9, axis=0) > 4 * usual
+    return min(int(np.flatnonzero(torn)[-1]) + 2, WIDEST_FRINGE) if torn.any() and drawn.mean() > 0.5 else 0
+
+
+def without_fringe(heights: Grid, width: int) -> Grid:
+    """Cells within `width` of a void stay only if the land further in is as high and as low as they are."""
+    void = np.isnan(heights)
+    # A small void may be blended throughout, and show only as a steep pit.
+    near = ndimage.maximum_filter(void | (np.subtract(*_extremes(heights, void, 1)) > _FAR / 2), 2 * width + 1)
+    if not (near & ~void).any():
+        return heights
+    high, low = _extremes(heights, near, 2 * width + 1)
+    return np.where(near & ~((heights >= low - _SLACK) & (heights <= high + _SLACK)), np.float32(np.nan), heights)
+
+
+def _extremes(heights: Grid, ignored: Mask, reach: int) -> tuple[Grid, Grid]:
+    return (
+        ndimage.maximum_filter(np.where(ignored, -np.inf, heights), 2 * reach + 1),
+        ndimage.minimum_filter(np.where(ignored, np.inf, heights), 2 * reach + 1),
+    )
+
+
+def _next_code(windows: list[Grid], zero: float, metres_per_unit: float) -> float | None:
+    cells = np.concatenate(windows, axis=None)
+    if not len(cells := cells[~np.isnan(cells)]):
+        return None
+    values, counts = np.unique(cells[:: len(cells) // 20_000 | 1], return_counts=True)
+    candidates = {zero, float(cells.min()), float(cells.max()), *values[np.argsort(counts)[-3:]].tolist()}
+    # Where two level surfaces meet, the likelier code is tried first.
+    for value in sorted(candidates, key=lambda value: (value != zero, -abs(value))):
+        is_usual = value == zero or (value < 0 and value.is_integer())
+        held = matches(cells, value)
+        if np.count_nonzero(held) > 1 and _is_code(value, is_usual, windows, cells[~held], metres_per_unit):
+            return value
+    return None
+
+
+def _is_code(value: float, is_usual: bool, windows: list[Grid], others: Grid, metres_per_unit: float) -> bool:
+    """The values that are usual for codes, 0 and whole numbers below it, need less evidence."""
+    is_possible, least = _LAND[0] < value * metres_per_unit < _LAND[1], _USUAL_STEP if is_usual else _STEP
+    if not len(others):
+        return not is_possible
+    masks = [matches(window, value) for window in windows]
+    above = (_profiles(windows, masks) - np.float32(value)) * np.float32(metres_per_unit)
+    if not len(above):  # It ends where tiles do.
+        clearance = np.quantile(np.abs(others - value), 0.001) * metres_per_unit
+        return bool(clearance > least and (is_usual or not is_possible))
+    is_far = np.mean(np.fmax.reduce(np.abs(above[:, :3]), axis=1) > _FAR) > 0.5
+    # No water stands above its shore. Heights in whole metres may lie a metre below it.
+    overhangs = is_usual and np.mean(above[:, 0] < -1.05) > 0.2 and sum(map(np.mean, masks)) > 0.01 * len(masks)
+    return (is_far or overhangs or _is_sheer(above, least)) and (not is_possible or _is_land(windows, masks, is_usual))
+
+
+def _is_sheer(above: Grid, least: float) -> bool:
+    """Whether most profiles rise at once, by more than they then vary. A fringe takes up their first two cells."""
+    above = np.abs(above[~np.isnan(above[:, :6]).any(axis=1), :6])
+    if len(above) < 8:
+        return False
+    step, steepest = above[:, 2], np.abs(np.diff(above[:, :3], prepend=0)).max(axis=1)
+    # Woods at the water's edge are sheer too, but they are rough and have gaps.
+    has_gaps = np.mean(above[:, 1:].min(axis=1) < least) > 0.03
+    variation = 3 * np.ptp(above[:, 2:], axis=1) if has_gaps else 2 * np.abs(above[:, 5] - step)
+    return bool(np.mean((step > least + variation) & (steepest > 0.4 * step)) > 0.45)
+
+
+def _is_land(windows: list[Grid], level: list[Mask], may_be_smooth: bool) -> bool:
+    """Whether what stands off a level surface is land, and not houses or trees on level ground."""
+    largest = rough = total = cells = 0
+    for window, mask in zip(windows, level, strict=True):
+        areas = np.bincount(ndimage.label(~mask)[0].ravel(), minlength=2)[1:]
+        rough += np.count_nonzero(np.abs(np.diff(np.where(mask, np.nan, window), 2)) > 1e-3)
+        largest, total, cells = largest + np.sort(areas)[-2:].sum(), total + areas.sum(), cells + mask.size
+    is_wide = total > cells / 20 if rough > total / 3 else may_be_smooth and total > cells / 3
+    return bool(largest > total / 2 and is_wide)
+
+
+def _profiles(windows: list[Grid], regions: list[Mask]) -> Grid:
+    """Rows of the heights that follow a region's edge, in all four directions. NaN where they meet it again."""
+    found = [np.empty((0, _PROFILE), np.float32)]
+    for window, region in zip(windows, regions, strict=True):
+        if not region.any():
+            continue
+        others = np.where(region, np.float32(np.nan), window)
+        for turns in range(4):
+            heights = np.rot90(others, turns)
+            edge = np.rot90(region, turns)[:, :-1] & ~np.isnan(heights[:, 1:])
+            row, col = (at[:: len(at) // _MOST_PROFILES + 1, None] for at in np.nonzero(edge))
+            col = col + 1 + np.arange(_PROFILE)
+            found.append(np.where(col < heights.shape[1], heights[row, col.clip(max=heights.shape[1] - 1)], np.nan))
+    return np.concatenate(found)
