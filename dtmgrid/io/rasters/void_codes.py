@@ -17,6 +17,7 @@ _STEP, _USUAL_STEP = 100.0, 4.0
 """Metres by which a code stands off the land. A quay is lower than the second, and a quarry's face than the first."""
 _FAR = 500.0  # Metres. So high a step needn't be sheer.
 _SLACK = 0.3  # Height units by which a cell in a fringe may lie beyond the land.
+_WIDER_THAN_HOUSES = 2000  # Cells.
 _PROFILE = WIDEST_FRINGE + 6  # Cells.
 _MOST_PROFILES = 300  # For each window and direction.
 
@@ -93,8 +94,9 @@ def _is_code(value: float, is_usual: bool, windows: list[Grid], others: Grid, me
         clearance = np.quantile(np.abs(others - value), 0.001) * metres_per_unit
         return bool(clearance > least and (is_usual or not is_possible))
     is_far = np.mean(np.fmax.reduce(np.abs(above[:, :3]), axis=1) > _FAR) > 0.5
-    # No water stands above its shore. Heights in whole metres may lie a metre below it.
-    overhangs = is_usual and np.mean(above[:, 0] < -1.05) > 0.2 and sum(map(np.mean, masks)) > 0.01 * len(masks)
+    # No water stands above its shore. In whole metres, any contour is a repeated value.
+    is_common = sum(map(np.mean, masks)) > 0.01 * len(masks) and bool((others[::7] % 1).any())
+    overhangs = is_usual and np.mean(above[:, 0] < -1) > 0.2 and is_common
     return (is_far or overhangs or _is_sheer(above, least)) and (not is_possible or _is_land(windows, masks, is_usual))
 
 
@@ -117,7 +119,7 @@ def _is_land(windows: list[Grid], level: list[Mask], may_be_smooth: bool) -> boo
         areas = np.bincount(ndimage.label(~mask)[0].ravel(), minlength=2)[1:]
         rough += np.count_nonzero(np.abs(np.diff(np.where(mask, np.nan, window), 2)) > 1e-3)
         largest, total, cells = largest + np.sort(areas)[-2:].sum(), total + areas.sum(), cells + mask.size
-    is_wide = total > cells / 20 if rough > total / 3 else may_be_smooth and total > cells / 3
+    is_wide = total > min(cells / 20, _WIDER_THAN_HOUSES) if rough > total / 3 else may_be_smooth and total > cells / 3
     return bool(largest > total / 2 and is_wide)
 
 
