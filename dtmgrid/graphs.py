@@ -5,7 +5,7 @@ These parts of dask change between its versions. `tests/test_graphs.py` checks e
 
 import time
 import uuid
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -36,13 +36,35 @@ def require_graph_arrays() -> None:
         raise DtmgridError("dtmgrid can't run under dask's array.query-planning; turn it off before importing dask")
 
 
+class Shortcut(Mapping[Key, Any]):
+    """Tasks, of which one is replaced once `is_done`. It then needs no others, so dask culls them and their inputs."""
+
+    def __init__(self, tasks: Tasks, key: Key, is_done: Callable[[], bool], instead: Callable[[], Any]) -> None:
+        self._tasks, self._key, self._is_done, self._instead = tasks, key, is_done, instead
+
+    def __getitem__(self, key: Key) -> Any:
+        return (self._instead,) if key == self._key and self._is_done() else self._tasks[key]
+
+    def __contains__(self, key: Key) -> bool:
+        return key in self._tasks
+
+    def __reduce__(self) -> tuple[type, tuple[Tasks]]:
+        return dict, (dict(self),)  # A cluster's scheduler may not see what `is_done` looks at.
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._tasks)
+
+    def __len__(self) -> int:
+        return len(self._tasks)
+
+
 def array_of_tasks(
     name: str,
     tasks: Tasks,
     chunks: Chunks,
     dtype: DTypeLike,
     needs: Sequence[Any] = (),
-    shared: tuple[str, Tasks] | None = None,
+    shared: tuple[str, Mapping[Key, Any]] | None = None,
 ) -> da.Array:
     """The array whose blocks are the tasks `(name, *index)`. They may use the blocks of the arrays in `needs`.
 

@@ -14,7 +14,6 @@ from numpy.typing import DTypeLike
 from dtmgrid.engines.base import LABEL_MEANINGS
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import locate
-from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.stages.bound.doubt import STATISTICS
 from dtmgrid.stages.products import FILLED, GROUND, OBJECT, OUTSIDE
 from dtmgrid.tiling.stages import Stages
@@ -54,18 +53,19 @@ VARIABLES = {
 
 
 def lazy_grids(
-    stages: Stages, readers: Mapping[str, Callable[[Window], np.ndarray]], dsm: xr.DataArray
+    stages: Stages, readers: Mapping[str, Callable[[Window], np.ndarray]], frame: Frame, shape: tuple[int, ...]
 ) -> dict[str, da.Array]:
-    """Arrays that lie as `dsm` does, from readers of north-up windows. They wait for the stages added so far."""
-    frame = Frame.of(dsm)
-    tiling = Tiling.of_chunks(*frame.north_up(da.empty(dsm.shape, chunks=TILE)).chunks)
+    """Arrays that lie as the input does, from readers of north-up windows. They wait for the stages added so far."""
+    tiling = frame.north_up_tiling(Tiling.regular(shape, TILE))
     return {
         name: frame.restore(stages.grid(name, read, tiling, VARIABLES[name].dtype)) for name, read in readers.items()
     }
 
 
-def as_dataset(grids: Mapping[str, da.Array], dsm: xr.DataArray, settings: dict[str, Any]) -> xr.Dataset:
-    """Any of the `VARIABLES`, on the grid of `dsm`, each with the settings among its attributes."""
+def as_dataset(
+    grids: Mapping[str, da.Array], others: Mapping[str, Any], dsm: xr.DataArray, settings: dict[str, Any]
+) -> xr.Dataset:
+    """Any of the `VARIABLES`, on the grid of `dsm`, each with the settings among its attributes, and `others`."""
     shared = settings | {key: dsm.attrs[key] for key in ("AREA_OR_POINT", "percentile", "offsets") if key in dsm.attrs}
     encoding = {"grid_mapping": dsm.rio.grid_mapping}
     variables = {}
@@ -74,13 +74,15 @@ def as_dataset(grids: Mapping[str, da.Array], dsm: xr.DataArray, settings: dict[
         attrs = shared | units | VARIABLES[name].attrs | {"long_name": VARIABLES[name].long_name}
         variables[name] = xr.Variable(dsm.dims, values, attrs, encoding)
     return xr.Dataset(
-        variables, dsm.drop_vars("disagreement", errors="ignore").coords, settings | {"Conventions": "CF-1.8"}
+        {**variables, **others},
+        dsm.drop_vars("disagreement", errors="ignore").coords,
+        settings | {"Conventions": "CF-1.8"},
     )
 
 
-def doubt_variables(stages: Stages, measure: Callable[[], np.ndarray], dsm: xr.DataArray) -> dict[str, xr.Variable]:
-    """`measure` gives the `STATISTICS` of the north-up grid."""
-    on_map = partial(_on_map, measure, GeoGrid.north_up(dsm).transform)
+def doubt_variables(stages: Stages, measure: Callable[[], np.ndarray], transform: Affine) -> dict[str, xr.Variable]:
+    """`measure` gives the `STATISTICS` of the north-up grid, which has this transform."""
+    on_map = partial(_on_map, measure, transform)
     values = stages.small("doubt", on_map, (len(STATISTICS),), "f8")
     return {
         "doubtful": xr.Variable((), values[0].astype("f4")),

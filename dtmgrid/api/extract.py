@@ -23,6 +23,7 @@ from dtmgrid.engines.classes import Classes
 from dtmgrid.engines.registry import make_engine, settings_of
 from dtmgrid.errors import ParameterError
 from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.points.files import CloudSource
 from dtmgrid.io.rasters.dsm import checked_chunk_size
@@ -187,11 +188,16 @@ def extract(
         **({"ground_classes": ",".join(map(str, classes))} if use_classes else {}),
         **evidence.tags(),
     }
-    result = as_dataset(with_top_surface(lazy_grids(stages, products.readers(), dsm), dsm), dsm, settings)
-    result["source"] = (), found
-    result.update(doubt_variables(stages, partial(doubt, bound, native.height, outside, grid, scope.area()), dsm))
-    result["changes"] = "iteration", stages.small("changes", partial(pooled_changes, estimate), (ITERATIONS,), "f4")
-    result.update(effects)
+    north_up = GeoGrid.north_up(dsm, frame)
+    measure_doubt = partial(doubt, bound, native.height, outside, grid, scope.area_of(north_up))
+    others = {
+        "source": ((), found),
+        **doubt_variables(stages, measure_doubt, north_up.transform),
+        "changes": ("iteration", stages.small("changes", partial(pooled_changes, estimate), (ITERATIONS,), "f4")),
+        **effects,
+    }
+    grids = with_top_surface(lazy_grids(stages, products.readers(), frame, dsm.shape), dsm)
+    result = as_dataset(grids, others, dsm, settings)
     result.attrs[POINT_RULE] = name_point_rule(engine)
     return result if keeps_margin else scope.deliver(result)
 

@@ -93,7 +93,8 @@ def point_rule(attrs: Mapping[str, Any], engine: Engine | None) -> Rule:
 
 def label_points(buckets: Buckets, result: xr.Dataset, rule: Rule, z_scale: float) -> tuple[Labels, "Terrain"]:
     """Run the rule on every tile, north up. `z_scale` turns the points' heights into metres."""
-    stages, frame, grid = Stages(), Frame.of(result.dtm), GeoGrid.north_up(result.dtm)
+    stages, frame = Stages(), Frame.of(result.dtm)
+    grid = GeoGrid.north_up(result.dtm, frame)
     surface = result["gridded"] if "gridded" in result else result["dtm"] + result["ndsm"]
     arrays = {name: result[name].data for name in _LAYERS if name in result} | {"height": surface.data}
     tiling, classes = Tiling.regular(grid.shape, TILE), result.attrs.get("ground_classes")

@@ -57,7 +57,7 @@ class Scope:
         are_paths = isinstance(given, str | os.PathLike | list | tuple)
         if reading.get("align") and (not are_paths or names_clouds(given)):
             raise ParameterError("align needs the paths of overlapping rasters; give those, or leave it out")
-        dsm = as_dsm(open_input(given, engine, request, image, **reading) if are_paths else given)
+        dsm = open_input(given, engine, request, image, **reading) if are_paths else as_dsm(given)
         whole = GeoGrid.of(dsm)
         if "measured" in dsm.coords and not request.has_area and _has_cells_of(whole, resolution):
             request = GridRequest()
@@ -71,14 +71,13 @@ class Scope:
             dsm, whole, target, like if isinstance(like, xr.DataArray | xr.Dataset) else model, like, request.has_area
         )
 
-    def area(self) -> Window:
-        """The cells of `dsm`, turned north up, that the result covers: without the margin."""
-        own = GeoGrid.north_up(self.dsm)
+    def area_of(self, own: GeoGrid) -> Window:
+        """The cells of a grid that the result covers: without the margin."""
         return own.window_over(bounds_in(self.target.bounds, self.target.crs, own.crs)).overlap(own.whole)
 
     def deliver(self, result: xr.Dataset) -> xr.Dataset:
         """From the grid of `dsm` to the one that was asked for."""
-        moved = onto(result, self.target)
+        moved = result if self.target is self.whole and not self.has_area else onto(result, self.target)
         if self.has_area:
             moved = moved.assign_attrs({IS_PART: "True"})
         if hasattr(self.like, "indexes"):  # to the bit, since xarray aligns by equality

@@ -42,6 +42,8 @@ class Products:
         return self._in_input_unit(self.bound.read(window))
 
     def mask(self, window: Window) -> Bytes:
+        if self.outside.is_all(window, True):
+            return np.zeros(window.shape, np.uint8)
         measured = np.where(self.result.ground.read(window), GROUND, OBJECT)
         return np.where(
             np.isnan(self.height.read(window)), np.where(self.outside.read(window), OUTSIDE, FILLED), measured

@@ -23,14 +23,21 @@ class Layer:
         """A tile that has one value throughout is kept as one cell, so that empty land costs little."""
         self.scratch.save(self._file(index), values[..., :1, :1] if _is_uniform(values) else values)
 
+    def write_unless_void(self, index: Index, values: np.ndarray) -> None:
+        """Heights that are all NaN get no file, which later stages would have to open."""
+        if not (values.ndim == 2 and np.isnan(values.flat[0]) and _is_uniform(values)):
+            self.write(index, values)
+
     def is_blank(self, window: Window) -> bool:
         return self.is_all(window, self.blank)
 
     def is_all(self, window: Window, value: float | bool) -> bool:
         """Whether the tiles that the window touches hold nothing but `value`. It reads no more than a cell of each."""
         for name in map(self._file, self.tiling.touching(window)):
-            tile = self.scratch.view(name) if self.scratch.has(name) else np.full((1, 1), self.blank)
-            if tile.shape[-2:] != (1, 1) or not _equals(tile, value):
+            if not self.scratch.has(name):
+                if not (value is self.blank or value == self.blank):
+                    return False
+            elif (tile := self.scratch.view(name)).shape[-2:] != (1, 1) or not _equals(tile, value):
                 return False
         return True
 
@@ -62,6 +69,8 @@ class Layer:
 
 def _is_uniform(values: np.ndarray) -> bool:
     first = values.flat[0]
+    if not any(values.strides):  # One value, broadcast.
+        return True
     return _equals(values[..., ::_SAMPLE_STEP, ::_SAMPLE_STEP], first) and _equals(values, first)
 
 

@@ -22,13 +22,13 @@ class TiledRegions:
 
     mask: Layer
 
-    def add(self, index: Index, mask: Mask, measure: Measure) -> None:
+    def add(self, index: Index, mask: Mask, measure: Measure | None = None) -> None:
+        """Without `measure`, the only sum is a region's area."""
         if mask.any():
             self.mask.write(index, mask)
             labels, count = _numbered(mask)
-            self._save("rows", index, labels[[0, -1]])
-            self._save("cols", index, labels[:, [0, -1]].T)
-            self._save("sums", index, measure(labels, count))
+            self._save("edges", index, np.concatenate([labels[[0, -1]], labels[:, [0, -1]].T], axis=1))
+            self._save("sums", index, measure(labels, count) if measure else _areas(labels, mask))
 
     def join(self, decide: Decide) -> None:
         tiling = self.mask.tiling
@@ -42,9 +42,9 @@ class TiledRegions:
         cols = np.zeros((len(tiling.cols), 2, tiling.whole.bottom), np.int32)
         for (i, j), start in zip(tiles, starts, strict=False):
             down, across = tiling.window((i, j)).within(tiling.whole)
-            (rows[i, 1, across], rows[i + 1, 0, across]), (cols[j, 1, down], cols[j + 1, 0, down]) = (
-                np.where(labels > 0, labels + start, 0)
-                for labels in (self._load(part, (i, j)) for part in ("rows", "cols"))
+            edges = self._load("edges", (i, j))
+            (rows[i, 1, across], rows[i + 1, 0, across]), (cols[j, 1, down], cols[j + 1, 0, down]) = np.hsplit(
+                np.where(edges > 0, edges + start, 0), [across.stop - across.start]
             )
         group = _grouped(rows, cols, starts[-1])
         totals = np.zeros((starts[-1], sums[0].shape[1]))
@@ -60,7 +60,9 @@ class TiledRegions:
         """The tile's cells in chosen regions, if it has any."""
         if not self.mask.scratch.has(self._name("verdicts", index)):
             return None
-        return self._load("verdicts", index)[_numbered(self.mask.read(self.mask.tiling.window(index)))[0]]
+        if self.mask.is_all(window := self.mask.tiling.window(index), True):
+            return np.broadcast_to(True, window.shape)
+        return self._load("verdicts", index)[_numbered(self.mask.read(window))[0]]
 
     def _name(self, part: str, index: Index) -> str:
         return f"{self.mask.name}-{part}.{index[0]}.{index[1]}"
@@ -73,7 +75,11 @@ class TiledRegions:
 
 
 def _numbered(mask: Mask) -> tuple[np.ndarray, int]:
-    return (np.ones(mask.shape, np.int32), 1) if mask.all() else ndimage.label(mask)
+    return (np.broadcast_to(np.int32(1), mask.shape), 1) if mask.all() else ndimage.label(mask)
+
+
+def _areas(labels: np.ndarray, mask: Mask) -> np.ndarray:
+    return np.array([0, mask.size] if mask.all() else np.bincount(labels.ravel()))[:, None]
 
 
 def _grouped(rows: np.ndarray, cols: np.ndarray, count: int) -> np.ndarray:

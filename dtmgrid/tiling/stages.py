@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dtmgrid.errors import DtmgridWarning
-from dtmgrid.graphs import array_of_tasks, require_graph_arrays
+from dtmgrid.graphs import Shortcut, array_of_tasks, require_graph_arrays
 from dtmgrid.kernels.memory import release_freed_memory
 from dtmgrid.storage.scratch import Scratch
 from dtmgrid.storage.store_folder import in_stage
@@ -25,6 +25,7 @@ from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
 _FIRST_STAGE = "inputs"
+_MOST_TASKS = 256  # Of a stage. A task for each tile would cost more than the work on an empty one.
 
 
 class Stages:
@@ -34,6 +35,7 @@ class Stages:
         self._tasks: dict[Any, Any] = {}
         self._inputs: list[Any] = []
         self._awaited: list[Any] = []
+        self._serial: list[tuple[str, Callable[[], None]]] = []
         self._last_barrier: list[str] = []
 
     def store(self, name: str, array: Any) -> Layer:
@@ -46,7 +48,10 @@ class Stages:
         label = self._label(f"read-{name}")
         for index in layer.tiling.indices():
             block = (chunked.name, *[0] * (chunked.ndim - 2), *index)
-            self._tasks[label, *index] = (partial(_store, layer, label, index), block)
+            self._tasks[label, *index] = (
+                partial(_with_value, self.scratch, label, partial(layer.write_unless_void, index)),
+                block,
+            )
             self._awaited.append((label, *index))
         return layer
 
@@ -57,18 +62,19 @@ class Stages:
         self._tasks[label] = (partial(_with_value, self.scratch, label, work), (value.name,))
         self._awaited.append(label)
 
-    def each(self, name: str, work: Callable[[Index], None], tiling: Tiling) -> None:
-        """Add a stage that works on every tile."""
+    def each(self, name: str, work: Callable[[Index], None], tiling: Tiling, tasks: int = _MOST_TASKS) -> None:
+        """Add a stage that works on every tile, shared out among at most this many tasks."""
+        if len(indices := tiling.indices()) == 1:
+            return self.once(name, partial(work, indices[0]))
         label, barrier = self._label(name), self._barrier()
-        self._awaited = [(label, *index) for index in tiling.indices()]
+        self._awaited = [(label, number) for number in range(min(tasks, len(indices)))]
         for key in self._awaited:
-            self._tasks[key] = (partial(_unless_done, self.scratch, label, partial(work, key[1:])), barrier)
+            share = partial(_for_each, work, indices[key[1] :: tasks])
+            self._tasks[key] = (partial(_unless_done, self.scratch, label, share), barrier)
 
     def once(self, name: str, work: Callable[[], None]) -> None:
-        """Add a stage of a single task."""
-        label, barrier = self._label(name), self._barrier()
-        self._tasks[label] = (partial(_unless_done, self.scratch, label, work), barrier)
-        self._awaited = [label]
+        """Add a stage of a single task. The next barrier does its work."""
+        self._serial.append((name, work))
 
     def grid(self, name: str, read: Callable[[Window], np.ndarray], tiling: Tiling, dtype: DTypeLike) -> da.Array:
         """A lazy array whose chunks are read after all the stages so far."""
@@ -82,15 +88,16 @@ class Stages:
     def _array(self, name: str, blocks: dict[Any, Any], chunks: tuple[Any, ...], dtype: DTypeLike) -> da.Array:
         label, barrier = self._label(name), self._barrier()
         reads = {(label, *index): (partial(_after, read), barrier) for index, read in blocks.items()}
-        return array_of_tasks(label, reads, chunks, dtype, self._inputs, (f"stages-{barrier}", dict(self._tasks)))
+        stages = Shortcut(dict(self._tasks), barrier, partial(self.scratch.has, f"done-{barrier}"), _new_stage)
+        return array_of_tasks(label, reads, chunks, dtype, self._inputs, (f"stages-{barrier}", stages))
 
     def _barrier(self) -> str:
-        if self._awaited or not self._last_barrier:
-            # Waiting for the last barrier too stops dask from fusing stages of one task, which might then run twice.
-            label = self._label("wait")
+        if self._awaited or self._serial or not self._last_barrier:
+            label = self._label(f"once-{self._serial[0][0]}" if self._serial else "wait")
             done = frozenset(key if isinstance(key, str) else key[0] for key in self._awaited)
-            self._tasks[label] = (partial(_wait, self.scratch, done), self._awaited + self._last_barrier)
-            self._awaited, self._last_barrier = [], [label]
+            finish = partial(_finish, self.scratch, done, label, [work for _, work in self._serial])
+            self._tasks[label] = (finish, self._awaited + self._last_barrier)
+            self._awaited, self._serial, self._last_barrier = [], [], [label]
         return self._last_barrier[0]
 
     def _label(self, name: str) -> str:
@@ -116,10 +123,6 @@ def _in_tiles(array: Any) -> da.Array:
     return array.rechunk(tiles)
 
 
-def _store(layer: Layer, label: str, index: Index, block: np.ndarray) -> None:
-    _unless_done(layer.scratch, label, partial(layer.write, index, block), _FIRST_STAGE)
-
-
 def _with_value(scratch: Scratch, label: str, work: Callable[[Any], None], value: Any) -> None:
     _unless_done(scratch, label, partial(work, value), _FIRST_STAGE)
 
@@ -135,10 +138,31 @@ def _after(read: Callable[[], np.ndarray], stage: str) -> np.ndarray:
         return read()
 
 
-def _wait(scratch: Scratch, labels: frozenset[str], _tasks: list[object]) -> str:
-    """Mark these as done. Returns a name for the stage that begins, which is new each time that it does."""
-    for label in labels:
-        with scratch.writing(f"done-{label}"):
-            pass
-    release_freed_memory()  # glibc would keep it, and each stage's peak would add to the last's.
+def _for_each(work: Callable[[Index], None], indices: list[Index]) -> None:
+    for index in indices:
+        work(index)
+
+
+def _finish(
+    scratch: Scratch, stages: frozenset[str], label: str, serial: list[Callable[[], None]], _tasks: list[object]
+) -> str:
+    """Mark these stages as done, and run those of a single task that follow them."""
+    if not scratch.has(f"done-{label}"):
+        for stage in stages:
+            _mark(scratch, stage)
+        for work in serial:
+            with in_stage(_new_stage()):
+                work()
+        _mark(scratch, label)
+        release_freed_memory()  # glibc would keep it, and each stage's peak would add to the last's.
+    return _new_stage()
+
+
+def _mark(scratch: Scratch, stage: str) -> None:
+    with scratch.writing(f"done-{stage}"):
+        pass
+
+
+def _new_stage() -> str:
+    """A name for the stage that begins, which is new each time that it does."""
     return uuid.uuid4().hex

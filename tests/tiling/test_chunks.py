@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 import rasterio
@@ -17,6 +18,7 @@ from affine import Affine
 import dtmgrid
 from dtmgrid.engines.registry import ENGINES
 from dtmgrid.io.grids.georeference import on_grid
+from dtmgrid.tiling.stages import Stages
 from tests.fixtures.clouds import Below
 
 
@@ -145,3 +147,13 @@ def test_a_cluster_decodes_and_writes_the_same_points_without_the_caller(
         monkeypatch.delattr(f"dtmgrid.io.points.las.laz.{function}")
     with dask.config.set(scheduler=client):
         assert outputs("cluster") == expected
+
+
+def test_a_finished_stage_needs_its_inputs_no_more():
+    reads = []
+    source = da.ones((4, 4), dtype="f4").map_blocks(lambda block: reads.append(1) or block, meta=np.empty((0, 0), "f4"))
+    stages = Stages()
+    layer = stages.store("height", source)
+    stages.once("nothing", lambda: None)
+    stored = stages.grid("stored", layer.read, layer.tiling, "f4")
+    assert (stored.sum().compute(), stored[:2].sum().compute(), len(reads)) == (16, 8, 1)

@@ -12,6 +12,7 @@ from affine import Affine
 from dtmgrid.errors import InputError
 from dtmgrid.io.crs.units import METRES_PER_UNIT, ground_scale, height_unit
 from dtmgrid.io.grids.georeference import crs_of, locate, transform_of
+from dtmgrid.tiling.tiles import Tiling
 
 Array = TypeVar("Array", np.ndarray, da.Array)
 
@@ -74,6 +75,11 @@ class Frame:
         if self.flip_cols:
             a, d, c, f = -a, -d, c + a * cols, f + d * cols
         return Affine(a, b, c, d, e, f)
+
+    def north_up_tiling(self, tiling: Tiling) -> Tiling:
+        """The same tiles, in the north-up view."""
+        down, across = tiling.chunks[:: -1 if self.transposed else 1]
+        return Tiling.of_chunks(down[:: -1 if self.flip_rows else 1], across[:: -1 if self.flip_cols else 1])
 
     def restore(self, array: Array) -> Array:
         """Undo `north_up`."""

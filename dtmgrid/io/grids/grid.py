@@ -42,9 +42,9 @@ class GeoGrid:
             return cls.of_file(file)
 
     @classmethod
-    def north_up(cls, dsm: xr.DataArray) -> Self:
+    def north_up(cls, dsm: xr.DataArray, frame: Frame | None = None) -> Self:
         """The grid as the stages see it."""
-        frame, (rows, cols) = Frame.of(dsm), dsm.shape
+        frame, (rows, cols) = frame or Frame.of(dsm), dsm.shape
         transform = frame.north_up_transform(transform_of(dsm), dsm.shape)
         return cls(transform, (cols, rows) if frame.transposed else (rows, cols), crs_of(dsm))
 

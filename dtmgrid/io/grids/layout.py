@@ -30,7 +30,8 @@ class Layout:
 
     def array(self, data: Data) -> Data:
         """From the dimensions (y, x) to these."""
-        data = unfused(data).rename({axis: dim for axis, dim in (("y", self.rows), ("x", self.cols)) if axis != dim})
+        names = {axis: dim for axis, dim in (("y", self.rows), ("x", self.cols)) if axis != dim}
+        data = unfused(data).rename(names) if names else unfused(data)
         return data.transpose(..., self.cols, self.rows) if self.transposed else data
 
 

@@ -21,6 +21,7 @@ from dtmgrid.tiling.stages import Stages, warn
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
 _ROUNDS = 8  # Hard cases take three. The graph is fixed in advance, and rounds that aren't needed do nothing.
+_REFILL_TASKS = 32  # In a round. Most have nothing to do.
 _SETTLED = 3e-3  # A tile whose seams and correction are smaller than this is left alone.
 _REFILL_TOLERANCE = 5e-4  # Metres. Well under `_SETTLED`, or the rounds would chase the solver's error.
 _COARSE_CELLS = 2**21  # The most in the coarse problem. More takes fewer rounds, and more memory.
@@ -38,7 +39,7 @@ def fill(stages: Stages, values: Layer, outside: Layer, tile: int = TILE) -> "Fi
     if job.tiling.counts != (1, 1):
         for number in range(1, _ROUNDS + 1):
             stages.once("reconcile", partial(job.reconcile, number))
-            stages.each("refill", partial(job.refill, number), job.tiling)
+            stages.each("refill", partial(job.refill, number), job.tiling, _REFILL_TASKS)
     stages.once("filled", job.finish)
     return job
 
