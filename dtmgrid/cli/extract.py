@@ -84,7 +84,7 @@ class _Extraction:
         for kind, effect in zip(kinds, effects, strict=True):
             trust.report_evidence(kind, *effect)
         trust.report(result, counts, unreliable, clouds, self.given.to(*To))
-        outputs = filter(None, [*self.geotiffs.values(), self.values["classified"], self.values["preview"]])
+        outputs = filter(None, [*self.geotiffs.values(), *map(self.values.get, ("classified", "suspects", "preview"))])
         how = "detected" if self.values["source"] == "auto" else "given"
         say(f"Source {how} as {source}. Wrote {', '.join(map(str, outputs))}.")
 
@@ -117,7 +117,8 @@ class _Extraction:
         refuse_another_input(self.geotiffs["dtm"], self.inputs, self.values["overwrite"], makes="terrain")
         files.check_geotiffs(self.geotiffs.values(), self.values["cog"], self.values["co"])
         files.require_suffix([self.values["preview"]], "a picture", ".png")
-        outputs = [*self.geotiffs.values(), self.values["preview"]]
+        files.require_suffix([self.values["suspects"]], "polygons", ".gpkg", ".geojson", ".csv")
+        outputs = [*self.geotiffs.values(), self.values["preview"], self.values["suspects"]]
         if classified := self.values["classified"]:
             from dtmgrid.api.classify_points import check_classified
 
@@ -139,6 +140,8 @@ class _Extraction:
         computed = write_all(
             rasters, overwrite=self.values["overwrite"], cog=cog, options=co, also=also, needs_data=True
         )
-        if preview:
-            save_preview(result, computed[len(small) :], preview)
+        if preview or self.values["suspects"]:
+            found = dtmgrid.suspects(result, self.values["suspects"], overwrite=self.values["overwrite"])
+            if preview:
+                save_preview(result, computed[len(small) :], preview, found)
         return computed[: len(small)]

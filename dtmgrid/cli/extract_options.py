@@ -45,6 +45,7 @@ SUBJECTS: dict[str, list[Route]] = {
         _geotiff("--uncertainty", "A bound that 90% of the terrain's errors stay within."),
         _geotiff("--mask", "Labels: 1 ground, 2 object, 3 filled void."),
         _geotiff("--probability", "CRF: the probability of an object."),
+        option(To.COMMAND, "--suspects", type=PATH, metavar="F.gpkg", help="Ranked polygons of the places to check."),
         option(To.COMMAND, "--preview", type=PATH, metavar="F.png", help="A picture of the result."),
     ],
     "The input": [
