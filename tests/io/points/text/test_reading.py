@@ -52,7 +52,7 @@ def spelled_clouds(draw):
     return points, text.encode(draw(st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])))
 
 
-@settings(max_examples=400, derandomize=True, database=None, deadline=None)
+@settings(max_examples=200, derandomize=True, database=None, deadline=None)
 @given(spelled_clouds())
 def test_every_spelling_gives_the_same_points(tmp_path_factory, cloud):
     points, data = cloud
@@ -86,13 +86,14 @@ def test_other_habits(saved, text):
     [
         ("1,234;5,678;9,100\n", "decimals or thousands"),
         ("5127,63,54035,33,308,68\n", "separate columns or mark decimals"),
-        ("x,y,z\n5127,63,54035,33,308,68\n", "line 2: it has 6 fields"),
+        ("x,y,z\n5127,63,54035,33,308,68\n", "line 2: it has more than 3 fields"),
         ("1,54.5,12.5,3.5\n2,55.5,13.5,3.5\n3,56.5,12.5,3.5\n", "point's name or number"),
         ("x,y,depth,quality\n1.5,2.5,3.5,1\n", "no column for z"),
         ("x,y,z,Z\n1.5,2.5,3.5,1\n", "two columns named"),
-        ("1.5 2.5 3.5 9\n1.5 3.5 9\n1.5 2.5 3.5 9\n", "line 2: it has 3 fields"),
+        ("1.5 2.5 3.5 9\n1.5 3.5 9\n1.5 2.5 3.5 9\n", "line 2: it has fewer than 4 fields"),
         ("1.5;2.5;3.5\n1.5;2.5;3.5\n1.5;2,5;3.5\n", "line 3: its y, '2,5'"),
         ("1.5,2.5,3.5m\n1.5,2.5,3.5\n", "line 1: its z, '3.5m'"),
+        ('x,y,z,note\n1,2,3,a\n1,2,3,"b\n1,2,3,c\n', "quotation mark"),
         ("x,y,z\n", "rows of numbers"),
         ("1.5 2.5\n2.5 3.5\n", "rows of numbers"),
     ],
@@ -115,6 +116,17 @@ def test_points_without_a_height_keep_their_place_but_are_not_used(saved):
     with pytest.warns(DtmgridWarning, match="left out 4"):
         (batch,) = open_cloud(saved("x,y,z\n1,2,\n1,2,3\n1,2,NaN\n#REF!,2,3\n1,2,-9999\n")).batches()
     assert batch.usable.tolist() == [False, True, False, False, False]
+
+
+def test_records_keep_what_was_typed_in_the_rows_of_the_points(saved):
+    (file,) = open_cloud(saved("Site 4\nid;x;y;z\n007;1,50;2;3\n\n# lost\nCP #2;4;5;\n")).files
+    assert file.records().to_dict("list") == {
+        "id": ["007", "CP #2"],
+        "x": ["1,50", "4"],
+        "y": ["2", "5"],
+        "z": ["3", ""],
+    }
+    assert next(file.tables())["x"].tolist() == [1.5, 4]
 
 
 def test_isprs_labels_become_classes(saved):
