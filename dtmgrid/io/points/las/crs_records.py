@@ -22,11 +22,13 @@ from dtmgrid.storage.addresses import AnyPath
 PROJECTION = "LASF_Projection"
 
 _WKT = 2112
+_MOST_DEGREES = 720
 
 
-def read_georeference(records: Mapping[int, bytes], flags_wkt: bool, path: AnyPath) -> Georeference:
+def read_georeference(records: Mapping[int, bytes], header: laspy.LasHeader, path: AnyPath) -> Georeference:
     """Where a file has both WKT and keys, its header's flag says which counts."""
-    reference, doubts = _read(tuple(records.items()), flags_wkt)
+    may_be_degrees = all(abs(side) <= _MOST_DEGREES for side in (*header.mins[:2], *header.maxs[:2]))
+    reference, doubts = _read(tuple(records.items()), header.global_encoding.wkt, may_be_degrees)
     for doubt in doubts:
         warnings.warn(doubt.replace("{}", str(path), 1), DtmgridWarning, stacklevel=2)
     return reference
@@ -52,7 +54,9 @@ def write_georeference(header: laspy.LasHeader, reference: Georeference) -> None
 
 
 @lru_cache(maxsize=16)
-def _read(records: tuple[tuple[int, bytes], ...], flags_wkt: bool) -> tuple[Georeference, list[str]]:
+def _read(
+    records: tuple[tuple[int, bytes], ...], flags_wkt: bool, may_be_degrees: bool
+) -> tuple[Georeference, list[str]]:
     """With warnings that lack the file's name. A survey's tiles have the same records, so this is done once."""
     keys, wkt = GeoKeys(dict(records)), dict(records).get(_WKT, b"").strip(b"\0 '\"\n").decode(errors="replace")
     crs, doubts = _from_wkt(wkt), list[str]()
@@ -60,6 +64,9 @@ def _read(records: tuple[tuple[int, bytes], ...], flags_wkt: bool) -> tuple[Geor
         return Georeference(crs), doubts
     if crs is None or not flags_wkt:
         crs = keys.horizontal() or crs
+    if crs is not None and crs.is_geographic and not may_be_degrees and geokeys.LINEAR_UNIT in keys:
+        crs = None  # The keys give the datum of a projection that they leave out.
+    crs = crs or keys.cited_projection()
     if crs is None and (wkt or geokeys.PROJECTED in keys):
         doubts.append("the CRS in {} can't be understood: give it with --crs")
     unit = keys.height_unit()

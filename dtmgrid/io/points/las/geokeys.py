@@ -23,7 +23,7 @@ from dtmgrid.io.crs import units
 from dtmgrid.io.crs.vertical import Datum, datum_cited, vertical_crs, with_height_unit, with_vertical
 
 DIRECTORY, _DOUBLES, _STRINGS = 34735, 34736, 34737
-MODEL, GEOGRAPHIC, _GEODETIC_DATUM, PROJECTED, LINEAR_UNIT = 1024, 2048, 2050, 3072, 3076
+MODEL, _CITATION, GEOGRAPHIC, _GEODETIC_DATUM, PROJECTED, LINEAR_UNIT = 1024, 1026, 2048, 2050, 3072, 3076
 VERTICAL, _VERTICAL_CITATION, _VERTICAL_DATUM, VERTICAL_UNIT = 4096, 4097, 4098, 4099
 UNIT_CODES = {"m": 9001, "ft": 9002, "us-ft": 9003}
 
@@ -60,6 +60,15 @@ class GeoKeys:
             with rasterio.MemoryFile(_tiff(tags)) as memory, memory.open() as image:
                 crs = CRS.from_user_input(image.crs)
             if crs.is_projected or (crs.is_geographic and entries[MODEL][3] != 1) or crs.is_geocentric:
+                return crs
+        return None
+
+    def cited_projection(self) -> CRS | None:
+        """The registered one that the keys name, as in "RGF93 / Lambert-93", if it has their unit."""
+        name, unit = self._text(_CITATION), self.unit(LINEAR_UNIT)
+        with suppress(CRSError):
+            crs = CRS.from_user_input(name if re.fullmatch(r"[\w() -]+ / [\w() -]+", name) else "")
+            if crs.is_projected and unit and np.isclose(crs.axis_info[0].unit_conversion_factor, unit[1], 1e-9):
                 return crs
         return None
 
@@ -108,7 +117,10 @@ class GeoKeys:
 
     @property
     def _citation(self) -> str:
-        _, place, length, start = self._entries.get(_VERTICAL_CITATION, (0, 0, 0, 0))
+        return self._text(_VERTICAL_CITATION)
+
+    def _text(self, key: int) -> str:
+        _, place, length, start = self._entries.get(key, (0, 0, 0, 0))
         text = self._records.get(_STRINGS, b"")[start : start + min(length, 200)] if place == _STRINGS else b""
         return text.strip(b"\0| ").decode(errors="replace")
 

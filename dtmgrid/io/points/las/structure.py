@@ -64,7 +64,7 @@ class LasStructure(CloudFile):
         return {name: value for name, value in vars(self).items() if name != "header"}
 
     def georeference(self) -> Georeference:
-        return read_georeference(self.records_of(PROJECTION), self.header.global_encoding.wkt, self.path)
+        return read_georeference(self.records_of(PROJECTION), self.header, self.path)
 
     def records_of(self, user_id: str) -> dict[int, bytes]:
         """The contents of one user's records, before or after the points, by their numbers."""
