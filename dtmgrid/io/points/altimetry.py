@@ -1,9 +1,11 @@
 """Tables from the ICESat-2 and GEDI lidar satellites, whose names and codes are not those of LAS.
 
 ICESat-2's ATL08 has the terrain's height in `h_te_*`, and classes photons as 0 noise, 1 ground, 2 canopy and 3 its top.
-GEDI's L2A has it in `elev_lowestmode`, which is sound if `quality_flag` is 1 and `degrade_flag` is 0.
+GEDI's L2A has it in `elev_lowestmode`, which is sound if `quality_flag` is 1 and `degrade_flag` is 0. Version 3 names
+the first `l2a_quality_flag_rel3`. SlideRule packs both into `flags`: 1 is degraded, and 2 is of good quality.
 """
 
+import re
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -17,7 +19,8 @@ HEIGHTS = "htebestfit htemedian htemean hteinterp elevlowestmode elevationlm hph
 
 _PHOTON_CLASSES = ("classedpcflag", "atl08class")
 _PHOTON_SIGNS = ("signalconfidence", "signalconfph", "atl03cnf", "confidencecode", "hph", "photonheight")
-_QUALITY, _DEGRADED = ("qualityflag", "l2qualityflag", "l2aqualityflag"), "degradeflag"
+_QUALITY = re.compile(r"(l2a?)?qualityflag(rel\d)?")
+_DEGRADED_BIT, _QUALITY_BIT = 1, 2
 _PHOTON_GROUND, _VEGETATION = 1, 5  # ATL08's code, and the LAS class.
 
 
@@ -45,6 +48,9 @@ def las_classes(columns: Mapping[str, np.ndarray], name: object) -> np.ndarray |
     if not is_ellipsoidal(columns):
         return None
     is_sound = np.ones(len(next(iter(columns.values()))), bool)
-    for column, wanted in (*((flag, 1) for flag in _QUALITY), (_DEGRADED, 0)):
-        is_sound &= columns.get(column, wanted) == wanted
+    for column, values in columns.items():
+        if _QUALITY.fullmatch(column) or column == "degradeflag":
+            is_sound &= values == (column != "degradeflag")
+        elif column == "flags" and "elevationlm" in columns:
+            is_sound &= np.nan_to_num(values).astype(np.int64) & (_DEGRADED_BIT | _QUALITY_BIT) == _QUALITY_BIT
     return np.where(is_sound, GROUND, LOW_NOISE)

@@ -61,6 +61,30 @@ def test_heights_above_the_ellipsoid_are_kept(with_keys, code):
     assert (crs.axis_info[2].name, crs.axis_info[2].unit_name) == ("Ellipsoidal height", "foot")
 
 
+def test_a_datum_and_a_length_without_a_projection_are_not_degrees(with_keys):
+    assert open_cloud(with_keys({2048: 4171, 3076: 9001})).crs is None
+    assert open_cloud(with_keys({1026: "RGF93 / Lambert-93", 2048: 32767, 3076: 9001})).crs.to_epsg() == 2154
+    assert open_cloud(with_keys({1026: "RGF93 / Lambert-93", 3076: 9002, 4099: 9002})).crs.is_engineering
+
+
+@pytest.mark.parametrize(
+    ("titles", "flags"),
+    [
+        ("elev_lowestmode,l2a_quality_flag_rel3,degrade_flag", [(1, 0), (0, 0), (1, 30)]),
+        ("elevation_lm,flags,beam", [(130, 5), (128, 5), (131, 5)]),
+    ],
+)
+def test_gedis_bad_shots_are_noise_under_any_name(text, titles, flags):
+    (batch,) = open_cloud(text([(3.5, 45.5, 80, *row) for row in flags], f"lon,lat,{titles}")).batches()
+    assert batch.valid.tolist() == [True, False, False]
+
+
+def test_a_datum_in_a_missions_title_wins_over_its_name(text):
+    cloud = open_cloud(text([(3.5, 45.5, 80)], "lon,lat,h_te_median (EGM2008)"))
+    assert [part.to_epsg() for part in cloud.crs.sub_crs_list] == [4326, 3855]
+    assert not cloud.files[0].is_ellipsoidal
+
+
 def test_what_cannot_be_honoured_is_said(with_keys):
     with pytest.warns(DtmgridWarning, match="'Harbour zero', can't be kept"):
         open_cloud(with_keys(UTM | {4096: 32767, 4097: "Harbour zero"}))

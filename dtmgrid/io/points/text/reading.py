@@ -43,7 +43,11 @@ class TextFile(TableFile):
         ]
         self._first_lines = [] if layout.header else head[layout.start :]
         self.coloured = set(COLOURS) <= set(layout.columns)
-        self.is_ellipsoidal = altimetry.is_ellipsoidal([plain_name(layout.title("z"))])
+        title = layout.title("z")
+        self._is_mission = altimetry.is_ellipsoidal([plain_name(title)])
+        says_more = len(re.findall(r"[^\W_]+", title)) > 1 + bool(self._metres("z"))  # Looking a datum up is slow.
+        self._datum = datum_cited(title) if (re.search(r"[(\[]", title) if self._is_mission else says_more) else None
+        self.is_ellipsoidal = self._is_mission and not self._datum
         self.is_from_satellite = altimetry.is_mission_table(map(plain_name, layout.header))
 
     def identity(self) -> tuple:
@@ -65,11 +69,10 @@ class TextFile(TableFile):
         if self._z_factor != 1:
             message = f"{self.path} has heights in {title!r}: converting them to metres"
             warnings.warn(message, DtmgridWarning, stacklevel=2)
-        if self.is_ellipsoidal:
-            return Georeference(CRS(4979) if plain_name(self._layout.title("x")).startswith("lon") else None, "m")
         plane = local_plane(UNIT_NAMES.get(unit_of_length(across) or "", "unit"), across) if across else None
-        datum = datum_cited(title) if len(re.findall(r"[^\W_]+", title)) > 1 + bool(up) else None
-        return Georeference(plane, (unit_of_length(up) or "m") if up else None, datum)
+        if self._is_mission and plain_name(self._layout.title("x")).startswith("lon"):
+            plane = CRS(4979 if self.is_ellipsoidal else 4326)
+        return Georeference(plane, unit_of_length(up or 1) or "m" if up or self._is_mission else None, self._datum)
 
     def tables(self) -> Iterator[Columns]:
         header, positions = self._layout.header, self._layout.columns
