@@ -9,12 +9,10 @@ from typing import Any, Literal
 import dask.array as da
 import numpy as np
 import xarray as xr
-from affine import Affine
 
 from dtmgrid.api.fill_voids import fill_voids
 from dtmgrid.clouds.decoding import Kind
 from dtmgrid.clouds.gridded import cells_over
-from dtmgrid.clouds.kernels.density import cell_for_density
 from dtmgrid.clouds.surfaces import Surfaces
 from dtmgrid.clouds.survey import Survey
 from dtmgrid.errors import InputError, ParameterError
@@ -26,7 +24,7 @@ from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.cloud import open_cloud
 from dtmgrid.io.points.files import CloudSource
 from dtmgrid.io.rasters.dsm import checked_chunk_size
-from dtmgrid.io.rasters.warping.area import GridRequest, cell_steps
+from dtmgrid.io.rasters.warping.area import GridRequest
 from dtmgrid.io.rasters.warping.regridding import onto
 from dtmgrid.storage.names import PathLike
 from dtmgrid.tiling.tiles import TILE, Tiling, Window
@@ -61,6 +59,7 @@ def rasterize(
     Args:
         cloud: A LAS, LAZ, PLY or text file or its URL, several of them, a folder, or an array with rows of x, y, z.
         resolution: The side of a cell in metres on the ground. By default it follows the density of the points.
+            Points that are the cells of a raster keep its grid.
         percentile: From 0 to 100. Of a cell's n heights, it takes the `ceil(n * percentile / 100)`-th lowest.
         returns: Each pulse's "last" return, its "first", or "all". By default the last, or all above percentile 50.
         bounds: West, south, east and north of the area to grid, in the cloud's CRS. Tiles outside it aren't read.
@@ -107,7 +106,7 @@ def rasterize_on(
     kind, chunk_size = _kind_of(percentile, returns), checked_chunk_size(chunk_size)
     opened = open_cloud(cloud, crs=crs, z_unit=z_unit)
     survey = Survey.of(opened, request, colours and all(file.coloured for file in opened.files))
-    grid = request.for_points(_snapped_grid(survey, request.resolution or cell_for_density(survey.density)))
+    grid = request.for_points(survey.grid(request.resolution))
     grid = _trimmed(grid, survey) if request.margin and request.has_area else grid
     _check_size(grid, survey)
     usable = survey.buckets.count(Kind.LAST)
@@ -133,12 +132,6 @@ def _kind_of(percentile: object, returns: object) -> Kind:
     if not (isinstance(returns, str) and returns in _KINDS):
         raise ParameterError(f"there are no returns {returns!r}; choose last, first or all")
     return _KINDS[returns]
-
-
-def _snapped_grid(survey: Survey, cell: float) -> GeoGrid:
-    across, down = cell_steps(cell, survey.scale, survey.crs)
-    cells = cells_over(survey.bounds, Affine.scale(across, -down))
-    return GeoGrid(Affine(across, 0, cells.left * across, 0, -down, -cells.top * down), cells.shape, survey.crs)
 
 
 def _trimmed(grid: GeoGrid, survey: Survey) -> GeoGrid:

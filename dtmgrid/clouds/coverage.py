@@ -20,6 +20,9 @@ STRAY_DISTANCE = 1000.0
 _MOST_STRAY_SHARE = 0.25  # With more, they are a second site and not strays.
 _MEASURED_WHOLE = 400_000  # Points. A larger cloud's density is probed, which is quicker and rougher.
 _PROBES, _PROBE_POINTS, _NEIGHBOUR = 32, 10_000, 8  # More of each is steadier, and slower.
+_FEWEST_LINES, _OFF_NODE = 4, 0.1  # Rows and columns that make a lattice, and the steps by which a point may miss one.
+_LEAST_DISTINCT = 0.8  # The share of a raster's points that have a node to themselves. Tiles may share their edges.
+_MOST_OBLONG = 4.0  # The ratio of a cell's sides. Beyond it, the points are profiles.
 
 
 def middle(buckets: Buckets) -> tuple[float, float]:
@@ -59,6 +62,31 @@ def density_of(buckets: Buckets, bounds: Box, scale: Scale) -> float:
     densities = densities[~np.isnan(densities)]
     # Random points fall where the cloud is dense. The harmonic mean weighs by area again.
     return float(1 / np.mean(1 / densities)) if len(densities) else np.nan
+
+
+def lattice_steps(buckets: Buckets, bounds: Box, scale: Scale) -> tuple[float, float] | None:
+    """The steps in x and y, if the points are the cells of a raster: one on most nodes of a lattice, none between."""
+    sample = buckets.sample[bounds.holds(buckets.sample["x"], buckets.sample["y"])]
+    near, steps, nodes = buckets.read(_probe(buckets, sample[0], scale).overlap(bounds), Kind.LAST), [], []
+    for axis, ends in (("x", bounds[::2]), ("y", bounds[1::2])):
+        lines = np.unique(near[axis])
+        gaps = np.diff(lines)
+        if len(lines) < _FEWEST_LINES:
+            return None
+        step = np.median(gaps[gaps > 1e-6 * gaps.sum()])
+        for known in (lines, np.unique([*lines, *sample[axis], *ends])):  # Printed positions are rounded.
+            places = np.cumsum(np.rint(np.diff(known, prepend=known[0]) / step))
+            step = np.ptp(known) / places[-1]
+        if np.abs((known - known[0]) / step - places).max() > _OFF_NODE:
+            return None
+        steps.append(float(f"{step:.10g}"))
+        nodes.append(np.rint((near[axis] - ends[0]) / step))
+    taken = np.unique(nodes[0] + 1j * nodes[1])
+    is_full = min(np.isin(taken + way, taken).mean() for way in (1, 1j)) > 0.5
+    # A dense cloud fills the lattice of its file's precision too, but with many points on a node.
+    is_raster = is_full and len(taken) > _LEAST_DISTINCT * len(nodes[0])
+    sides = np.multiply(steps, scale)
+    return (steps[0], steps[1]) if is_raster and sides.max() <= _MOST_OBLONG * sides.min() else None
 
 
 def _surroundings(buckets: Buckets, scale: Scale) -> Box:

@@ -4,18 +4,22 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from affine import Affine
 from pyproj import CRS
 
 from dtmgrid.clouds.buckets import Buckets
-from dtmgrid.clouds.coverage import Scale, bounds_without_strays, density_of, middle
+from dtmgrid.clouds.coverage import Scale, bounds_without_strays, density_of, lattice_steps, middle
 from dtmgrid.clouds.decoding import Kind, Wanted
+from dtmgrid.clouds.gridded import cells_over
+from dtmgrid.clouds.kernels.density import cell_for_density
 from dtmgrid.errors import InputError
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import full_turn
+from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.cloud import Cloud
 from dtmgrid.io.points.selection import Meridian, Selection
-from dtmgrid.io.rasters.warping.area import GridRequest
+from dtmgrid.io.rasters.warping.area import GridRequest, cell_steps
 
 _SLACK = 20.0
 """Metres that are read beyond an area, since its outer cells overhang it."""
@@ -58,6 +62,17 @@ class Survey:
     @property
     def z_scale(self) -> float:
         return units.METRES_PER_UNIT[self.z_unit]
+
+    def grid(self, cell: float | None = None) -> GeoGrid:
+        """The raster whose cells the points are, or else the smallest grid on multiples of a cell, in metres."""
+        steps, (west, south, east, north) = lattice_steps(self.buckets, self.bounds, self.scale), self.bounds
+        if steps and (cell is None or np.allclose(np.multiply(steps, self.scale), cell, rtol=0.01)):
+            across, down = steps
+            shape = round((north - south) / down) + 1, round((east - west) / across) + 1
+            return GeoGrid(Affine(across, 0, west - across / 2, 0, -down, north + down / 2), shape, self.crs)
+        across, down = cell_steps(cell or cell_for_density(self.density), self.scale, self.crs)
+        cells = cells_over(self.bounds, Affine.scale(across, -down))
+        return GeoGrid(Affine(across, 0, cells.left * across, 0, -down, -cells.top * down), cells.shape, self.crs)
 
     def require(self, wanted: Wanted) -> None:
         if self.buckets.count(wanted):

@@ -195,3 +195,28 @@ def test_the_scratch_folder_goes_with_the_result(scatter, write_las, tmp_path, m
 def test_isprs_towns_get_one_metre_and_its_countryside_two(shared):
     cells = [grid(shared / "isprs" / f"samp{sample}.txt").rio.resolution()[0] for sample in (24, 41, 54, 71)]
     assert cells == [1, 1, 2, 2]
+
+
+@pytest.mark.parametrize(
+    ("crs", "corner", "steps", "resolution"),
+    [
+        (25832, (500_000, 5_000_000), (25, 25), None),
+        (25832, (500_000, 5_000_000), (1, 1), 1),
+        (25832, (500_000.13, 5_000_000.4), (0.3, 0.4), None),
+        (4326, (7.25, 46.5), (1 / 3600, 1 / 3600), None),
+    ],
+)
+def test_a_raster_saved_as_text_keeps_its_grid(tmp_path, crs, corner, steps, resolution):
+    row, col = np.indices((130, 170))
+    heights = np.where(np.hypot(row - 60, col - 70) < 25, np.nan, 300 + 0.25 * row + 0.5 * col)
+    points = np.column_stack([corner[0] + steps[0] * col.ravel(), corner[1] - steps[1] * row.ravel(), heights.ravel()])
+    np.savetxt(tmp_path / "grid.xyz", points[~np.isnan(points[:, 2])], "%.6f", header="x y z")
+    dsm = rasterize(tmp_path / "grid.xyz", crs=crs, resolution=resolution, fill=False)
+    np.testing.assert_array_equal(dsm, heights)
+    np.testing.assert_allclose(dsm.x, points[:170, 0], rtol=0, atol=steps[0] / 100)
+
+
+@pytest.mark.parametrize(("count", "side"), [(4000, 60), (30_000, 1.5)])
+def test_rounded_positions_are_no_raster(count, side):
+    points = np.round(np.random.default_rng(0).uniform(0, side, (count, 3)), 2) * (1, 1, 0) + (500_000, 0, 0)
+    assert rasterize(points, crs=32631, fill=False).rio.resolution()[0] in (0.25, 1)
