@@ -74,6 +74,8 @@ def decode(file: CloudFile, number: int, piece: Piece, selection: Selection, scr
     for batch in file.batches(piece, selection.colours):
         name, x = batch_name(number, start), selection.unwrapped(batch.x)
         traits, scaling = _traits(batch), None if selection.meridian else batch.scaling
+        if file.is_octree and selection.area:  # Or its thin sample of the surroundings would set the cell size.
+            traits *= selection.area.holds(x, batch.y)
         counts = np.bincount(traits, minlength=2**TRAIT_BITS)
         points, scaling = np.empty(counts[1:].sum(), SCALED_POINT if scaling else POINT), scaling or UNSCALED
         ends, bounds = sort_into_buckets(

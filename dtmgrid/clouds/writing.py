@@ -18,6 +18,7 @@ from dtmgrid.io.files.outputs import staged
 from dtmgrid.io.points.batch import CloudFile, Georeference, Piece
 from dtmgrid.io.points.columns import TableFile
 from dtmgrid.io.points.las import headers, laz
+from dtmgrid.io.points.las.entwine import EntwineCloud
 from dtmgrid.io.points.las.headers import PointTotals
 from dtmgrid.io.points.las.packing import Packer, Segment
 from dtmgrid.io.points.las.reading import LasFile
@@ -93,8 +94,9 @@ class _Output:
         else:
             tiles = [file for file in map(files.__getitem__, target.files) if isinstance(file, LasFile)]
             self._header, self._late = headers.copied_header(tiles, whole=not editor.crops)
-        if target.georeference:
-            headers.replace_georeference(self._header, self._late, target.georeference)
+        # An Entwine cloud states its CRS outside its nodes.
+        if reference := target.georeference or (first.georeference() if isinstance(first, EntwineCloud) else None):
+            headers.replace_georeference(self._header, self._late, reference)
         if editor.adds_heights:
             headers.add_height_above_ground(self._header, self._late)
         compressed = target.path.suffix.lower() == ".laz"

@@ -85,6 +85,8 @@ class Piece(NamedTuple):
     start: int = 0
     stop: int | None = None
     """None for all the rest."""
+    node: str = ""
+    """The key of the node that holds them, in an Entwine cloud."""
 
 
 class CloudFile(ABC):
@@ -94,7 +96,9 @@ class CloudFile(ABC):
     """Points, where the header tells."""
     coloured: bool = False
     is_ellipsoidal: bool = False
-    """Whether the heights are known to be above the ellipsoid, whatever the CRS."""
+    """Whether the heights' name says that they are above the ellipsoid. A datum in the CRS wins over it."""
+    is_octree: bool = False
+    """Then the pieces for an area also hold a thin sample of all the rest."""
 
     def __init__(self, path: AnyPath) -> None:
         self.path = path

@@ -27,6 +27,7 @@ _TEXT_SUFFIXES = (".txt", ".xyz", ".csv", ".tsv", ".pts", ".xyzi", ".xyzrgb")
 _SCRIPT_SUFFIXES = (".php", ".asp", ".aspx", ".ashx", ".jsp", ".cgi", ".cfm", ".do", ".action", ".py", ".pl")
 _LAS_STARTS, _PLY_STARTS = (b"LASF",), (b"ply\n", b"ply\r", b"ply ")
 _ASCII_GRID_STARTS = (b"ncols", b"nrows", b"north:", b"xllc", b"dsaa")
+_ENTWINE = "ept.json"
 _PROSE = ("readme", "licen", "copying")
 _HEAD_BYTES = 64
 
@@ -40,7 +41,7 @@ def is_cloud(path: object) -> bool:
     if (files := _files_in(located)) is not None:
         return bool(_tiles_among(files))
     suffix = located.suffix.lower()
-    if suffix in _BINARY_SUFFIXES:
+    if suffix in _BINARY_SUFFIXES or located.name == _ENTWINE:
         return True
     if isinstance(located, Address) and suffix not in ("", ".asc", *_TEXT_SUFFIXES, *_SCRIPT_SUFFIXES):
         return False  # a look would cost a request
@@ -94,6 +95,10 @@ def _open(path: AnyPath) -> CloudFile:
             from dtmgrid.io.points.las.reading import LasFile  # With laspy, which a raster doesn't need.
 
             return LasFile(path)
+        if path.name == _ENTWINE:
+            from dtmgrid.io.points.las.entwine import EntwineCloud
+
+            return EntwineCloud(path)
         if head.startswith(_PLY_STARTS):
             return PlyFile(path)
         if path.suffix.lower() in _BINARY_SUFFIXES:
@@ -117,7 +122,7 @@ def _files_in(path: AnyPath) -> Sequence[AnyPath] | None:
 def _tiles_among(files: Sequence[AnyPath]) -> list[AnyPath]:
     """Text files count only where there is no other kind of cloud: beside LAS tiles they are notes and indexes."""
     files = [path for path in files if not path.name.startswith(".")]
-    binary = [path for path in files if path.suffix.lower() in _BINARY_SUFFIXES]
+    binary = [path for path in files if path.suffix.lower() in _BINARY_SUFFIXES or path.name == _ENTWINE]
     return binary or [path for path in files if not path.name.lower().startswith(_PROSE) and is_cloud(path)]
 
 

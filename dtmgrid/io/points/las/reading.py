@@ -25,6 +25,10 @@ _SAMPLE_STEP = 16  # Between the points of a chunk that are checked against thos
 class LasFile(LasStructure):
     """A LAS file of any version and point format. Its header's bounds serve only to rule out areas."""
 
+    @property
+    def is_octree(self) -> bool:  # type: ignore[override]
+        return any(record.user_id == copc.USER for record in self.header.vlrs)
+
     def claimed_bounds(self) -> Box:
         return Box(*self.header.mins[:2], *self.header.maxs[:2])
 
