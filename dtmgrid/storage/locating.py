@@ -1,23 +1,15 @@
 """From a name to the object that reads or writes it."""
 
 import os
-import shutil
-import threading
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
 
 from dtmgrid.errors import InputError, OutputError
-from dtmgrid.storage.addresses import Address, AnyPath, identity
+from dtmgrid.storage.addresses import Address, AnyPath
 from dtmgrid.storage.archives import Member
-from dtmgrid.storage.disk_folder import DiskFolder
 from dtmgrid.storage.names import Location, PathLike, as_url, location_of
-from dtmgrid.storage.stores import StorePath
 
-ListablePath = Path | StorePath
-
-_downloading = threading.Lock()
-_downloads: dict[str, tuple[tuple, DiskFolder]] = {}  # By address: the version that was copied, and where it is.
+ListablePath = AnyPath
 
 
 def locate(name: PathLike) -> AnyPath | None:
@@ -27,36 +19,41 @@ def locate(name: PathLike) -> AnyPath | None:
     match location_of(name):
         case Location.DISK:
             return Path(name)
-        case Location.STORE:
-            return StorePath(as_url(name))
-        case Location.WEB:
-            from dtmgrid.storage.http import Remote  # Its imports would slow every start.
-
-            return Remote(as_url(name))
+        case Location.STORE | Location.WEB:
+            return Address(as_url(name))
         case Location.ARCHIVE:
             return Member.named(os.fspath(name), locate)
     return None
 
 
-def listable_path(name: PathLike) -> ListablePath | None:
+def container_of(name: PathLike) -> AnyPath | None:
+    """The file itself, or the outermost archive that holds it."""
+    path = locate(name)
+    return container_of(path.archive) if isinstance(path, Member) else path
+
+
+def remote(name: PathLike) -> Address | None:
+    """None if it is on this machine, packed or not."""
+    path = locate(name)
+    return path if isinstance(path, Address) and isinstance(container_of(path), Address) else None
+
+
+def listable_path(name: PathLike) -> AnyPath | None:
     """For a name on disk or in a store, which may be a folder's."""
-    if isinstance(name, StorePath):
-        return name
-    where = location_of(name)
-    return Path(name) if where is Location.DISK else StorePath(as_url(name)) if where is Location.STORE else None
+    return locate(name) if location_of(name) in (Location.DISK, Location.STORE) else None
 
 
-def as_folder(name: object) -> ListablePath | None:
-    """None unless this names a folder, on disk or in a store."""
-    path = listable_path(name) if isinstance(name, str | os.PathLike) else None
-    if isinstance(path, StorePath):
+def as_folder(name: object) -> AnyPath | None:
+    """None unless this names a folder: on disk, in a store or in an archive."""
+    path = locate(name) if isinstance(name, str | os.PathLike) else None
+    if isinstance(path, Address):
         return path if path.is_dir() else None
     return path if path and os.path.isdir(path) else None  # noqa: PTH112 (Path.is_dir raises for a long name)
 
 
-def files_in(folder: ListablePath) -> list[ListablePath]:
+def files_in(folder: AnyPath) -> list[AnyPath]:
     """In the order of their names. A broken link counts, so that a tile isn't left out without a word."""
-    if isinstance(folder, StorePath):
+    if isinstance(folder, Address):
         return list(folder.iterdir())
     try:
         return [path for path in sorted(folder.iterdir()) if not path.is_dir()]
@@ -64,7 +61,7 @@ def files_in(folder: ListablePath) -> list[ListablePath]:
         raise InputError(f"cannot read {folder}: {error.strerror}; check the folder") from error
 
 
-def writable_path(name: PathLike) -> ListablePath:
+def writable_path(name: PathLike) -> AnyPath:
     if path := listable_path(name):
         return path
     if location_of(name) is Location.GDAL and not os.fspath(name).startswith("/vsi") and "://" not in os.fspath(name):
@@ -73,37 +70,5 @@ def writable_path(name: PathLike) -> ListablePath:
 
 
 def on_disk(name: PathLike, companions: Iterable[str] = ()) -> Path:
-    """The file itself, or a copy that lasts until the process ends, for libraries that read only from a disk.
-
-    The files with the suffixes in `companions` are copied too, where they exist.
-    """
-    address = locate(name)
-    if not isinstance(address, Address):
-        return Path(name)
-    version, key = identity(address), os.fspath(name)
-    with _downloading:
-        if key not in _downloads or _downloads[key][0] != version or not _downloads[key][1].is_visible:
-            _download(address, folder := DiskFolder())
-            for suffix in companions:
-                with suppress(InputError):
-                    _download(_companion(address, suffix), folder)
-            _downloads[key] = version, folder
-        return _downloads[key][1].path / address.name
-
-
-def origin_of(file: str) -> str:
-    """The address that a file from `on_disk` is a copy of. Any other name is its own origin."""
-    folder = Path(file).parent.name
-    return next((address for address, (_, copy) in list(_downloads.items()) if copy.name == folder), file)
-
-
-def _companion(address: Address, suffix: str) -> Address:
-    path, mark, query = os.fspath(address).partition("?")
-    companion = locate(path.removesuffix(address.suffix) + suffix + mark + query)
-    assert isinstance(companion, Address)
-    return companion
-
-
-def _download(address: Address, folder: DiskFolder) -> None:
-    with address.stream() as source, folder.writing(address.name) as target:
-        shutil.copyfileobj(source, target)
+    """The file itself or a short-lived copy, for libraries that read only from a disk."""
+    return path.on_disk(companions) if isinstance(path := locate(name), Address) else Path(name)

@@ -4,17 +4,21 @@ import io
 import math
 import mmap
 import os
+import secrets
 import threading
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
+from pathlib import Path
 from typing import BinaryIO, Self
 
 import numpy as np
 
-from dtmgrid.storage.disk_folder import DiskFolder
+from dtmgrid.errors import OutputError
+from dtmgrid.storage import store_folder
+from dtmgrid.storage.addresses import Address, AnyPath
 from dtmgrid.storage.locating import writable_path
-from dtmgrid.storage.store_folder import StoreFolder
-from dtmgrid.storage.stores import StorePath
+from dtmgrid.storage.temporary import DiskFolder, drafted, own, scratch_failures
 
 _PARSING = threading.Lock()  # Python 3.11's `ast` can raise SystemError when two threads parse at once.
 _MAGIC_BYTES = 8
@@ -29,27 +33,57 @@ class Scratch:
     """
 
     def __init__(self) -> None:
-        parent = writable_path(os.environ.get("DTMGRID_SCRATCH", ""))
-        self.folder = StoreFolder(parent) if isinstance(parent, StorePath) else DiskFolder()
+        self._path = writable_path(os.environ.get("DTMGRID_SCRATCH", ""))
+        if isinstance(self._path, Address):
+            self._path /= f"dtmgrid-scratch-{secrets.token_hex(16)}"
+            own(self, store_folder.Owned(self._path))
+        else:
+            self._folder = DiskFolder()
+            self._path = self._folder.path
+        self.token = self._path.name
+        """Unique to this folder, for the names of dask keys."""
 
     @property
-    def token(self) -> str:
-        """Unique to this folder, for the names of dask keys."""
-        return self.folder.name
+    def path(self) -> AnyPath:
+        if isinstance(self._path, Path) and not self._path.is_dir():
+            raise OutputError(
+                f"the scratch folder {self._path} is gone or out of a worker's sight; "
+                "set DTMGRID_SCRATCH to storage that all workers share, such as s3://bucket/scratch"
+            )
+        return self._path
 
     def has(self, name: str) -> bool:
-        return self.folder.has(name)
+        if isinstance(folder := self.path, Path):
+            return (folder / name).exists()
+        listed = store_folder.listing(folder, name)
+        return name in (folder.names(name) if listed is None else listed)
 
     def names_in(self, folder: str) -> list[str]:
         """The files that were saved as `folder/...`."""
-        return self.folder.names_in(folder)
+        within = self.path / folder
+        names = within.names() if isinstance(within, Address) else [path.name for path in within.glob("[!.]*")]
+        return [f"{folder}/{name}" for name in names]
 
-    def writing(self, name: str) -> AbstractContextManager[BinaryIO]:
+    @contextmanager
+    def writing(self, name: str) -> Iterator[BinaryIO]:
         """A stream whose content takes the name if the block succeeds."""
-        return self.folder.writing(name)
+        if isinstance(folder := self.path, Address):
+            yield (stream := io.BytesIO())
+            store_folder.write(folder, name, stream.getvalue())
+            if (listed := store_folder.listing(folder, name)) is not None:
+                listed.add(name)
+            return
+        with scratch_failures(folder):
+            if "/" in name:
+                (folder / name).parent.mkdir(exist_ok=True)
+            with drafted(folder / name) as draft, draft.open("wb") as file:
+                yield file
 
     def content(self, name: str) -> bytes | mmap.mmap:
-        return self.folder.content(name)
+        if isinstance(path := self.path / name, Address):
+            return store_folder.read(path)
+        with path.open("rb") as file:
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if os.fstat(file.fileno()).st_size else b""
 
     def save(self, name: str, array: np.ndarray) -> None:
         with self.writing(name) as file:
@@ -66,7 +100,9 @@ class Scratch:
         return np.frombuffer(content, dtype, math.prod(shape), start).reshape(shape)
 
     def remove(self, name: str) -> None:
-        self.folder.remove(name)
+        (self._path / name).unlink(missing_ok=True)
+        if isinstance(self._path, Address):
+            (store_folder.listing(self._path, name) or set()).discard(name)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self

@@ -41,6 +41,15 @@ def test_a_tile_that_dtmgrid_gridded_is_guarded_and_an_earlier_terrain_is_not(sa
         run(f"extract --engine mrf {tile}.tif terrain.tif --overwrite")
 
 
+@pytest.mark.parametrize("pairs", ["1/dem.tif 2/dem.tif", "a/x.tif b/y.tif c/z.tif"])
+def test_the_last_of_several_overlapping_dsms_is_never_replaced(save, pairs):
+    for name in pairs.split():
+        Path(name).parent.mkdir()
+        before = save(LEVEL, name).read_bytes()
+    assert "one more tile" in run(f"extract --engine mrf {pairs} --overwrite", 2)
+    assert Path(name).read_bytes() == before
+
+
 @pytest.mark.parametrize("name", ["b.txt", "b.ply", "b.asc"])
 def test_train_never_replaces_data(name):
     Path("a.txt").write_text("1 2 3 0\n")

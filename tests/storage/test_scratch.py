@@ -44,27 +44,27 @@ def test_killed_runs_are_swept_and_live_ones_are_not(tmp_path):
     assert run(f"os.kill(os.getpid(), {int(signal.SIGKILL)})").returncode == -signal.SIGKILL
     assert len(list(tmp_path.iterdir())) == 2
     run("pass")
-    assert list(tmp_path.iterdir()) == [live.folder.path.parent]
+    assert list(tmp_path.iterdir()) == [live.path.parent]
 
 
 def test_a_dropped_folder_goes_while_others_live():
-    kept, dropped = Scratch(), Scratch().folder.path
-    assert kept.folder.path.is_dir()
+    kept, dropped = Scratch(), Scratch().path
+    assert kept.path.is_dir()
     assert not dropped.exists()
 
 
 def test_a_failed_write_leaves_nothing():
     scratch = Scratch()
-    before = set(scratch.folder.path.iterdir())
+    before = set(scratch.path.iterdir())
     with pytest.raises(OutputError, match="No space left"), scratch.writing("a") as file:
         file.write(b"half")
         raise OSError(28, "No space left on device")
-    assert set(scratch.folder.path.iterdir()) == before
+    assert set(scratch.path.iterdir()) == before
 
 
 def test_a_worker_that_cannot_see_the_folder_names_the_cure():
     scratch = Scratch()
-    shutil.rmtree(scratch.folder.path)
+    shutil.rmtree(scratch.path)
     with pytest.raises(OutputError, match="DTMGRID_SCRATCH"):
         scratch.has("a")
 

@@ -15,7 +15,9 @@ from pathlib import Path
 import fsspec
 import laspy
 import numpy as np
+import pyogrio.raw
 import pytest
+import shapely
 from affine import Affine
 from click.testing import CliRunner
 
@@ -24,6 +26,8 @@ from dtmgrid.cli import main
 from dtmgrid.errors import DtmgridError, InputError, OutputError
 from dtmgrid.io.files.outputs import together
 from dtmgrid.io.grids.georeference import on_grid
+from dtmgrid.io.vectors.reading import features_in
+from dtmgrid.storage.scratch import Scratch
 from tests.fixtures.clouds import Below
 
 
@@ -112,6 +116,36 @@ def test_an_output_that_another_run_has_finished_meanwhile_stays(bucket, dsm):
     assert bucket.names() == [dsm] and bucket.get(dsm) == Path(dsm).read_bytes()
 
 
+@pytest.mark.parametrize("quirk", ["lost-answers", "no-exclusive-writes", "no-listing", "requester-pays"])
+def test_a_store_with_a_quirk_gets_whole_outputs_and_gives_them_back(bucket, dsm, monkeypatch, quirk):
+    monkeypatch.setenv("AWS_REQUEST_PAYER", "requester")
+    grid, name = dtmgrid.open_dsm(dsm)[:, :96], bucket / "a.vrt"
+    bucket.control(quirk=quirk)
+    dtmgrid.write(grid + 1, name)
+    dtmgrid.write(grid, name, overwrite=True)
+    np.testing.assert_array_equal(heights(name), grid)
+    bucket.control()
+    assert len(bucket.names()) == 2
+
+
+def test_scratch_with_brackets_in_its_name_is_removed(bucket, monkeypatch):
+    monkeypatch.setenv("DTMGRID_SCRATCH", bucket / "job[1]")
+    scratch = Scratch()
+    scratch.save("part/a", np.arange(3))
+    assert scratch.names_in("part") == ["part/a"]
+    del scratch
+    assert not bucket.names()
+
+
+def test_a_shapefile_is_read_with_its_parts(bucket):
+    lake = np.array([shapely.box(0, 0, 3, 4).wkb], object)
+    pyogrio.raw.write("lake.shp", lake, [], [], crs="EPSG:32631", geometry_type="Polygon")
+    for part in Path().glob("lake.*"):
+        bucket.put(part)
+    features = features_in(bucket / "lake.shp")
+    assert (features.crs.to_epsg(), features.bounds) == (32631, (0, 0, 3, 4))
+
+
 def test_what_is_missing_is_named(bucket, dsm):
     for name in ("gone.tif", "gone.laz"):
         with pytest.raises(InputError, match=f"{name} does not exist"):
@@ -124,19 +158,19 @@ def test_a_missing_extra_is_named(bucket, monkeypatch):
     def without_s3fs(*_, **__):
         raise ImportError("Install s3fs to access S3")
 
-    monkeypatch.setattr("fsspec.core.url_to_fs", without_s3fs)
+    monkeypatch.setattr("fsspec.url_to_fs", without_s3fs)
     with pytest.raises(DtmgridError, match="s3 extra"):
         dtmgrid.rasterize(bucket / "a.laz")
 
 
-@pytest.mark.parametrize(("name", "read_as"), [("dtm.tif", "dtm.tif"), ("dtm.vrt", "dtm_tiles")])
-def test_a_store_that_gdal_does_not_know(dsm, monkeypatch, name, read_as):
+@pytest.mark.parametrize("name", ["dtm.tif", "dtm.vrt"])
+def test_a_store_that_gdal_does_not_know(dsm, monkeypatch, name):
     memory, root = fsspec.filesystem("memory"), f"memory://{Path.cwd().name}"
     memory.put(dsm, f"{root}/dsm.tif")
     expected = dtmgrid.fill_voids(dsm).compute()
     monkeypatch.setenv("DTMGRID_SCRATCH", f"{root}/work")
     dtmgrid.write(dtmgrid.fill_voids(f"{root}/dsm.tif"), f"{root}/out/{name}")
-    np.testing.assert_array_equal(heights(f"{root}/out/{read_as}"), expected)
+    np.testing.assert_array_equal(heights(f"{root}/out/{name}"), expected)
     gc.collect()
     assert not memory.find(f"{root}/work")
 

@@ -12,7 +12,8 @@ from dtmgrid.io.crs.horizontal import same_plane
 from dtmgrid.io.files.outputs import is_same_file
 from dtmgrid.io.points.files import is_cloud
 from dtmgrid.io.rasters.gdal import is_ours, open_raster
-from dtmgrid.storage.locating import ListablePath, as_folder, listable_path, writable_path
+from dtmgrid.storage.addresses import AnyPath
+from dtmgrid.storage.locating import as_folder, listable_path, writable_path
 from dtmgrid.storage.names import PathLike
 
 Product = Literal["terrain", "surface", "model"]
@@ -33,23 +34,27 @@ def refuse_another_input(output: PathLike, inputs: Sequence[PathLike], overwrite
         return
     if (tags := _tags_of(output)) is None or (tags["ours"] and _could_be_last_output(tags, makes)):
         return
-    is_neighbour = not tags["ours"] and bool(files) and output.parent == files[-1].parent
-    is_named_alike = is_neighbour and (len(inputs) > 1 or _without_numbers(output) == _without_numbers(files[-1]))
-    if is_named_alike or any(_lies_beside(output, file) for file in files):
-        raise ParameterError(f"{output} looks like one more tile: name the output after the tiles")
-    if is_neighbour and not overwrite:
+    is_foreign = not tags["ours"]
+    rasters = [file for file in files if not is_cloud(file)]
+    is_alike = any(_without_numbers(output) == _without_numbers(file) for file in rasters)
+    is_in_series = (is_foreign and len(rasters) > 1) or (is_alike and (is_foreign or makes == "terrain"))
+    if is_in_series or any(_lies_beside(output, file) for file in rasters):
+        raise ParameterError(
+            f"{output} looks like one more tile or DSM: name the output after the inputs, or delete that file first"
+        )
+    if is_foreign and not overwrite and rasters:
         raise OutputError(
             f"{output} exists, and dtmgrid didn't make it; if it is an input, name the output after it, "
             "or else give --overwrite to replace it"
         )
 
 
-def _is_zip(path: ListablePath) -> bool:
+def _is_zip(path: AnyPath) -> bool:
     with path.open("rb") as file:
         return file.read(2) == b"PK"
 
 
-def _tags_of(raster: ListablePath) -> dict[str, object] | None:
+def _tags_of(raster: AnyPath) -> dict[str, object] | None:
     with suppress(InputError), open_raster(raster) as file:
         return file.tags() | {"ours": is_ours(file)}
     return None
@@ -60,15 +65,15 @@ def _could_be_last_output(tags: dict[str, object], makes: Product) -> bool:
     return "working_cell" in tags or makes == "surface"
 
 
-def _without_numbers(path: ListablePath) -> list[str]:
+def _without_numbers(path: AnyPath) -> list[str]:
     return re.split(r"\d+", path.name)
 
 
-def _lies_beside(raster: ListablePath, other: ListablePath) -> bool:
+def _lies_beside(raster: AnyPath, other: AnyPath) -> bool:
     """Whether the two have the same kind of cells, and are near each other but mostly cover other land."""
     from dtmgrid.io.grids.grid import GeoGrid  # With xarray, which a cloud's decoding needn't wait for.
 
-    if is_cloud(other) or _tags_of(other) is None:
+    if _tags_of(other) is None:
         return False
     one, two = GeoGrid.of(raster), GeoGrid.of(other)
     if bool(one.crs) != bool(two.crs) or not same_plane(one.crs, two.crs) or one.transform.is_identity:

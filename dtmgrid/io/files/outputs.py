@@ -1,7 +1,6 @@
 """Outputs that are checked before the work begins, and then appear whole and together or not at all."""
 
 import os
-import secrets
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -10,10 +9,10 @@ from pathlib import Path
 
 from dtmgrid.errors import DtmgridError, OutputError
 from dtmgrid.io.files.sidecars import sidecars_of
-from dtmgrid.io.files.temporaries import temporary_for
-from dtmgrid.storage.locating import ListablePath, writable_path
-from dtmgrid.storage.names import PathLike, as_url, is_on_disk
-from dtmgrid.storage.stores import StorePath
+from dtmgrid.storage.addresses import Address, AnyPath
+from dtmgrid.storage.locating import container_of, writable_path
+from dtmgrid.storage.names import PathLike
+from dtmgrid.storage.temporary import DiskFolder, draft_of, remove_abandoned_drafts
 
 
 @dataclass
@@ -21,12 +20,13 @@ class _Batch:
     """Files that are to appear together."""
 
     overwrite: bool
-    finals: dict[Path, ListablePath] = field(default_factory=dict)
+    finals: dict[Path, AnyPath] = field(default_factory=dict)
     """By the temporary files that wait for these names."""
     exclusive: set[Path] = field(default_factory=set)
     """The temporary files that may replace nothing."""
-    published: list[ListablePath] = field(default_factory=list)
-    endings: list[tuple[ListablePath, Callable[[bool], None]]] = field(default_factory=list)
+    uploads: DiskFolder | None = None
+    published: list[AnyPath] = field(default_factory=list)
+    endings: list[tuple[AnyPath, Callable[[bool], None]]] = field(default_factory=list)
 
 
 _batch: ContextVar[_Batch | None] = ContextVar("batch", default=None)
@@ -37,7 +37,7 @@ def check_outputs(
 ) -> None:
     """Refuse outputs that are inputs, are named twice, exist already or can't be written. None is skipped."""
     read = {_identity(path) for path in inputs if path is not None}
-    written, tried = set(), set[ListablePath]()
+    written, tried = set(), set[AnyPath]()
     for path in (writable_path(path) for path in outputs if path is not None):
         try:
             identity = _identity(path)
@@ -47,9 +47,9 @@ def check_outputs(
                 raise OutputError(f"{path} is named for two outputs; give each its own file")
             written.add(identity)
             _check_name(path, overwrite)
-            if isinstance(path, Path) or path.parent not in tried:
+            if (folder := path.resolve().parent) not in tried:
                 _try_writing(path)
-                tried.add(path.parent)
+                tried.add(folder)
         except OutputError:
             raise
         except OSError as error:
@@ -81,7 +81,7 @@ def together(overwrite: bool = True) -> Iterator[None]:
             ending(path in batch.published)
 
 
-def at_the_end(path: ListablePath, ending: Callable[[bool], None]) -> None:
+def at_the_end(path: AnyPath, ending: Callable[[bool], None]) -> None:
     """As the enclosing `together` ends, call `ending` with whether `path` has appeared."""
     batch = _batch.get()
     assert batch is not None
@@ -95,39 +95,29 @@ def staged(*paths: PathLike, overwrite: bool | None = None) -> Iterator[list[Pat
     `overwrite` is by default that of the enclosing `together`.
     """
     finals = [writable_path(path).absolute() for path in paths]
-    temporaries = [temporary_for(path.resolve()) for path in finals]
     with together():
+        batch = _batch.get()
+        assert batch is not None
+        temporaries = [_draft_for(path.resolve(), batch) for path in finals]
         try:
             yield temporaries
             for temporary in temporaries:
-                _flush(temporary)
+                flush(temporary)
         except BaseException as error:
             _remove(temporaries)
             if isinstance(error, OSError) and error.strerror:
                 names = ", ".join(map(str, paths))
                 raise OutputError(f"cannot write {names}: {error.strerror}; nothing was replaced") from error
             raise
-        batch = _batch.get()
-        assert batch is not None
         batch.finals.update(zip(temporaries, finals, strict=True))
         if not (batch.overwrite if overwrite is None else overwrite):
             batch.exclusive.update(temporaries)
 
 
 @contextmanager
-def draft_beside(path: ListablePath) -> Iterator[Path]:
-    """A temporary path, on the same disk as `path` if that is on one, and removed afterwards."""
-    draft = temporary_for(path.resolve())
-    try:
-        yield draft
-    finally:
-        _remove([draft])
-
-
-@contextmanager
-def output_folder(path: ListablePath, *, parents: bool = False) -> Iterator[None]:
+def output_folder(path: AnyPath, *, parents: bool = False) -> Iterator[None]:
     """Make the folder if it is missing, and leave no empty one behind. A store makes its own."""
-    if isinstance(path, StorePath):
+    if isinstance(path, Address):
         yield
         return
     missing = [folder for folder in (path, *path.parents) if not os.path.lexists(folder)]
@@ -143,41 +133,48 @@ def output_folder(path: ListablePath, *, parents: bool = False) -> Iterator[None
                 folder.rmdir()
 
 
-def _identity(path: PathLike) -> object:
-    """Equal for two names of one file, links included."""
-    name = as_url(path).removeprefix("file://")
-    if not is_on_disk(name):
-        return name
+def _identity(name: PathLike) -> object:
+    """Equal for two names of one file, links included, and for an archive and what it holds."""
+    path = container_of(name)
+    if not isinstance(path, Path) and not os.fspath(path or name).startswith("file://"):
+        return os.fspath(path or name)
+    file = Path(os.fspath(path or name).removeprefix("file://"))
     try:
-        status = Path(name).stat()
+        status = file.stat()
     except OSError:
-        return os.path.realpath(name)
+        return os.path.realpath(file)
     return status.st_dev, status.st_ino
 
 
-def _check_name(path: ListablePath, overwrite: bool) -> None:
+def _draft_for(path: AnyPath, batch: _Batch) -> Path:
+    if isinstance(path, Path):
+        return draft_of(path)
+    batch.uploads = batch.uploads or DiskFolder()
+    return draft_of(batch.uploads.path / "upload")
+
+
+def _check_name(path: AnyPath, overwrite: bool) -> None:
+    if isinstance(path, Path):
+        with suppress(FileNotFoundError, NotADirectoryError):
+            path.stat()  # Raises for a name that is too long, or a loop of links.
     if path.is_dir() or (isinstance(path, Path) and path.exists() and not path.is_file()):
         raise OutputError(f"{path} is {'a folder' if path.is_dir() else 'not a regular file'}; name a file to write")
     if not overwrite and path.exists():
         raise OutputError(f"{path} exists; give --overwrite to replace it")
 
 
-def _try_writing(path: ListablePath) -> None:
-    if isinstance(path, StorePath):
-        (empty := path.with_name(f".{secrets.token_hex(8)}.partial")).write_bytes(b"")
-        _remove([empty])
-        return
-    folder = Path(os.path.realpath(path)).parent
-    if not folder.is_dir():
+def _try_writing(path: AnyPath) -> None:
+    if isinstance(path, Address):
+        (trial := path.with_name(draft_of(Path("trial")).name)).write_bytes(b"")
+        return _remove([trial])
+    if not (folder := path.resolve().parent).is_dir():
         raise OutputError(f"cannot write {path}: there is no folder {path.parent}; create it first")
-    with suppress(FileNotFoundError):
-        path.stat()  # Raises for a name that is too long.
-    trial = temporary_for(folder / path.name)  # on Windows, tempfile would retry a denied folder 2³¹ times
-    trial.touch(exist_ok=False)
-    trial.unlink()
+    remove_abandoned_drafts(folder)
+    (draft := draft_of(folder / path.name)).touch(exist_ok=False)  # On Windows, tempfile would retry for hours.
+    draft.unlink()
 
 
-def _flush(path: Path) -> None:
+def flush(path: Path) -> None:
     """Some file systems report a full disk only now."""
     with path.open("r+b") as file:
         os.fsync(file.fileno())
@@ -185,7 +182,7 @@ def _flush(path: Path) -> None:
 
 def _publish(batch: _Batch) -> None:
     """New files come first, since they can be taken back. Then uploads, which are the likeliest to fail."""
-    created: list[ListablePath] = []
+    created: list[AnyPath] = []
     order = sorted(batch.finals.items(), key=lambda pair: (pair[0] not in batch.exclusive, isinstance(pair[1], Path)))
     try:
         for temporary, final in order:
@@ -200,9 +197,9 @@ def _publish(batch: _Batch) -> None:
         _remove(sidecar for sidecar in sidecars_of(name) if sidecar.resolve() not in written)
 
 
-def _put(temporary: Path, final: ListablePath, *, replace: bool) -> None:
+def _put(temporary: Path, final: AnyPath, *, replace: bool) -> None:
     try:
-        if isinstance(final, StorePath):
+        if isinstance(final, Address):
             final.upload(temporary, replace=replace)
         elif replace:
             temporary.replace(final.resolve())
@@ -226,7 +223,7 @@ def _create(temporary: Path, final: Path) -> None:
         temporary.replace(final)
 
 
-def _remove(paths: Iterable[ListablePath]) -> None:
+def _remove(paths: Iterable[AnyPath]) -> None:
     for path in paths:
         with suppress(OSError):
             path.unlink()

@@ -1,11 +1,12 @@
 """The files that other programs keep beside a raster or a cloud, and would apply to its successor."""
 
+import os
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from dtmgrid.errors import InputError
-from dtmgrid.storage.locating import ListablePath
+from dtmgrid.storage.addresses import AnyPath
 
 # Statistics, a CRS, overviews, masks and attribute tables, which are named after the whole file name.
 _ADDED = (".aux.xml", ".aux", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".msk.aux.xml", ".vat.dbf", ".vat.cpg")
@@ -15,18 +16,17 @@ _REPLACING = {".tfw": _TIFF, ".tifw": (".tif",), ".tiffw": (".tiff",), ".lax": (
 _ERDAS_START, _ERDAS_HEAD = b"EHFA_HEADER_TAG", 2**20
 
 
-def sidecars_of(path: ListablePath) -> Sequence[ListablePath]:
+def sidecars_of(path: AnyPath) -> Sequence[AnyPath]:
     """Those that may exist, in either case, and can belong to no other file."""
     if not isinstance(path, Path):
-        with suppress(InputError):  # A user may be allowed to write a store, and not to list it.
-            beside = path.parent.names(path.name)
-            return [path.with_name(name) for name in beside if name[len(path.name) :].lower() in _ADDED]
+        with suppress(InputError):
+            return path.beside(path.name + added for added in _ADDED)
         return []
     names = [path.with_name(path.name + spelling) for added in _ADDED for spelling in (added, added.upper())]
-    own, others = path.suffix.lower(), _suffixes_of_namesakes(path)
     for suffix, owners in _REPLACING.items():
-        if own in owners and not others.intersection(owners):
-            names += [path.with_suffix(suffix), path.with_suffix(suffix.upper())]
+        found = [name for name in map(path.with_suffix, (suffix, suffix.upper())) if os.path.lexists(name)]
+        if found and path.suffix.lower() in owners and not _suffixes_of_namesakes(path).intersection(owners):
+            names += found
     return names + [name for name in map(path.with_suffix, (".aux", ".AUX", ".rrd")) if _is_pyramid_of(path, name)]
 
 

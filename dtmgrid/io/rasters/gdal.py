@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,15 +10,15 @@ from typing import Any
 
 import numpy as np
 import rasterio
-import rasterio.env
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
 from dtmgrid.errors import InputError
-from dtmgrid.storage.drivers import gdal_name, gdal_settings
-from dtmgrid.storage.locating import on_disk, origin_of
-from dtmgrid.storage.names import Location, PathLike, as_url, is_on_disk, location_of
+from dtmgrid.io.rasters.opener import RemoteRaster, mosaic_of_remote_tiles, open_remote, without_prefixes
+from dtmgrid.storage.addresses import Address
+from dtmgrid.storage.locating import remote
+from dtmgrid.storage.names import PathLike, is_on_disk
 
 GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 
@@ -30,15 +29,12 @@ MAX_BLOCK_BYTES = 2**30
 """GDAL decodes a strip or tile in one piece."""
 GDAL_CACHE_BYTES = 64 * 2**20
 
-_NO_SIDECARS = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}
-_SIDECARS = (".tfw", ".prj", ".hdr")
-
 
 def reason(error: BaseException) -> str:
     """GDAL's own words for the first thing that went wrong, on one line."""
     while error.__cause__ is not None:
         error = error.__cause__
-    return " ".join(str(error).split()).rstrip(".")
+    return " ".join(without_prefixes(str(error)).split()).rstrip(".")
 
 
 def ungeoreferenced_allowed() -> warnings.catch_warnings:
@@ -48,22 +44,21 @@ def ungeoreferenced_allowed() -> warnings.catch_warnings:
 
 @contextmanager
 def opened(path: PathLike, *, is_one_file: bool = False, **options: Any) -> Iterator[DatasetReader]:
-    """`rasterio.open` for any place. A remote raster that `is_one_file` opens without a search for its sidecars."""
-    name = os.fspath(path)
-    with ExitStack() as stack:
-        if not is_on_disk(name):
-            stack.enter_context(rasterio.Env())
-            # Env refuses credentials as arguments.
-            rasterio.env.setenv(**gdal_settings(name), **_NO_SIDECARS if is_one_file else {})
-            if gdal_name(name) is None and name.lower().endswith(".vrt"):
-                raise InputError(f"GDAL can't follow {name} to its tiles in such a store; name the tiles' folder")
-            name = gdal_name(name) or str(on_disk(name, _SIDECARS))
-        yield stack.enter_context(rasterio.open(name, **options))
+    """`rasterio.open` for any place. A raster that `is_one_file` opens without a search for its sidecars."""
+    address = remote(path) or mosaic_of_remote_tiles(path)
+    with (
+        rasterio.Env(**{"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"} if is_one_file else {}),
+        open_remote(address, is_one_file, **options) if address else rasterio.open(os.fspath(path), **options) as file,
+    ):
+        yield file
 
 
 @contextmanager
-def open_raster(path: PathLike) -> Iterator[DatasetReader]:
-    """Open a raster to look at its header, refusing one that is missing, unreadable or absurd."""
+def open_raster(path: PathLike, *, any_size: bool = False) -> Iterator[DatasetReader]:
+    """Open a raster to look at its header, refusing one that is missing, unreadable or absurd.
+
+    `any_size` is for a map of which only a window will be read.
+    """
     with ExitStack() as stack:
         # Unless asked, GDAL hides the vertical datum of GeoTIFF 1.0.
         stack.enter_context(rasterio.Env(GTIFF_REPORT_COMPD_CS=True))
@@ -72,21 +67,20 @@ def open_raster(path: PathLike) -> Iterator[DatasetReader]:
                 file = stack.enter_context(opened(path))
         except GDAL_ERRORS as error:
             raise InputError(_why_unreadable(os.fspath(path), error)) from error
-        _check_header(file)
+        _check_header(file, any_size)
         yield file
 
 
-def source_of(file: DatasetReader) -> str:
-    """The name by which any process finds an open raster again."""
-    name = origin_of(file.name)
-    if location_of(name) is Location.STORE:
-        return as_url(name)
-    return str(Path(name).absolute()) if is_on_disk(name) else name
+def source_of(file: DatasetReader) -> str | Address:
+    """What any process finds an open raster by again."""
+    if isinstance(file, RemoteRaster):
+        return file.address
+    return str(Path(file.name).absolute()) if is_on_disk(file.name) else file.name
 
 
 def files_of(path: PathLike) -> list[str]:
     """Every file that a raster is read from: a mosaic's tiles too."""
-    with open_raster(path) as file:
+    with open_raster(path, any_size=True) as file:
         return files_behind(file)
 
 
@@ -96,10 +90,10 @@ def files_behind(file: DatasetReader) -> list[str]:
     pending = list(files)[1:]
     while pending:
         if (name := pending.pop()).lower().endswith(".vrt"):
-            with open_raster(name) as inner:
+            with open_raster(name, any_size=True) as inner:
                 pending += [name for name in inner.files if name not in files]
                 files |= dict.fromkeys(inner.files)
-    return [origin_of(name) for name in files]
+    return list(files)
 
 
 def is_ours(file: DatasetReader) -> bool:
@@ -112,33 +106,28 @@ def bytes_per_cell(file: DatasetReader) -> int:
 
 
 def _why_unreadable(name: str, error: BaseException) -> str:
-    if not is_on_disk(name):
-        if re.search(r"(?i)credentials|access ?denied|access ?key|signature|code: 40[13]", cause := reason(error)):
-            return f"{name} may not be read ({cause}); check the credentials, here and on any workers"
-        if re.search("does not exist|No such file|404", cause):
-            return f"{name} does not exist; check the path"
-        if re.search(r"CURL|curl|code: (5\d\d|429)", cause):
-            return f"cannot reach {name} ({cause}); check the address, or try again later"
-        return f"{name} is not a raster that GDAL can open, or is damaged ({reason(error)}); check the file"
     path = Path(name)
-    if not path.exists():
-        return f"{path} does not exist; check the path"
-    if path.is_dir():
-        return f"{path} is a folder; name one file or, for a DSM or a cloud, the folder that its tiles are in"
-    if not os.access(path, os.R_OK):
-        return f"{path} may not be read; check its permissions"
-    if path.stat().st_size == 0:
-        return f"{path} is empty; get a whole copy"
-    return f"{path} is not a raster that GDAL can open, or is damaged ({reason(error)}); check the file"
+    if is_on_disk(name):
+        if not path.exists():
+            return f"{path} does not exist; check the path"
+        if path.is_dir():
+            return f"{path} is a folder; name one file or, for a DSM or a cloud, the folder that its tiles are in"
+        if not os.access(path, os.R_OK):
+            return f"{path} may not be read; check its permissions"
+        if path.stat().st_size == 0:
+            return f"{path} is empty; get a whole copy"
+    elif "does not exist" in reason(error) or "No such file" in reason(error):
+        return f"{name} does not exist; check the path"
+    return f"{name} is not a raster that GDAL can open, or is damaged ({reason(error)}); check the file"
 
 
-def _check_header(file: DatasetReader) -> None:
+def _check_header(file: DatasetReader, any_size: bool) -> None:
     if file.count == 0:
         example = f", such as {file.subdatasets[0]}" if file.subdatasets else ""
         raise InputError(f"{file.name} has no band of its own; name one of its subdatasets{example}")
     if any(dtype.startswith("complex") for dtype in file.dtypes):
         raise InputError(f"{file.name} holds complex numbers; give a raster of real values")
-    if file.width * file.height > MAX_CELLS or max(file.shape) > MAX_SIDE:
+    if not any_size and (file.width * file.height > MAX_CELLS or max(file.shape) > MAX_SIDE):
         raise InputError(
             f"{file.name} claims {file.width:,} × {file.height:,} cells, beyond the limit of {MAX_CELLS:,} "
             f"({MAX_SIDE:,} a side); check its header, or split it"

@@ -9,7 +9,8 @@ import rasterio
 
 from dtmgrid.errors import DtmgridWarning, ParameterError
 from dtmgrid.io.rasters.gdal import GDAL_ERRORS, is_ours, opened, ungeoreferenced_allowed
-from dtmgrid.storage.locating import ListablePath, as_folder, files_in
+from dtmgrid.storage.addresses import AnyPath
+from dtmgrid.storage.locating import as_folder, files_in
 from dtmgrid.storage.names import PathLike, is_on_disk
 
 RasterSource = PathLike | Iterable[PathLike]
@@ -39,13 +40,13 @@ def list_rasters(source: RasterSource) -> list[str]:
     return list(files.values())
 
 
-def rasters_in(folder: ListablePath) -> list[ListablePath]:
+def rasters_in(folder: AnyPath) -> list[AnyPath]:
     files = [path for path in files_in(folder) if not path.name.startswith(".")]
     kinds = ([path for path in files if path.name.lower().endswith(endings)] for endings in _KINDS)
     return next(filter(None, kinds), [])
 
 
-def _without_products(tiles: list[ListablePath]) -> list[ListablePath]:
+def _without_products(tiles: list[AnyPath]) -> list[AnyPath]:
     """An earlier run may have left its outputs among the tiles."""
     with ungeoreferenced_allowed(), rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
         products = [tile for tile in tiles if _is_product(tile)]
@@ -58,7 +59,7 @@ def _without_products(tiles: list[ListablePath]) -> list[ListablePath]:
     return [tile for tile in tiles if tile not in products]
 
 
-def _is_product(path: ListablePath) -> bool:
+def _is_product(path: AnyPath) -> bool:
     """Only its tags are read, which is several times as quick as opening it in full."""
     with suppress(*GDAL_ERRORS), opened(path, driver="GTiff", GEOREF_SOURCES="NONE") as file:
         return is_ours(file) and "working_cell" in file.tags()

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-import re
+import os
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -35,7 +35,7 @@ from dtmgrid.io.rasters.gdal import (
     source_of,
 )
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.storage.names import is_on_disk
+from dtmgrid.storage.addresses import Address
 from dtmgrid.storage.scratch import Scratch
 
 Decode = Callable[[np.ma.MaskedArray], Grid]
@@ -52,7 +52,7 @@ _SAMPLE_SPANS, _SAMPLE_SIDE = 4, 256
 class Bands:
     """Some bands of a file. It holds no open file, so it can be pickled."""
 
-    path: str
+    source: str | Address
     indexes: tuple[int, ...]
     shape: tuple[int, int, int]
     alpha: int | None
@@ -73,7 +73,7 @@ class Bands:
         indexes = tuple(index for index in file.indexes if index not in alphas)[:limit]
         files = files_behind(file)
         return cls(
-            path=source_of(file),
+            source=source_of(file),
             indexes=indexes,
             shape=(len(indexes), file.height, file.width),
             alpha=alphas[0] if alphas else None,
@@ -84,6 +84,10 @@ class Bands:
             is_one_file=len(files) == 1,
             version=_version(files),
         )
+
+    @property
+    def path(self) -> str:
+        return os.fspath(self.source)
 
     def read(self, rows: slice, cols: slice) -> np.ma.MaskedArray:
         """The stored values of a window, masked where a mask or alpha band says so."""
@@ -120,11 +124,9 @@ class Bands:
     @contextmanager
     def _opened(self) -> Iterator[DatasetReader]:
         try:
-            with opened(self.path, is_one_file=self.is_one_file, sharing=False) as file:
+            with opened(self.source, is_one_file=self.is_one_file, sharing=False) as file:
                 yield file
         except GDAL_ERRORS as error:
-            if not is_on_disk(self.path) and re.search("HTTP|CURL|curl", reason(error)):
-                raise InputError(f"cannot read {self.path} ({reason(error)}); try again later") from error
             raise InputError(f"{self.path} is truncated or damaged ({reason(error)}); get a whole copy") from error
 
     def _read_from(self, file: DatasetReader, rows: slice, cols: slice) -> np.ma.MaskedArray:

@@ -18,16 +18,14 @@ from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.crs.horizontal import Bounds
 from dtmgrid.io.crs.units import parse_crs
 from dtmgrid.io.vectors.surfaces import as_polygons
-from dtmgrid.storage.drivers import gdal_name, gdal_settings
-from dtmgrid.storage.locating import listable_path, on_disk
-from dtmgrid.storage.names import Location, PathLike, file_name, is_on_disk, location_of
+from dtmgrid.storage.locating import listable_path, remote
+from dtmgrid.storage.names import PathLike, file_name, is_on_disk
 
 _SUFFIXES = (".geojson", ".json", ".geojsonl", ".geojsons", ".gpkg", ".shp", ".shz", ".fgb", ".kml", ".gml", ".gdb")
 _EITHER_KIND = (".gpkg", ".zip", ".gdb")
 _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 _LAYER = "|layername="  # as QGIS spells it
 _CAN_SKIP = ("GPKG", "ESRI Shapefile", "FlatGeobuf", "OpenFileGDB")
-_INDEXED = (".gpkg", ".fgb")
 _BATCH = 100_000
 
 
@@ -61,6 +59,7 @@ class VectorFile:
     crs: CRS | None
     bounds: Bounds | None
     """None if there are no features."""
+    fields: tuple[str, ...]
     numeric_fields: tuple[str, ...]
     can_skip: bool
     """Whether the format finds a feature without parsing all before it. If not, it is read in one go."""
@@ -84,7 +83,7 @@ class VectorFile:
             crs = crs.to_2d()  # GDAL's guess wherever there is a third coordinate
         fields = zip(info["fields"], info["dtypes"], strict=True)
         numeric = tuple(field for field, dtype in fields if dtype.startswith(("int", "float")))
-        return cls(name, layer or layers[0], crs, bounds, numeric, info["driver"] in _CAN_SKIP)
+        return cls(name, layer or layers[0], crs, bounds, tuple(info["fields"]), numeric, info["driver"] in _CAN_SKIP)
 
     @property
     def name(self) -> str:
@@ -95,9 +94,12 @@ class VectorFile:
         for shapes, _ in self._batches(bbox=within, columns=[], force_2d=True):
             yield shapes
 
-    def with_fields(self) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
-        """Batches of geometries with any heights, and the values of their `numeric_fields`."""
-        return self._batches(columns=self.numeric_fields)
+    def with_fields(self, names: Sequence[str] | None = None) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+        """Batches of geometries with any heights, and the values of these fields: by default the numeric ones."""
+        names = self.numeric_fields if names is None else names
+        read = [name for name in self.fields if name in names]  # pyogrio keeps the file's order.
+        for shapes, values in self._batches(columns=read):
+            yield shapes, [values[read.index(name)] for name in names]
 
     def measured(self) -> Self:
         """With the bounds of its features, since those that a file states may be out of date."""
@@ -128,20 +130,25 @@ class VectorFrame:
     shapes: np.ndarray
     crs: CRS | None
     bounds: Bounds | None
-    fields: dict[str, np.ndarray]
+    columns: dict[str, np.ndarray]
+    numeric_fields: tuple[str, ...]
     name: str = "the geometries"
 
     @classmethod
     def of(cls, frame: Any) -> Self:
         present = np.array([shape is not None and not shape.is_empty for shape in frame.geometry], bool)
         shapes = np.array(list(compress(frame.geometry, present)), object)
-        numbers = frame.select_dtypes("number").items() if hasattr(frame, "select_dtypes") else ()
-        fields = {str(name): values.to_numpy(float, na_value=np.nan)[present] for name, values in numbers}
-        return cls(shapes, parse_crs(frame.crs), tuple(frame.total_bounds) if len(shapes) else None, fields)
+        table = frame.drop(columns=frame.geometry.name) if hasattr(frame, "columns") else {}
+        numeric = tuple(str(name) for name, values in table.items() if values.dtype.kind in "iuf")
+        columns = {
+            str(name): (values.to_numpy(float, na_value=np.nan) if str(name) in numeric else values.to_numpy())[present]
+            for name, values in table.items()
+        }
+        return cls(shapes, parse_crs(frame.crs), tuple(frame.total_bounds) if len(shapes) else None, columns, numeric)
 
     @property
-    def numeric_fields(self) -> tuple[str, ...]:
-        return tuple(self.fields)
+    def fields(self) -> tuple[str, ...]:
+        return tuple(self.columns)
 
     def geometries(self, within: Bounds | None = None) -> Iterator[np.ndarray]:
         import shapely
@@ -149,8 +156,8 @@ class VectorFrame:
         shapes = self.shapes[shapely.STRtree(self.shapes).query(shapely.box(*within))] if within else self.shapes
         yield shapely.force_2d(shapes)
 
-    def with_fields(self) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
-        yield self.shapes, list(self.fields.values())
+    def with_fields(self, names: Sequence[str] | None = None) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+        yield self.shapes, [self.columns[name] for name in (self.numeric_fields if names is None else names)]
 
     def measured(self) -> Self:
         return self
@@ -187,11 +194,8 @@ def _decoded(encoded: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 def _address(path: str) -> str:
     """pyogrio reads a plain path as a URI, and GDAL looks into no folder of a zip, and writes beside a GML."""
-    is_signed = location_of(path) is Location.WEB and not set(path).isdisjoint("?@")
-    if is_signed and file_name(path).suffix.lower() in _INDEXED:
-        return path if path.startswith("/vsi") else f"/vsicurl/{path}"
-    if is_signed or gdal_name(path) is None:
-        path = str(on_disk(path, _SHAPEFILE_PARTS if file_name(path).suffix.lower() == ".shp" else ()))
+    if address := remote(path):
+        path = str(address.on_disk(_SHAPEFILE_PARTS if address.suffix.lower() == ".shp" else ()))
     if not (is_on_disk(path) and (file := Path(path)).is_file()):
         return path
     if file.suffix.lower() == ".zip" and zipfile.is_zipfile(file):
@@ -222,7 +226,6 @@ def _reading(path: str) -> Iterator[tuple[Any, str]]:
 
     errors = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, shapely.errors.ShapelyError, UnicodeError)
     try:
-        pyogrio.set_gdal_config_options(gdal_settings(path))  # It has a GDAL of its own.
         with warnings.catch_warnings(action="ignore"):
             yield pyogrio, _address(path)
     except errors as error:

@@ -16,7 +16,7 @@ from dtmgrid.io.crs.horizontal import height_datum, same_plane
 from dtmgrid.io.crs.units import parse_crs, vertical_unit
 from dtmgrid.io.files.outputs import staged
 from dtmgrid.io.rasters.gdal import GDAL_ERRORS
-from dtmgrid.storage.locating import ListablePath
+from dtmgrid.storage.addresses import AnyPath
 
 SIDECAR = ".aux.xml"
 
@@ -36,7 +36,7 @@ def for_keys(crs: CRS | None) -> rasterio.CRS | None:
     return None
 
 
-def keep_crs(crs: CRS | None, stored: CRS | None, path: ListablePath) -> None:
+def keep_crs(crs: CRS | None, stored: CRS | None, path: AnyPath) -> None:
     """Stage a sidecar, which GDAL prefers to the keys, if the CRS that was read back from them is less than `crs`."""
     if crs is None or (stored and same_plane(stored, crs) and _heights(stored) == _heights(crs)):
         return

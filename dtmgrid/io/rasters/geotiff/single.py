@@ -16,14 +16,13 @@ from dask.system import CPU_COUNT
 
 from dtmgrid.errors import OutputError
 from dtmgrid.forking import is_forked
-from dtmgrid.io.files.outputs import draft_beside
-from dtmgrid.io.files.temporaries import temporary_for
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.gdal import GDAL_ERRORS, reason, ungeoreferenced_allowed
 from dtmgrid.io.rasters.geotiff.creation import Options, creation_options
 from dtmgrid.io.rasters.geotiff.crs_keys import SIDECAR, for_keys, keep_crs
 from dtmgrid.io.rasters.geotiff.writable import Writable
-from dtmgrid.storage.locating import ListablePath
+from dtmgrid.storage.addresses import AnyPath
+from dtmgrid.storage.temporary import draft_of
 
 _DRAFT_OPTIONS = {"COMPRESS": "ZSTD", "ZSTD_LEVEL": 1}
 
@@ -41,8 +40,9 @@ def _threaded(dtype: np.dtype, cog: bool, options: Options | None) -> dict[str, 
 class FileWriter:
     """One GeoTIFF that is being filled."""
 
-    def __init__(self, data: Writable, final: ListablePath, temporary: Path, options: Options | None) -> None:
+    def __init__(self, data: Writable, final: AnyPath, temporary: Path, options: Options | None) -> None:
         self.data, self.final, self.is_empty = data, final, True
+        self.folder = temporary.parent
         self.voids: list[tuple[tuple, int]] = []
         self.file = rasterio.open(
             temporary,
@@ -69,7 +69,7 @@ class FileWriter:
     def put(self, place: tuple[slice, ...], block: np.ndarray) -> None:
         window = tuple((span.start, span.stop) for span in place)
         if (voids := self.data.count_voids(block)) < block.size:  # GDAL fills what is left out, and far quicker.
-            with _failure_of(self.final):
+            with _failure_of(self.final, self.folder):
                 self.file.write(block[None], window=window)
             self.is_empty = False
         self.voids.append((window, voids))
@@ -79,7 +79,7 @@ class FileWriter:
         with suppress(*GDAL_ERRORS), ungeoreferenced_allowed():
             if self._reads_back(path):
                 return
-        raise _failure(self.final, "it reads back incomplete")
+        raise _failure(self.final, self.folder, "it reads back incomplete")
 
     def keep_crs(self, path: Path) -> None:
         keep_crs(self.data.grid.crs, GeoGrid.of(path).crs, self.final)
@@ -94,9 +94,9 @@ class FileWriter:
 
 
 @contextmanager
-def _filled(data: Writable, final: ListablePath, temporary: Path, options: Options | None) -> Iterator[FileWriter]:
+def _filled(data: Writable, final: AnyPath, temporary: Path, options: Options | None) -> Iterator[FileWriter]:
     with _alone(temporary):
-        with _failure_of(final), ungeoreferenced_allowed():
+        with _failure_of(final, temporary.parent), ungeoreferenced_allowed():
             writer = FileWriter(data, final, temporary, options)
         with writer.file:
             data.describe(writer.file)
@@ -105,22 +105,23 @@ def _filled(data: Writable, final: ListablePath, temporary: Path, options: Optio
 
 
 @contextmanager
-def geotiff_writer(
-    data: Writable, final: ListablePath, temporary: Path, options: Options | None
-) -> Iterator[FileWriter]:
+def geotiff_writer(data: Writable, final: AnyPath, temporary: Path, options: Options | None) -> Iterator[FileWriter]:
     with _filled(data, final, temporary, options) as writer:
         yield writer
     writer.keep_crs(temporary)
 
 
 @contextmanager
-def cog_writer(data: Writable, final: ListablePath, temporary: Path, options: Options | None) -> Iterator[FileWriter]:
+def cog_writer(data: Writable, final: AnyPath, temporary: Path, options: Options | None) -> Iterator[FileWriter]:
     """GDAL can only copy to a COG, so the blocks go to a plain GeoTIFF first."""
-    with draft_beside(final) as draft:
+    draft = draft_of(temporary.with_name(final.name))
+    try:
         with _filled(data, final, draft, _DRAFT_OPTIONS) as writer:
             yield writer
-        with _alone(temporary), _failure_of(final):
+        with _alone(temporary), _failure_of(final, temporary.parent):
             rasterio.shutil.copy(draft, temporary, driver="COG", **_threaded(data.values.dtype, True, options))
+    finally:
+        draft.unlink(missing_ok=True)
     writer.verify(temporary)
     writer.keep_crs(temporary)
 
@@ -135,15 +136,15 @@ def _alone(temporary: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _failure_of(path: ListablePath) -> Iterator[None]:
+def _failure_of(path: AnyPath, folder: Path) -> Iterator[None]:
     try:
         yield
     except GDAL_ERRORS as error:
-        raise _failure(path, reason(error)) from error
+        raise _failure(path, folder, reason(error)) from error
 
 
-def _failure(path: ListablePath, cause: str) -> OutputError:
-    free = shutil.disk_usage(temporary_for(path.resolve()).parent).free >> 20
+def _failure(path: AnyPath, folder: Path, cause: str) -> OutputError:
+    free = shutil.disk_usage(folder).free >> 20
     return OutputError(f"cannot write {path} ({cause}); check for a full disk ({free:,} MiB free) or a quota")
 
 

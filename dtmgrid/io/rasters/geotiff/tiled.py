@@ -4,7 +4,6 @@ The tiles of `NAME.vrt` are `NAME_tiles/RUN_ROW_COL.tif`. Each run has its own R
 stay whole until the new index replaces it.
 """
 
-import os
 import re
 import secrets
 from collections.abc import Iterator
@@ -20,15 +19,14 @@ import rasterio.shutil
 from rasterio.io import MemoryFile
 
 from dtmgrid.errors import DtmgridError, OutputError
-from dtmgrid.io.files.outputs import at_the_end, check_outputs
+from dtmgrid.io.files.outputs import at_the_end, check_outputs, flush
 from dtmgrid.io.rasters.gdal import GDAL_ERRORS, reason, ungeoreferenced_allowed
 from dtmgrid.io.rasters.geotiff.creation import Options, creation_options
 from dtmgrid.io.rasters.geotiff.crs_keys import for_keys
 from dtmgrid.io.rasters.geotiff.vrt import Source, index_of
 from dtmgrid.io.rasters.geotiff.writable import Writable
-from dtmgrid.storage.lifetime import close, writing_to
-from dtmgrid.storage.locating import ListablePath
-from dtmgrid.storage.stores import StorePath
+from dtmgrid.storage.addresses import Address, AnyPath
+from dtmgrid.storage.temporary import close, drafted, writing_to
 from dtmgrid.tiling.tiles import Window
 
 SIDE = 2048
@@ -42,7 +40,7 @@ class _Tiles:
     """What a worker needs to write any of them."""
 
     data: Writable
-    folder: ListablePath
+    folder: AnyPath
     run: str
     options: dict[str, str]
 
@@ -54,7 +52,7 @@ class _Tiles:
         if has_data := self.data.count_voids(block) < block.size:
             path, content = self.folder / self.name(*block_id), self._encoded(block, *block_id)
             with writing_to(self.run):
-                path.write_bytes(content) if isinstance(path, StorePath) else _write_on_disk(path, content)
+                path.write_bytes(content) if isinstance(path, Address) else _write_on_disk(path, content)
         return np.full((1, 1), has_data)
 
     def _encoded(self, block: np.ndarray, row: int, col: int) -> bytes:
@@ -73,7 +71,7 @@ class _Tiles:
 
 
 class TileWriter:
-    def __init__(self, data: Writable, final: ListablePath, options: Options) -> None:
+    def __init__(self, data: Writable, final: AnyPath, options: Options) -> None:
         self.data, self.final = data, final
         described = replace(data, values=da.empty(0), scalars={}, sources=())  # Without its graph.
         folder = final.resolve().with_name(f"{final.resolve().stem}_tiles")
@@ -96,15 +94,17 @@ class TileWriter:
     def index(self) -> bytes:
         return index_of(replace(self.data, tags=self.data.tags | self._tags), self._sources)
 
-    def clean_up(self, replaced: list[ListablePath], succeeded: bool) -> None:
+    def clean_up(self, replaced: list[AnyPath], succeeded: bool) -> None:
         """Remove this run's tiles or those that it has replaced, and what killed workers left half written."""
         folder, run = self.tiles.folder, self.tiles.run
         close(run)
         with suppress(OSError, DtmgridError):
-            names = folder.names(run) if isinstance(folder, StorePath) else [p.name for p in folder.glob(f"{run}*")]
-            own = [folder / name for name in names if not (succeeded and _TILE_NAME.fullmatch(name))]
-            for path in own + replaced * succeeded:
+            for path in replaced if succeeded else ():
                 path.unlink(missing_ok=True)
+            names = folder.names(run) if isinstance(folder, Address) else [p.name for p in folder.glob(f"*{run}_*")]
+            for name in names:
+                if not (succeeded and _TILE_NAME.fullmatch(name)):
+                    (folder / name).unlink(missing_ok=True)
             if isinstance(folder, Path):
                 folder.rmdir()
 
@@ -115,11 +115,12 @@ class TileWriter:
         if written.item():
             (row, col), (rows, cols) = (span.start for span in place), self.data.grid.shape
             top, left, name = row * SIDE, col * SIDE, f"{self.tiles.folder.name}/{self.tiles.name(row, col)}"
+            name = f"./{name}" if name[0].isspace() else name  # GDAL's parser would strip the space.
             self._sources.append(Source(name, top, left, min(SIDE, rows - top), min(SIDE, cols - left)))
 
 
 @contextmanager
-def tile_writer(data: Writable, final: ListablePath, temporary: Path, options: Options) -> Iterator[TileWriter]:
+def tile_writer(data: Writable, final: AnyPath, temporary: Path, options: Options) -> Iterator[TileWriter]:
     writer = TileWriter(data, final, options)
     replaced = _tiles_of(final, writer.tiles.folder)
     check_outputs(replaced, data.sources, overwrite=True)
@@ -130,26 +131,23 @@ def tile_writer(data: Writable, final: ListablePath, temporary: Path, options: O
     temporary.write_bytes(writer.index())
 
 
-def _tiles_of(index: ListablePath, folder: ListablePath) -> list[ListablePath]:
+def _tiles_of(index: AnyPath, folder: AnyPath) -> list[AnyPath]:
     """Those that an earlier run wrote for an index of this name."""
-    if not (index.is_file() and folder.exists()):
+    if not (index.is_file()):
         return []
     with suppress(ElementTree.ParseError):
         named = ElementTree.fromstring(index.read_bytes()).iter("SourceFilename")
-        names = ((one.text or "").removeprefix(f"{folder.name}/") for one in named)
+        names = ((one.text or "").removeprefix("./").removeprefix(f"{folder.name}/") for one in named)
         return [folder / name for name in names if _TILE_NAME.fullmatch(name)]
     return []
 
 
 def _write_on_disk(path: Path, content: bytes) -> None:
     """Under another name first, since a cluster may run a task twice."""
-    draft = path.with_suffix(f".{secrets.token_hex(4)}.partial")
     try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
+        with drafted(path) as draft:
+            draft.write_bytes(content)
+            flush(draft)
     except FileNotFoundError:
         raise OutputError(
             f"a worker can't see {path.parent}; write to storage that all workers share, or to one .tif"

@@ -91,6 +91,8 @@ def _stored(given: object) -> StoredArray:
 def _values(stored: StoredArray, decoder: HeightDecoder) -> tuple[da.Array, float | None]:
     """Integers stay as they are, unless they have voids and no value to mark them with."""
     values = stored.data.data
+    if values.dtype == np.float64 and stored.data.encoding.get("exact"):  # For the cells that an edit leaves alone.
+        return da.where(da.isnan(stored.decoded(decoder)), np.nan, values), np.nan
     if values.dtype.kind == "f":
         return stored.decoded(decoder), np.nan
     values = values.astype(np.uint8) if values.dtype == bool else values

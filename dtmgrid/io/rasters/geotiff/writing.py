@@ -7,7 +7,6 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import rasterio
-import rasterio.shutil
 import xarray as xr
 
 from dtmgrid.errors import InputError, ParameterError
@@ -18,7 +17,8 @@ from dtmgrid.io.rasters.geotiff.single import FileWriter, cog_writer, geotiff_wr
 from dtmgrid.io.rasters.geotiff.tiled import TileWriter, tile_writer
 from dtmgrid.io.rasters.geotiff.writable import Writable
 from dtmgrid.io.streaming import stream
-from dtmgrid.storage.locating import ListablePath, writable_path
+from dtmgrid.storage.addresses import AnyPath
+from dtmgrid.storage.locating import writable_path
 from dtmgrid.storage.names import PathLike
 
 
@@ -46,7 +46,7 @@ def write(
 
 
 def write_all(
-    rasters: Mapping[ListablePath, xr.DataArray],
+    rasters: Mapping[AnyPath, xr.DataArray],
     *,
     overwrite: bool = False,
     cog: bool = False,
@@ -83,12 +83,12 @@ def write_all(
     return [data.copy(data=extra, deep=False) for data, extra in zip(also, extras, strict=True)]
 
 
-def _is_tiled(path: ListablePath) -> bool:
+def _is_tiled(path: AnyPath) -> bool:
     return path.suffix.lower() == ".vrt"
 
 
 def _writer(
-    data: Writable, path: ListablePath, temporary: Path, cog: bool, options: Options
+    data: Writable, path: AnyPath, temporary: Path, cog: bool, options: Options
 ) -> AbstractContextManager[FileWriter | TileWriter]:
     if _is_tiled(path):
         return tile_writer(data, path, temporary, options)
