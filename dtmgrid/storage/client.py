@@ -66,7 +66,7 @@ def _file_system(url: str) -> tuple[Any, str]:
 async def _session(silence: float = 30, **options: Any) -> Any:
     import aiohttp
 
-    ours = {
+    ours: dict[str, Any] = {
         "timeout": aiohttp.ClientTimeout(sock_connect=silence, sock_read=silence),
         "headers": {"User-Agent": f"dtmgrid/{__version__}", "Accept-Encoding": "identity"},
         "auto_decompress": False,

@@ -31,7 +31,7 @@ _TIFF, _TIFF_STARTS = (".tif", ".tiff", ".gtiff", ".cog"), (b"II*\0", b"MM\0*", 
 _WORLD_FILES = (".tfw", ".tifw", ".wld")
 _COMPANIONS = (*_WORLD_FILES, ".prj", ".hdr", ".sgrd", ".rdc", ".ige")
 # GDAL's own threads can't call the opener. Nor can GDAL find the end of a file there, as it must to tell a text's type.
-_SETTINGS = {"GDAL_NUM_THREADS": 1, "VRT_NUM_THREADS": 1, "CPL_ENABLE_USERFAULTFD": False}
+_SETTINGS: dict[str, Any] = {"GDAL_NUM_THREADS": 1, "VRT_NUM_THREADS": 1, "CPL_ENABLE_USERFAULTFD": False}
 _SETTINGS |= {"AAIGRID_DATATYPE": "Float64", "GRASSASCIIGRID_DATATYPE": "Float64"}
 _REMOTE_SOURCE = re.compile(rb"(<SourceFilename[^>]*>)(?=/vsi(?:s3|gs|az|oss|curl)/)")
 
