@@ -9,14 +9,9 @@ import click
 from dtmgrid.cli.messages import was_noted
 from dtmgrid.errors import ParameterError
 from dtmgrid.io.crs.units import UNIT_NAMES
+from dtmgrid.io.inputs import files_read as files_read
 from dtmgrid.io.inputs import names_clouds
-from dtmgrid.io.masks.chosen import Chosen
-from dtmgrid.io.points.files import list_files
-from dtmgrid.io.rasters.gdal import files_of
 from dtmgrid.io.rasters.geotiff.creation import check_options
-from dtmgrid.io.rasters.listing import list_rasters
-from dtmgrid.io.vectors.reading import is_vector, vector_files
-from dtmgrid.storage.names import PathLike, is_on_disk
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,21 +23,6 @@ def are_clouds(inputs: Sequence[str]) -> bool:
         return names_clouds(inputs)
     except ParameterError as error:
         raise click.UsageError(f"{error}.") from None
-
-
-def files_read(paths: Iterable[str | None]) -> list[PathLike]:
-    """Every file behind these inputs: a folder's tiles, and a mosaic's."""
-    files: list[PathLike] = []
-    for path in (Chosen.of(path).source for path in paths if path):
-        if is_vector(path):
-            files += vector_files(path)
-        elif names_clouds(path):
-            files += list_files(path)
-        else:
-            for tile in list_rasters(path):  # thousands of GeoTIFFs needn't be opened just to hear their own names
-                is_whole = tile.lower().endswith(".tif") and (not is_on_disk(tile) or Path(tile).is_file())
-                files += [tile] if is_whole else files_of(tile)
-    return files
 
 
 def require_suffix(paths: Iterable[Path | None], kind: str, *suffixes: str) -> None:

@@ -1,15 +1,18 @@
-"""Which kind of input a path, a folder or a list of them names."""
+"""Which kind of input a path, a folder or a list of them names, and the files behind it."""
 
 import os
 from collections.abc import Iterable
+from pathlib import Path
 
 from dtmgrid.errors import ParameterError
+from dtmgrid.io.masks.chosen import Chosen
 from dtmgrid.io.points.files import is_cloud, list_files
 from dtmgrid.io.rasters.gdal import files_of
-from dtmgrid.io.rasters.listing import rasters_in
+from dtmgrid.io.rasters.listing import list_rasters, rasters_in
+from dtmgrid.io.vectors.reading import is_vector, vector_files
 from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.locating import as_folder
-from dtmgrid.storage.names import PathLike
+from dtmgrid.storage.names import PathLike, is_on_disk
 
 _NEVER_NOTES = (".las", ".laz", ".ply")
 
@@ -23,6 +26,21 @@ def names_clouds(source: object) -> bool:
             files_of(kinds[False])  # a missing or damaged file is the likelier mistake
         raise ParameterError(f"{kinds[False]} is a raster and {kinds[True]} a point cloud; give one kind of input")
     return True in kinds
+
+
+def files_read(paths: Iterable[str | None]) -> list[PathLike]:
+    """Every file behind these inputs: a folder's tiles, and a mosaic's."""
+    files: list[PathLike] = []
+    for path in (Chosen.of(path).source for path in paths if path):
+        if is_vector(path):
+            files += vector_files(path)
+        elif names_clouds(path):
+            files += list_files(path)
+        else:
+            for tile in list_rasters(path):  # thousands of GeoTIFFs needn't be opened just to hear their own names
+                is_whole = tile.lower().endswith(".tif") and (not is_on_disk(tile) or Path(tile).is_file())
+                files += [tile] if is_whole else files_of(tile)
+    return files
 
 
 def _is_cloud(path: PathLike) -> bool:

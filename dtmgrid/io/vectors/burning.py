@@ -4,6 +4,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import dask.array as da
@@ -14,15 +15,15 @@ from affine import Affine
 from pyproj import CRS
 
 from dtmgrid.errors import DtmgridWarning, InputError
-from dtmgrid.graphs import (
-    array_of_tasks,
-)
+from dtmgrid.graphs import array_of_tasks
 from dtmgrid.io.crs.horizontal import Bounds, assumed_shared, bounds_in, full_turn, same_plane, warn_of_unknown_shift
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.vectors.reading import Features
 from dtmgrid.kernels.jit.compiled import Mask
 from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
+
+MAX_CROSSINGS = 50_000
 
 _RIM = 2
 """Shapes are cut this many cells beyond a grid or a tile, so that the cut itself marks nothing."""
@@ -93,7 +94,7 @@ def _in_cells(features: Features, grid: GeoGrid) -> Iterator[np.ndarray]:
     foreign = None if same_plane(features.crs, grid.crs) else features.crs
     for box in _boxes(features, grid):
         for shapes in features.geometries(box):
-            shapes = _cut(_simple(shapes), box)
+            shapes = _cut(repaired(shapes, features.name), box)
             if foreign:
                 shapes = shapely.segmentize(shapes, _STRAIGHT * (box[3] - box[1]) / max(*grid.shape, 4 * _STRAIGHT))
             yield shapely.transform(shapes, partial(_to_cells, features.name, foreign, grid))
@@ -106,12 +107,29 @@ def _to_cells(name: str, foreign: CRS | None, grid: GeoGrid, points: np.ndarray)
     return cells[::-1].T
 
 
-def _simple(shapes: np.ndarray) -> np.ndarray:
+def repaired(shapes: np.ndarray, name: str) -> np.ndarray:
     """Valid polygons, lines and points, out of collections and of rings that cross themselves."""
     shapes = _parts(shapes)
     broken = ~shapely.is_valid(shapes)
+    if any(map(_is_tangled, shapes[broken])):
+        raise InputError(
+            f"{name} has a polygon that crosses itself over {MAX_CROSSINGS:,} times; check the order of its vertices"
+        )
     shapes[broken] = shapely.make_valid(shapes[broken], method="structure", keep_collapsed=False)
     return _parts(shapes)
+
+
+def _is_tangled(polygon: shapely.Geometry) -> bool:
+    """A repair costs time and memory for each crossing. A long outline is tested in runs of several edges."""
+    points, ring = shapely.get_coordinates(shapely.get_rings(polygon), return_index=True)
+    if len(points) ** 2 < 2 * MAX_CROSSINGS:
+        return False
+    edges = len(points) // MAX_CROSSINGS + 1
+    runs = np.arange(0, len(points) - edges, edges)[:, None] + np.arange(edges + 1)
+    lines = shapely.linestrings(points[runs[ring[runs[:, 0]] == ring[runs[:, -1]]]])
+    tree = shapely.STRtree(lines)
+    found = (tree.query(lines[start : start + 8], "crosses").shape[1] for start in range(0, len(lines), 8))
+    return any(count > 2 * MAX_CROSSINGS for count in accumulate(found))
 
 
 def _parts(shapes: np.ndarray) -> np.ndarray:

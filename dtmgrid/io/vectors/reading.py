@@ -21,6 +21,9 @@ from dtmgrid.io.vectors.surfaces import as_polygons
 from dtmgrid.storage.locating import listable_path, remote
 from dtmgrid.storage.names import PathLike, file_name, is_on_disk
 
+MAX_VERTICES = 20_000_000
+"""Of one feature."""
+
 _SUFFIXES = (".geojson", ".json", ".geojsonl", ".geojsons", ".gpkg", ".shp", ".shz", ".fgb", ".kml", ".gml", ".gdb")
 _EITHER_KIND = (".gpkg", ".zip", ".gdb")
 _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
@@ -183,6 +186,8 @@ def _decoded(encoded: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
     import shapely
 
     shapes = shapely.from_wkb(encoded, on_invalid="fix")
+    if shapely.get_num_coordinates(shapes).max(initial=0) > MAX_VERTICES:
+        raise InputError(f"{name} has a feature of over {MAX_VERTICES:,} vertices; simplify or split it")
     for at in np.flatnonzero(shapely.is_missing(shapes) & encoded.astype(bool)):
         with suppress(struct.error, IndexError):
             shapes[at] = shapely.from_wkb(as_polygons(encoded[at]), on_invalid="fix")

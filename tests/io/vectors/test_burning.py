@@ -55,6 +55,19 @@ def test_lines_points_and_crossed_rings(dsm, save_shapes):
     assert not (mask[2, 10] or mask[34].any())
 
 
+def test_a_scribble_is_refused_and_a_long_outline_with_one_loop_is_repaired(dsm, save_shapes, monkeypatch):
+    turn = np.linspace(0, 2 * np.pi, 3000, endpoint=False)
+    ring = np.c_[5e5 + 20 + 15 * np.cos(turn), 45e5 - 20 + 15 * np.sin(turn)]
+    with pytest.raises(InputError, match=r"scribble\.gpkg has a polygon that crosses itself"):
+        mask_on(save_shapes([shapely.Polygon(np.random.default_rng(0).permutation(ring))], "scribble.gpkg"), dsm)
+    ring[[10, 11]] = ring[[11, 10]]
+    looped = save_shapes([shapely.Polygon(ring)])
+    assert int(mask_on(looped, dsm).sum()) == pytest.approx(np.pi * 15**2, rel=0.02)
+    monkeypatch.setattr(vectors, "MAX_VERTICES", 2999)
+    with pytest.raises(InputError, match="over 2,999 vertices"):
+        mask_on(looped, dsm)
+
+
 def test_a_polygon_round_the_world_and_one_cut_at_the_antimeridian(save, heights, save_shapes):
     dsm = open_dsm(save(heights, crs=4326, transform=Affine(1e-4, 0, 179.998, 0, -1e-4, -16)))
     assert mask_on(save_shapes([shapely.box(-180, -60, 180, 0)], "sea.gpkg", "EPSG:4326"), dsm).all()

@@ -46,7 +46,7 @@ def write(
 
 
 def write_all(
-    rasters: Mapping[AnyPath, xr.DataArray],
+    rasters: Mapping[AnyPath, xr.DataArray | Writable],
     *,
     overwrite: bool = False,
     cog: bool = False,
@@ -58,11 +58,12 @@ def write_all(
 
     With `needs_data`, nothing is written if the first would be nodata throughout.
     """
-    grids = {path: Writable.of(data) for path, data in rasters.items()}
-    check_outputs(grids, [source for data in grids.values() for source in data.sources], overwrite)
+    grids = {path: data if isinstance(data, Writable) else Writable.of(data) for path, data in rasters.items()}
+    check_outputs(grids, {source for data in grids.values() for source in data.sources}, overwrite)
     suited = {path: options_for(options, labels=data.holds_labels) for path, data in grids.items()}
-    for path, data in grids.items():
-        check_options(suited[path], cog or _is_tiled(path), data.values.dtype)
+    kinds = {(cog or _is_tiled(path), data.values.dtype, data.holds_labels): path for path, data in grids.items()}
+    for (is_cog, dtype, _), path in kinds.items():
+        check_options(suited[path], is_cog, dtype)
     extras = [np.empty(data.shape, data.dtype) for data in also]
     with (
         staged(*grids, overwrite=overwrite) as temporaries,
