@@ -1,5 +1,6 @@
 from .api.classify_points import classify_points as classify_points
 from .api.compile_kernels import compile_kernels as compile_kernels
+from .api.edit import edit as edit
 from .api.extract import extract as extract
 from .api.fill_voids import fill_voids as fill_voids
 from .api.rasterize import rasterize as rasterize

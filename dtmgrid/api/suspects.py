@@ -51,8 +51,8 @@ def suspects(result: xr.Dataset, output: PathLike | None = None, *, overwrite: b
 
     Returns:
         Up to 10,000 rows, worst first: `rank`; `kind`, which is "object kept", "ground cut" or "unseen"; the widest
-        `bound`, in the result's unit; `area`, in m²; an empty `action` and `height`, for `edit`; and a shapely
-        polygon as `geometry`. `attrs["crs"]` is the result's CRS.
+        `bound`, in the result's unit; `area`, in m²; the `risk` that they are ranked by; an empty `action` and
+        `height`, for `edit`; and a shapely polygon as `geometry`. `attrs["crs"]` is the result's CRS.
 
     Example:
         >>> import dtmgrid
@@ -80,6 +80,7 @@ def suspects(result: xr.Dataset, output: PathLike | None = None, *, overwrite: b
             "kind": table["kind"],
             "bound": (table["bound"].astype(float) / z_scale).round(2),
             "area": (shapely.area(outlines) * np.prod(grid.cell)).round(),
+            "risk": (table["risk"].astype(float) * down * across * np.prod(grid.cell)).round(),
             "action": np.full(len(table), None),
             "height": np.nan,
             "geometry": shapely.transform(outlines, partial(locate, grid.transform), interleaved=False),

@@ -4,6 +4,7 @@ import click
 
 from dtmgrid.cli.compare import compare
 from dtmgrid.cli.compile import compile_
+from dtmgrid.cli.edit import edit
 from dtmgrid.cli.evaluate import evaluate
 from dtmgrid.cli.extract import extract
 from dtmgrid.cli.fill import fill
@@ -13,7 +14,7 @@ from dtmgrid.cli.train import train
 from dtmgrid.version import __version__
 
 
-@click.group("dtmgrid", cls=Program, commands=[extract, rasterize, fill, evaluate, compare, train, compile_])
+@click.group("dtmgrid", cls=Program, commands=[extract, rasterize, fill, edit, evaluate, compare, train, compile_])
 @click.version_option(__version__, message="dtmgrid %(version)s")
 def main() -> None:
     """Bare-earth terrain models from surface models and point clouds.

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import os
 import re
 import warnings
 from typing import Any
@@ -10,12 +11,51 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from dtmgrid.errors import ParameterError
+from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
+from dtmgrid.io.crs.horizontal import assumed_shared, same_plane, warn_of_unknown_shift
 from dtmgrid.io.files.outputs import staged
+from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.vectors.burning import repaired, simple_parts
+from dtmgrid.io.vectors.reading import VectorFile, features_in
 from dtmgrid.storage.names import PathLike, file_name
 
 _DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".csv": None}
 _FORMULA = re.compile(r"(?![-+][\d.,]+([eE][-+]?\d+)?$) *[-=+@\t\r]")
+
+
+def read_table(source: Any) -> pd.DataFrame:
+    """Of a vector file or a GeoDataFrame. Such a table is returned as it is."""
+    features = VectorFile.open(source) if isinstance(source, str | os.PathLike) else features_in(source)
+    if features is None:
+        if isinstance(source, pd.DataFrame) and "geometry" in source:
+            return source
+        raise InputError(f"a {type(source).__name__} holds no features; give a vector file or a GeoDataFrame")
+    names = [name for name in features.fields if name != "geometry"]
+    parts = [
+        pd.DataFrame({**dict(zip(names, values, strict=True)), "geometry": shapes})
+        for shapes, values in features.with_fields(names)
+    ]
+    table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=[*names, "geometry"])
+    table.attrs["crs"] = features.crs
+    return table
+
+
+def polygons_on(table: pd.DataFrame, grid: GeoGrid, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The table's valid polygons, with the grid's columns and rows for x and y, and the row that each is from."""
+    crs = table.attrs.get("crs", grid.crs)
+    if (crs is None) != (grid.crs is None):
+        warnings.warn(assumed_shared(name, "the terrain", crs), DtmgridWarning, stacklevel=3)
+    warn_of_unknown_shift(name, crs, grid.crs)
+    shapes, rows = simple_parts(shapely.force_2d(table["geometry"].to_numpy()))
+    if not same_plane(crs, grid.crs):  # A straight edge bends in another CRS.
+        shapes = shapely.segmentize(shapes, np.maximum(shapely.length(shapes) / 64, 1e-9))
+    shapes = shapely.transform(shapes, lambda points: grid.cells_of(*points.T, crs)[::-1].T)
+    kept = np.isfinite(shapely.length(shapes)) & (shapely.get_dimensions(shapes) == 2)
+    shapes, rows = shapes[kept], rows[kept]
+    for at in np.flatnonzero(~shapely.is_valid(shapes)):
+        shapes[at] = shapely.geometrycollections(repaired(shapes[at : at + 1], name))
+    shapes, parts = simple_parts(shapes)
+    return shapes, rows[parts]
 
 
 def check_table_name(path: PathLike) -> None:

@@ -1,0 +1,195 @@
+"""Mend a finished terrain with polygons."""
+
+import math
+import uuid
+import warnings
+from contextlib import suppress
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+
+from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
+from dtmgrid.graphs import array_of_tasks
+from dtmgrid.io.grids.dimensions import in_yx
+from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.grids.layout import Layout
+from dtmgrid.io.rasters.dsm import as_dsm
+from dtmgrid.io.rasters.gdal import open_raster
+from dtmgrid.io.rasters.layers import name_of
+from dtmgrid.io.rasters.warping.regridding import onto
+from dtmgrid.io.rasters.windows import Bands
+from dtmgrid.io.vectors.tables import polygons_on, read_table
+from dtmgrid.stages.editing import ACTIONS, Edit
+from dtmgrid.storage.names import PathLike
+from dtmgrid.tiling.tiles import TILE, Tiling, Window
+
+_MOST_CELLS = 40_000_000
+"""In the box around a polygon to remove, which is solved in one piece."""
+
+Source = tuple[Window, Any]
+"""A block or an edited patch: where it lies, and its key in the graph."""
+
+
+def edit(
+    dtm: xr.DataArray | PathLike,
+    edits: pd.DataFrame | PathLike,
+    *,
+    dsm: xr.DataArray | PathLike | None = None,
+    action: str | None = None,
+    blend: float = 2.0,
+) -> xr.DataArray:
+    """Apply polygons to a terrain from any tool, in their order. Cells outside them keep their values.
+
+    Args:
+        dtm: The terrain, as a DataArray or a path.
+        edits: A vector file in any CRS, a GeoDataFrame, or a DataFrame with a `geometry` in the terrain's CRS, such
+            as `suspects` returns. The field `action` is "remove", "restore", "smooth" or "flatten", or empty to skip
+            the polygon. `height`, in the terrain's unit, is the level to flatten at in place of the outline's lowest.
+        dsm: The surface that "restore" follows, on any grid.
+        action: For the polygons that have none.
+        blend: The metres inside its outline over which an edit fades in. "remove" needs no fade.
+
+    Returns:
+        The same grid, lazily.
+
+    Example:
+        >>> import dtmgrid
+        >>> result = dtmgrid.extract("sample_data/stereo_dsm.tif", "mrf")
+        >>> mended = dtmgrid.edit(result.dtm, dtmgrid.suspects(result)[:1], action="remove")
+        >>> bool(0 < (mended != result.dtm).mean() < 0.2)
+        True
+    """
+    if not (isinstance(blend, Real) and 0 <= blend <= 1000):
+        raise ParameterError(f"the blend is {blend!r}; give metres from 0 to 1000")
+    if action not in (None, *ACTIONS):
+        raise ParameterError(f"there is no action {action!r}; choose from {', '.join(ACTIONS)}")
+    given, dtm = dtm, as_dsm(dtm)
+    grid, z_scale = GeoGrid.of(dtm), Frame.of(dtm).z_scale
+    listed, surface = _read_edits(edits, grid, action, blend), None
+    if any(one.action == "restore" for one, _ in listed):
+        if dsm is None:
+            raise ParameterError("restore follows the surface; give it with --dsm")
+        dsm = as_dsm(dsm)
+        surface = onto(dsm.reset_coords([*dsm.coords.keys() & {"disagreement"}], drop=True), grid).data
+        surface = surface * np.float32(Frame.of(dsm).z_scale)
+    edited = dtm.copy(data=_edited(_unrounded(given, dtm), surface, listed, z_scale), deep=False).rename("dtm")
+    edited.encoding["exact"] = True
+    return Layout.of(given).array(edited)
+
+
+def _unrounded(given: Any, dtm: xr.DataArray) -> da.Array:
+    """The terrain's values, in float64 if that is how they were stored."""
+    stored = None
+    if isinstance(given, xr.DataArray) and given.dtype == np.float64:
+        stored = da.asarray(in_yx(given).data).reshape(dtm.shape)
+    elif "source" in dtm.encoding:
+        with suppress(InputError), open_raster(dtm.encoding["source"]) as file:
+            if (file.dtypes[0], file.shape) == ("float64", dtm.shape):
+                stored = Bands.of(file, limit=1).lazy(np.ma.getdata, TILE)[0]
+    return dtm.data if stored is None else da.map_blocks(_where_same, dtm.data, stored.rechunk(dtm.chunks), dtype="f8")
+
+
+def _where_same(rounded: np.ndarray, stored: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.where(stored.astype(np.float32) == rounded, stored, rounded)
+
+
+def _read_edits(edits: Any, grid: GeoGrid, default: str | None, blend: float) -> list[tuple[Edit, float]]:
+    """Those that meet the grid, each with its height or NaN."""
+    name, table = name_of(edits, "the table"), read_table(edits)
+    fields = {str(title).lower(): column.to_numpy() for title, column in table.items()}
+    if "action" not in fields and default is None and len(table):
+        raise InputError(f"{name} has no field named action; add one, or give --action")
+    given = fields.get("action", [None] * len(table))
+    actions = np.array([("" if pd.isna(one) else str(one).strip().lower()) or default or "" for one in given], str)
+    if unknown := sorted(set(actions.tolist()) - {"", *ACTIONS}):
+        raise InputError(f"{name} has the action {unknown[0]!r}; choose from {', '.join(ACTIONS)}, or leave it empty")
+    chosen = np.flatnonzero(actions)
+    outlines, rows = polygons_on(table.iloc[chosen], grid, name)
+    on_grid = shapely.intersects(outlines, shapely.box(0, 0, *grid.shape[::-1]))
+    if not on_grid.any():
+        message = f"no polygon of {name} both has an action and lies on the terrain, so nothing changes"
+        warnings.warn(message, DtmgridWarning, stacklevel=3)
+    listed, cell = [], grid.cell
+    for outline, row in zip(outlines[on_grid], chosen[rows[on_grid]], strict=True):
+        one = Edit(str(actions[row]), outline, cell, blend, f"polygon {row + 1} of {name}")
+        height = fields["height"][row] if "height" in fields and one.action == "flatten" else None
+        try:
+            listed.append((one, math.nan if pd.isna(height) or height == "" else float(height)))
+        except ValueError:
+            raise InputError(f"{one.label} has the height {height!r}; give a number, or leave it empty") from None
+    return listed
+
+
+def _edited(terrain: da.Array, surface: da.Array | None, listed: list[tuple[Edit, float]], z_scale: float) -> da.Array:
+    """Each patch of an edit is a task, which reads the blocks and the earlier edits' patches that it touches."""
+    name, tiling, tasks = f"edit-{uuid.uuid4().hex}", Tiling.of_chunks(*terrain.chunks), dict[Any, Any]()
+    patches = [(number, patch) for number, (one, _) in enumerate(listed) for patch in _patches(one, tiling)]
+    tree = shapely.STRtree([_box(patch) for _, patch in patches])
+
+    def after(count: int, window: Window) -> tuple:
+        """The task that reads a window of the terrain, after this many edits."""
+        earlier = [at for at in sorted(tree.query(_box(window)).tolist()) if patches[at][0] < count]
+        return _reading(window, terrain, [(patches[at][1], f"{name}-patch-{at}") for at in earlier])
+
+    lowest: dict[int, list[tuple]] = {}
+    for at, (number, patch) in enumerate(patches):
+        one, height = listed[number]
+        window, level = patch.grown(one.halo).overlap(tiling.whole), height
+        if one.action == "flatten" and math.isnan(height):
+            lowest.setdefault(number, []).append((partial(one.lowest_around, window), after(number, window)))
+            level = f"{name}-level-{number}"  # type: ignore[assignment]
+        under = _reading(window, surface, []) if surface is not None and one.action == "restore" else None
+        tasks[f"{name}-patch-{at}"] = (
+            partial(_patch, one, window, patch, z_scale),
+            after(number, window),
+            under,
+            level,
+        )
+    tasks |= {f"{name}-level-{number}": (min, lows) for number, lows in lowest.items()}
+    tasks |= {(name, *index): after(len(listed), tiling.window(index)) for index in tiling.indices()}
+    return array_of_tasks(name, tasks, terrain.chunks, terrain.dtype, [terrain, *[surface] * (surface is not None)])
+
+
+def _patches(one: Edit, tiling: Tiling) -> list[Window]:
+    left, top, right, bottom = one.outline.bounds
+    box = Window(math.floor(top), math.floor(left), math.ceil(bottom), math.ceil(right)).overlap(tiling.whole)
+    if one.action == "remove" and math.prod(box.shape) > _MOST_CELLS:
+        raise InputError(f"{one.label} spans over {_MOST_CELLS:,} cells, the most that remove takes; split it")
+    parts = [box] if one.action == "remove" else [tiling.window(index).overlap(box) for index in tiling.touching(box)]
+    return [part for part in parts if min(part.shape) > 0 and one.outline.intersects(_box(part))]
+
+
+def _box(window: Window) -> shapely.Polygon:
+    return shapely.box(window.left, window.top, window.right, window.bottom)
+
+
+def _reading(window: Window, array: da.Array, patches: list[Source]) -> tuple:
+    tiling = Tiling.of_chunks(*array.chunks)
+    places, keys = zip(
+        *[(tiling.window(at), (array.name, *at)) for at in tiling.touching(window)], *patches, strict=True
+    )
+    return partial(_pasted, window, places), list(keys)
+
+
+def _pasted(window: Window, places: tuple[Window, ...], arrays: list[np.ndarray]) -> np.ndarray:
+    values = np.full(window.shape, np.nan, arrays[0].dtype)
+    for place, array in zip(places, arrays, strict=True):
+        shared = place.overlap(window)
+        part = array[shared.within(place)]
+        np.copyto(values[shared.within(window)], part, where=~np.isnan(part))
+    return values
+
+
+def _patch(
+    one: Edit, window: Window, patch: Window, z_scale: float, terrain: np.ndarray, surface: Any, level: float
+) -> np.ndarray:
+    metres = one.apply(window, (terrain * z_scale).astype(np.float32), surface, level * z_scale)
+    return (metres[patch.within(window)] / z_scale).astype(terrain.dtype)
