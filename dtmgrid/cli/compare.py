@@ -10,6 +10,7 @@ import click
 
 import dtmgrid
 from dtmgrid.cli import extract_options, options
+from dtmgrid.cli.evaluate import aligned
 from dtmgrid.cli.messages import NOTICE, log, say
 from dtmgrid.cli.routing import Given, Route, RoutedCommand, To, option
 from dtmgrid.cli.running import running
@@ -19,17 +20,7 @@ from dtmgrid.storage.names import file_name, is_on_disk
 if TYPE_CHECKING:
     import pandas as pd
 
-_SHOWN = (
-    "type_i",
-    "type_ii",
-    "total_error",
-    "kappa",
-    "rmse",
-    "rmse_open",
-    "rmse_covered",
-    "mean_distance",
-    "within_bound",
-)
+_SHOWN = ("type_i", "type_ii", "total_error", "kappa", "rmse", "rmse_open", "rmse_covered", "mean_distance")
 _WORDS = {"none": None, "on": True, "true": True, "yes": True, "off": False, "false": False, "no": False}
 
 
@@ -139,7 +130,7 @@ def compare(inputs: tuple[str, ...], folder: Path, workers: int | None, schedule
     settings = {name: value for name, value in given.to(To.COMMAND).items() if name not in ("workers", "scheduler")}
     with running(workers, scheduler), _announcing_scenes():
         table = dtmgrid.compare(inputs, folder, options=given.to(To.EXTRACT, To.ENGINE), **settings)
-    click.echo("\n".join([_summary(table), *_differences(table), *_by_class(table)]))
+    click.echo("\n".join([*_summary(table), *_differences(table), *_by_class(table)]))
     say(f"Wrote {folder / 'report.html'}, {folder / 'results.csv'} and the DTMs.")
     if failed := table["failure"].count():
         raise click.ClickException(f"{failed} of {len(table)} results failed; the report tells why, and has the rest")
@@ -159,21 +150,17 @@ def _announcing_scenes() -> Iterator[None]:
         log.removeFilter(promote)
 
 
-def _summary(table: "pd.DataFrame") -> str:
+def _summary(table: "pd.DataFrame") -> list[str]:
     from dtmgrid.study.scoring.scores import MEASURES
-    from dtmgrid.study.trials.table import means
+    from dtmgrid.study.trials.table import APART, coverage_note, means
 
-    mean = means(table)
-    columns = [["Scenes", *map(str, mean["scenes"])]]
-    columns += [
-        [MEASURES[name].heading, *map(MEASURES[name].format, mean[name])] for name in _SHOWN if table[name].count()
-    ]
-    columns.append(["Seconds", *(f"{seconds:.1f}".replace("nan", "–") for seconds in mean["seconds"])])
-    names = ["Mean", *mean.index]
-    return "\n".join(
-        "  ".join([name.ljust(max(map(len, names))), *(column[row].rjust(len(column[0])) for column in columns)])
-        for row, name in enumerate(names)
-    )
+    mean, about, note = means(table), MEASURES | APART, coverage_note(table)
+    names = [name for name in (*_SHOWN, "within_bound", *APART) if table[name].count()]
+    rows = [["Mean", "Scenes", *(about[name].heading for name in names), "Seconds"]]
+    for run, row in mean.iterrows():
+        seconds = f"{row['seconds']:.1f}".replace("nan", "–")
+        rows.append([str(run), f"{row['scenes']:.0f}", *(about[name].format(row[name]) for name in names), seconds])
+    return [*aligned(rows), *filter(None, [note])]
 
 
 def _differences(table: "pd.DataFrame") -> list[str]:
@@ -185,9 +172,7 @@ def _differences(table: "pd.DataFrame") -> list[str]:
         for row in table.attrs["differences"]
         if row["measure"] in HEADLINES and row["against"] == table.attrs["baseline"]
     ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return ["", "Mean differences, with paired 95% intervals:", *lines] if lines else []
+    return ["", "Mean differences, with paired 95% intervals:", *aligned(rows)] if rows else []
 
 
 def _by_class(table: "pd.DataFrame") -> list[str]:

@@ -1,6 +1,7 @@
 """`dtmgrid evaluate`."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,8 @@ from dtmgrid.cli.running import running
 
 if TYPE_CHECKING:
     from dtmgrid.study.scoring.scores import Scores
+
+OVER_THE_LIMIT = 3
 
 _UNIT = click.Choice(["m", "ft", "us-ft"], case_sensitive=False)
 _OPTIONAL = ("rmse_open", "rmse_covered", "slope_rmse", "within_bound")
@@ -34,6 +37,11 @@ _BY_CLASS = ("total_error", "rmse", "bias", "nmad", "p90", "slope_rmse")
 @options.reference_offset
 @options.by
 @click.option("--reference-z-unit", type=_UNIT, help="The unit of the reference's heights.")
+@click.option("--errors", type=options.PATH, metavar="F", help="Write each error: a .tif, or points as .csv or .gpkg.")
+@click.option("--report", type=options.PATH, metavar="F.html", help="Write an accuracy report, with ASPRS's figures.")
+@click.option("--max-rmse", type=options.Number(min=0), metavar="M", help="Exit with status 3 if the RMSE is higher.")
+@click.option("--reference-rmse", type=options.Number(min=0), metavar="M", help="Report: the check points' own error.")
+@options.overwrite
 @options.verbosity
 def evaluate(result: str, reference: str, as_json: bool, **settings: Any) -> None:
     """Print the label and height errors of RESULT.
@@ -42,9 +50,19 @@ def evaluate(result: str, reference: str, as_json: bool, **settings: Any) -> Non
     REFERENCE may also be known heights, as for extract's --ground-points: survey marks, ICESat-2 or GEDI.
     They may differ in grid, CRS and units. Heights are scored in metres.
     """
+    if settings["errors"] or settings["report"]:
+        from dtmgrid.cli.files import files_read
+        from dtmgrid.io.files.outputs import check_outputs
+
+        read = files_read([result, reference, settings["dsm"], settings["uncertainty"]])
+        check_outputs([settings["errors"], settings["report"]], read, settings["overwrite"])
     with running():
         scores = dtmgrid.evaluate(result, reference, **options.given(**settings))
     click.echo(json.dumps(asdict(scores), indent=2) if as_json else _table(scores))
+    if scores.passed is not None:
+        verdict = "Passed: {} is within" if scores.passed else "Failed: {} is over"
+        click.echo(f"{verdict.format(f'the RMSE of {scores.rmse:.3f} m')} {settings['max_rmse']:g} m.", err=True)
+        click.get_current_context().exit(0 if scores.passed else OVER_THE_LIMIT)
 
 
 def _table(scores: "Scores") -> str:
@@ -81,5 +99,10 @@ def _by_class(scores: "Scores") -> list[str]:
     for title, part in scores.by.items():
         count = f"{part.heights_scored or part.labels_scored:,}"
         rows.append([title, count, *(MEASURES[name].format(getattr(part, name)) for name in names)])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["", *("  ".join(map(str.rjust, row, widths)) for row in rows)] if scores.by else []
+    return ["", *aligned(rows)] if scores.by else []
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """As lines, with the first column to the left and the others to the right."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return ["  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in rows]

@@ -19,15 +19,17 @@ from dtmgrid.io.crs.units import height_unit, parse_crs
 from dtmgrid.io.files.outputs import check_outputs, output_folder, staged, together
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.masks.chosen import Chosen
-from dtmgrid.storage.locating import ListablePath, writable_path
+from dtmgrid.io.vectors.tables import write_table
+from dtmgrid.storage.addresses import AnyPath
+from dtmgrid.storage.locating import writable_path
 from dtmgrid.storage.names import PathLike
-from dtmgrid.study.report import Report
+from dtmgrid.study.report.page import Report
 from dtmgrid.study.scoring.scores import Tally
 from dtmgrid.study.trials.cases import Case, Item, find_cases
 from dtmgrid.study.trials.differences import differences
 from dtmgrid.study.trials.options import paths_in
 from dtmgrid.study.trials.runs import Plan, Run, distinct, plan_runs
-from dtmgrid.study.trials.table import as_table, pooled, pooled_by_class, row_of, rows_by_class, save_csv
+from dtmgrid.study.trials.table import as_table, pooled, pooled_by_class, row_of, rows_by_class
 from dtmgrid.study.trials.trial import Reading, Trial, TrialResult, failures_noted
 
 log = logging.getLogger("dtmgrid")
@@ -64,7 +66,7 @@ def compare(
         engines: "crf", "mrf", or engines with their settings, a user's own among them.
         presets: Run each engine that has presets with each of these.
         sweep: Values by setting, such as `{"radius": [10, 20]}`. Engines that have the setting run with each.
-            Anything that `options` takes can be swept.
+            Anything that `options` takes can be swept. Sweeps multiply, to at most 1,000 runs.
         reference: Any that `evaluate` takes, or a folder with one under each scene's name. By default it is
             `NAME_ref.tif` beside a scene, and a classified cloud's own labels.
         others: Other tools' results by name: a DTM or a classified cloud, or a folder with one for each scene.
@@ -84,6 +86,8 @@ def compare(
 
     Returns:
         A row for each scene and run, with the measures of `evaluate`, the time, the iterations and the settings.
+        All are scored on the cells that all cover, and `coverage` is each one's own share of the scene. Without a
+        reference, `apart_rms`, `apart_mean` and `apart_p95` tell how far a terrain lies from the baseline's.
         A run that fails gives a warning, and its row tells why in `failure`. `attrs["pooled"]` holds each run's
         measures over all scenes as one. With several scenes, `attrs["differences"]` lists the mean difference in each
         measure between each two runs, with a paired, seeded 95% interval from `low` to `high`. `attrs["baseline"]`
@@ -114,7 +118,7 @@ def compare(
 
 
 class _Study:
-    def __init__(self, cases: list[Case], plan: Plan, reading: Reading, folder: ListablePath | None) -> None:
+    def __init__(self, cases: list[Case], plan: Plan, reading: Reading, folder: AnyPath | None) -> None:
         runs, self._baseline, self._by_class = plan.runs, plan.baseline, list[dict[str, Any]]()
         self._cases, self._runs, self._reading, self._folder = cases, runs, reading, folder
         self._pools = {run.name: Tally() for run in runs}
@@ -124,7 +128,7 @@ class _Study:
         self._dtms = {pair: folder / f"{stem}.tif" for pair, stem in zip(pairs, stems, strict=True)} if folder else {}
 
     @property
-    def outputs(self) -> list[ListablePath]:
+    def outputs(self) -> list[AnyPath]:
         names = [REPORT, TABLE, *[TABLE_BY_CLASS] * (self._reading.by is not None)]
         return [*(self._folder / name for name in names), *self._dtms.values()] if self._folder else []
 
@@ -138,12 +142,11 @@ class _Study:
         table.attrs["pooled"] = pools.to_dict("index")
         table.attrs["differences"] = differences(table, self._baseline)
         table.attrs["baseline"], table.attrs["by"] = self._baseline, pooled_by_class(self._pools)
-        if self._folder and self._reading.by is not None:
-            with staged(self._folder / TABLE_BY_CLASS) as (csv,):
-                save_csv(pd.DataFrame(self._by_class), csv)
         if self._folder:
-            with staged(self._folder / TABLE, self._folder / REPORT) as (csv, html):
-                save_csv(table, csv)
+            write_table(table, self._folder / TABLE)
+            if self._reading.by is not None:
+                write_table(pd.DataFrame(self._by_class), self._folder / TABLE_BY_CLASS)
+            with staged(self._folder / REPORT) as (html,):
                 html.write_text(self._report.html(table, pools), encoding="utf-8")
         return table
 
@@ -151,7 +154,9 @@ class _Study:
         trial, outcomes = None, [TrialResult(run) for run in self._runs]
         with _assumptions() as assumed, failures_noted(*outcomes):
             trial = Trial(case, self._reading, next(run.options for run in self._runs if run.name == self._baseline))
-            outcomes = [trial.attempt(run, self._dtms.get((case.name, run.name))) for run in self._runs]
+            outcomes = trial.attempt(
+                self._runs, self._baseline, [self._dtms.get((case.name, run.name)) for run in self._runs]
+            )
         if self._folder:
             self._report.add_scene(case.name, trial, outcomes, assumed)
         rows = []

@@ -10,6 +10,7 @@ from pytest import approx
 
 import dtmgrid
 from dtmgrid.cli import main
+from dtmgrid.io.vectors.tables import read_table
 
 EAST, SOUTH = np.random.default_rng(0).uniform(5, 95, (2, 40))
 LON, LAT = Transformer.from_crs(32631, 4326, always_xy=True).transform(500_000 + EAST, 4_000_000 - SOUTH)
@@ -59,3 +60,52 @@ def test_a_raster_of_heights_is_no_raster_of_classes(raster):
     dtm = raster("a.tif", COLUMN * COLUMN.T)
     with pytest.raises(dtmgrid.DtmgridError, match="a raster of classes"):
         dtmgrid.evaluate(dtm, dtm, by=dtm)
+
+
+@pytest.fixture
+def survey(raster, tmp_path):
+    """A terrain that is 0.1 m too high in the open and 0.4 m in the woods. One point is a blunder, and one is away."""
+    cover = np.where(EAST < 70, "NVA", "VVA")
+    z = 100 + 0.05 * EAST - np.where(EAST < 70, 0.1, 0.4)
+    table = pd.DataFrame({"id": [f"{n:03}" for n in range(40)], "x": 500_000 + EAST, "y": 4_000_000 - SOUTH, "z": z})
+    table = table.assign(cover=cover)
+    table.loc[40], table.loc[41] = ["away", 0.5e6, 3.9e6, 1, "NVA"], ["=<b>", 500_080, 3_999_950, 106, "VVA"]
+    table.iloc[::-1].to_csv(tmp_path / "marks.csv", index=False)
+    return raster("dtm.tif", 100 + 0.05 * COLUMN), tmp_path / "marks.csv"
+
+
+def test_each_point_keeps_its_name_beside_its_error(survey, tmp_path):
+    dtmgrid.evaluate(*survey, errors=tmp_path / "e.csv")
+    listed = pd.read_csv(tmp_path / "e.csv", dtype={"id": str}).set_index("id")
+    assert list(listed) == ["x", "y", "z", "cover", "error"] and list(listed.index[:3]) == ["'=<b>", "away", "039"]
+    assert list(listed["error"]) == approx([-2, np.nan, *np.where(EAST < 70, 0.1, 0.4)[::-1]], abs=1e-3, nan_ok=True)
+    with pytest.raises(dtmgrid.DtmgridError, match="is also an input"):
+        dtmgrid.evaluate(*survey, errors=survey[1], overwrite=True)
+
+
+def test_vector_points_keep_their_fields(raster, save_shapes, tmp_path):
+    marks = save_shapes(shapely.points(LON, LAT, HEIGHTS), crs="EPSG:4326", fields={"nr": np.arange(40) + 7})
+    dtmgrid.evaluate(raster("dtm.tif", 100 + 0.05 * COLUMN), marks, errors=tmp_path / "e.gpkg")
+    listed = read_table(tmp_path / "e.gpkg")
+    assert list(listed["nr"]) == list(range(7, 47)) and list(listed["error"]) == approx([0.3] * 40, abs=1e-3)
+    assert shapely.get_x(listed["geometry"]).to_numpy() == approx(500_000 + EAST, abs=0.01)
+
+
+def test_errors_are_split_by_a_column_or_by_polygons(survey, save_shapes):
+    halves = [shapely.box(500_000 + west, 3_999_900, 500_000 + east, 4_000_000) for west, east in ((0, 70), (70, 100))]
+    areas = save_shapes(halves, fields={"code": [12, 3], "kind": np.array(["NVA", "VVA"], object)})
+    for by, names in ("Cover", ["NVA", "VVA"]), (areas, ["NVA", "VVA"]), (f"{areas}@code", ["3", "12"]):
+        classes = dtmgrid.evaluate(*survey, by=by).by
+        assert list(classes) == names and classes.get("NVA", classes.get("12")).rmse == approx(0.1, abs=1e-3)
+    with pytest.raises(dtmgrid.DtmgridError, match="no column soil; give one of id, x, y, z, cover"):
+        dtmgrid.evaluate(*survey, by="soil")
+
+
+def test_the_report_and_the_status_give_the_verdict(survey, tmp_path):
+    arguments = ["evaluate", *map(str, survey), "--by", "cover", "--reference-rmse", "0.05", "--max-rmse"]
+    assert CliRunner().invoke(main, [*arguments, "0.5"]).exit_code == 0
+    assert CliRunner().invoke(main, [*arguments, "0.15", "--report", str(tmp_path / "r.html")]).exit_code == 3
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "<b>Failed</b>" in page and ">=&lt;b&gt;</th><td>500080.00</td>" in page
+    assert f"Open ground (NVA): RMSE_V is {np.hypot(10, 5):.1f} cm" in page
+    assert "class</th><td>11.2 cm</td><td>met" in page and "class</th><td>+10.0 cm</td><td><b>not met" in page

@@ -119,7 +119,24 @@ def test_without_a_reference(raster, tmp_path):
     dsm = dtmgrid.open_dsm(raster("a.tif", town(10)))
     table = dtmgrid.compare(dsm, tmp_path / "new" / "out", engines=[Below(102), Below(110)])
     assert table["rmse"].isna().all() and table["failure"].isna().all() and list(table["scene"]) == ["a", "a"]
+    assert (table["apart_rms"][1], table["apart_mean"][1]) == approx((2, 0.8), abs=1e-3)
     assert "Terrain minus below level=102:" in Page(tmp_path / "new" / "out" / "report.html").text
+
+
+def test_a_tool_gains_nothing_by_leaving_holes(raster, tmp_path):
+    scene, truth = raster("a.tif", town(10)), raster("truth.tif", np.full((10, 10), 100))
+    holes = raster("holes.tif", np.where(town(10) > 100, np.nan, 100.25))
+    table = dtmgrid.compare(
+        scene, tmp_path / "out", engines=[Below(110), Below()], reference=truth, others={"x": holes}
+    )
+    assert list(table["heights_scored"]) == list(table["labels_scored"]) == [84] * 3
+    assert list(table["rmse"]) == approx([0, 0, 0.25], abs=1e-3) and list(table["coverage"]) == [100, 100, 84]
+    assert any("x covers only 84%" in text for text in Page(tmp_path / "out" / "report.html").text)
+
+
+def test_a_sweep_has_a_limit():
+    with pytest.raises(dtmgrid.DtmgridError, match="10,000 runs, and the most is 1,000"):
+        plan_runs(["mrf"], [], {"radius": range(10, 110), "delta0": range(1, 101)}, [])
 
 
 def test_failures_spoil_only_their_own_rows(scenes, tmp_path):

@@ -34,6 +34,7 @@ def test_height_measures(raster):
     errors = np.array([[-2, 0, 1, 1, 5]])
     scores = dtmgrid.evaluate(raster("a.tif", 100 + errors), raster("b.tif", np.full((1, 5), 100)))
     assert (scores.bias, scores.mae, scores.rmse) == approx((1, 9 / 5, (31 / 5) ** 0.5))
+    assert (scores.median, scores.std, scores.lowest, scores.highest) == approx((1, errors.std(ddof=1), -2, 5))
     assert scores.nmad == approx(1.4826)  # from the median of 1: 3, 1, 0, 0, 4
     assert scores.p95 == approx(2 + 0.8 * 3)  # 3.8 steps along 0, 1, 1, 2, 5
     assert (scores.total_error, scores.heights_scored, scores.heights_unscored) == (None, 5, 0)
@@ -123,6 +124,25 @@ def test_distance_is_weighted_by_surface_area(raster):
     assert scores.mean_distance == approx((1 + 1 + 1.25 * (3 + 3.75)) / 4.5)
 
 
+def test_a_sample_of_the_distances_stands_for_all(raster, monkeypatch):
+    rng = np.random.default_rng(0)
+    pair = raster("a.tif", ramp(90, 90) + rng.standard_t(2, (90, 90))), raster("b.tif", ramp(90, 90))
+    exact = dtmgrid.evaluate(*pair).mean_distance
+    monkeypatch.setattr("dtmgrid.study.scoring.surface._MOST_SEARCHES", 2000)
+    assert exact != dtmgrid.evaluate(*pair).mean_distance == approx(exact, rel=0.03)
+
+
+def test_the_errors_of_two_rasters_lie_on_the_references_grid(raster, tmp_path):
+    errors = np.random.default_rng(0).normal(0, 1, (3, 1100)).round(2)
+    errors[1, 5] = np.nan
+    pair = raster("a.tif", 100 + errors), raster("b.tif", np.full((2, 1100), 100), shift=(1, 1))
+    dtmgrid.evaluate(*pair, errors=tmp_path / "e.tif", report=tmp_path / "r.html")
+    with rioxarray.open_rasterio(tmp_path / "e.tif") as written:
+        assert written.rio.bounds()[0] == 500_001 and np.isnan(written[0, :, -1]).all()
+        np.testing.assert_allclose(written[0, :, :-1], errors[1:, 1:], atol=1e-4)
+    assert f"{np.nanmax(abs(errors[1:, 1:])):.3f}" in (tmp_path / "r.html").read_text(encoding="utf-8")
+
+
 def test_distance_agrees_with_a_dense_sampling():
     rng = np.random.default_rng(0)
     heights, cell = rng.normal(0, 1, (20, 19)).astype(np.float32), (1.0, 0.5)
@@ -173,7 +193,7 @@ def test_many_errors_are_sampled_evenly(monkeypatch):
     monkeypatch.setattr(scoring, "_MOST_KEPT", 20_000)
     tally = scoring.HeightTally()
     for errors in np.split(np.linspace(0, 1, 200_000), 20):
-        tally.add(scoring.HeightErrors(*[errors] * 6))
+        tally.add(scoring.HeightErrors(errors))
     assert len(tally.sample) <= 20_000
     assert (tally.measures()["p95"], tally.measures()["bias"]) == (approx(0.95, abs=0.01), approx(0.5))
 

@@ -1,5 +1,6 @@
 import base64
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -33,6 +34,17 @@ addEventListener("load", () => {
 </script>"""
 
 
+def measured(report, script, width):
+    """What the script puts in the page's title."""
+    (page := report.with_name("measured.html")).write_text(report.read_text("utf-8") + script, "utf-8")
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
+    flags += f" --disable-component-update --dump-dom --window-size={width},900"
+    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [CHROMIUM, *flags.split(), f"--user-data-dir={report.with_name('profile')}", page.as_uri()]
+    dom = subprocess.run(command, capture_output=True, text=True, check=True, timeout=300).stdout
+    return json.loads(unescape(re.search("<title>(.*?)</title>", dom)[1]))
+
+
 @pytest.fixture
 def report(raster, tmp_path):
     for side in (20, 24, 28):
@@ -55,18 +67,22 @@ def test_charts_and_the_summary_can_be_saved(report):
 
 @pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
 @pytest.mark.parametrize("width", [1300, 520])
-def test_the_layout_in_a_browser(report, tmp_path, width):
-    (page := tmp_path / "measured.html").write_text(report.read_text(encoding="utf-8") + MEASURING, encoding="utf-8")
-    flags = (
-        f"--headless --no-sandbox --disable-gpu --disable-background-networking --dump-dom --window-size={width},900"
-    )
-    command = [CHROMIUM, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
-    dom = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
-    found = json.loads(unescape(re.search("<title>(.*?)</title>", dom)[1]))
+def test_the_layout_in_a_browser(report, width):
+    found = measured(report, MEASURING, width)
     assert found["chart"] < min(700, found["table"])
     assert found["open"] == found["broken"] == 0 and found["spill"] <= 0
     assert found["cut"] == 0 or width < 1300
     assert 300 < found["map"] == found["closed"] < found["large"]
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
+def test_the_accuracy_report_in_a_browser(raster, tmp_path):
+    marks = pd.DataFrame({"name": ["<img src=x>" + "long" * 60, "b"], "x": 500_005, "y": 3_999_995, "z": [99, 100]})
+    dtmgrid.evaluate(raster("dtm.tif", np.full((20, 30), 100)), marks, report=tmp_path / "r.html", max_rmse=1)
+    script = """<script>addEventListener("load", () => document.title = JSON.stringify([
+        document.querySelector(".verdict b").innerText, document.documentElement.scrollWidth <= innerWidth,
+        [...document.images].map(image => image.naturalWidth > 0)]))</script>"""
+    assert measured(tmp_path / "r.html", script, 520) == ["Passed", True, [True]]
 
 
 def test_the_verdict_says_which_run_is_best_by_how_much_and_how_surely():

@@ -1,5 +1,1 @@
-"""A comparison as one self-contained HTML page."""
-
-from dtmgrid.study.report.page import Report
-
-__all__ = ["Report"]
+"""Self-contained HTML pages: a comparison, and a terrain's accuracy."""

@@ -54,7 +54,7 @@ _LEAST_CHANGE = 0.001
 def intervals(differences: Sequence[Mapping[str, Any]], baseline: str, colours: Colours) -> Markup:
     """Rows of `differences` against the baseline, with a panel for each measure."""
     runs, measures = (list(dict.fromkeys(row[key] for row in differences)) for key in ("run", "measure"))
-    with _figure(1.1 + 0.32 * (len(runs) + 1)) as figure:
+    with figure_of(1.1 + 0.32 * (len(runs) + 1)) as figure:
         panels = figure.subplots(1, len(measures), sharey=True, squeeze=False)[0]
         for axes, measure in zip(panels, measures, strict=True):
             axes.axvline(0, color=_INK, lw=1)
@@ -63,16 +63,16 @@ def intervals(differences: Sequence[Mapping[str, Any]], baseline: str, colours: 
                 place, colour = runs.index(row["run"]) + 1, colours[row["run"]]
                 axes.plot([row["low"], row["high"]], [place, place], "|-", color=colour, lw=2, ms=8)
                 axes.plot(row["difference"], place, "o", color=colour, ms=7)
-            axes.set(title=MEASURES[measure].heading, xlabel=f"Difference from {_shortened(baseline)}; left is better")
+            axes.set(title=MEASURES[measure].heading, xlabel=f"Difference from {shortened(baseline)}; left is better")
             axes.grid(False, axis="y")
-        panels[0].set_yticks(range(len(runs) + 1), map(_shortened, [baseline, *runs]))
+        panels[0].set_yticks(range(len(runs) + 1), map(shortened, [baseline, *runs]))
         panels[0].set_ylim(len(runs) + 0.6, -0.6)
-        return _finished(figure, "Mean differences, with 95% intervals")
+        return finished(figure, "Mean differences, with 95% intervals")
 
 
 def type_i_against_ii(table: pd.DataFrame, means: pd.DataFrame, runs: Sequence[Run], colours: Colours) -> Markup:
     """A large dot for each run's mean and a faint one for each scene. A line joins an engine's runs along a sweep."""
-    with _figure(4.2) as figure:
+    with figure_of(4.2) as figure:
         axes = figure.subplots()
         for setting in dict.fromkeys(name for run in runs for name in run.swept):
             for line in _lines_along(runs, setting).values():
@@ -83,7 +83,7 @@ def type_i_against_ii(table: pd.DataFrame, means: pd.DataFrame, runs: Sequence[R
             axes.plot(scenes["type_i"], scenes["type_ii"], "o", color=colour, alpha=0.3, mew=0)
             axes.plot(*means.loc[run, ["type_i", "type_ii"]], "o", color=colour, ms=10, mec="white", label=f" {run}")
         axes.set(xlabel="Type I: ground removed, %", ylabel="Type II: objects kept, %", xlim=(0, None), ylim=(0, None))
-        return _finished(figure, "Type I against type II errors")
+        return finished(figure, "Type I against type II errors")
 
 
 def by_class(pooled: pd.DataFrame, measures: Sequence[str], colours: Colours) -> Markup:
@@ -97,7 +97,7 @@ def by_scene(table: pd.DataFrame, measures: Sequence[str], colours: Colours) -> 
 def _bars(table: pd.DataFrame, key: str, measures: Sequence[str], colours: Colours, description: str) -> Markup:
     """A group for each value of the column `key`, and a panel for each measure."""
     groups = table.dropna(subset=measures, how="all")[key].unique()
-    with _figure(1.2 + 1.7 * len(measures)) as figure:
+    with figure_of(1.2 + 1.7 * len(measures)) as figure:
         panels = figure.subplots(len(measures), sharex=True, squeeze=False)[:, 0]
         for axes, measure in zip(panels, measures, strict=True):
             values = table.pivot(index=key, columns="run", values=measure).reindex(index=groups, columns=list(colours))
@@ -109,8 +109,8 @@ def _bars(table: pd.DataFrame, key: str, measures: Sequence[str], colours: Colou
             axes.grid(False, axis="x")
         crowded = len(groups) * max(map(len, groups)) > 130
         slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-        panels[-1].set_xticks(range(len(groups)), map(_shortened, groups), **slant)
-        return _finished(figure, description)
+        panels[-1].set_xticks(range(len(groups)), map(shortened, groups), **slant)
+        return finished(figure, description)
 
 
 def sweep(means: pd.DataFrame, runs: Sequence[Run], setting: str, measures: Sequence[str]) -> Markup | None:
@@ -118,13 +118,13 @@ def sweep(means: pd.DataFrame, runs: Sequence[Run], setting: str, measures: Sequ
     lines = _lines_along(runs, setting)
     if not measures or all(len(line) < 2 for line in lines.values()):
         return None
-    with _figure(3) as figure:
+    with figure_of(3) as figure:
         for axes, measure in zip(figure.subplots(1, len(measures), squeeze=False)[0], measures, strict=True):
             for number, (name, line) in enumerate(lines.items()):
                 values, colour = sorted(line), PALETTE[number % len(PALETTE)]
                 axes.plot(values, means.loc[map(line.get, values), measure], "o-", color=colour, label=f" {name}")
             axes.set(title=MEASURES[measure].heading, xlabel=setting)
-        return _finished(figure, f"Mean errors as {setting} varies")
+        return finished(figure, f"Mean errors as {setting} varies")
 
 
 def _lines_along(runs: Sequence[Run], setting: str) -> dict[str, dict[float, str]]:
@@ -148,7 +148,7 @@ def profiles_and_convergence(
     terrains = {outcome.run.name: outcome.terrain for outcome in outcomes if outcome.terrain is not None}
     stack = np.array([*terrains.values(), *([] if reference is None else [reference])])
     spread = np.nan_to_num(np.ptp(stack, axis=0) + 1e-3)  # where they agree, the fullest line wins
-    with _figure(3) as figure:
+    with figure_of(3) as figure:
         *sections, convergence = figure.subplots(1, 3, width_ratios=(5, 5, 3))
         for axis, (axes, heading) in enumerate(zip(sections, ("West to east", "North to south"), strict=True)):
             at = int(spread.sum(axis=1 - axis).argmax())
@@ -161,7 +161,7 @@ def profiles_and_convergence(
             title = f"{heading}, {(at + 0.5) * cell[axis]:,.0f} m from the {('top', 'left')[axis]}"
             axes.set(title=title, xlabel="Distance, m", ylabel="Height, m", xlim=(0, len(along) * cell[1 - axis]))
         _convergence(convergence, outcomes, colours)
-        return _finished(figure, "Height profiles, and convergence")
+        return finished(figure, "Height profiles, and convergence")
 
 
 def _convergence(axes: Axes, outcomes: Sequence[TrialResult], colours: Colours) -> None:
@@ -177,17 +177,17 @@ def _convergence(axes: Axes, outcomes: Sequence[TrialResult], colours: Colours) 
 
 
 @contextmanager
-def _figure(height: float) -> Iterator[Figure]:
+def figure_of(height: float) -> Iterator[Figure]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph")  # the browser's fonts draw the text
         yield Figure((_WIDTH, height), layout="constrained")
 
 
-def _finished(figure: Figure, description: str) -> Markup:
+def finished(figure: Figure, description: str) -> Markup:
     """Labels start with a space, since matplotlib hides one that starts with an underscore."""
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if handles:
-        figure.legend(handles, map(_shortened, labels), loc="outside lower center", ncols=5, frameon=False)
+        figure.legend(handles, map(shortened, labels), loc="outside lower center", ncols=5, frameon=False)
     file = io.BytesIO()
     figure.savefig(file, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     name = re.sub(r"\W+", "-", description.lower()).strip("-")
@@ -195,6 +195,6 @@ def _finished(figure: Figure, description: str) -> Markup:
     return tag("div", chart, download(file.getvalue(), "image/svg+xml", f"{name}.svg", "Save as SVG"))
 
 
-def _shortened(name: str) -> str:
+def shortened(name: str) -> str:
     name = "".join(letter if letter.isprintable() else "?" for letter in name)
     return name if len(name) <= 32 else f"{name[:16]}…{name[-15:]}"

@@ -15,7 +15,7 @@ from dtmgrid.study.scoring.samples import GROUND, OBJECT
 from dtmgrid.study.trials.trial import TrialResult
 
 _BLUE, _RED = "#1f6fc4", "#dc3d2e"
-_DIVERGING = ("#0b3d7a", "#5b9fd9", "#f7f6f2", "#ee8a62", "#9c1616")
+DIVERGING = ("#0b3d7a", "#5b9fd9", "#f7f6f2", "#ee8a62", "#9c1616")
 _VERDICTS = ("#a9aeb3", _RED, _BLUE, "#f0ebdf")
 """In the order of `TrialResult.verdicts`."""
 _DISPUTED = "#8a2be2"
@@ -44,7 +44,7 @@ class Maps:
             shades.append(self._figure(self._shade(terrain), "Terrain", name))
             differences.append(self._figure(_diverging((terrain - self._baseline) / limit), "Difference", name))
             labels.append(self._figure(self._verdicts(outcome), "Labels", name))
-        ramp = tag("i", class_="ramp", style=f"background:linear-gradient(90deg,{','.join(_DIVERGING)})")
+        ramp = tag("i", class_="ramp", style=f"background:linear-gradient(90deg,{','.join(DIVERGING)})")
         keys = (
             f"Hillshades, lit from the north-west. {self._extent()}",
             [f"Terrain minus {against}:", tag("span", f"−{limit:g} m", ramp, f"+{limit:g} m")],
@@ -129,7 +129,7 @@ def closed(values: np.ndarray) -> np.ndarray:
 
 
 def _diverging(values: np.ndarray) -> np.ndarray:
-    colours = LinearSegmentedColormap.from_list("difference", _DIVERGING, N=255)
+    colours = LinearSegmentedColormap.from_list("difference", DIVERGING, N=255)
     return colours((values + 1) / 2)
 
 

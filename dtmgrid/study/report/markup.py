@@ -3,6 +3,9 @@
 import base64
 from collections.abc import Iterable
 from html import escape
+from importlib.resources import files
+
+from dtmgrid.version import __version__
 
 _VOID = ("img", "meta", "br", "input")
 
@@ -15,6 +18,17 @@ def tag(name: str, /, *children: object, **attributes: object) -> Markup:
     """Children may be nested in lists, and None is left out. `class_` stands for `class`."""
     pairs = "".join(f' {key.rstrip("_")}="{escape(str(value))}"' for key, value in attributes.items() if value)
     return Markup(f"<{name}{pairs}>" if name in _VOID else f"<{name}{pairs}>{_content(children)}</{name}>")
+
+
+def page(title: str, subject: str, *content: object) -> str:
+    head = [
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", f"{title}: {subject}"),
+        tag("style", Markup(files(__package__).joinpath("style.css").read_text(encoding="utf-8"))),
+    ]
+    header = tag("header", tag("h1", title), tag("p", f"{subject} · dtmgrid {__version__}"))
+    return "<!doctype html>\n" + tag("html", tag("head", head), tag("body", header, content), lang="en")
 
 
 def image(data: bytes, kind: str, description: str, **attributes: object) -> Markup:

@@ -1,20 +1,18 @@
 """The report's page, and its section for each scene."""
 
 from collections.abc import Sequence
-from importlib.resources import files
 from itertools import cycle
 
 import pandas as pd
 
 from dtmgrid.study.report import charts, tables
 from dtmgrid.study.report.maps import Maps, closed
-from dtmgrid.study.report.markup import Markup, folded, tag
+from dtmgrid.study.report.markup import Markup, folded, page, tag
 from dtmgrid.study.report.summary import Summary
 from dtmgrid.study.scoring.marks import Marks
 from dtmgrid.study.scoring.scores import MEASURES
 from dtmgrid.study.trials.runs import Plan
 from dtmgrid.study.trials.trial import Trial, TrialResult
-from dtmgrid.version import __version__
 
 
 class Report:
@@ -32,7 +30,7 @@ class Report:
         failures = {f"{o.run.name} failed: {o.failure}" if trial else str(o.failure): 0 for o in outcomes if o.failure}
         parts: list[object] = [tag("p", text, class_="failure") for text in failures]
         if trial and (done := [outcome for outcome in outcomes if not outcome.failure]):
-            cell, truth = trial.canvas.cell, trial.height_reference
+            cell, truth = trial.canvas.grid.cell, trial.height_reference
             reference = None if truth is None or isinstance(truth, Marks) else trial.canvas.heights(truth)
             parts.append(Maps(trial.surface, reference, cell, done).html())
             parts.append(charts.profiles_and_convergence(closed(trial.surface), reference, cell, done, self._colours))
@@ -43,20 +41,14 @@ class Report:
         table = table.assign(unscored=tables.unscored(table))
         links = [tag("a", name, href=f"#scene-{number}") for number, name in enumerate(self._scenes)]
         counts = f"{_counted(len(self._plan.runs), 'run')} on {_counted(len(self._scenes), 'scene')}"
-        head = [
-            tag("meta", charset="utf-8"),
-            tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-            tag("title", f"dtmgrid comparison: {counts}"),
-            tag("style", Markup(files(__package__).joinpath("style.css").read_text(encoding="utf-8"))),
-        ]
         remark = "" if table[list(MEASURES)].count().any() else "no reference, so no errors"
         summary = [_heading("Summary", remark), Summary(self._plan, table, pooled, self._colours).parts()]
-        body = [
-            tag("header", tag("h1", "Bare-earth comparison"), tag("p", f"{counts} · dtmgrid {__version__}")),
+        return page(
+            "Bare-earth comparison",
+            counts,
             tag("nav", tag("a", "Summary", href="#summary"), links),
             tag("main", tag("section", summary, id="summary"), self._sections(table), self._settings()),
-        ]
-        return "<!doctype html>\n" + tag("html", tag("head", head), tag("body", body), lang="en")
+        )
 
     def _sections(self, table: pd.DataFrame) -> list[Markup]:
         """A lone scene, and one with a failure, are open from the start."""

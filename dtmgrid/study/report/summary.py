@@ -12,7 +12,7 @@ from dtmgrid.study.report.markup import Markup, download, folded, tag
 from dtmgrid.study.scoring.scores import MEASURES
 from dtmgrid.study.trials.differences import HEADLINES, in_words
 from dtmgrid.study.trials.runs import Plan
-from dtmgrid.study.trials.table import means
+from dtmgrid.study.trials.table import coverage_note, means
 from dtmgrid.study.trials.verdict import verdict
 
 _DEFINITIONS = (
@@ -38,6 +38,8 @@ class Summary:
 
     def parts(self) -> list[object]:
         parts: list[object] = [tag("p", verdict(self.table, name), class_="verdict") for name in self._headlines]
+        if note := coverage_note(self.table):
+            parts.append(tag("p", note, class_="failure"))
         if failed := self.table["failure"].count():
             text = f"{failed} of {len(self.table)} results failed and are left out: see each scene for the cause."
             parts.append(tag("p", text, class_="failure"))

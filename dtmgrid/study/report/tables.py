@@ -8,26 +8,19 @@ import pandas as pd
 from dtmgrid.study.report.charts import Colours
 from dtmgrid.study.report.markup import Markup, tag
 from dtmgrid.study.scoring.scores import HEIGHT_MEASURES, LABEL_MEASURES, MEASURES, Measure
+from dtmgrid.study.trials.table import OF_RUNS
 
-COLUMNS = MEASURES | {
-    "unscored": Measure("Not scored", "%", 1),
-    "seconds": Measure("Time", "s", 1),
-    "iterations": Measure("Iterations", "", 0),
-    "scenes": Measure("Scenes", "", 0),
-}
-MAIN_COLUMNS = (
-    "total_error",
-    "kappa",
-    "rmse",
-    "bias",
-    "nmad",
-    "p90",
-    "slope_rmse",
-    "within_bound",
-    "seconds",
-    "scenes",
+COLUMNS = (
+    MEASURES
+    | OF_RUNS
+    | {
+        "unscored": Measure("Not scored", "%", 1),
+        "iterations": Measure("Iterations", "", 0),
+        "scenes": Measure("Scenes", "", 0),
+    }
 )
-_HALVES = ((*HEIGHT_MEASURES,), (*LABEL_MEASURES, "unscored", "seconds", "iterations", "scenes"))
+MAIN_COLUMNS = ("total_error", "kappa", "rmse", "bias", "nmad", "p90", "slope_rmse", "within_bound", *OF_RUNS, "scenes")
+_HALVES = ((*HEIGHT_MEASURES,), (*LABEL_MEASURES, "unscored", *OF_RUNS, "iterations", "scenes"))
 """All columns would not fit side by side."""
 
 

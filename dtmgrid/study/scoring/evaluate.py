@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from dataclasses import replace
+from functools import cache, partial
 from numbers import Real
 from typing import Any
 
@@ -14,6 +15,7 @@ import xarray as xr
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.io.crs.horizontal import assumed_shared
 from dtmgrid.io.crs.units import height_unit
+from dtmgrid.io.files.outputs import check_outputs, together
 from dtmgrid.io.grids.dimensions import in_yx
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.points.cloud import open_cloud
@@ -22,6 +24,7 @@ from dtmgrid.io.rasters.dsm import as_dsm, open_dsm
 from dtmgrid.io.vectors.reading import is_vector
 from dtmgrid.stages.evidence.reading.sources import open_points
 from dtmgrid.storage.names import PathLike, file_name
+from dtmgrid.study.scoring.errors import error_listing, records_of
 from dtmgrid.study.scoring.labelled import LabelledCloud
 from dtmgrid.study.scoring.marks import Marks
 from dtmgrid.study.scoring.matching import Candidate, Reference, Terrain, add_verdict
@@ -47,15 +50,20 @@ def evaluate(
     reference_crs: Any = None,
     reference_z_unit: str | None = None,
     reference_offset: float | None = None,
-    by: PathLike | xr.DataArray | None = None,
+    by: PathLike | xr.DataArray | pd.DataFrame | None = None,
+    max_rmse: float | None = None,
+    reference_rmse: float | None = None,
+    errors: PathLike | None = None,
+    report: PathLike | None = None,
+    overwrite: bool = False,
 ) -> Scores:
     """Score a terrain model or a classified cloud. The two sides may differ in grid, CRS and unit of height.
 
     Args:
         result: A DTM, as a path or a DataArray; a cloud whose ground is class 2; or the Dataset that `extract` returns.
         reference: A DTM; a cloud with LAS classes or ISPRS labels; or whatever `extract` takes as `ground_points`.
-        dsm: The surface under which a DTM was found. With it, two DTMs get label errors too, and the RMSE is split
-            into open ground and what lies under objects.
+        dsm: The surface under which a DTM was found. With it the RMSE is split into open ground and what lies under
+            objects, and two DTMs get label errors too.
         uncertainty: A DTM's error bound, to count the errors within it. The Dataset from `extract` brings its own.
         tolerance: Where a DTM has to label points, ground is within this many metres of it, plus 1.25 times its slope.
         crs: Replaces what the files of `result`, `dsm` and `uncertainty` state, as in `open_dsm`.
@@ -63,13 +71,19 @@ def evaluate(
         reference_crs: Like `crs`, for `reference`.
         reference_z_unit: Like `z_unit`, for `reference`.
         reference_offset: Metres to add to a reference of points without labels, in place of converting their datum.
-        by: "slope", or a raster of classes, to split the errors by.
+        by: What to split the errors by: "slope", a column of the points, a raster of classes, or polygons, whose
+            field may be named as in "cover.gpkg@type".
+        max_rmse: The limit in metres that decides `passed`, and the report's verdict.
+        reference_rmse: The check points' own error in metres, which the report adds to the ASPRS figures.
+        errors: A file for the error at each place: a GeoTIFF of two rasters, and else `.csv`, `.gpkg` or `.geojson`.
+        report: An HTML file for the accuracy report.
+        overwrite: Whether existing files may be replaced.
 
     Returns:
         A dataclass of `type_i`, `type_ii`, `total_error` and `within_bound` in percent; `kappa`; `rmse`, `rmse_open`,
-        `rmse_covered`, `mae`, `bias`, `nmad`, `p90`, `p95` and `mean_distance` in metres; `slope_rmse` in degrees; and
-        the counts `labels_scored`, `labels_unscored`, `heights_scored` and `heights_unscored`. Measures that these
-        inputs can't give are None. `by` holds the same for each class.
+        `rmse_covered`, `mae`, `bias`, `median`, `std`, `lowest`, `highest`, `nmad`, `p90`, `p95` and `mean_distance`
+        in metres; `slope_rmse` in degrees; `passed`; and the counts `labels_scored`, `labels_unscored`,
+        `heights_scored` and `heights_unscored`. What these inputs can't give is None. `by` holds each class's scores.
 
     Example:
         >>> import dtmgrid
@@ -77,25 +91,47 @@ def evaluate(
         >>> dtmgrid.evaluate(result, "sample_data/terrain.tif").rmse < 1
         True
     """
-    if not (isinstance(tolerance, Real) and 0 <= tolerance < math.inf):
-        raise ParameterError(f"the tolerance is {tolerance!r}: give metres from 0 up, such as {TOLERANCE}")
+    for name, value in ("tolerance", tolerance), ("limit", max_rmse or 0), ("reference's RMSE", reference_rmse or 0):
+        if not (isinstance(value, Real) and 0 <= value < math.inf):
+            raise ParameterError(f"the {name} is {value!r}: give metres from 0 up, such as {TOLERANCE}")
+    if report is not None and file_name(report).suffix.lower() not in (".html", ".htm"):
+        raise ParameterError(f"{report} would be a web page: end its name with .html")
+    inputs = [one for one in (result, reference, dsm, uncertainty, by) if isinstance(one, str | os.PathLike)]
+    check_outputs([errors, report], inputs, overwrite)
     candidate = _open_candidate(result, dsm, tolerance, crs, z_unit)
     truth = open_reference(reference, candidate.terrain, reference_crs, reference_z_unit, reference_offset)
-    if dsm is not None and not (isinstance(candidate.terrain, Surface) and isinstance(truth, Surface)):
-        raise ParameterError("a DSM applies only when both sides are rasters; leave it out")
+    if dsm is not None and any(isinstance(side, LabelledCloud) for side in (candidate.terrain, truth)):
+        raise ParameterError("a DSM applies only when both sides are rasters, or to check points; leave it out")
     if uncertainty is not None:
         if not isinstance(candidate.terrain, Surface):
             raise ParameterError("an uncertainty applies only to a DTM, not to a cloud; leave it out")
         candidate = replace(candidate, bound=open_surface(uncertainty, crs, z_unit))
-    tally, split = Tally(), splitter(by, truth, candidate.terrain)
-    candidate.add_height_errors(tally, truth, split)
+    records = cache(partial(records_of, reference if isinstance(candidate.terrain, Surface) else result))
+    tally, split = Tally(), splitter(by, records, truth, candidate.terrain)
+    outputs: dict[PathLike, Any] = {}
+    if any(wanted is not None for wanted in (errors, report, max_rmse)):
+        rasters = [side for side in (candidate.terrain, truth) if isinstance(side, Surface)]
+        if not rasters:
+            raise ParameterError("two clouds have no errors of height to list or to limit; give a DTM as one side")
+        if errors is not None:
+            outputs[errors] = error_listing(errors, rasters, records)
+        if report is not None:
+            from dtmgrid.study.report.accuracy import AccuracyReport  # matplotlib loads only for those who need it
+
+            outputs[report] = AccuracyReport(candidate.terrain, truth, records(), tally, max_rmse, reference_rmse)
+    candidate.add_height_errors(tally, truth, split, list(outputs.values()))
     for verdict in candidate.verdicts(truth):
         add_verdict(tally, verdict, split)
     check_alignment(tally, candidate.terrain, truth)
     scores = tally.scores()
     if candidate.bound is not None and scores.heights_scored and scores.within_bound is None:
         raise InputError(f"{candidate.bound.name} covers none of the scored heights; give the result's own uncertainty")
-    return scores
+    if scores.rmse is None and (outputs or max_rmse is not None):
+        raise InputError(f"{candidate.terrain.name} and {truth.name} have no ground in common; check both")
+    with together(overwrite):
+        for path, output in outputs.items():
+            output.save(path)
+    return scores if scores.rmse is None or max_rmse is None else replace(scores, passed=scores.rmse <= max_rmse)
 
 
 def open_terrain(data: Data, crs: Any = None, z_unit: str | None = None) -> Terrain:
@@ -153,9 +189,9 @@ def check_alignment(tally: Tally, result: Terrain, reference: Reference) -> None
         raise InputError(f"{pair} have no {common} in common; check the CRS and the unit of height of both")
     if (result.crs is None) != (reference.crs is None):
         _warn(assumed_shared(result.name, reference.name, result.crs))
-    scores = tally.scores()
-    if abs(scores.bias or 0) > max(_SUSPICIOUS_BIAS, 0.8 * (scores.rmse or 0)):
-        _warn(f"{pair} differ by {scores.bias:+.1f} m on average: check their units of height and vertical datums")
+    bias, _, mean_square = tally.heights.sums[:3] / max(tally.heights.scored, 1)
+    if abs(bias) > max(_SUSPICIOUS_BIAS, 0.8 * mean_square**0.5):
+        _warn(f"{pair} differ by {bias:+.1f} m on average: check their units of height and vertical datums")
 
 
 def _open_candidate(

@@ -1,6 +1,6 @@
 """Bringing a result and its reference to the same places, whichever is a raster and whichever a cloud."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Self
@@ -9,12 +9,13 @@ import numpy as np
 import xarray as xr
 
 from dtmgrid.api.classify_points import classify_points
+from dtmgrid.io.crs.horizontal import same_plane
 from dtmgrid.io.crs.units import METRES_PER_UNIT
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.study.scoring.labelled import LabelledCloud, PointLookup
 from dtmgrid.study.scoring.marks import Marks
-from dtmgrid.study.scoring.samples import UNKNOWN, Labels, ScoredPlaces, share_coordinates
-from dtmgrid.study.scoring.scores import HeightErrors, Tally
+from dtmgrid.study.scoring.samples import UNKNOWN, Labels, ScoredPlaces
+from dtmgrid.study.scoring.scores import HeightErrors, Strata, Tally
 from dtmgrid.study.scoring.strata import Splitter
 from dtmgrid.study.scoring.surface import TOLERANCE, Surface
 
@@ -22,6 +23,7 @@ Terrain = Surface | LabelledCloud
 Reference = Terrain | Marks
 Verdict = tuple[ScoredPlaces, Labels, Labels]
 """Places, the result's labels there, and the reference's."""
+Listener = Callable[[ScoredPlaces, HeightErrors, Strata], None]
 
 
 @dataclass(frozen=True)
@@ -38,13 +40,17 @@ class Candidate:
     """What the DTM's errors are claimed to stay within."""
     cloud: LabelledCloud | None = None
     """The classified cloud that a DTM was made from, whose labels then count."""
+    rivals: Sequence[Surface] = ()
+    """Terrains that it is ranked against. Nothing is scored where one of them has no height."""
 
     @classmethod
     def of_extraction(cls, result: xr.Dataset, tolerance: float = TOLERANCE) -> Self:
         bound = Surface(result["uncertainty"], "the uncertainty") if "uncertainty" in result else None
         return cls(Surface(result.dtm, "the result"), extraction=result, tolerance=tolerance, bound=bound)
 
-    def add_height_errors(self, tally: Tally, reference: Reference, split: Splitter | None) -> None:
+    def add_height_errors(
+        self, tally: Tally, reference: Reference, split: Splitter | None = None, listeners: Sequence[Listener] = ()
+    ) -> None:
         """At the reference's cells or ground points; or at the result's ground points, if it is the cloud."""
         sampled: Reference
         if isinstance(self.terrain, Surface):
@@ -54,13 +60,21 @@ class Candidate:
         else:
             return
         for samples in sampled.terrain_samples():
-            (above, distance), unknown = surface.offsets(samples), np.full(len(samples), np.nan)
-            dsm = self._measurements.heights_at(samples) if isinstance(self._measurements, Surface) else unknown
-            bound = unknown if self.bound is None else self.bound.heights_at(samples)
-            slopes = (unknown, unknown) if samples.slope is None else (samples.slope, surface.slopes_at(samples))
-            errors = HeightErrors(sign * above, distance, dsm - samples.z, bound, *slopes)
-            for part, members in tally.parts(split(samples) if split else {}):
-                part.heights.add(errors.where(members))
+            above, area, turn = surface.heights_at(samples) - samples.z, np.ones(len(samples), np.float32), None
+            above[self._beyond_rivals(samples)] = np.nan
+            if samples.slope is not None:
+                area = np.sqrt(1 + samples.slope**2)
+                turn = np.degrees(np.arctan(surface.slopes_at(samples)) - np.arctan(samples.slope))
+            dsm, bound = self._measurements, self.bound and self.bound.heights_at(samples)
+            cover = dsm.heights_at(samples) - samples.z if isinstance(dsm, Surface) else None
+            errors, strata = HeightErrors(sign * above, cover, bound, turn), split(samples) if split else {}
+            for part, members in tally.parts(strata):
+                known = np.flatnonzero(~np.isnan(above) & (True if isinstance(members, slice) else members))
+                scored = np.s_[:] if len(known) == len(samples) else known
+                distance = surface.total_distance(samples.where(scored), above[scored], area[scored])
+                part.heights.add(errors.where(members), distance, area[scored].sum(dtype=float))
+            for listener in listeners:
+                listener(samples, errors, strata)
 
     def verdicts(self, reference: Reference) -> Iterator[Verdict]:
         """At the reference's points; or, if that is a raster, at the result's points or its DSM's cells."""
@@ -68,11 +82,18 @@ class Candidate:
             label = self._labeller(reference)
             for samples in reference.samples():
                 assert samples.labels is not None
-                yield samples, label(samples), samples.labels
+                yield samples, label(samples), np.where(self._beyond_rivals(samples), np.int8(UNKNOWN), samples.labels)
         elif isinstance(reference, Surface) and self._measurements is not None:
             for samples in self._measurements.samples():
                 said = self._labeller(None)(samples) if samples.labels is None else samples.labels
-                yield samples, said, reference.label(samples, self.tolerance)
+                truth = reference.label(samples, self.tolerance)
+                yield samples, said, np.where(self._beyond_rivals(samples), np.int8(UNKNOWN), truth)
+
+    def _beyond_rivals(self, samples: ScoredPlaces) -> np.ndarray:
+        beyond = np.zeros(len(samples), bool)
+        for rival in self.rivals:
+            beyond |= np.isnan(rival.heights_at(samples))
+        return beyond
 
     @cached_property
     def _measurements(self) -> Terrain | None:
@@ -97,7 +118,7 @@ class Candidate:
 
     def _shares_coordinates(self, cloud: LabelledCloud, extraction: xr.Dataset) -> bool:
         same_unit = Frame.of(extraction.dtm).z_scale == METRES_PER_UNIT[cloud.cloud.z_unit]
-        return same_unit and share_coordinates(cloud.crs, self.terrain.crs)
+        return same_unit and same_plane(cloud.crs, self.terrain.crs)
 
 
 def add_verdict(tally: Tally, verdict: Verdict, split: Splitter | None) -> None:

@@ -1,13 +1,14 @@
 """The places at which a result is scored: a cloud's points, or a raster's cell centres."""
 
 from dataclasses import dataclass, fields, replace
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from pyproj import CRS, Transformer
+from pyproj import CRS
 
-from dtmgrid.io.points.cloud import same_crs
+from dtmgrid.io.crs.horizontal import same_plane, transformer
+from dtmgrid.io.grids.georeference import locate
+from dtmgrid.io.grids.grid import GeoGrid
 
 Labels = NDArray[np.int8]
 OBJECT, GROUND, UNKNOWN = 0, 1, -1
@@ -26,7 +27,9 @@ class ScoredPlaces:
     slope: np.ndarray | None = None
     """Of each cell, as rise over run. Points have none."""
     number: np.ndarray | None = None
-    """Each point's place in its cloud."""
+    """Each point's row in its source."""
+    tile: GeoGrid | None = None
+    """If given, `x` and `y` are the columns and rows of its cells."""
 
     def __len__(self) -> int:
         return len(self.x)
@@ -35,22 +38,11 @@ class ScoredPlaces:
     def ground(self) -> np.ndarray:
         return np.asarray(self.labels == GROUND)
 
-    def where(self, chosen: np.ndarray) -> "ScoredPlaces":
+    def where(self, chosen: np.ndarray | slice) -> "ScoredPlaces":
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(self, **{name: value[chosen] for name, value in values.items() if isinstance(value, np.ndarray)})
 
     def positions_in(self, crs: CRS | None) -> tuple[np.ndarray, np.ndarray]:
         """Without a CRS on either side, the coordinates are taken as they are."""
-        transformer = _transformer(self.crs, crs)
-        return (self.x, self.y) if transformer is None else transformer.transform(self.x, self.y)
-
-
-def share_coordinates(one: CRS | None, other: CRS | None) -> bool:
-    return one is None or other is None or same_crs(one, other)
-
-
-@lru_cache(maxsize=8)
-def _transformer(source: CRS | None, target: CRS | None) -> Transformer | None:
-    if source is None or target is None or share_coordinates(source, target):
-        return None
-    return Transformer.from_crs(source.to_2d(), target.to_2d(), always_xy=True)
+        x, y = locate(self.tile.transform, self.x + 0.5, self.y + 0.5) if self.tile else (self.x, self.y)
+        return (x, y) if same_plane(self.crs, crs) else transformer(self.crs, crs).transform(x, y)

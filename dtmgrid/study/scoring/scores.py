@@ -10,7 +10,7 @@ from dtmgrid.study.scoring.samples import UNKNOWN, Labels
 
 _MOST_KEPT = 2**22
 """Beyond this many errors, the NMAD and the percentiles come from a random sample of them."""
-_COVER = 1.5
+COVER = 1.5
 """Metres. A surface that stands higher above the reference is an object; less may be a stereo surface's noise."""
 
 
@@ -52,10 +52,17 @@ class Scores:
     slope_rmse: float | None = None
     """Of the result's slope against a reference raster's, in degrees."""
     by: dict[str, "Scores"] = field(default_factory=dict)
-    """The same measures for each class of slope or of a raster, if that was asked for."""
+    """The same measures for each class, if that was asked for."""
+    median: float | None = None
+    std: float | None = None
+    """The errors' sample standard deviation."""
+    lowest: float | None = None
+    highest: float | None = None
+    passed: bool | None = None
+    """Whether the RMSE is within its limit, if one was given."""
 
     def as_row(self) -> dict[str, float | None]:
-        return {name: value for name, value in vars(self).items() if name != "by"}
+        return {name: value for name, value in vars(self).items() if name not in ("by", "passed")}
 
 
 @dataclass(frozen=True)
@@ -106,19 +113,18 @@ Strata = dict[Stratum, np.ndarray]
 
 
 class HeightErrors(NamedTuple):
-    """At some samples, in metres. NaN stands for unknown."""
+    """At some samples. None and NaN stand for unknown."""
 
     error: np.ndarray
-    distance: np.ndarray
-    cover: np.ndarray
+    """Metres, like the next two."""
+    cover: np.ndarray | None = None
     """The surface's height above the reference."""
-    bound: np.ndarray
-    slope: np.ndarray
-    """The sampled side's, as rise over run."""
-    other_slope: np.ndarray
+    bound: np.ndarray | None = None
+    turn: np.ndarray | None = None
+    """The error of slope, in degrees."""
 
     def where(self, chosen: np.ndarray | slice) -> "HeightErrors":
-        return HeightErrors(*(values[chosen] for values in self))
+        return HeightErrors(self.error[chosen], *(None if values is None else values[chosen] for values in self[1:]))
 
 
 @dataclass
@@ -164,27 +170,29 @@ class HeightTally:
     parts: np.ndarray = field(default_factory=lambda: np.zeros((4, 2)))
     """A sum and a count each: of squared errors in the open and under cover, of errors within their bound, and of
     squared errors of slope."""
+    ends: tuple[float, float] = (np.inf, -np.inf)
 
-    def add(self, errors: HeightErrors) -> None:
-        error, distance, cover, bound, slope, other_slope = errors.where(~np.isnan(errors.error))
-        area = np.sqrt(1 + np.nan_to_num(slope) ** 2)
-        terms = (error, np.abs(error), error**2, distance * area, area)
-        sums = np.array([term.sum(dtype=np.float64) for term in terms])
-        turn = np.degrees(np.arctan(other_slope) - np.arctan(slope))
+    def add(self, errors: HeightErrors, distance: float = 0.0, area: float = 1.0) -> None:
+        """`distance` is the sum of the samples' distances times their areas, and `area` that of the areas."""
+        known = ~np.isnan(errors.error)
+        error, cover, bound, turn = errors if known.all() else errors.where(known)
+        size, square, nothing = np.abs(error), np.square(error, dtype=np.float64), np.empty(0)
         parts = (
-            error[cover <= _COVER] ** 2,
-            error[cover > _COVER] ** 2,
-            (np.abs(error) <= bound)[~np.isnan(bound)],
-            turn[~np.isnan(turn)] ** 2,
+            nothing if cover is None else square[cover <= COVER],
+            nothing if cover is None else square[cover > COVER],
+            nothing if bound is None else (size <= bound)[~np.isnan(bound)],
+            nothing if turn is None else turn[~np.isnan(turn)] ** 2,
         )
-        counted = np.array([(part.sum(), len(part)) for part in parts], float)
-        unscored = len(errors.error) - len(error)
-        self.merge(HeightTally(len(error), unscored, sums, error.astype(np.float32), parts=counted))
+        sums = np.array([*(term.sum(dtype=np.float64) for term in (error, size, square)), distance, area])
+        counted = np.array([(part.sum(dtype=np.float64), len(part)) for part in parts])
+        ends = float(error.min(initial=np.inf)), float(error.max(initial=-np.inf))
+        self.merge(HeightTally(len(error), len(known) - len(error), sums, error.astype(np.float32), 1, counted, ends))
 
     def merge(self, other: "HeightTally") -> None:
         self.scored, self.unscored = self.scored + other.scored, self.unscored + other.unscored
         self.sums += other.sums
         self.parts += other.parts
+        self.ends = min(self.ends[0], other.ends[0]), max(self.ends[1], other.ends[1])
         rate = min(self.rate, other.rate)
         while rate * self.scored > _MOST_KEPT:
             rate /= 2
@@ -196,14 +204,20 @@ class HeightTally:
             return {}
         bias, mae, mean_square = (self.sums[:3] / self.scored).tolist()
         in_open, covered, within, slope = (_ratio(*part) for part in self.parts.tolist())
+        median, (p90, p95) = float(np.median(self.sample)), np.percentile(np.abs(self.sample), [90, 95]).tolist()
+        variance = _ratio(max(mean_square - bias**2, 0) * self.scored, self.scored - 1)
         return {
             "rmse": mean_square**0.5,
             "mae": mae,
             "bias": bias,
-            "nmad": 1.4826 * float(np.median(np.abs(self.sample - np.median(self.sample)))),
-            "p90": float(np.percentile(np.abs(self.sample), 90)),
+            "median": median,
+            "std": variance and variance**0.5,
+            "lowest": self.ends[0],
+            "highest": self.ends[1],
+            "nmad": 1.4826 * float(np.median(np.abs(self.sample - median))),
+            "p90": p90,
+            "p95": p95,
             "slope_rmse": slope and slope**0.5,
-            "p95": float(np.percentile(np.abs(self.sample), 95)),
             "mean_distance": float(self.sums[3] / self.sums[4]),
             "rmse_open": in_open and in_open**0.5,
             "rmse_covered": covered and covered**0.5,

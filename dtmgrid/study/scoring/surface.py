@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from dtmgrid.api.preview import rise
 from dtmgrid.io.grids.frame import Frame
-from dtmgrid.io.grids.georeference import crs_of, locate, transform_of
+from dtmgrid.io.grids.georeference import locate
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.kernels.distance import distance_to_surface
 from dtmgrid.kernels.jit.compiled import Grid
@@ -24,15 +24,16 @@ _TOLERANCE_PER_SLOPE = 1.25
 """Metres more for each unit of rise over run."""
 _SEARCH_CELLS = 128
 """How far beyond a tile the nearest point of the surface is looked for."""
+_MOST_SEARCHES = 2**15
 
 
 class Surface:
     """The grid is computed once, into scratch space, where points in any order can look it up."""
 
     def __init__(self, heights: xr.DataArray, name: str, ground: xr.DataArray | None = None) -> None:
-        self.name, self.crs, self._transform = name, crs_of(heights), transform_of(heights)
-        self.grid, self.z_scale = GeoGrid.of(heights), Frame.of(heights).z_scale
         frame, stages = Frame.of(heights), Stages()
+        self.name, self.grid, self.z_scale = name, GeoGrid.of(heights), frame.z_scale
+        self.crs, self.north_up = self.grid.crs, GeoGrid.north_up(heights)
         self._cell = (frame.cell_across, frame.cell_down) if frame.transposed else (frame.cell_down, frame.cell_across)
         self._tiling = Tiling.regular(heights.shape, TILE)
         self._heights = stages.store("heights", heights.data * np.float32(frame.z_scale))
@@ -45,57 +46,70 @@ class Surface:
             tile, window = self._tiling.window(index), self._tiling.window(index, 1)
             heights, inner = self._heights.read(window), tile.within(window)
             row, col = at = np.nonzero(~np.isnan(heights[inner]))
-            x, y = locate(self._transform, col + tile.left + 0.5, row + tile.top + 0.5)
             labels = None if self._ground is None else self._ground.read(tile)[at].astype(np.int8)
-            yield ScoredPlaces(x, y, heights[inner][at], self.crs, labels, _slope(heights, self._cell)[inner][at])
+            z, slope = heights[inner][at], _slope(heights, self._cell)[inner][at]
+            yield ScoredPlaces(col, row, z, self.crs, labels, slope, tile=self.grid.part(tile))
 
     def terrain_samples(self) -> Iterator[ScoredPlaces]:
         return self.samples()
 
     def heights_at(self, samples: ScoredPlaces) -> np.ndarray:
         """Bilinear between cell centres; NaN in voids and off the grid."""
-        heights = np.full(len(samples), np.nan)
+        heights = np.full(len(samples), np.nan, np.float32)
         for members, patch in self._patches(samples, halo=1):
             heights[members] = patch.interpolated(patch.heights)
         return heights
 
     def slopes_at(self, samples: ScoredPlaces) -> np.ndarray:
         """Rise over run, from the differences between its own cells."""
-        slopes = np.full(len(samples), np.nan)
+        slopes = np.full(len(samples), np.nan, np.float32)
         for members, patch in self._patches(samples, halo=2):
             slopes[members] = patch.interpolated(_slope(patch.heights, self._cell))
         return slopes
 
     def nearest_at(self, samples: ScoredPlaces) -> np.ndarray:
         """The value of the cell that holds each sample."""
-        values = np.full(len(samples), np.nan)
+        values = np.full(len(samples), np.nan, np.float32)
         for members, patch in self._patches(samples, halo=0):
             values[members] = ndimage.map_coordinates(patch.heights, [patch.row, patch.col], order=0, mode="nearest")
         return values
 
-    def offsets(self, samples: ScoredPlaces) -> tuple[np.ndarray, np.ndarray]:
-        """How far the surface lies above each sample, and how far away its nearest point is."""
-        above, distance = np.full((2, len(samples)), np.nan)
+    def total_distance(self, samples: ScoredPlaces, above: np.ndarray, area: np.ndarray) -> float:
+        """The sum of area times distance to the nearest point, for samples that the surface lies `above`.
+
+        Of many, some are drawn in proportion to their share in the vertical distance, which the distance can't exceed.
+        """
+        vertical, weight = np.abs(above), area
+        if len(samples) > _MOST_SEARCHES:
+            running = np.cumsum(vertical * area, dtype=np.float64)
+            share = running[-1] / _MOST_SEARCHES
+            drawn = running.searchsorted(share * (np.arange(_MOST_SEARCHES) + 0.5))
+            samples, vertical = samples.where(drawn), vertical[drawn]
+            weight = share / np.maximum(vertical, 1e-9)
+        distance = np.zeros(len(samples))
         for members, patch in self._patches(samples, halo=_SEARCH_CELLS):
-            z = samples.z[members]
-            above[members] = patch.interpolated(patch.heights) - z
-            points = np.stack([patch.row * self._cell[0], patch.col * self._cell[1], z])
-            distance[members] = distance_to_surface(patch.heights, self._cell, points, np.abs(above[members]))
-        return above, distance
+            points = np.stack([patch.row * self._cell[0], patch.col * self._cell[1], samples.z[members]])
+            distance[members] = distance_to_surface(patch.heights, self._cell, points, vertical[members])
+        return float(distance @ weight)
 
     def label(self, samples: ScoredPlaces, tolerance: float) -> Labels:
         """Ground is what lies near this terrain, by a tolerance that grows with its slope."""
         labels = np.full(len(samples), UNKNOWN, np.int8)
         for members, patch in self._patches(samples, halo=2):
             allowed = tolerance + _TOLERANCE_PER_SLOPE * patch.interpolated(_slope(patch.heights, self._cell))
-            labels[members] = np.abs(samples.z[members] - patch.interpolated(patch.heights)) <= allowed
+            gap = np.abs(samples.z[members] - patch.interpolated(patch.heights))
+            labels[members] = np.where(np.isnan(gap), UNKNOWN, gap <= allowed)
         return labels
 
-    def _patches(self, samples: ScoredPlaces, halo: int) -> Iterator[tuple[np.ndarray, "_Patch"]]:
-        """The samples that lie in cells with a height, tile by tile."""
+    def _patches(self, samples: ScoredPlaces, halo: int) -> Iterator[tuple[np.ndarray | slice, "_Patch"]]:
+        """The samples that may have a height, tile by tile."""
+        if samples.tile and (window := self.grid.window_of(samples.tile)):
+            if self.grid.meets(window):
+                yield np.s_[:], _Patch(self._heights.read(window.grown(halo)), samples.y + halo, samples.x + halo)
+            return
         whole = self._tiling.whole
         with np.errstate(invalid="ignore"):  # what can't be projected is infinite
-            col, row = locate(~self._transform, *samples.positions_in(self.crs))
+            col, row = locate(~self.grid.transform, *samples.positions_in(self.crs))
         inside = np.flatnonzero((row >= 0) & (row <= whole.bottom) & (col >= 0) & (col <= whole.right))
         cells = np.minimum(np.stack([row[inside], col[inside]]), np.array(whole.shape)[:, None] - 1).astype(np.intp)
         tiles = np.ravel_multi_index(tuple(cells // TILE), self._tiling.counts)
@@ -117,14 +131,13 @@ class _Patch:
 
     def interpolated(self, grid: Grid) -> np.ndarray:
         """Cells without a height leave their weight to the others."""
-        known = ~np.isnan(self.heights)
-        total, weight = (
-            ndimage.map_coordinates(values, [self.row, self.col], np.float64, order=1, mode="nearest")
-            for values in (np.where(known, grid, 0), known.astype(np.float32))
-        )
-        return total / weight
+        if self.row.dtype.kind == "i":
+            return grid[self.row, self.col]
+        at = partial(ndimage.map_coordinates, coordinates=[self.row, self.col], output="f8", order=1, mode="nearest")
+        void = np.isnan(self.heights)
+        return at(np.where(void, 0, grid)) / at((~void).astype(np.float32)) if void.any() else at(grid)
 
 
 def _slope(heights: Grid, cell: tuple[float, float]) -> Grid:
-    """Rise over run."""
-    return np.hypot(rise(heights, 0) / cell[0], rise(heights, 1) / cell[1])
+    """Rise over run; NaN in voids."""
+    return np.sqrt((rise(heights, 0) / cell[0]) ** 2 + (rise(heights, 1) / cell[1]) ** 2) + 0 * heights

@@ -2,72 +2,63 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.tri import LinearTriInterpolator, Triangulation
 
-from dtmgrid.io.grids.frame import Frame
-from dtmgrid.io.grids.georeference import crs_of, locate, transform_of
+from dtmgrid.io.grids.georeference import locate
 from dtmgrid.study.scoring.matching import Terrain
-from dtmgrid.study.scoring.samples import UNKNOWN, Labels, ScoredPlaces
+from dtmgrid.study.scoring.samples import Labels, ScoredPlaces
 from dtmgrid.study.scoring.surface import Surface
 
 _MOST_CELLS = 640
 
 
 class Canvas:
-    def __init__(self, dsm: xr.DataArray) -> None:
-        self._frame, self._crs, self._transform = Frame.of(dsm), crs_of(dsm), transform_of(dsm)
-        self._step = math.ceil(max(dsm.shape) / _MOST_CELLS)
-        row, col = np.mgrid[: dsm.shape[0] : self._step, : dsm.shape[1] : self._step] + 0.5
-        x, y = locate(self._transform, col.ravel(), row.ravel())
-        self._shape, self._centres = row.shape, ScoredPlaces(x, y, np.zeros_like(x), self._crs)
-
-    @property
-    def cell(self) -> tuple[float, float]:
-        """Metres down and across."""
-        return self._frame.cell_down * self._step, self._frame.cell_across * self._step
+    def __init__(self, scene: Surface) -> None:
+        self._whole, self._step = scene.north_up, math.ceil(max(scene.grid.shape) / _MOST_CELLS)
+        self.grid = self._whole.coarser(self._step, self._step)
+        row, col = np.indices(self.grid.shape).reshape(2, -1) * self._step + 0.5
+        self._centres = ScoredPlaces(*locate(self._whole.transform, col, row), np.zeros_like(row), scene.crs)
 
     def nearest(self, values: Surface) -> np.ndarray:
-        return self._frame.north_up(values.nearest_at(self._centres).reshape(self._shape))
+        return values.nearest_at(self._centres).reshape(self.grid.shape)
 
     def heights(self, terrain: Terrain) -> np.ndarray:
         """In metres. A cloud's ground points are triangulated."""
         heights = terrain.heights_at(self._centres) if isinstance(terrain, Surface) else self._triangulated(terrain)
-        return self._frame.north_up(heights.reshape(self._shape)).astype(np.float32)
+        return heights.reshape(self.grid.shape).astype(np.float32)
 
     def label(self, terrain: Surface, dsm: np.ndarray, tolerance: float) -> Labels:
         """The labels that a terrain gives to a picture of the DSM."""
-        samples = ScoredPlaces(self._centres.x, self._centres.y, self._frame.restore(dsm).ravel(), self._crs)
-        labels = self._frame.north_up(terrain.label(samples, tolerance).reshape(self._shape))
-        return np.where(np.isnan(dsm), UNKNOWN, labels).astype(np.int8)
+        return terrain.label(replace(self._centres, z=dsm.ravel()), tolerance).reshape(self.grid.shape)
 
-    def count(self, samples: ScoredPlaces, kinds: np.ndarray, how_many: int) -> np.ndarray:
-        """A layer for each kind, with the number of its samples in each cell."""
+    def count(self, samples: ScoredPlaces, kinds: np.ndarray, how_many: int, weights: Any = None) -> np.ndarray:
+        """A layer for each kind, with the number of its samples in each cell, or the sum of their weights."""
         on_canvas, cells, _ = self._cells(samples)
-        size = math.prod(self._shape)
-        counts = np.bincount(kinds[on_canvas].astype(np.intp) * size + cells, minlength=how_many * size)
-        return self._frame.north_up(counts.reshape(how_many, *self._shape))
+        size, weights = math.prod(self.grid.shape), None if weights is None else weights[on_canvas]
+        counts = np.bincount(kinds[on_canvas].astype(np.intp) * size + cells, weights, how_many * size)
+        return counts.reshape(how_many, *self.grid.shape)
 
     def _cells(self, samples: ScoredPlaces) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Which samples are on the canvas, their cells, and their rows and columns from the first centre."""
-        with np.errstate(invalid="ignore"):
-            at = np.stack(locate(~self._transform, *samples.positions_in(self._crs))[::-1])
-        on_canvas = ((at >= 0) & (at / self._step < np.array(self._shape)[:, None])).all(axis=0)
-        at = at[:, on_canvas]
-        cells = np.ravel_multi_index(tuple((at / self._step).astype(np.intp)), self._shape)
-        return on_canvas, cells, (at - 0.5) / self._step
+        at = self._whole.cells_of(*samples.positions_in(self.grid.crs), None)
+        on_canvas = (at[0] >= 0) & (at[0] < self._whole.shape[0]) & (at[1] >= 0) & (at[1] < self._whole.shape[1])
+        at = at if on_canvas.all() else at[:, on_canvas]
+        row, col = (at / self._step).astype(np.intp)
+        return on_canvas, row * self.grid.shape[1] + col, (at - 0.5) / self._step
 
     def _triangulated(self, terrain: Terrain) -> np.ndarray:
         row, col, z = self._one_in_each_cell(terrain.terrain_samples()).T
         try:
-            return LinearTriInterpolator(Triangulation(row, col), z)(*np.indices(self._shape)).filled(np.nan)
+            return LinearTriInterpolator(Triangulation(row, col), z)(*np.indices(self.grid.shape)).filled(np.nan)
         except (RuntimeError, ValueError):  # too few points, or all on a line
-            return np.full(self._shape, np.nan)
+            return np.full(self.grid.shape, np.nan)
 
     def _one_in_each_cell(self, batches: Iterable[ScoredPlaces]) -> np.ndarray:
-        points = np.full((math.prod(self._shape), 3), np.nan)
+        points = np.full((math.prod(self.grid.shape), 3), np.nan)
         for samples in batches:
             on_canvas, cells, at = self._cells(samples)
             points[cells] = np.column_stack([*at, samples.z[on_canvas]])

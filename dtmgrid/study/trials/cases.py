@@ -14,7 +14,8 @@ import xarray as xr
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.io.points.files import is_cloud, list_files
 from dtmgrid.io.vectors.reading import is_vector
-from dtmgrid.storage.locating import ListablePath, as_folder, files_in, listable_path
+from dtmgrid.storage.addresses import AnyPath
+from dtmgrid.storage.locating import as_folder, files_in, listable_path
 from dtmgrid.storage.names import PathLike, file_name, is_on_disk
 from dtmgrid.study.trials.runs import distinct
 
@@ -79,7 +80,7 @@ def _require(item: object) -> None:
         raise InputError(f"{item} does not exist; check the path")
 
 
-def _scenes_in(item: Item, named: set[ListablePath]) -> list[Item]:
+def _scenes_in(item: Item, named: set[AnyPath]) -> list[Item]:
     """A folder's rasters are no scenes if they are `named` as the reference or a result. A cloud can be both."""
     if isinstance(item, xr.DataArray):
         return [item]
@@ -95,18 +96,18 @@ def _scenes_in(item: Item, named: set[ListablePath]) -> list[Item]:
 def _without_references(scenes: list[Item]) -> list[Item]:
     """A shell's * names the references too. A file named twice counts once."""
     references = {found.resolve() for found in map(_beside, scenes) if found}
-    unique = {scene.resolve() if isinstance(scene, ListablePath) else id(scene): scene for scene in scenes}
+    unique = {scene.resolve() if isinstance(scene, AnyPath) else id(scene): scene for scene in scenes}
     return [scene for key, scene in unique.items() if key not in references]
 
 
-def _files_in(folder: ListablePath) -> list[ListablePath]:
+def _files_in(folder: AnyPath) -> list[AnyPath]:
     clouds = list_files(folder) if is_cloud(folder) else []
     rasters = [path for path in files_in(folder) if path.suffix.lower() in _RASTER_SUFFIXES and path.name[0] != "."]
     return sorted({*clouds, *rasters})
 
 
-def _beside(scene: Item) -> ListablePath | None:
-    return _find(scene.parent, [scene.stem + _REFERENCE]) if isinstance(scene, ListablePath) else None
+def _beside(scene: Item) -> AnyPath | None:
+    return _find(scene.parent, [scene.stem + _REFERENCE]) if isinstance(scene, AnyPath) else None
 
 
 def _counterpart(scene: Item, place: Item, ending: str) -> Item | None:
@@ -115,10 +116,10 @@ def _counterpart(scene: Item, place: Item, ending: str) -> Item | None:
     return _find(folder, [_stem(scene) + ending, _stem(scene)], but=scene) if folder else place
 
 
-def _find(folder: ListablePath, stems: list[str], but: Item | None = None) -> ListablePath | None:
+def _find(folder: AnyPath, stems: list[str], but: Item | None = None) -> AnyPath | None:
     """By the order of the stems, and rasters before clouds."""
     files = [path for path in files_in(folder) if path.stem in stems]
-    files = [path for path in files if not (isinstance(but, ListablePath) and path.resolve() == but.resolve())]
+    files = [path for path in files if not (isinstance(but, AnyPath) and path.resolve() == but.resolve())]
     files = [path for path in files if path.suffix.lower() in _RASTER_SUFFIXES or is_cloud(path) or is_vector(path)]
     return min(
         files,
@@ -137,9 +138,7 @@ def _names(scenes: list[Item]) -> list[str]:
     """The stem, with the folder and suffix where two scenes share it."""
     stems = Counter(map(_stem, scenes))
     names = [
-        f"{scene.resolve().parent.name}/{scene.name}"
-        if isinstance(scene, ListablePath) and stems[scene.stem] > 1
-        else stem
+        f"{scene.resolve().parent.name}/{scene.name}" if isinstance(scene, AnyPath) and stems[scene.stem] > 1 else stem
         for scene, stem in zip(scenes, map(_stem, scenes), strict=True)
     ]
     # A name that isn't valid UTF-8 could be written to neither the table nor the report.

@@ -1,9 +1,11 @@
 """The columns of a comparison: engines, multiplied by presets and by the values of a sweep."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import product
+from functools import cached_property
+from itertools import islice, product
 from numbers import Real
 from os import PathLike
 from typing import Any, NamedTuple
@@ -19,6 +21,8 @@ from dtmgrid.io.rasters.layers import name_of
 from dtmgrid.storage.names import file_name
 from dtmgrid.study.trials.options import DEFAULTS, checked
 
+MOST_RUNS = 1000
+
 
 @dataclass(frozen=True)
 class Run:
@@ -28,6 +32,15 @@ class Run:
     swept: Mapping[str, Any] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)
     """The arguments of `extract` that differ from its defaults."""
+
+    @cached_property
+    def inputs(self) -> object:
+        """Equal for the runs whose engines are given the same data and options."""
+        return (
+            self.name
+            if self.engine is None
+            else frozenset((name, _identity(value)) for name, value in self.options.items())
+        )
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -64,9 +77,11 @@ def plan_runs(
         raise ParameterError(
             f"{name} is not a setting of the {chosen} engine, nor an option of extract; give another, or change engine"
         )
+    swept = [[name for name in varied if name in settings_of(base) or name in DEFAULTS] for base in bases]
+    if (count := sum(math.prod(len(varied[name]) for name in own) for own in swept)) > MOST_RUNS:
+        raise ParameterError(f"the sweeps multiply to {count:,} runs, and the most is {MOST_RUNS:,}; give fewer values")
     planned: list[Run] = []
-    for base in bases:
-        own = [name for name in varied if name in settings_of(base) or name in DEFAULTS]
+    for base, own in zip(bases, swept, strict=True):
         for values in product(*(varied[name] for name in own)):
             run = _run(base, fixed, dict(zip(own, values, strict=True)), bases)
             planned += [] if any(_are_alike(run, other) for other in planned) else [run]
@@ -91,19 +106,17 @@ def _run(base: Engine, fixed: Mapping[str, Any], swept: Mapping[str, Any], bases
         name: checked(name, value) for name, value in given.items() if name in DEFAULTS.keys() - settings_of(base)
     }
     words = [f"{name}={_short(options[name])}" for name in swept if name in options]
-    options = {name: value for name, value in options.items() if not _is_same(value, DEFAULTS[name])}
+    options = {name: value for name, value in options.items() if _identity(value) != _identity(DEFAULTS[name])}
     return Run(" ".join([_name(engine, swept, bases), *words]), engine, swept, options)
 
 
 def _are_alike(one: Run, other: Run) -> bool:
-    return (one.engine, one.options.keys()) == (other.engine, other.options.keys()) and all(
-        _is_same(value, other.options[name]) for name, value in one.options.items()
-    )
+    return one.engine == other.engine and one.inputs == other.inputs
 
 
-def _is_same(one: Any, other: Any) -> bool:
-    """Arrays are compared by identity."""
-    return one is other or (all(isinstance(value, str | Real | PathLike) for value in (one, other)) and one == other)
+def _identity(value: Any) -> object:
+    """Arrays are told apart by identity."""
+    return value if isinstance(value, str | Real | PathLike) else (id(value),)
 
 
 def distinct(names: Iterable[str], pattern: str = "{} ({})") -> list[str]:
@@ -121,9 +134,15 @@ def distinct(names: Iterable[str], pattern: str = "{} ({})") -> list[str]:
 
 
 def _values(name: str, values: Any) -> list[Any]:
-    values = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    if not values:
-        raise ParameterError(f"the sweep of {name} has no values; give at least one")
+    values = (
+        list(islice(values, MOST_RUNS + 1))
+        if isinstance(values, Iterable) and not isinstance(values, str)
+        else [values]
+    )
+    if not 0 < len(values) <= MOST_RUNS:
+        raise ParameterError(
+            f"the sweep of {name} has {'too many' if values else 'no'} values; give 1 to {MOST_RUNS:,}"
+        )
     return values
 
 

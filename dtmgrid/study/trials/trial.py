@@ -2,9 +2,10 @@
 
 import logging
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,13 @@ from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.points.cloud import open_cloud
 from dtmgrid.io.points.files import is_cloud
 from dtmgrid.io.rasters.geotiff.writing import write_all
-from dtmgrid.storage.locating import ListablePath
+from dtmgrid.storage.addresses import AnyPath
+from dtmgrid.study.scoring.errors import records_of
 from dtmgrid.study.scoring.evaluate import check_alignment, open_heights, open_reference, open_surface, open_terrain
 from dtmgrid.study.scoring.labelled import LabelledCloud
 from dtmgrid.study.scoring.matching import Candidate, Reference, add_verdict
 from dtmgrid.study.scoring.samples import UNKNOWN, Labels
-from dtmgrid.study.scoring.scores import Tally
+from dtmgrid.study.scoring.scores import Scores, Tally
 from dtmgrid.study.scoring.strata import Splitter, splitter
 from dtmgrid.study.scoring.surface import TOLERANCE, Surface
 from dtmgrid.study.trials.canvas import Canvas
@@ -56,6 +58,10 @@ class TrialResult:
     changes: tuple[float, ...] = ()
     source: str | None = None
     failure: str | None = None
+    coverage: float | None = None
+    """Percent of the area that any run has a terrain for."""
+    from_baseline: Scores = field(default_factory=Scores)
+    """Its terrain against the baseline's, if there is no reference."""
     terrain: np.ndarray | None = None
     labels: Labels | None = None
     verdicts: np.ndarray | None = None
@@ -70,7 +76,7 @@ class Trial:
         self._case, self._reading, self._opened = case, reading, dict[tuple[Any, ...], xr.DataArray]()
         dsm = self._scene(options)
         self._measured = Surface(dsm, case.name)
-        self.canvas = Canvas(dsm)
+        self.canvas = Canvas(self._measured)
         self.shape, self.surface = dsm.shape, self.canvas.heights(self._measured)
         given, own = self._given_reference(), self._own_labels()
         # Each is asked what it knows best.
@@ -78,14 +84,35 @@ class Trial:
         self.label_reference: Reference | None = given if isinstance(given, LabelledCloud) else own or given
         self._split: Splitter | None = None
 
-    def attempt(self, run: Run, path: ListablePath | None) -> TrialResult:
-        """Write the run's DTM to `path`, if any."""
-        outcome = TrialResult(run)
-        with failures_noted(outcome):
-            candidate = self._given(outcome) if run.engine is None else self._extracted(run.engine, path, outcome)
-            outcome.terrain = self.canvas.heights(candidate.terrain)
-            self._score(candidate, outcome)
-        return outcome
+    def attempt(self, runs: Sequence[Run], baseline: str, paths: Sequence[AnyPath | None]) -> list[TrialResult]:
+        """Score the runs on the cells that all of them cover, and write their DTMs to any `paths`.
+
+        Engines that are given the same options cover the same cells, so only one of those is held for the others.
+        """
+        outcomes, held = [TrialResult(run) for run in runs], dict[object, tuple[Run, Candidate]]()
+        trials = sorted(zip(outcomes, paths, strict=True), key=lambda trial: trial[0].run.name != baseline)
+        for outcome, path in trials:
+            if outcome.run.inputs not in held:
+                with failures_noted(outcome):
+                    held[outcome.run.inputs] = outcome.run, self._candidate(outcome, path)
+        against = next((candidate.terrain for run, candidate in held.values() if run.name == baseline), None)
+        for outcome, path in (trial for trial in trials if not trial[0].failure):
+            with failures_noted(outcome):
+                first, candidate = held[outcome.run.inputs]
+                candidate = candidate if first is outcome.run else self._candidate(outcome, path)
+                rivals: Any = [other.terrain for run, other in held.values() if run is not first]
+                self._score(replace(candidate, rivals=rivals), outcome, against)
+        covered = [(outcome, ~np.isnan(outcome.terrain)) for outcome in outcomes if outcome.terrain is not None]
+        anywhere = np.any([cells for _, cells in covered], axis=0).sum()
+        for outcome, cells in covered:
+            outcome.coverage = 100 * cells.sum() / max(anywhere, 1)
+        return outcomes
+
+    def _candidate(self, outcome: TrialResult, path: AnyPath | None) -> Candidate:
+        engine = outcome.run.engine
+        candidate = self._given(outcome) if engine is None else self._extracted(engine, path, outcome)
+        outcome.terrain = self.canvas.heights(candidate.terrain)
+        return candidate
 
     def _scene(self, options: Mapping[str, Any]) -> xr.DataArray:
         """Runs that read it alike share it."""
@@ -114,7 +141,7 @@ class Trial:
         cloud = open_terrain(self._case.data, self._reading.crs, self._reading.z_unit)
         return cloud if isinstance(cloud, LabelledCloud) and cloud.has_ground() else None
 
-    def _extracted(self, engine: Engine, path: ListablePath | None, outcome: TrialResult) -> Candidate:
+    def _extracted(self, engine: Engine, path: AnyPath | None, outcome: TrialResult) -> Candidate:
         options = {name: for_scene(name, value, self._case.stem) for name, value in outcome.run.options.items()}
         dsm = self._scene(options)
         options.pop("percentile", None)
@@ -145,12 +172,16 @@ class Trial:
             raise InputError(f"{terrain.name} doesn't overlap {self._case.name}; check the CRS of both")
         return Candidate(terrain, self._measured, cloud=cloud)
 
-    def _score(self, candidate: Candidate, outcome: TrialResult) -> None:
+    def _score(self, candidate: Candidate, outcome: TrialResult, baseline: Reference | None) -> None:
         if self.height_reference is None or self.label_reference is None:
+            if baseline is not None and baseline is not candidate.terrain:
+                Candidate(candidate.terrain, rivals=candidate.rivals).add_height_errors(tally := Tally(), baseline)
+                outcome.from_baseline = tally.scores()
             return
         # Without a reference raster, the first run's slopes serve for all, so that the classes are the same.
         by, tally = for_scene("by", self._reading.by, self._case.stem), Tally()
-        self._split = self._split or splitter(by, self.height_reference, candidate.terrain)
+        records = partial(records_of, self._case.reference if self._case.reference is not None else self._case.data)
+        self._split = self._split or splitter(by, records, self.height_reference, candidate.terrain)
         candidate.add_height_errors(tally, self.height_reference, self._split)
         verdicts = np.zeros((4, *self.surface.shape), np.int64)
         for samples, said, truth in candidate.verdicts(self.label_reference):
