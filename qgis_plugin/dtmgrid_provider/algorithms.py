@@ -1,4 +1,4 @@
-"""The toolbox's algorithms: `dtmgrid extract` for a raster, and for a point cloud."""
+"""The toolbox's algorithms: `dtmgrid extract` for a raster and for a point cloud, and `dtmgrid edit`."""
 
 import shlex
 from typing import Any
@@ -13,6 +13,7 @@ from qgis.core import (
     QgsProcessingParameterDefinition,
     QgsProcessingParameterEnum,
     QgsProcessingParameterExtent,
+    QgsProcessingParameterFeatureSource,
     QgsProcessingParameterFile,
     QgsProcessingParameterFileDestination,
     QgsProcessingParameterMapLayer,
@@ -20,10 +21,11 @@ from qgis.core import (
     QgsProcessingParameterRasterDestination,
     QgsProcessingParameterRasterLayer,
     QgsProcessingParameterString,
+    QgsProcessingParameterVectorDestination,
     QgsVectorLayer,
 )
 
-from . import command, sources
+from . import command, sources, suspects
 
 Parameters = dict[str, Any]
 
@@ -52,16 +54,45 @@ _MORE_RASTERS = {
 _HELP = """<p>Removes buildings and vegetation from {}, and fills the terrain beneath them.</p>
 <p><b>Known terrain heights</b> are points with a Z, or a field named z or elevation. They help most under forest.</p>
 <p>90% of the terrain's errors stay within the <b>error bound</b>.</p>
+<p>The <b>suspects</b> are the places to check first. Give them an action, and run <i>Edit a terrain</i>.</p>
 <p>The first run takes longer, as it compiles its numerical kernels.</p>"""
+_EDIT_HELP = """<p>Applies polygons, such as the suspects, in their order. Their field <b>action</b> says what to do:
+<b>remove</b> a roof or a mound, <b>restore</b> the surface of a hill that was cut, <b>smooth</b>, or <b>flatten</b>
+at the field <b>height</b> or the outline's lowest. No other cell changes.</p>"""
 
 
-class _Extract(QgsProcessingAlgorithm):
+class _Command(QgsProcessingAlgorithm):
     def createInstance(self) -> QgsProcessingAlgorithm:
         return type(self)()
 
     def tags(self) -> list[str]:
         return ["dtm", "dsm", "dem", "bare earth", "ground filter", "lidar"]
 
+    def finish(
+        self,
+        arguments: list[str],
+        outputs: dict[str, str],
+        context: QgsProcessingContext,
+        feedback: QgsProcessingFeedback,
+    ) -> dict[str, str]:
+        # QGIS has already asked before letting a file be replaced.
+        if command.run([*arguments, "--overwrite"], feedback):
+            return outputs
+        context.setLayersToLoadOnCompletion({})
+        return {}
+
+    def raster(self, parameters: Parameters, context: QgsProcessingContext) -> list[str]:
+        """The input layer's path, and the options that have it read as QGIS shows it."""
+        layer = self.parameterAsRasterLayer(parameters, "INPUT", context)
+        if layer is None or layer.providerType() != "gdal":
+            raise QgsProcessingException("The input must be a raster file: export the layer as a GeoTIFF.")
+        arguments = sources.surface_of(layer)
+        if layer.crs().isValid() and layer.crs() != layer.dataProvider().crs():  # as assigned in the project
+            arguments += ["--crs", layer.crs().toWkt(QgsCoordinateReferenceSystem.WktVariant.WKT_PREFERRED)]
+        return arguments
+
+
+class _Extract(_Command):
     def initAlgorithm(self, _configuration: object = None) -> None:
         for name, (title, choices) in _CHOICES.items():
             self.addParameter(QgsProcessingParameterEnum(name, title, list(choices.values()), defaultValue=0))
@@ -80,20 +111,20 @@ class _Extract(QgsProcessingAlgorithm):
             self.addParameter(
                 QgsProcessingParameterRasterDestination(name, title, optional=True, createByDefault=False)
             )
+        polygons = _KINDS.TypeVectorPolygon
+        self.addParameter(QgsProcessingParameterVectorDestination("SUSPECTS", "Suspects", polygons, optional=True))
 
     def processAlgorithm(
         self, parameters: Parameters, context: QgsProcessingContext, feedback: QgsProcessingFeedback
     ) -> dict[str, str]:
         outputs = self.outputs(parameters, context)
-        # QGIS has already asked before letting a file be replaced.
-        arguments = ["extract", *self.input(parameters, context), outputs["OUTPUT"], "--overwrite"]
+        arguments = ["extract", *self.input(parameters, context), outputs["OUTPUT"]]
         for name, value in {**self._settings(parameters, context, feedback), **outputs}.items():
             arguments += [] if name == "OUTPUT" else [f"--{name.lower().replace('_', '-')}", value]
         arguments += _words(self.parameterAsString(parameters, "EXTRA", context))
-        if command.run(arguments, feedback):
-            return outputs
-        context.setLayersToLoadOnCompletion({})
-        return {}
+        if context.willLoadLayerOnCompletion(outputs.get("SUSPECTS", "")):
+            context.layerToLoadOnCompletionDetails(outputs["SUSPECTS"]).setPostProcessor(suspects.Styler.create())
+        return self.finish(arguments, outputs, context, feedback)
 
     def input(self, parameters: Parameters, context: QgsProcessingContext) -> list[str]:
         """The input's path, and the options that go with it."""
@@ -101,7 +132,10 @@ class _Extract(QgsProcessingAlgorithm):
 
     def outputs(self, parameters: Parameters, context: QgsProcessingContext) -> dict[str, str]:
         """Asking for an output layer is what has QGIS load it afterwards."""
-        paths = {name: self.parameterAsOutputLayer(parameters, name, context) for name in ("OUTPUT", *_MORE_RASTERS)}
+        paths = {
+            name: self.parameterAsOutputLayer(parameters, name, context)
+            for name in ("OUTPUT", "SUSPECTS", *_MORE_RASTERS)
+        }
         return {name: path for name, path in paths.items() if path}
 
     def _settings(
@@ -140,12 +174,7 @@ class FromRaster(_Extract):
         super().initAlgorithm()
 
     def input(self, parameters: Parameters, context: QgsProcessingContext) -> list[str]:
-        layer = self.parameterAsRasterLayer(parameters, "INPUT", context)
-        if layer is None or layer.providerType() != "gdal":
-            raise QgsProcessingException("The surface model must be a raster file: export the layer as a GeoTIFF.")
-        arguments = sources.surface_of(layer)
-        if layer.crs().isValid() and layer.crs() != layer.dataProvider().crs():  # as assigned in the project
-            arguments += ["--crs", layer.crs().toWkt(QgsCoordinateReferenceSystem.WktVariant.WKT_PREFERRED)]
+        arguments, layer = self.raster(parameters, context), self.parameterAsRasterLayer(parameters, "INPUT", context)
         area = self.parameterAsExtent(parameters, "BOUNDS", context, layer.crs())
         if not area.isEmpty():
             arguments += ["--bounds", *map(str, (area.xMinimum(), area.yMinimum(), area.xMaximum(), area.yMaximum()))]
@@ -178,6 +207,42 @@ class FromCloud(_Extract):
     def outputs(self, parameters: Parameters, context: QgsProcessingContext) -> dict[str, str]:
         points = self.parameterAsFileOutput(parameters, "CLASSIFIED", context)
         return {**super().outputs(parameters, context), **({"CLASSIFIED": points} if points else {})}
+
+
+class Edit(_Command):
+    def name(self) -> str:
+        return "edit"
+
+    def displayName(self) -> str:
+        return "Edit a terrain"
+
+    def shortHelpString(self) -> str:
+        return _EDIT_HELP
+
+    def initAlgorithm(self, _configuration: object = None) -> None:
+        decimal, actions = QgsProcessingParameterNumber.Type.Double, ["Skip them", *suspects.ACTIONS]
+        for parameter in (
+            QgsProcessingParameterRasterLayer("INPUT", "Terrain (DTM)"),
+            QgsProcessingParameterFeatureSource("EDITS", "Polygons", [_KINDS.TypeVectorPolygon]),
+            QgsProcessingParameterRasterLayer("DSM", "Surface model, for restore", optional=True),
+            QgsProcessingParameterEnum("ACTION", "Polygons without an action", actions, defaultValue=0),
+            QgsProcessingParameterNumber("BLEND", "Metres to fade in over", decimal, 2, minValue=0),
+            QgsProcessingParameterRasterDestination("OUTPUT", "Edited terrain"),
+        ):
+            self.addParameter(parameter)
+
+    def processAlgorithm(
+        self, parameters: Parameters, context: QgsProcessingContext, feedback: QgsProcessingFeedback
+    ) -> dict[str, str]:
+        edits = self.parameterAsCompatibleSourceLayerPath(parameters, "EDITS", context, [], "gpkg", feedback)
+        output = self.parameterAsOutputLayer(parameters, "OUTPUT", context)
+        arguments = ["edit", *self.raster(parameters, context), edits, output]
+        arguments += ["--blend", str(self.parameterAsDouble(parameters, "BLEND", context))]
+        if action := self.parameterAsEnum(parameters, "ACTION", context):
+            arguments += ["--action", suspects.ACTIONS[action - 1]]
+        if (dsm := self.parameterAsRasterLayer(parameters, "DSM", context)) is not None:
+            arguments += ["--dsm", sources.file_of(dsm)]
+        return self.finish(arguments, {"OUTPUT": output}, context, feedback)
 
 
 def _advanced(parameter: QgsProcessingParameterDefinition) -> QgsProcessingParameterDefinition:

@@ -3,7 +3,7 @@
 from processing.core.ProcessingConfig import ProcessingConfig, Setting
 from qgis.core import QgsApplication, QgsProcessingProvider
 
-from .algorithms import FromCloud, FromRaster
+from .algorithms import Edit, FromCloud, FromRaster
 from .command import SETTING
 
 
@@ -45,9 +45,13 @@ class Provider(QgsProcessingProvider):
     def loadAlgorithms(self) -> None:
         self.addAlgorithm(FromRaster())
         self.addAlgorithm(FromCloud())
+        self.addAlgorithm(Edit())
 
     def supportedOutputRasterLayerExtensions(self) -> list[str]:
         return ["tif"]
+
+    def supportedOutputVectorLayerExtensions(self) -> list[str]:
+        return ["gpkg"]
 
     def supportsNonFileBasedOutput(self) -> bool:
         return False

@@ -13,9 +13,13 @@ from qgis.core import (
 
 
 def surface_of(layer: QgsRasterLayer) -> list[str]:
-    """The input's path and options. One nodata value of the layer's own needs no copy."""
-    ranges = layer.dataProvider().userNoDataValues(1)
-    if len(ranges) == 1 and ranges[0].min() == ranges[0].max() and not _has_options(layer):
+    """The input's path and options. One nodata value of the layer's own needs no copy, unless values are scaled.
+
+    QGIS's value is one after scale and offset, and the command's is one as stored.
+    """
+    provider = layer.dataProvider()
+    ranges, is_scaled = provider.userNoDataValues(1), (provider.bandScale(1), provider.bandOffset(1)) != (1, 0)
+    if len(ranges) == 1 and ranges[0].min() == ranges[0].max() and not (is_scaled or _has_options(layer)):
         return [layer.source(), f"--nodata={ranges[0].min()!r}"]
     return [file_of(layer)]
 

@@ -3,7 +3,7 @@
 import json
 import sys
 
-from qgis.core import QgsApplication, QgsProcessingFeedback, QgsProject, QgsRasterLayer, QgsRasterRange
+from qgis.core import QgsApplication, QgsProcessingFeedback, QgsProject, QgsRasterLayer, QgsRasterRange, QgsVectorLayer
 
 application = QgsApplication([], False)
 application.initQgis()
@@ -34,7 +34,12 @@ def attempt(algorithm, parameters, command, cancel=False, nodata=()):
     except Exception as failure:
         error = str(failure)
     layers = {layer.source(): layer.isValid() for layer in QgsProject.instance().mapLayers().values()}
-    return {"error": error, "log": feedback.textLog(), "progress": feedback.steps, "layers": layers}
+    styles = [
+        [layer.renderer().type(), layer.labelsEnabled(), layer.fields().field("action").editorWidgetSetup().config()]
+        for layer in QgsProject.instance().mapLayers().values()
+        if isinstance(layer, QgsVectorLayer)
+    ]
+    return {"styles": styles, "error": error, "log": feedback.textLog(), "progress": feedback.steps, "layers": layers}
 
 
 def main():

@@ -10,6 +10,7 @@ from pathlib import Path
 import laspy
 import numpy as np
 import pytest
+import rasterio
 from affine import Affine
 from numpy.testing import assert_allclose
 from pyproj import CRS
@@ -42,6 +43,11 @@ def outcomes(folder, pytestconfig):
     dtmgrid.write(on_grid(surface, Affine(1, 0, 500_000, 0, -1, 4_500_000), CRS(32631)), folder / "dsm.tif")
     holed = np.where(np.hypot(*np.indices(surface.shape) - 30) < 20, 20, surface).astype(np.float32)
     dtmgrid.write(on_grid(holed, Affine(1, 0, 500_000, 0, -1, 4_500_000), CRS(32631)), folder / "holed.tif")
+    with rasterio.open(folder / "holed.tif") as file:
+        profile = {key: file.profile[key] for key in ("width", "height", "count", "crs", "transform")}
+    with rasterio.open(folder / "scaled.tif", "w", dtype="int16", **profile) as file:
+        file.scales, file.offsets = [0.5], [10]
+        file.write(2 * (np.where(holed == 20, 49, holed).astype(np.int16) - 10), 1)
     row, col = np.indices(surface.shape).reshape(2, -1)
     np.savetxt(folder / "cloud.xyz", np.c_[500_000.5 + col, 4_499_999.5 - row, surface[row, col]], "%.2f")
     ring = [[500_040 + east, 4_499_950 + north] for east, north in ((0, 0), (10, 0), (10, 10), (0, 10), (0, 0))]
@@ -56,6 +62,9 @@ def outcomes(folder, pytestconfig):
     jobs = {
         "raster": job("dtm.tif", UNCERTAINTY=folder / "bound.tif", GROUND_MASK=mound, BOUNDS=area),
         "cloud": job("low.tif", "fromcloud", INPUT=folder / "cloud.xyz", CLASSIFIED=folder / "c.laz", RESOLUTION=2),
+        "suspects": job("checked.tif", SUSPECTS=folder / "suspects.gpkg"),
+        "edit": job("edited.tif", "edit", EDITS=mound, ACTION=1),
+        "scaled": job("scaled_dtm.tif", INPUT=folder / "scaled.tif") | {"nodata": [(49, 49)]},
         "value": job("value.tif", INPUT=folder / "holed.tif") | {"nodata": [(20, 20)]},
         "range": job("range.tif", INPUT=folder / "holed.tif") | {"nodata": [(0, 30)]},
         "options": job("options.tif", INPUT=f"{folder / 'dsm.tif'}|option:NUM_THREADS=1"),
@@ -101,6 +110,21 @@ def test_a_cloud_is_classified_and_its_warning_shown(outcomes, folder):
 def test_a_layers_own_nodata_and_options_are_honoured(outcomes, folder, name):
     assert not outcomes[name]["error"]
     assert_allclose(dtmgrid.open_dsm(folder / f"{name}.tif"), 50, atol=0.1)
+
+
+def test_a_layers_nodata_is_a_value_after_scale_and_offset(outcomes, folder):
+    assert_allclose(dtmgrid.open_dsm(folder / "scaled_dtm.tif"), 50, atol=0.1)
+
+
+def test_suspects_are_styled_and_offer_the_actions(outcomes):
+    ((renderer, labelled, choices),) = outcomes["suspects"]["styles"]
+    assert (renderer, labelled) == ("categorizedSymbol", True) and {"remove": "remove"} in choices["map"]
+
+
+def test_edit_removes_only_the_roof_that_is_outlined(outcomes, folder):
+    assert outcomes["edit"]["layers"] == {str(folder / "edited.tif"): True}, outcomes["edit"]
+    edited = dtmgrid.open_dsm(folder / "edited.tif")
+    assert_allclose([edited[25, 25], edited[45, 45]], [58, 50], atol=0.01)
 
 
 def test_a_refusal_gives_its_cause(outcomes):
