@@ -25,6 +25,7 @@ nav:
       - recipes.md
       - evidence.md
       - trust.md
+      - editing.md
       - choosing.md
       - qgis.md
       - studies.md
