@@ -2,6 +2,7 @@ from .api.classify_points import classify_points as classify_points
 from .api.compile_kernels import compile_kernels as compile_kernels
 from .api.edit import edit as edit
 from .api.extract import extract as extract
+from .api.extract_tiles import extract_tiles as extract_tiles
 from .api.fill_voids import fill_voids as fill_voids
 from .api.rasterize import rasterize as rasterize
 from .api.suspects import suspects as suspects

@@ -3,10 +3,15 @@
 These parts of dask change between its versions. `tests/test_graphs.py` checks each of them by itself.
 """
 
+import operator
+import threading
 import time
 import uuid
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import dask.array as da
@@ -21,13 +26,14 @@ from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import DTypeLike
 
-from dtmgrid.errors import DtmgridError
+from dtmgrid.errors import DtmgridError, DtmgridWarning
 
 Key = Any
 Tasks = dict[Key, Any]
 Chunks = tuple[tuple[int, ...], ...]
 
 _POLL_SECONDS, _QUIET_POLLS = 0.1, 3
+_worker = SimpleNamespace(lock=threading.Lock(), users=0, context=ExitStack(), warned=[])
 
 
 def require_graph_arrays() -> None:
@@ -118,6 +124,53 @@ def submit(client: Any, tasks: Tasks, keys: list[Key]) -> list[Any]:
     """The futures of `keys`. Given a plain dict, the client would first hash every task, which is most of its work."""
     layer = uuid.uuid4().hex
     return list(client.get(HighLevelGraph({layer: tasks}, {layer: set()}), keys, sync=False))
+
+
+def cluster_threads() -> int:
+    """Those of the active cluster's workers, or 0."""
+    return sum(client.nthreads().values()) if (client := _active_client()) else 0
+
+
+def map_apart(work: Callable[[Any], Any], items: Sequence[Any], batch: int = 1) -> Iterator[Any]:
+    """`map`, for work that computes graphs of its own.
+
+    On a cluster, each batch is a task that computes them in its one thread. Otherwise they take turns at all the cores.
+    """
+    if not (client := _active_client()):
+        yield from map(work, items)
+        return
+    tasks = [partial(_in_one_thread, work, items[start : start + batch]) for start in range(0, len(items), batch)]
+    futures = client.map(operator.call, tasks, key=f"tiles-{uuid.uuid4().hex}", pure=False)
+    try:
+        for future in futures:
+            outcomes, warned = future.result()
+            for message in warned:
+                warnings.warn(message, DtmgridWarning, stacklevel=2)
+            yield from outcomes
+    finally:
+        client.cancel(futures)
+
+
+def _active_client() -> Any:
+    client = getattr(active_scheduler(), "__self__", None)
+    return client if hasattr(client, "nthreads") else None
+
+
+def _in_one_thread(work: Callable[[Any], Any], items: Sequence[Any]) -> tuple[list[Any], set[str]]:
+    """Also returns the warnings. Those and dask's settings are the process's, so its threads share one context."""
+    with _worker.lock:
+        if not _worker.users:
+            _worker.context.enter_context(dask.config.set(scheduler=dask.get, num_workers=1))
+            _worker.warned = _worker.context.enter_context(warnings.catch_warnings(record=True))
+            warnings.simplefilter("always", DtmgridWarning)
+        _worker.users += 1
+    try:
+        return list(map(work, items)), {str(one.message) for one in _worker.warned if one.category is DtmgridWarning}
+    finally:
+        with _worker.lock:
+            _worker.users -= 1
+            if not _worker.users:
+                _worker.context.close()
 
 
 def await_cancelled(client: Any, patience: float = 60) -> None:

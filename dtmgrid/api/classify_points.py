@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Collection, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from pathlib import PurePath
 
 import numpy as np
 import xarray as xr
@@ -31,7 +32,7 @@ from dtmgrid.io.points.las.headers import obstacle_to_merging
 from dtmgrid.io.points.las.reading import LasFile
 from dtmgrid.io.points.selection import Selection
 from dtmgrid.storage.addresses import AnyPath
-from dtmgrid.storage.locating import ListablePath, writable_path
+from dtmgrid.storage.locating import writable_path
 from dtmgrid.storage.names import PathLike
 
 _ROUNDING = 8
@@ -80,17 +81,15 @@ def classify_points(
     if output is None and (keep_classes or height_above_ground):
         raise ParameterError("keep_classes and height_above_ground change the points that are written; give an output")
     area = GeoGrid.of(in_yx(result).dtm) if output is not None and IS_PART in result.attrs else None
-    choices = {"keep_classes": keep_classes, "height_above_ground": height_above_ground, "overwrite": overwrite}
-    return classify(cloud, in_yx(result), output, area=area, engine=engine, **choices)
+    return classify(cloud, in_yx(result), output, area, None, engine, keep_classes, height_above_ground, overwrite)
 
 
 def classify(
     cloud: CloudSource,
     result: xr.Dataset,
     output: PathLike | None,
-    *,
     area: GeoGrid | None = None,
-    only: Collection[AnyPath] | None = None,
+    only: Collection[object] | None = None,
     engine: Engine | None = None,
     keep_classes: bool = False,
     height_above_ground: bool = False,
@@ -125,9 +124,9 @@ def classify(
     return None
 
 
-def check_classified(cloud: CloudSource, output: PathLike, overwrite: bool, is_part: bool) -> list[ListablePath]:
+def check_classified(cloud: str | list[str], output: PathLike, overwrite: bool, is_part: bool) -> list[AnyPath]:
     """The files that `classify` would write, after checking that it may. An area's tiles are not yet known."""
-    inputs, output = list_files(cloud), writable_path(output)  # type: ignore[arg-type]
+    inputs, output = list_files(cloud), writable_path(output)
     if len(inputs) > 1 and _is_one_file(output):
         _check_merging(open_files(inputs), output)
     paths = _paths(cloud, inputs, output)
@@ -141,11 +140,11 @@ def check_classified(cloud: CloudSource, output: PathLike, overwrite: bool, is_p
 def _outputs(
     cloud: CloudSource,
     files: Sequence[CloudFile],
-    output: ListablePath,
+    output: AnyPath,
     kept: Selection,
-    only: Collection[AnyPath] | None,
+    only: Collection[object] | None,
     overwrite: bool,
-) -> dict[ListablePath, range]:
+) -> dict[AnyPath, range]:
     """The files to write, once checked, each with the numbers of the files whose points it gets."""
     inputs = [] if isinstance(cloud, np.ndarray) else [file.path for file in files]
     paths = _paths(cloud, inputs, output)
@@ -165,7 +164,7 @@ def _outputs(
     return dict(groups)
 
 
-def _belongs(tile: CloudFile, kept: Selection, output: ListablePath) -> bool:
+def _belongs(tile: CloudFile, kept: Selection, output: AnyPath) -> bool:
     """Whether an area's run writes a tile. Its edge or its corner must not replace what the tile's own run wrote."""
     assert kept.area is not None
     if not tile.pieces(kept):
@@ -185,16 +184,16 @@ def _lies_within(file: CloudFile, area: Box) -> bool:
     return (own := file.claimed_bounds()) is not None and own.overlap(area) == own
 
 
-def _is_one_file(output: ListablePath) -> bool:
+def _is_one_file(output: AnyPath) -> bool:
     return output.suffix.lower() in LAS_SUFFIXES and not output.is_dir()
 
 
-def _check_merging(files: Sequence[CloudFile], output: ListablePath) -> None:
+def _check_merging(files: Sequence[CloudFile], output: AnyPath) -> None:
     if obstacle := obstacle_to_merging(files):
         raise OutputError(f"{output} can't hold {obstacle}; name a folder, for a file for each")
 
 
-def _paths(cloud: CloudSource, inputs: Sequence[AnyPath], output: ListablePath) -> list[ListablePath]:
+def _paths(cloud: CloudSource, inputs: Sequence[AnyPath], output: AnyPath) -> list[AnyPath]:
     if _is_one_file(output):
         if output.name.lower().endswith(".copc.laz"):
             raise ParameterError(
@@ -205,10 +204,10 @@ def _paths(cloud: CloudSource, inputs: Sequence[AnyPath], output: ListablePath) 
     from_tiles = len(inputs) > 1 or is_folder(cloud)
     if not inputs or output.is_file() or (output.suffix and not from_tiles and not output.is_dir()):
         raise ParameterError(f"classified points go to a .las or .laz file, or a folder of tiles, not to {output}")
-    return [output / _classified_name(path) for path in inputs]
+    return [output / classified_name(path) for path in inputs]
 
 
-def _classified_name(path: AnyPath) -> str:
+def classified_name(path: AnyPath | PurePath) -> str:
     """A tile keeps its name, but for an ending that would no longer be true."""
     stem = path.stem[:-5] if path.stem.lower().endswith(".copc") else path.stem
     return stem + (path.suffix if path.suffix.lower() in LAS_SUFFIXES else ".laz")

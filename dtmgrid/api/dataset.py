@@ -1,7 +1,7 @@
 """Grids in the scratch folder, as a lazy Dataset with the input's orientation and coordinates."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 from dtmgrid.engines.base import LABEL_MEANINGS
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import locate
+from dtmgrid.io.rasters.geotiff.writable import Writable
 from dtmgrid.stages.bound.doubt import STATISTICS
 from dtmgrid.stages.products import FILLED, GROUND, OBJECT, OUTSIDE
 from dtmgrid.tiling.stages import Stages
@@ -78,6 +79,12 @@ def as_dataset(
         dsm.drop_vars("disagreement", errors="ignore").coords,
         settings | {"Conventions": "CF-1.8"},
     )
+
+
+def as_writable(grid: xr.DataArray) -> Writable:
+    """A result's only voids are NaN, so its heights need not be searched for others."""
+    writable = Writable.of(grid)
+    return replace(writable, values=grid.data) if grid.dtype == np.float32 else writable
 
 
 def doubt_variables(stages: Stages, measure: Callable[[], np.ndarray], transform: Affine) -> dict[str, xr.Variable]:

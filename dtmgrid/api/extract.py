@@ -180,7 +180,7 @@ def extract(
         carried, bound, outside = water.level(stages, carried, bound, outside)
     products = Products(carried, bound, native.height, outside, rejected, frame.z_scale)
 
-    settings = _settings(engine) | {
+    settings = settings_as_tags(engine) | {
         "source": source,
         "screening": str(screening and not use_classes),
         "working_cell": grid.cell,
@@ -220,7 +220,7 @@ def _store(stages: Stages, frame: Frame, arrays: dict[str, Any], from_points: bo
     return StoredScene(layers, math.sqrt(frame.cell_down * frame.cell_across), from_points, ignores_source(engine))
 
 
-def _settings(engine: Engine) -> dict[str, Any]:
+def settings_as_tags(engine: Engine) -> dict[str, Any]:
     """As numbers and text, which any file format can hold."""
     settings: dict[str, Any] = {"engine": engine.name}
     for name, value in settings_of(engine).items():

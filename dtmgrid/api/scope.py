@@ -13,7 +13,7 @@ from dtmgrid.engines.levels import WORKING_CELL
 from dtmgrid.errors import ParameterError
 from dtmgrid.io.crs.horizontal import bounds_in, same_plane
 from dtmgrid.io.grids.dimensions import in_yx
-from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.grids.grid import GeoGrid, whole_cells
 from dtmgrid.io.grids.layout import Layout
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.rasters.dsm import as_dsm, open_for
@@ -21,12 +21,39 @@ from dtmgrid.io.rasters.warping.area import GridRequest
 from dtmgrid.io.rasters.warping.regridding import cropped, onto
 from dtmgrid.stages.labelling import reach
 from dtmgrid.stages.working import WorkingGrid
-from dtmgrid.tiling.tiles import Window
+from dtmgrid.tiling.tiles import Shape, Window
 
 IS_PART = "is_part"
 """The attribute of a result that covers only an area of its input."""
 _CLOUD_REACH = 20_000
 """A cloud that is read by area may go on beyond it. A mask within this many metres is taken to be meant for it."""
+
+
+@dataclass(frozen=True)
+class Margin:
+    """What is read around an area, so that it comes out as it does in the whole. Pairs are down, then across."""
+
+    cells: Shape
+    joined: Shape
+    """The input's cells in a working cell."""
+
+    @classmethod
+    def of(cls, grid: GeoGrid, engine: Engine) -> Self:
+        working = WorkingGrid.for_cells(*grid.cell)
+        down, across = (whole_cells(reach(engine, working.cell) * working.cell / side) for side in grid.cell)
+        return cls((down, across), working.joined)
+
+    @property
+    def alignment(self) -> Shape:
+        """The engine's pyramids begin at multiples of this."""
+        return ALIGNMENT * OVERVIEW_FACTOR * self.joined[0], ALIGNMENT * OVERVIEW_FACTOR * self.joined[1]
+
+    def aligned(self, window: Window) -> Window:
+        return window.coarser(*self.alignment).finer(*self.alignment)
+
+    def around(self, window: Window) -> Window:
+        (top, left, bottom, right), (down, across) = window, self.cells
+        return self.aligned(Window(top - down, left - across, bottom + down, right + across))
 
 
 @dataclass(frozen=True)
@@ -63,7 +90,8 @@ class Scope:
             request = GridRequest()
         target = request.for_output(whole)
         if request.has_area:
-            dsm = cropped(dsm, _window_to_read(whole, request, engine))
+            inner = whole.window_over(request.area_in(whole.crs) or whole.bounds).overlap(whole.whole)
+            dsm = cropped(dsm, Margin.of(whole.part(inner), engine).around(inner))
             if "measured" in dsm.coords:
                 whole = whole.part(whole.whole.grown(round(_CLOUD_REACH / max(whole.cell))))
         model = given if same_plane(whole.crs, target.crs) else None
@@ -99,14 +127,3 @@ def open_input(source: Any, engine: Engine, request: GridRequest, image: Any = N
 def _has_cells_of(grid: GeoGrid, resolution: float | None) -> bool:
     """In degrees, a cloud's cells are rounded."""
     return resolution is None or all(math.isclose(side, resolution, rel_tol=0.01) for side in grid.cell)
-
-
-def _window_to_read(whole: GeoGrid, request: GridRequest, engine: Engine) -> Window:
-    """It begins where the whole input's pyramids would, so that the area comes out as it does in the whole."""
-    area = request.area_in(whole.crs)
-    assert area is not None
-    inner = whole.window_over(area).overlap(whole.whole)
-    working = WorkingGrid.for_cells(*whole.part(inner).cell)
-    margin = replace(request, margin=reach(engine, working.cell) * working.cell).area_in(whole.crs) or area
-    blocks = [ALIGNMENT * OVERVIEW_FACTOR * joined for joined in working.joined]
-    return whole.window_over(margin).coarser(*blocks).finer(*blocks)

@@ -39,34 +39,9 @@ def _classes(text: str) -> list[int]:
 _ENGINE_HELP = f"Use {', or '.join(listing.summary for listing in ENGINES.values())}."
 
 SUBJECTS: dict[str, list[Route]] = {
-    "More outputs": [
-        _geotiff("--ndsm", "Heights above the terrain."),
-        _geotiff("--dsm", "Clouds: the top surface, without birds and noise.", only="clouds"),
-        _geotiff("--uncertainty", "A bound that 90% of the terrain's errors stay within."),
-        _geotiff("--mask", "Labels: 1 ground, 2 object, 3 filled void."),
-        _geotiff("--probability", "CRF: the probability of an object."),
-        option(To.COMMAND, "--suspects", type=PATH, metavar="F.gpkg", help="Ranked polygons of the places to check."),
-        option(To.COMMAND, "--preview", type=PATH, metavar="F.png", help="A picture of the result."),
-    ],
-    "The input": [
-        Route(To.READING, options.georeferencing),
-        Route(To.READING, options.nodata, only="rasters"),
-        _choice(To.EXTRACT, "--source", "auto", "lidar", "stereo", help="How the surface was measured."),
-        option(
-            To.EXTRACT,
-            "--no-screening",
-            "screening",
-            flag_value=False,
-            default=True,
-            help="Trust every height: reject no cloud, blunder or noisy water.",
-        ),
-        option(To.READING, "--align", is_flag=True, help="Bring overlapping DSMs to one level first.", only="rasters"),
-    ],
-    "The output's grid": [
-        Route(To.EXTRACT, options.bounds, options.like, options.resolution),
-    ],
-    "Point clouds": [
-        Route(To.READING, options.percentile, only="clouds"),
+    "Most used": [
+        _geotiff("--ndsm", "Also write the heights above the terrain."),
+        _geotiff("--uncertainty", "Also write a bound that 90% of the terrain's errors stay within."),
         option(
             To.COMMAND,
             "--classified",
@@ -75,6 +50,29 @@ SUBJECTS: dict[str, list[Route]] = {
             help="Also write the points, ground as class 2.",
             only="clouds",
         ),
+        option(To.COMMAND, "--preview", type=PATH, metavar="F.png", help="Also write a picture of the result."),
+        _choice(To.COMMAND, "--engine", *ENGINES, help=_ENGINE_HELP),
+        Route(To.COMMAND, options.overwrite),
+    ],
+    "The output's grid": [Route(To.EXTRACT, options.bounds, options.like, options.resolution)],
+    "More outputs": [
+        option(To.COMMAND, "--suspects", type=PATH, metavar="F.gpkg", help="Ranked polygons of the places to check."),
+        _geotiff("--dsm", "Clouds: the top surface, without birds and noise.", only="clouds"),
+        _geotiff("--mask", "Labels: 1 ground, 2 object, 3 filled void."),
+        _geotiff("--probability", "CRF: the probability of an object."),
+    ],
+    "With a folder as the output": [
+        option(To.TILES, "--resume", is_flag=True, help="Keep the outputs that are finished and still right."),
+        option(
+            To.TILES,
+            "--block-size",
+            type=click.IntRange(min=1),
+            metavar="CELLS",
+            help="The side of a block of tiles.  [default: 8192]",
+        ),
+    ],
+    "Point clouds": [
+        Route(To.READING, options.percentile, only="clouds"),
         _cloud_flag(To.CLASSIFY, "--keep-classes", "With --classified: relabel only classes 0-2."),
         _cloud_flag(To.CLASSIFY, "--height-above-ground", "With --classified: add HeightAboveGround."),
         _cloud_flag(To.EXTRACT, "--use-classes", "Take the cloud's own ground and water, with no engine."),
@@ -106,12 +104,23 @@ SUBJECTS: dict[str, list[Route]] = {
         _file("--water-mask", "F", "The same for water: lakes come out level.", multiple=True),
         _file("--image", "ORTHO.tif", "MRF: an orthoimage, or the cloud for its own colours."),
     ],
-    "The engine": [
-        _choice(To.COMMAND, "--engine", *ENGINES, help=_ENGINE_HELP),
-        _choice(To.ENGINE, "--preset", "default", "paper", help="Our version of the method, or the published one."),
+    "The input": [
+        Route(To.READING, options.georeferencing),
+        Route(To.READING, options.nodata, only="rasters"),
+        _choice(To.EXTRACT, "--source", "auto", "lidar", "stereo", help="How the surface was measured."),
+        option(
+            To.EXTRACT,
+            "--no-screening",
+            "screening",
+            flag_value=False,
+            default=True,
+            help="Reject no cloud or blunder.",
+        ),
+        option(To.READING, "--align", is_flag=True, help="Bring overlapping DSMs to one level first.", only="rasters"),
     ],
+    "The method": [_choice(To.ENGINE, "--preset", "default", "paper", help="Our version, or the published one.")],
     **{f"With --engine {name}": [*map(_setting, one.settings)] for name, one in ENGINES.items() if one.settings},
-    "Writing": [Route(To.COMMAND, options.writing)],
+    "Writing": [Route(To.COMMAND, options.geotiffs)],
     "Running": [Route(To.EXTRACT, options.chunk_size), Route(To.COMMAND, options.workers, options.scheduler)],
 }
 

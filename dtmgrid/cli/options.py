@@ -112,11 +112,11 @@ by = click.option(
     "--by", type=INPUT, metavar="slope|F.tif", help="Split the errors by slope, or by a raster's classes."
 )
 overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
-writing = stacked(
+geotiffs = stacked(
     click.option("--cog", is_flag=True, help="Write Cloud Optimized GeoTIFFs."),
     click.option("--co", multiple=True, metavar="NAME=VALUE", callback=_named_values, help="A GDAL creation option."),
-    overwrite,
 )
+writing = stacked(geotiffs, overwrite)
 
 
 def given(**values: Any) -> dict[str, Any]:

@@ -25,6 +25,8 @@ class To(Enum):
     """The path to which that variable of the result is written."""
     CLASSIFY = auto()
     """An argument of `classify_points`, which needs `--classified`."""
+    TILES = auto()
+    """An argument of `extract_tiles`, which needs a folder as the output."""
     COMMAND = auto()
     """The command looks it up itself."""
 

@@ -96,6 +96,9 @@ def test_options_stand_anywhere_and_quiet_keeps_only_warnings():
     ("line", "status", "cause"),
     [
         ("extract dsm.tif", 2, "Missing argument: give INPUT... OUTPUT.tif"),
+        (f"{EXTRACT} dsm.tif o.tif --resume", 2, "only with a FOLDER/"),
+        (f"{EXTRACT} dsm.tif out/ --ndsm n.tif", 2, "must name a folder"),
+        (f"{EXTRACT} dsm.tif ./ --overwrite", 1, "also an input"),
         ("extract dsm.tif o.tif --radius 20", 2, "--radius applies only with --engine mrf"),
         ("extract dsm.tif o.tif --image dsm.tif", 2, "--image applies only"),
         (f"{EXTRACT} dsm.tif o.tif --bias 0", 2, "--bias applies only with --engine crf"),
@@ -120,7 +123,7 @@ def test_options_stand_anywhere_and_quiet_keeps_only_warnings():
         (f"{EXTRACT} dsm.tif o.tif --mask o.tif", 1, "two outputs"),
         (f"{EXTRACT} dsm.tif o.tif --preview nowhere/p.png", 1, "no folder"),
         (f"{EXTRACT} cloud.xyz o.tif --classified nowhere/o.laz", 1, "no folder"),
-        (f"{EXTRACT} cloud.xyz dsm.tif", 1, "if it is an input, name the output after it, or else give --overwrite"),
+        (f"{EXTRACT} cloud.xyz dsm.tif", 1, "exists; give --overwrite"),
     ],
 )
 def test_refusals_are_one_line_and_change_nothing(line, status, cause):
@@ -195,7 +198,7 @@ def test_help_lists_each_option_once_under_its_subject():
     shown = CliRunner().invoke(main, ["extract", "--help"]).stdout
     sections = {section.partition(":")[0]: section for section in shown.split("\n\n")}
     assert "--radius" in sections["With --engine mrf"]
-    assert "--ndsm" in sections["More outputs"]
+    assert "--ndsm" in sections["Most used"]
     listed = re.findall(r"^  (?:-\w, )?(--[\w-]+)", shown, re.MULTILINE)
     declared = [name for param in main.commands["extract"].params for name in param.opts if name.startswith("--")]
     assert sorted(listed) == sorted([*declared, "--help"])
