@@ -1,19 +1,35 @@
-"""One height for each cell that several DSMs cover, and how far they disagree."""
+"""DSMs that overlap: one height for each cell, how far they disagree, and the offsets between them."""
 
-from collections.abc import Sequence
+import itertools
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from dtmgrid.kernels.jit.compiled import Grid, Mask
+from dtmgrid.tiling.stages import warn
 from dtmgrid.tiling.tiles import Window
 
 FADE = 16
-"""Cells over which a DSM loses its say toward its edge, or toward a wide void."""
+"""The width of the feathering at a DSM's edge, or at a wide void, in cells."""
 
 _AGREEMENT = 1.5  # Metres from the median within which a height counts in full. At twice that it doesn't count.
 _LEAST_SAY = 1e-3
+_CONFLICT = 10.0  # Metres between two DSMs at which one of them is wrong.
+_CLOUD = 110.0  # Metres. No two vertical datums differ by more, so the higher DSM is on a cloud.
+_ROUGHER, _SMOOTH = (
+    2.0,
+    0.05,
+)  # Times as rough as the other at which a DSM begins to lose, and the least bend in metres.
+_TIGHT = 2.0  # Metres. Where two DSMs show the same surface, a tenth of their differences lie this close together.
+_OFFSET, _PATCH_SIDE = (
+    1.0,
+    15,
+)  # A warning takes this offset in metres, or a conflict throughout a square of these cells.
+_FEWEST_CELLS = 30
+_SAMPLES, _SAMPLE_SIDE = 3, 128  # Windows along each side of an overlap, and their cells.
 
 
 class Contribution(NamedTuple):
@@ -28,16 +44,20 @@ class Contribution(NamedTuple):
 def fused(covers: Sequence[Contribution], window: Window, metres_per_unit: float) -> tuple[Grid, Grid]:
     """The heights, and their standard deviation. Cells within `FADE` of the window's edge are only context.
 
-    Heights that agree are blended, each DSM fading out toward its edge. Where three or more overlap, those far from
-    the median are left out. Every weight is continuous, so there is no step where a DSM ends.
+    Heights that agree are blended, each DSM fading out toward its edge. One that another shows to be a blunder is left
+    out, and so are those far from the median of three or more. Weights are continuous, so no DSM ends in a step.
     """
     heights = np.stack([cover.height for cover in covers]).astype(np.float64)
     measured = ~np.isnan(heights)
     down, across = zip(*(_distances(cover.extent, window) for cover in covers), strict=True)
     by_voids = np.stack([_fade_toward_voids(*one) for one in zip(measured, down, across, strict=True)])
     weight = np.stack(list(map(np.outer, down, across))) * by_voids
+    credit = _credit(heights * metres_per_unit)
     heights[~measured] = 0
     blend, spread = _mean_and_deviation(heights, weight)
+    if credit is not None:
+        weight, by_voids = weight * credit, by_voids * credit
+        blend = _mean_and_deviation(heights, weight)[0]
     if (crowded := measured.sum(axis=0) > 2).any():
         by_edges = np.stack([np.minimum.outer(*pair) / FADE for pair in zip(down, across, strict=True)]).clip(max=1)
         say = (by_edges * by_voids)[:, crowded]
@@ -47,6 +67,30 @@ def fused(covers: Sequence[Contribution], window: Window, metres_per_unit: float
         for values, better in zip((blend, spread), robust, strict=True):
             values[crowded] += third * (better - values[crowded])
     return blend.astype(np.float32), np.nan_to_num(spread).astype(np.float32)
+
+
+def _credit(heights: np.ndarray) -> np.ndarray | None:
+    """From 0 where a DSM conflicts with one that is far lower or far smoother, to 1. None if there is no conflict.
+
+    A blend would ramp up to a blunder, and hide the sheer step by which screening knows the rest of it.
+    """
+    if not (np.fmax.reduce(heights) - np.fmin.reduce(heights) > _CONFLICT / 2).any():
+        return None
+    support = [(np.abs(heights - height) < _CONFLICT).sum(axis=0) for height in heights]
+    roughness, credit = list(map(_roughness, heights)), np.ones(heights.shape)
+    for one, other in itertools.permutations(range(len(heights)), 2):
+        above = np.nan_to_num(heights[one] - heights[other])
+        rougher = (roughness[one] / (roughness[other] + _SMOOTH) - _ROUGHER).clip(0, 1)
+        blame = np.where(np.abs(above) > _CLOUD, above > 0, rougher * (2 * np.abs(above) / _CONFLICT - 1).clip(0, 1))
+        credit[one] *= 1 - blame * (support[other] >= support[one])
+    return np.where((credit * ~np.isnan(heights)).any(axis=0), credit, 1)
+
+
+def _roughness(height: np.ndarray) -> np.ndarray:
+    """The typical second difference nearby. It is a mean of roots, which walls move little."""
+    roots = np.sqrt(np.abs(ndimage.laplace(height)))
+    total, count = (ndimage.uniform_filter(layer, 9) for layer in (np.nan_to_num(roots), 1.0 - np.isnan(roots)))
+    return np.asarray(np.square(total / np.maximum(count, 1e-3)))
 
 
 def _distances(extent: Window, window: Window) -> tuple[np.ndarray, np.ndarray]:
@@ -92,3 +136,91 @@ def _weighted_median(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
     ends = np.cumsum(weight, axis=0) / weight.sum(axis=0)
     band = np.diff(ends.clip(0.42, 0.58), axis=0, prepend=0.42)
     return np.asarray((values * band).sum(axis=0) / band.sum(axis=0))
+
+
+def overlapping(extents: Sequence[Window]) -> list[tuple[int, int]]:
+    """The pairs of extents that share a cell."""
+    import shapely  # Few runs have several tiles, and it would slow the start of all.
+
+    top, left, bottom, right = np.array(extents).T
+    boxes = shapely.box(left, top, right - 0.5, bottom - 0.5)
+    first, second = shapely.STRtree(boxes).query(boxes)
+    return sorted(zip(first[first < second].tolist(), second[first < second].tolist(), strict=True))
+
+
+def warn_of_difference(name: str, other: str, difference: Grid, *, aligned: bool) -> None:
+    """`difference` is in metres. Sizes are rounded, so that the chunks of one overlap give one message."""
+    shared, offset = ~np.isnan(difference), _offset(difference)
+    if offset is None:
+        return
+    if abs(offset) > _OFFSET:
+        cure = "they may be tilted, or shifted sideways" if aligned else "if both are of one surface, give --align"
+        side = "above" if offset > 0 else "below"
+        warn(f"{name} lies about {_rounded(abs(offset))} m {side} {other}, which it overlaps: {cure}")
+    departure = np.nan_to_num(np.abs(difference - offset), nan=np.inf, posinf=np.inf)
+    if (departure[shared] > _CONFLICT).sum() < _PATCH_SIDE**2 / 2:
+        return
+    least = ndimage.minimum_filter(departure, _PATCH_SIDE, mode="constant")
+    dense = ndimage.uniform_filter(shared.astype(np.float32), _PATCH_SIDE) > 0.5
+    if (size := float(least[dense].max(initial=0))) > _CONFLICT:
+        warn(
+            f"in places {name} differs by about {_rounded(size)} m from {other}, which it overlaps: check the bound there"
+        )
+
+
+def _offset(difference: Grid) -> float | None:
+    """That between the parts of two DSMs that show the same surface, however few. None if there are none.
+
+    Their differences lie close together, where those on clouds and blunders scatter.
+    """
+    ranked = difference[~np.isnan(difference)]
+    if len(ranked) < _FEWEST_CELLS:
+        return None
+    ranked = np.sort(ranked[:: len(ranked) // 50_000 | 1])
+    tenth = len(ranked) // 10
+    widths = ranked[tenth:] - ranked[:-tenth]
+    if (least := widths.min()) > _TIGHT:
+        return None
+    tight = ranked[tenth // 2 :][: len(widths)][widths <= 3 * least + 0.2]
+    nearest = tight[np.abs(tight).argmin()]  # A smooth cloud's differences may be as tight.
+    return float(np.median(ranked[np.abs(ranked - nearest) < _CONFLICT + 10 * least]))
+
+
+def vertical_offsets(extents: Sequence[Window], read: Callable[[int, Window], Grid]) -> np.ndarray:
+    """What to subtract from each DSM so that the overlaps' offsets vanish, as far as they all can.
+
+    In each group of DSMs that overlap, the median offset is zero. `read` gives a DSM's heights on a window.
+    """
+    from scipy import sparse
+    from scipy.sparse import csgraph, linalg
+
+    pairs, differences, weights = [], [], []
+    for first, second in overlapping(extents):
+        windows = _spread_over(extents[first].overlap(extents[second]))
+        found = np.concatenate([read(first, window) - read(second, window) for window in windows], axis=None)
+        if (offset := _offset(found)) is not None:
+            pairs.append((first, second))
+            differences.append(offset)
+            weights.append(math.sqrt(np.count_nonzero(np.abs(found - offset) < _CONFLICT)))
+    if not pairs:
+        return np.zeros(len(extents))
+    scale, rows = np.divide(weights, max(weights)), np.arange(len(pairs)).repeat(2)
+    design = sparse.csr_array((np.outer(scale, (1, -1)).ravel(), (rows, np.ravel(pairs))), (len(pairs), len(extents)))
+    offsets = linalg.lsqr(design, scale * differences, atol=1e-10, btol=1e-10, iter_lim=20 * len(extents))[0]
+    group = csgraph.connected_components(design.T @ design, directed=False)[1]
+    return np.asarray(offsets - ndimage.median(offsets, group, group))
+
+
+def _spread_over(window: Window) -> list[Window]:
+    """Windows that sample it; all of a small one."""
+    down, across = (
+        [(start, stop)]
+        if stop - start <= _SAMPLES * _SAMPLE_SIDE
+        else [(at, at + _SAMPLE_SIDE) for at in np.linspace(start, stop - _SAMPLE_SIDE, _SAMPLES).astype(int).tolist()]
+        for start, stop in ((window.top, window.bottom), (window.left, window.right))
+    )
+    return [Window(top, left, bottom, right) for top, bottom in down for left, right in across]
+
+
+def _rounded(metres: float) -> str:
+    return f"{float(f'{metres:.1g}'):g}"

@@ -18,10 +18,9 @@ from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import full_turn, height_datum, same_plane
 from dtmgrid.io.grids.georeference import is_rotated, locate
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.rasters.fusion import FADE, Contribution, fused
+from dtmgrid.io.rasters.fusion import FADE, Contribution, fused, overlapping, vertical_offsets, warn_of_difference
 from dtmgrid.io.rasters.gdal import MAX_CELLS, MAX_SIDE
 from dtmgrid.io.rasters.heights import HeightFile
-from dtmgrid.io.rasters.overlaps import overlapping, vertical_offsets, warn_of_difference
 from dtmgrid.io.rasters.warping.resampling import Warp, interpolated
 from dtmgrid.io.rasters.windows import Reads
 from dtmgrid.kernels.jit.compiled import Grid

@@ -127,13 +127,15 @@ def _profiles(windows: list[Grid], regions: list[Mask]) -> Grid:
     """Rows of the heights that follow a region's edge, in all four directions. NaN where they meet it again."""
     found = [np.empty((0, _PROFILE), np.float32)]
     for window, region in zip(windows, regions, strict=True):
-        if not region.any():
-            continue
-        others = np.where(region, np.float32(np.nan), window)
-        for turns in range(4):
-            heights = np.rot90(others, turns)
-            edge = np.rot90(region, turns)[:, :-1] & ~np.isnan(heights[:, 1:])
-            row, col = (at[:: len(at) // _MOST_PROFILES + 1, None] for at in np.nonzero(edge))
-            col = col + 1 + np.arange(_PROFILE)
-            found.append(np.where(col < heights.shape[1], heights[row, col.clip(max=heights.shape[1] - 1)], np.nan))
+        cells = np.array(np.divmod(np.flatnonzero(region), region.shape[1]))[..., None]
+        for way in ((0, 1), (1, 0), (0, -1), (-1, 0)) if cells.size else ():
+            steps = np.multiply.outer(way, np.arange(1, _PROFILE + 1))[:, None]
+            edge = cells[:, ~np.isnan(_at(window, region, cells + steps[..., :1]))[:, 0]]
+            found.append(_at(window, region, edge[:, :: edge.shape[1] // _MOST_PROFILES + 1] + steps))
     return np.concatenate(found)
+
+
+def _at(window: Grid, region: Mask, cells: np.ndarray) -> Grid:
+    flat = np.ravel_multi_index(tuple(cells), window.shape, mode="clip")
+    is_beyond = (cells < 0).any(axis=0) | (cells[0] >= window.shape[0]) | (cells[1] >= window.shape[1])
+    return np.where(is_beyond | region.take(flat), np.float32(np.nan), window.take(flat))

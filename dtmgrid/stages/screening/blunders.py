@@ -30,6 +30,9 @@ _STEEPEST = 2.0  # The slope of real land that a step between sparse samples mus
 _ROUGHER, _ROUGH_PIT, _ROUGH_TOP = 2.5, 0.22, 0.4
 """A patch is rough if this share of it bends `_ROUGHER` times as much as the land around. A roof has clutter."""
 _LEAST_BEND = 0.15  # Metres. Less is never rough.
+_RUBBLE, _RUBBLE_PER_WIDTH, _SLOPING_WALL = 1.0, 0.008, 1.4
+"""A crater's floor of rubble may bend by up to this many metres: all of it if its wall was measured, which puts the land
+around this many times as high as its rim, and otherwise in proportion to its width."""
 _NOISY_BEND = 0.07  # Metres. Land that bends less was not measured by a noisy matcher.
 _OPEN_BEND, _OPEN_SHARE = 1.5, 0.55
 """Land is open, and no canopy, if this share of it bends by under this many metres over two samples each way."""
@@ -57,8 +60,9 @@ class _Surroundings(NamedTuple):
     as_low: Grid
     is_open: Grid
     measured: Grid
-    blank: Grid
-    """Shares of the land around. The last is exactly level at zero or below, as undeclared nodata is."""
+    """Shares of the land around."""
+    level: Grid
+    """The patch's own mean height."""
 
 
 def find_blunders(samples: Samples, spacing: float, *, whole: bool, finest: bool) -> Limits | None:
@@ -116,11 +120,12 @@ def _are_blunders(
     rows, cols = samples.height.shape
     at_border = (patches.top == 0) | (patches.left == 0) | (patches.bottom == rows - 1) | (patches.right == cols - 1)
     in_the_open = (around.is_open >= _OPEN_SHARE) & ~(at_border & (width > step))  # That may be a wooded gorge.
-    low = (rough | sliver) & (around.as_low < _AS_LOW) & (in_the_open | (step > _DEEPER_THAN_TREES))
+    is_blank = (around.level == 0) & (around.bend > 0)  # A void that the raster's sample didn't show.
+    low = (rough | sliver | is_blank) & (around.as_low < _AS_LOW) & (in_the_open | (step > _DEEPER_THAN_TREES))
     high = sliver | (rough & (step > (_HEIGHT_PER_WIDTH * width).clip(_HEIGHT, _CLOUD_HEIGHT)))
     high |= (step > _ABOVE_ANY_CLIFF) & ((width > _WIDER_THAN_TOWERS) | (by_voids > _BY_VOIDS))
     low |= (step > _ABOVE_ANY_CLIFF) & ~at_border & (width < step)
-    return np.where(patches.gap > 0, low, high & (around.blank < _MOSTLY_VOID))
+    return np.where(patches.gap > 0, low, high)
 
 
 @kernel
@@ -136,18 +141,19 @@ def _survey(layers: Grid, number: Numbers, boxes: Numbers, gaps: Grid, spacing: 
                 if number[row, col] == own:
                     level, area = level + height[row, col], area + 1
         level /= area
-        roots = bends = as_low = calm = judged = measured = places = blank = 0.0
+        roots = bends = as_low = calm = judged = measured = places = rise = 0.0
         for row in range(max(top - _RING, 0), min(bottom + _RING, rows)):
+            if gaps[i] > 0 and as_low > _AS_LOW * (bottom - top + 2 * _RING) * (right - left + 2 * _RING):
+                break  # Most hollows are yards or gaps among trees, which shows early.
             for col in range(max(left - _RING, 0), min(right + _RING, cols)):
                 if number[row, col] == own:
                     continue
                 places += 1
                 if number[row, col] < 0:
                     continue
-                measured += 1
+                measured, rise = measured + 1, rise + height[row, col] - level
                 as_low += height[row, col] - level < 0.5 * min(abs(gaps[i]), 2 * _DEPTH)
                 size = (abs(least[row, col]) + abs(most[row, col])) / 2
-                blank += height[row, col] <= 0 and size == 0
                 if size == size:
                     roots, bends = roots + np.sqrt(np.sqrt(size)), bends + 1
                 if 1 < col < cols - 2:
@@ -155,6 +161,9 @@ def _survey(layers: Grid, number: Numbers, boxes: Numbers, gaps: Grid, spacing: 
                     calm, judged = calm + (bend < _OPEN_BEND * np.maximum(spacing / 2, 1)), judged + (bend == bend)
         usual = (roots / max(bends, 1)) ** 4  # A mean of fourth roots, which walls hardly move.
         limit, rough, known = max(_ROUGHER * usual, _LEAST_BEND), 0.0, 0.0
+        if gaps[i] > 0:
+            has_wall = rise > _SLOPING_WALL * gaps[i] * measured
+            limit = max(limit, _RUBBLE if has_wall else min(_RUBBLE_PER_WIDTH * np.sqrt(area) * spacing, _RUBBLE))
         for row in range(top, bottom):
             for col in range(left, right):
                 if number[row, col] == own:
@@ -162,4 +171,4 @@ def _survey(layers: Grid, number: Numbers, boxes: Numbers, gaps: Grid, spacing: 
                     rough, known = rough + (against_rim > limit), known + (against_rim == against_rim)
         out[i, 0], out[i, 1], out[i, 2] = usual, rough / max(known, 1), as_low / max(measured, 1)
         out[i, 3], out[i, 4] = calm / max(judged, 1), measured / max(places, 1)
-        out[i, 5] = blank / max(measured, 1)
+        out[i, 5] = level

@@ -24,10 +24,7 @@ _AROUND = 6.0  # Samples of blur, for the statistics of the noise.
 _LEVEL, _USUAL_NOISE = 0.2, 6.0  # The steepest slope of the noise's local mean, up to this many metres of noise.
 _OFF = 2.5  # Metres from the shore's level that count as below or above it.
 _BOTH_WAYS = 0.13  # The share of samples that must lie below, and above.
-_VOTES, _FEWEST_VOTES = (
-    0.5,
-    100,
-)  # The share of a region's shore that must look like that, and the count of its samples.
+_VOTES, _FEWEST_VOTES = 0.5, 100  # The share of a region's shore that must look like that, and its samples.
 _FLATNESS = 0.55  # The most that a region's local means may scatter, as a share of its noise.
 _SMALLEST = 300  # Samples.
 _TO_THE_SHORE = 8  # Samples by which a region is grown through rough ones.
@@ -44,19 +41,21 @@ class Noise(NamedTuple):
 
 
 def find_noise(height: Grid, spacing: float) -> Noise | None:
-    """None if nothing is rough."""
+    """None if nothing is rough, or there is land and what is rough beside it stands above it."""
     rough = _is_rough(height, _ROUGH * max(spacing / 2, 1))
     if not rough.any():
         return None
     measured, heights = ~np.isnan(height), voided(height, rough)
-    level = local_mean(heights, _AROUND, far=np.nan)
-    squares = np.square(zeroed(heights - level))
-    allowed = _LEVEL * spacing * (np.sqrt(local_mean(voided(squares, measured), 2 * _AROUND)) / _USUAL_NOISE).clip(1)
-    candidate = rough & (magnitude(*gradient(level)) < allowed)
     # A shore is wide, open land. Its level is the lowest calm ground around, or else a roof would pass for one.
     calm = (~rough & measured).astype(np.float32)
     beside_land = dilate(erode((~rough).astype(np.float32), _OPEN) * calm, _SHORE + _OPEN) > 0
     above = voided(heights - erode(voided(height, erode(calm, 1) > 0), _LOWEST), beside_land)
+    if np.count_nonzero(above < -_OFF) < _BOTH_WAYS * _FEWEST_VOTES and beside_land.sum() > measured.sum() / 10:
+        return None
+    level = local_mean(heights, _AROUND, far=np.nan)
+    squares = np.square(zeroed(heights - level))
+    allowed = _LEVEL * spacing * (np.sqrt(local_mean(voided(squares, measured), 2 * _AROUND)) / _USUAL_NOISE).clip(1)
+    candidate = rough & (magnitude(*gradient(level)) < allowed)
     by_shore = ~np.isnan(above)
     total = smooth(by_shore.astype(np.float32), _AROUND / 2) * np.float32(_BOTH_WAYS)
     below_too, above_too = (

@@ -64,6 +64,16 @@ def test_an_offset_is_named_with_its_cure_and_widens_the_bound(strip, extract):
     assert extract(files, align=True).uncertainty[60, 100] < 0.5
 
 
+@quietly
+@pytest.mark.parametrize(("offset", "noise"), [(1500, 30), (400, 0), (40, 4), (-30, 4)])
+def test_a_blunder_in_one_of_two_is_left_out_and_does_not_move_the_level(strip, offset, noise):
+    random, covered = np.random.default_rng(0), (Y < 85) & (X < 160)
+    clear, spoilt = LAND + random.normal(0, 0.1, (2, *X.shape))
+    spoilt += 2 + covered * (offset + random.normal(0, noise, X.shape))
+    dsm = open_dsm([strip("a", clear, 0, 140), strip("b", spoilt, 60)], align=True)
+    assert np.quantile(abs(dsm - LAND - 1)[:, :140], 0.999) < 0.5
+
+
 def test_align_needs_overlapping_files(strip, extract):
     with pytest.warns(DtmgridWarning, match="nothing to align"):
         open_dsm([strip("a", LAND, 0, 100), strip("b", LAND, 100)], align=True)

@@ -85,10 +85,13 @@ def test_noise_on_the_sea_is_rejected_and_the_shore_kept(random, noise, voids):
 
 def real_things(random):
     square = np.maximum(abs(Y - 150), abs(X - 160))
+    rubble = grain(np.random.default_rng(1), SHAPE, 1.5)
     return {
         "tower": 180 * (square < 15) + 40 * (square < 4),
         "quarry": -15 * np.clip((100 - RADIUS) // 22, 0, 4),
         "shaft": -45 * (RADIUS < 9),
+        "crater of rubble": -np.clip((60 - RADIUS) / 3, 0, 1) * (80 + rubble),
+        "small crater of rubble": -np.clip((25 - RADIUS) / 4, 0, 1) * (40 + rubble),
         "sinkhole": -np.clip(1.5 * (30 - RADIUS), 0, 30),
         "sunken yard": -10 * (square < 25),
         "gorge": -80 * (abs(X - 160 + 20 * np.sin(Y / 40)) < 14),
