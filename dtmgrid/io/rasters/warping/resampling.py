@@ -8,19 +8,20 @@ import numpy as np
 from affine import Affine
 from dask.base import tokenize
 from pyproj import CRS
+from rasterio.enums import Resampling
+from rasterio.io import MemoryFile
+from rasterio.vrt import WarpedVRT
 
-from dtmgrid.graphs import (
-    array_of_tasks,
-    block_slices,
-)
+from dtmgrid.graphs import array_of_tasks, block_slices
 from dtmgrid.io.crs.horizontal import full_turn, near_longitude, same_plane, transformer
 from dtmgrid.io.grids.georeference import locate
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.kernels.blocks import block_mean
 from dtmgrid.kernels.jit.compiled import Grid
 
-_LATTICE = 16
-"""Positions are projected exactly this many cells apart, and interpolated between."""
+_OUTLINE = 33  # Positions along each side of a window that tell what it needs of the source.
+_TOLERANCE = 1e-12  # Source cells. By default GDAL is up to an eighth off, differently in each chunk.
+_ANY_PLANE = "EPSG:3857"  # GDAL needs a CRS even where nothing is projected.
 
 
 @dataclass(frozen=True)
@@ -56,31 +57,16 @@ class Warp:
         with np.errstate(invalid="ignore"):  # what can't be projected goes far outside the source
             return np.nan_to_num(np.stack(locate(~self.source, x, y)[::-1]), nan=-1e12, posinf=-1e12, neginf=-1e12)
 
-    def lattice(self, rows: slice, cols: slice) -> np.ndarray:
-        """Source positions of the lattice of cell centres that surrounds a window."""
-        down, across = (np.arange(span.start // _LATTICE, (span.stop - 1) // _LATTICE + 2) for span in (rows, cols))
-        return self.at(down[:, None] * _LATTICE + 0.5, across * _LATTICE + 0.5)
-
-    def centres(self, rows: slice, cols: slice) -> np.ndarray:
-        """Source positions of every cell centre of a window."""
-        positions = self.lattice(rows, cols)
-        if self._crosses_seam(positions):
-            return self.at(np.arange(rows.start, rows.stop)[:, None] + 0.5, np.arange(cols.start, cols.stop) + 0.5)
-        for axis, span in ((2, cols), (1, rows)):
-            knot, past = np.divmod(np.arange(span.start, span.stop) - span.start // _LATTICE * _LATTICE, _LATTICE)
-            share = np.expand_dims(past / _LATTICE, () if axis == 2 else 1)
-            positions = positions.take(knot, axis) + np.diff(positions, axis=axis).take(knot, axis) * share
-        return positions
-
     def reach(self, rows: slice, cols: slice, shape: tuple[int, ...]) -> tuple[slice, slice] | None:
         """The part of a source of this shape that a window needs, if any."""
-        positions = self.lattice(rows, cols).reshape(2, -1)
-        starts = np.maximum(np.floor(positions.min(axis=1)) - 1, 0).astype(int).tolist()
-        stops = np.minimum(np.ceil(positions.max(axis=1)) + 1, shape[-2:]).astype(int).tolist()
-        down, across = map(slice, starts, stops)
+        down, across = (np.linspace(span.start, span.stop, _OUTLINE) for span in (rows, cols))
+        positions = self.at(down[:, None], across).reshape(2, -1)
+        starts = np.maximum(np.floor(positions.min(axis=1)) - 2, 0).astype(int).tolist()
+        stops = np.minimum(np.ceil(positions.max(axis=1)) + 2, shape[-2:]).astype(int).tolist()
+        tall, wide = map(slice, starts, stops)
         if self._crosses_seam(positions):
-            across = slice(0, shape[-1])
-        return (down, across) if down.start < down.stop and across.start < across.stop else None
+            wide = slice(0, shape[-1])
+        return (tall, wide) if tall.start < tall.stop and wide.start < wide.stop else None
 
     def density(self, shape: tuple[int, ...]) -> tuple[int, int]:
         """How many whole source rows and columns fit in the target's middle cell; at least one of each."""
@@ -154,21 +140,32 @@ def _resample_block(blocks: list[list[Grid]], corner: list[int], warp: Warp, row
 
 def interpolated(source: Grid, corner: list[int], warp: Warp, rows: slice, cols: slice) -> Grid:
     """A window of the target, from the (band, y, x) part of the source that begins at `corner`."""
-    row, col = warp.centres(rows, cols)
-    row, col = row - corner[0], col - corner[1]
-    outside = (row < 0) | (row >= source.shape[1]) | (col < 0) | (col >= source.shape[2])
-    (top, bottom, lower), (left, right, further) = _between(row, source.shape[1]), _between(col, source.shape[2])
-    nearest = source[:, np.where(lower < 0.5, top, bottom), np.where(further < 0.5, left, right)]
-    if warp.nearest:
-        return np.where(outside, np.float32(np.nan), nearest)
-    above = source[:, top, left] * (1 - further) + source[:, top, right] * further
-    below = source[:, bottom, left] * (1 - further) + source[:, bottom, right] * further
-    blended = above * (1 - lower) + below * lower
-    return np.where(outside, np.float32(np.nan), np.where(np.isnan(blended), nearest, blended))
+    (top, left), (count, height, width) = corner, source.shape
+    place, target = _moved(warp.source, top, left), _moved(warp.target, rows.start, cols.start)
+    target_crs, source_crs = warp.projection or (warp.meridian[1] if warp.meridian else _ANY_PLANE,) * 2
+    if source_crs is _ANY_PLANE:  # Rasterio takes a transform near the identity for none.
+        place, target = (Affine(*(3 * term for term in one[:6])) for one in (place, target))
+    with MemoryFile() as memory:
+        with memory.open("GTiff", width, height, count, source_crs, place, source.dtype, np.nan) as file:
+            file.write(source)
+        with (
+            memory.open() as file,
+            WarpedVRT(
+                file,
+                src_crs=source_crs,
+                crs=target_crs,
+                transform=target,
+                width=cols.stop - cols.start,
+                height=rows.stop - rows.start,
+                resampling=Resampling.nearest if warp.nearest else Resampling.bilinear,
+                tolerance=_TOLERANCE,
+                XSCALE=1,  # GDAL would widen its kernel by a ratio that differs between chunks.
+                YSCALE=1,
+            ) as warped,
+        ):
+            return np.asarray(warped.read())
 
 
-def _between(position: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray, Grid]:
-    """The cells whose centres lie either side of each position, and the second one's weight."""
-    position = np.clip(position - 0.5, 0, cells - 1)
-    before = position.astype(np.intp)
-    return before, np.minimum(before + 1, cells - 1), (position - before).astype(np.float32)
+def _moved(transform: Affine, row: int, col: int) -> Affine:
+    (a, b, _, d, e, _), (c, f) = transform[:6], locate(transform, col, row)
+    return Affine(a, b, c, d, e, f)
