@@ -41,12 +41,11 @@ class _Search:
     def find_wide_voids(self, index: Index) -> None:
         """Those that a square fits in. It may overhang the grid, so a thin collar counts."""
         halo = 2 * self.reach + self.margin
-        measured = ~np.isnan(self.height.read(self.outside.tiling.window(index).grown(halo)))
-        if measured.any():
-            wide = _any_within(~_any_within(measured, self.reach + self.margin), self.reach)
-        else:
-            wide = ~measured[halo:-halo, halo:-halo]
-        self.wide.add(index, wide, lambda labels, _: np.bincount(labels.ravel())[:, None])
+        core = self.outside.tiling.window(index)
+        if self.height.is_blank(core.grown(halo)):
+            return self.wide.add(index, np.ones(core.shape, bool))
+        measured = ~np.isnan(self.height.read(core.grown(halo)))
+        self.wide.add(index, _any_within(~_any_within(measured, self.reach + self.margin), self.reach))
 
     def join(self) -> None:
         if self.height.is_blank(self.height.tiling.whole):
