@@ -53,6 +53,8 @@ def height_datum(crs: CRS | None) -> str | None:
     if not crs.is_compound:
         return "ellipsoid"
     vertical = crs.sub_crs_list[-1]
+    if "ellipsoidal" in f"{vertical.name} {vertical.axis_info[0].name}".lower():  # As CARS states it.
+        return "ellipsoid"
     datum = (vertical.source_crs or vertical).datum
     name = "".join(filter(str.isalnum, datum.name.lower())) if datum else "unknown"
     return None if name.startswith(("unknown", "unnamed")) and "geoid" not in name else name

@@ -55,13 +55,13 @@ def fused(covers: Sequence[Contribution], window: Window, metres_per_unit: float
     credit = _credit(heights * metres_per_unit)
     heights[~measured] = 0
     blend, spread = _mean_and_deviation(heights, weight)
-    if credit is not None:
-        weight, by_voids = weight * credit, by_voids * credit
-        blend = _mean_and_deviation(heights, weight)[0]
+    blend = _mean_and_deviation(heights, weight := weight * credit)[0]
     if (crowded := measured.sum(axis=0) > 2).any():
         by_edges = np.stack([np.minimum.outer(*pair) / FADE for pair in zip(down, across, strict=True)]).clip(max=1)
         say = (by_edges * by_voids)[:, crowded]
-        robust = _robust(heights[:, crowded], weight[:, crowded], say, _AGREEMENT / metres_per_unit)
+        robust = _robust(
+            heights[:, crowded], weight[:, crowded], say * credit[:, crowded], _AGREEMENT / metres_per_unit
+        )
         ranked = np.sort(say, axis=0)
         third = ranked[-3] / ranked[-1]  # With only two that have a say, neither can be outvoted.
         for values, better in zip((blend, spread), robust, strict=True):
@@ -69,13 +69,13 @@ def fused(covers: Sequence[Contribution], window: Window, metres_per_unit: float
     return blend.astype(np.float32), np.nan_to_num(spread).astype(np.float32)
 
 
-def _credit(heights: np.ndarray) -> np.ndarray | None:
-    """From 0 where a DSM conflicts with one that is far lower or far smoother, to 1. None if there is no conflict.
+def _credit(heights: np.ndarray) -> np.ndarray:
+    """From 0 where a DSM conflicts with one that is far lower or far smoother, to 1.
 
     A blend would ramp up to a blunder, and hide the sheer step by which screening knows the rest of it.
     """
     if not (np.fmax.reduce(heights) - np.fmin.reduce(heights) > _CONFLICT / 2).any():
-        return None
+        return np.ones(heights.shape)
     support = [(np.abs(heights - height) < _CONFLICT).sum(axis=0) for height in heights]
     roughness, credit = list(map(_roughness, heights)), np.ones(heights.shape)
     for one, other in itertools.permutations(range(len(heights)), 2):

@@ -17,6 +17,8 @@ _WIDEST, _RING = 60, 16
 """Samples: the widest patch that a level decides, unless it sees the whole input, and the land that it is judged by."""
 HALO = _WIDEST + max(_RING, REACH) + 4
 
+_JOINS = (5.0, 300.0)
+"""Metres between samples of one patch. The second is for clouds so rough that the first breaks them up."""
 _ONE_SIDED = 0.85  # The share of its rim along which a patch must be the higher, or the lower.
 _LEAST_RIM, _SPARSE_RIM = 1.0, 3  # Times the root of its area. Across voids, a third of that rim will do.
 _LARGEST_PIT, _LARGEST_CLOUD = 0.3, 0.8  # Shares of the whole input.
@@ -67,7 +69,14 @@ class _Surroundings(NamedTuple):
 
 def find_blunders(samples: Samples, spacing: float, *, whole: bool, finest: bool) -> Limits | None:
     """`whole` says that the samples cover the whole input, and `finest` that they are its densest level."""
-    patches = SamplePatches.of(samples.height, spacing)
+    found = [_limits(samples, spacing, join, whole, finest) for join in (_JOINS[:1] if finest else _JOINS)]
+    if not (limits := [one for one in found if one is not None]):
+        return None
+    return Limits(np.fmax.reduce([one.floor for one in limits]), np.fmin.reduce([one.ceiling for one in limits]))
+
+
+def _limits(samples: Samples, spacing: float, join: float, whole: bool, finest: bool) -> Limits | None:
+    patches = SamplePatches.of(samples.height, spacing, join)
     rim = patches.rises + patches.drops
     extent = np.maximum(patches.bottom - patches.top, patches.right - patches.left) + 1
     # Between dense samples a step is sheer. Between sparse ones it may be a mountainside.

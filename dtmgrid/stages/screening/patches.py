@@ -10,7 +10,6 @@ from dtmgrid.kernels.jit.compiled import Grid, inlined, kernel
 REACH = 16
 """Samples. Along a row or a column, a sample's neighbour is the next measured one within this many."""
 
-_STEP = 5.0  # Metres between neighbours that still join, on top of a slope of 1.
 _SLOPE_IN_VOIDS = 0.25
 
 Numbers = NDArray[np.int32]
@@ -37,9 +36,10 @@ class SamplePatches(NamedTuple):
     """The count of those that lie beyond a void."""
 
     @classmethod
-    def of(cls, height: Grid, spacing: float) -> "SamplePatches":
+    def of(cls, height: Grid, spacing: float, step: float) -> "SamplePatches":
+        """Neighbours join if they differ by under `step` metres, on top of a slope of 1."""
         number, links = np.empty(height.shape, np.int32), np.zeros((2, *height.shape), np.uint8)
-        count = _number(np.ascontiguousarray(height), np.float32(spacing), links, number)
+        count = _number(np.ascontiguousarray(height), np.float32(spacing), np.float32(step), links, number)
         sums = np.zeros((count, len(cls._fields) - 1), np.float32)
         _measure(np.ascontiguousarray(height), links, number, sums)
         patches = cls(number, *sums.T)
@@ -56,7 +56,7 @@ def _root(parent: Numbers, at: int) -> int:
 
 
 @kernel
-def _number(height: Grid, spacing: np.float32, links: np.ndarray, number: Numbers) -> int:
+def _number(height: Grid, spacing: np.float32, step: np.float32, links: np.ndarray, number: Numbers) -> int:
     """Union-find. `links` gets the distance up, and left, to each neighbour that doesn't join."""
     rows, cols = height.shape
     parent, last_row = number.reshape(-1), np.full(cols, -2 * REACH, np.int32)
@@ -73,7 +73,7 @@ def _number(height: Grid, spacing: np.float32, links: np.ndarray, number: Number
                     continue
                 other = at - distance * (1 if axis else cols)
                 beside = height[row, last_col] if axis else height[last_row[col], col]
-                if abs(z - beside) > _STEP + spacing * (1 + _SLOPE_IN_VOIDS * (distance - 1)):
+                if abs(z - beside) > step + spacing * (1 + _SLOPE_IN_VOIDS * (distance - 1)):
                     links[axis, row, col] = distance
                 else:
                     first, second = _root(parent, at), _root(parent, other)

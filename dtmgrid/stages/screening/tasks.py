@@ -17,7 +17,7 @@ from dtmgrid.stages.screening.samples import STEP, Samples, sampled, thinned
 from dtmgrid.stages.working import repeated
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.regions import TiledRegions
-from dtmgrid.tiling.scenes import StoredScene, stored_source
+from dtmgrid.tiling.scenes import Readable, StoredScene, stored_source
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Shape, Tiling, Window
 
@@ -65,6 +65,23 @@ class _Screened(Layer):
         if height is not None and rejected is not None:
             height[rejected] = np.nan
         return height
+
+
+@dataclass(frozen=True)
+class BoundWithRejected:
+    """A bound that reaches from the terrain to any rejected height, since that might have been real."""
+
+    bound: Readable
+    terrain: Readable
+    height: Layer
+    """As it was before screening."""
+    rejected: Layer
+
+    def read(self, window: Window) -> Grid:
+        bound, rejected = self.bound.read(window), self.rejected.find(window)
+        if rejected is None or not rejected.any():
+            return bound
+        return np.where(rejected, np.hypot(bound, self.height.read(window) - self.terrain.read(window)), bound)
 
 
 @dataclass(frozen=True)

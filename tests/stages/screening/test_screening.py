@@ -67,6 +67,11 @@ def test_a_smooth_cloud_at_the_edge_and_the_mismatch_in_its_shadow_are_rejected(
     assert abs(result.dtm - LAND).max() < 10
 
 
+def test_a_narrow_cloud_too_rough_to_be_one_patch_is_rejected(random):
+    cloud = (abs(X - 160) < 15) & (Y < 220)
+    assert rejected(as_stereo(random, LAND) + cloud * (1200 + 30 * grain(random, SHAPE, 2)))[cloud].all()
+
+
 def test_the_slivers_that_a_cloud_mask_leaves_are_rejected(random):
     sliver = (abs(RADIUS - 50) < 1.2) & (grain(random, SHAPE, 8) > 0)
     surface = np.where(sliver, LAND + 150, np.where(RADIUS < 66, np.nan, as_stereo(random, LAND)))
@@ -149,7 +154,7 @@ def test_only_a_stereo_cloud_is_screened(random, source, is_rejected):
 
 def test_patches_are_the_connected_components(random):
     levels = random.integers(0, 3, (40, 50))
-    patches = SamplePatches.of(np.float32(100 * levels), 2)
+    patches = SamplePatches.of(np.float32(100 * levels), 2, 5)
     assert len(patches.area) == sum(ndimage.label(levels == level)[1] for level in range(3))
     np.testing.assert_array_equal(patches.area, np.bincount(patches.number.ravel()))
     assert patches.rises.sum() == patches.drops.sum() == sum(np.count_nonzero(np.diff(levels, axis=a)) for a in (0, 1))
