@@ -37,13 +37,14 @@ def fill(
     from dtmgrid.cli import files
     from dtmgrid.io.files.guard import refuse_another_input
     from dtmgrid.io.files.outputs import check_outputs
+    from dtmgrid.io.inputs import files_read
     from dtmgrid.io.rasters.geotiff.writing import write_all
 
     if files.are_clouds(inputs):
         raise click.UsageError(f"{inputs[0]} is not a raster: for point clouds, use 'dtmgrid rasterize'.")
     refuse_another_input(output, inputs, overwrite, makes="surface")
     files.check_geotiffs([output], cog, co)
-    check_outputs([output], files.files_read(inputs), overwrite)
+    check_outputs([output], files_read(inputs), overwrite)
     with running(workers, scheduler):
         dsm = dtmgrid.open_dsm(inputs, **reading)
         say(f"Filling {files.describe(dsm)}.")

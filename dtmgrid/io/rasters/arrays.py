@@ -11,7 +11,7 @@ import xarray as xr
 from dtmgrid.errors import InputError
 from dtmgrid.io.crs.horizontal import height_datum, same_plane
 from dtmgrid.io.grids.dimensions import grid_dims, grids_in, in_yx
-from dtmgrid.io.grids.georeference import crs_of, grid_mapping_of, locate, with_attrs_restored
+from dtmgrid.io.grids.georeference import crs_of, grid_mapping_of, with_attrs_restored
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.io.rasters.voids import HeightDecoder
@@ -115,28 +115,13 @@ class _Origin:
         if not (self.bands.alpha or self.bands.has_mask):
             return None
         mask = self.bands.lazy(_nan_where_masked, CHUNK_SIZE)
-        if picked := self._cells_of(grid):
-            return mask[0][picked].rechunk(chunks)
-        if grid.shape == self.grid.shape and same_plane(grid.crs, self.grid.crs):  # it was only moved
-            return mask[0].rechunk(chunks)
-        return resample(mask, Warp.between(grid, self.grid), chunks)[0]
-
-    def _cells_of(self, grid: GeoGrid) -> tuple[slice, ...] | None:
-        """The file's rows and columns that a crop, a stride or a flip of it has kept."""
-        centres = locate(grid.transform, np.array([0.5, 1.5]), np.array([0.5, 1.5]))
-        positions = np.array(locate(~self.grid.transform, *centres))[::-1] - 0.5
-        if abs(positions - positions.round()).max() > 1e-3:
-            return None
-        picked = []
-        for (first, second), count, size in zip(
-            positions.round().astype(int), grid.shape, self.grid.shape, strict=True
+        if (
+            grid.shape == self.grid.shape
+            and same_plane(grid.crs, self.grid.crs)
+            and (grid.transform[0], grid.transform[4]) == self.grid.transform[:5:4]
         ):
-            step = second - first
-            last = first + step * (count - 1)
-            if not (step and 0 <= first < size and 0 <= last < size):
-                return None
-            picked.append(slice(first, last + step if last + step >= 0 else None, step))
-        return tuple(picked)
+            return mask[0].rechunk(chunks)  # It was at most moved.
+        return resample(mask, Warp.between(grid, self.grid), chunks, nearest=True)[0]
 
 
 def _nan_where_masked(stored: np.ma.MaskedArray) -> Grid:

@@ -3,12 +3,14 @@
 import math
 import os
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 from pyproj import CRS
 
 from dtmgrid.errors import InputError, ParameterError
@@ -29,6 +31,7 @@ from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.stages import warn
 
 _KEPT_ENCODING = ("source", "grid_mapping", "tiles", "cloud")
+_META = np.empty((0, 0), np.float32)
 _STRIPS_UP_TO = 8192  # Cells a side. Dask holds every chunk that a sample touches until it has them all.
 
 
@@ -141,13 +144,20 @@ def as_dsm(dsm: xr.DataArray | xr.Dataset | RasterSource) -> xr.DataArray:
 def _with_voids_found(stored: StoredArray, decoder: HeightDecoder, metres_per_unit: float) -> da.Array:
     """The sample is read by a task, so that nothing is computed now."""
     values, whole = stored.data.data, stored.grid.whole
+    if values.npartitions == 1 and len(sample_windows(whole)) == 1 and stored.masked is None:
+        decode = partial(_decoded_alone, decoder, metres_per_unit)
+        return values.map_blocks(decode, name=f"heights-{tokenize(values.name, repr(decoder))}", meta=_META)
     windows = sample_windows(whole) + (joining_strips(whole) if max(whole.shape) <= _STRIPS_UP_TO else [])
     informed = dask.delayed(decoder.informed_by, pure=True)([values[window] for window in windows], metres_per_unit)
     depth = tuple(min(HALO, side) * (len(chunks) > 1) for side, chunks in zip(values.shape, values.chunks, strict=True))
     around = da.overlap.overlap(values, depth, "none")
-    decoded = da.map_blocks(_decoded, around, informed, meta=np.empty((0, 0), np.float32))
+    decoded = da.map_blocks(_decoded, around, informed, meta=_META)
     heights = da.overlap.trim_overlap(decoded, depth, "none").rechunk(values.chunks)
     return heights if stored.masked is None else heights + stored.masked
+
+
+def _decoded_alone(decoder: HeightDecoder, metres_per_unit: float, stored: np.ndarray) -> Grid:
+    return _decoded(stored, decoder.informed_by([stored], metres_per_unit))
 
 
 def _decoded(stored: np.ndarray, decoder: HeightDecoder) -> Grid:

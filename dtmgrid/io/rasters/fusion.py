@@ -163,9 +163,7 @@ def warn_of_difference(name: str, other: str, difference: Grid, *, aligned: bool
     least = ndimage.minimum_filter(departure, _PATCH_SIDE, mode="constant")
     dense = ndimage.uniform_filter(shared.astype(np.float32), _PATCH_SIDE) > 0.5
     if (size := float(least[dense].max(initial=0))) > _CONFLICT:
-        warn(
-            f"in places {name} differs by about {_rounded(size)} m from {other}, which it overlaps: check the bound there"
-        )
+        warn(f"in places {name} differs by about {_rounded(size)} m from {other}, which it overlaps; see the bound")
 
 
 def _offset(difference: Grid) -> float | None:

@@ -49,10 +49,20 @@ class HeightFile:
     registration: str
 
     @classmethod
-    def open(cls, path: PathLike, crs: CRS | None, nodata: float | None, z_unit: str | None) -> Self:
-        """The arguments replace what the file states, as in `open_dsm`."""
-        with open_raster(path) as file:
-            _refuse_picture(file)
+    def open(
+        cls,
+        path: PathLike,
+        crs: CRS | None,
+        nodata: float | None,
+        z_unit: str | None,
+        *,
+        any_size: bool = False,
+        is_terrain: bool = True,
+    ) -> Self:
+        """The arguments replace what the file states, as in `open_dsm`. Only terrain is told from pictures."""
+        with open_raster(path, any_size=any_size) as file:
+            if is_terrain:
+                _refuse_picture(file)
             name, tags = file_name(file.name).name, file.tags()
             grid = GeoGrid.of_file(file, crs)
             if crs and not height_datum(crs) and file.crs and file.crs.to_wkt().startswith("COMP"):

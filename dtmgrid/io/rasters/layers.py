@@ -1,24 +1,29 @@
 """Orthoimages and other rasters on any grid or CRS, brought lazily to a DSM's grid."""
 
 import os
-import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
+from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.crs.horizontal import assumed_shared, warn_of_unknown_shift
-from dtmgrid.io.crs.units import length_named
+from dtmgrid.io.crs.units import METRES_PER_UNIT, implied_feet, vertical_unit
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.arrays import StoredArray
+from dtmgrid.io.rasters.dsm import as_dsm
 from dtmgrid.io.rasters.gdal import open_raster
+from dtmgrid.io.rasters.heights import HeightFile, in_our_units, sampled
+from dtmgrid.io.rasters.listing import list_rasters
+from dtmgrid.io.rasters.mosaic import Mosaic, window_around
 from dtmgrid.io.rasters.voids import BEYOND_LAND, HeightDecoder
 from dtmgrid.io.rasters.warping.resampling import Warp, resample
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, spread
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.storage.names import PathLike, file_name
+from dtmgrid.tiling.stages import warn
 
 _STRETCH = (1, 99)
 """The percentiles of each band of an image that become 0 and 1."""
@@ -57,24 +62,48 @@ def name_of(given: object, role: str) -> str:
     return str(given.name or role) if isinstance(given, xr.DataArray) else role
 
 
-def as_raster(layer: object, role: str, bands: int | None = None, *, in_metres: bool = False) -> Raster:
-    """With the values as stored, or `in_metres` by the scale and the unit that it states."""
+def as_raster(layer: object, role: str, bands: int | None = None) -> Raster:
+    """With the values as stored."""
     if isinstance(layer, xr.DataArray | xr.Dataset):
         stored = StoredArray.of(layer, role, may_lack_crs=True)
-        values, unit = stored.decoded(stored.decoder.for_any_values(-BEYOND_LAND)), stored.data.attrs.get("units")
-        raster = Raster((values if values.ndim == 3 else values[None])[:bands], stored.grid, name_of(stored.data, role))
-        scale, offset = stored.decoder.scale, stored.decoder.offset
-    elif isinstance(layer, str | os.PathLike):
-        with open_raster(layer) as file:
-            name, unit, scale, offset = name_of(file.name, role), file.units[0], file.scales[0], file.offsets[0]
-            decoder = HeightDecoder.of(name, 1, 0, file.nodata).for_any_values(-BEYOND_LAND)
-            raster = Raster(Bands.of(file, bands).lazy(decoder, CHUNK_SIZE), GeoGrid.of_file(file), name)
-    else:
+        values = stored.decoded(stored.decoder.for_any_values(-BEYOND_LAND))
+        return Raster((values if values.ndim == 3 else values[None])[:bands], stored.grid, name_of(stored.data, role))
+    if not isinstance(layer, str | os.PathLike):
         raise ParameterError(f"{role} is the path of one file or an xarray.DataArray, not {type(layer).__name__}")
-    if not in_metres:
-        return raster
-    metres = (raster.values * np.float32(scale) + np.float32(offset)) * np.float32(length_named(unit) or 1)
-    return replace(raster, values=metres)
+    with open_raster(layer) as file:
+        decoder = HeightDecoder.of(name_of(file.name, role), 1, 0, file.nodata).for_any_values(-BEYOND_LAND)
+        return Raster(Bands.of(file, bands).lazy(decoder, CHUNK_SIZE), GeoGrid.of_file(file), decoder.name)
+
+
+def map_around(given: Any, area: GeoGrid, role: str, *, is_terrain: bool) -> Raster:
+    """Metres around an area, from an array, or from a file or tiles of any extent.
+
+    What isn't terrain is a height above it: 0 is never a void, and the unit is metres unless it states another.
+    """
+    name = name_of(given, role)
+    if isinstance(given, xr.DataArray | xr.Dataset):
+        stored = StoredArray.of(as_dsm(given) if is_terrain else given, role, may_lack_crs=True)
+        decoder, unit = in_our_units(stored.decoder, stored.data.attrs.get("units"), stored.grid.crs)
+        values = stored.decoded(decoder if is_terrain else replace(decoder, possible=(-BEYOND_LAND, BEYOND_LAND)))
+        values, grid = values[0] if values.ndim == 3 else values, stored.grid
+    elif isinstance(given, str | os.PathLike | list | tuple):
+        files = [
+            HeightFile.open(path, None, None, None, any_size=True, is_terrain=is_terrain)
+            for path in list_rasters(given)
+        ]
+        is_placed = not files[0].grid.transform.is_identity
+        if not (files := [file for file in files if not is_placed or min(window_around(area, file.grid).shape) > 0]):
+            raise apart(name)
+        mosaic = Mosaic.of(files, area if is_placed else None)
+        grid, unit = mosaic.grid, mosaic.unit
+        if is_terrain:
+            unit = unit or vertical_unit(grid.crs) or implied_feet(grid.crs)
+        metres, bounds = METRES_PER_UNIT[unit or "m"], grid.bounds
+        mosaic = replace(mosaic, files=sampled(files, name, bounds, metres, finds_codes=is_terrain)[0])
+        values = mosaic.lazy(CHUNK_SIZE, metres)[0]
+    else:
+        raise ParameterError(f"{role} is a path, a list of them or an xarray.DataArray, not {type(given).__name__}")
+    return Raster(values[None] * np.float32(METRES_PER_UNIT[unit or "m"]), grid, name)
 
 
 def placed(raster: Raster, whole: GeoGrid) -> GeoGrid:
@@ -85,7 +114,7 @@ def placed(raster: Raster, whole: GeoGrid) -> GeoGrid:
     if source.transform.is_identity and not whole.transform.is_identity:
         raise InputError(f"{raster.name} has neither georeferencing nor the DSM's shape; georeference it")
     if (source.crs is None) != (whole.crs is None) and source.transform != whole.transform:
-        _warn(assumed_shared(raster.name, "the DSM", source.crs))
+        warn(assumed_shared(raster.name, "the DSM", source.crs))
     warn_of_unknown_shift(raster.name, source.crs, whole.crs)
     rows, cols = (np.linspace(0, cells, 33) for cells in whole.shape)
     outline = Warp.between(whole, source).at(rows[:, None], cols).reshape(2, -1)
@@ -100,15 +129,11 @@ def to_grid(raster: Raster, like: xr.DataArray, whole: GeoGrid | None = None, *,
     source = placed(raster, whole or target)
     if (window := source.window_of(target)) and window.overlap(source.whole) == window:
         return raster.values[:, *window.within(source.whole)].rechunk((-1, *chunks))
-    return resample(raster.values, replace(Warp.between(target, source), nearest=nearest), chunks)
+    return resample(raster.values, Warp.between(target, source), chunks, nearest=nearest)
 
 
 def apart(name: str) -> InputError:
     return InputError(f"{name} doesn't overlap the DSM; check the CRS of both")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DtmgridWarning, stacklevel=4)
 
 
 def _limits(sample: Grid) -> Grid:

@@ -1,7 +1,6 @@
 """Raster tiles as one lazy grid. A chunk opens only the tiles that it touches, one at a time."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,9 +12,9 @@ import numpy as np
 from affine import Affine
 from pyproj import CRS
 
-from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.errors import InputError
 from dtmgrid.io.crs import units
-from dtmgrid.io.crs.horizontal import full_turn, height_datum, same_plane
+from dtmgrid.io.crs.horizontal import bounds_in, full_turn, height_datum, same_plane
 from dtmgrid.io.grids.georeference import is_rotated, locate
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.fusion import FADE, Contribution, fused, overlapping, vertical_offsets, warn_of_difference
@@ -24,10 +23,12 @@ from dtmgrid.io.rasters.heights import HeightFile
 from dtmgrid.io.rasters.warping.resampling import Warp, interpolated
 from dtmgrid.io.rasters.windows import Reads
 from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.tiling.stages import warn
 from dtmgrid.tiling.tiles import Tiling, Window
 
 _SLACK = 0.01
 """A tile within this many cells of the grid is on it. Text formats round their corners."""
+_MARGIN = 8  # Cells around an area.
 _PIECE = 256  # Cells along the side of what is fused at once.
 
 
@@ -63,28 +64,30 @@ class Mosaic:
     is_aligned: bool = False
 
     @classmethod
-    def of(cls, files: Sequence[HeightFile]) -> Self:
-        """Tiles that differ in CRS, unit of height or cell size, other than in longitude, are refused."""
-        if len(files) == 1:
+    def of(cls, files: Sequence[HeightFile], area: GeoGrid | None = None) -> Self:
+        """With an area, only the cells around it. Tiles that differ in CRS, unit of height or cell size are refused."""
+        if len(files) == 1 and area is None:
             return cls(files, [], files[0].grid, files[0].unit)
         crs = _shared_crs(files)
         _check_cells(files, crs)
         grids = _side_by_side([file.grid for file in files], crs)
         whole = replace(_around(grids), crs=crs)
-        if math.prod(whole.shape) > MAX_CELLS or max(whole.shape) > MAX_SIDE:
+        if area:
+            whole = whole.part(window_around(area, whole))
+        if math.prod(whole.shape) > MAX_CELLS or (max(whole.shape) > MAX_SIDE and not area):
             raise InputError(
                 f"the tiles span {whole.shape[1]:,} × {whole.shape[0]:,} cells, beyond the limit of {MAX_CELLS:,} "
                 f"({MAX_SIDE:,} a side); run distant parts on their own"
             )
         places = [_place(file.name, grid, whole) for file, grid in zip(files, grids, strict=True)]
         if shifted := [place.name for place in places if place.warp]:
-            _warn(f"the cells of {_some(shifted)} don't line up with the other tiles': interpolating them to one grid")
+            warn(f"the cells of {_some(shifted)} don't line up with the other tiles': interpolating them to one grid")
         return cls(files, places, whole, _shared_unit(files, crs))
 
     def aligned(self) -> Self:
         """With each tile's vertical offset from those that it overlaps removed. The overlaps are sampled now."""
         if len(self.files) == 1 or not overlapping([place.window for place in self.places]):
-            _warn("no DSMs overlap, so there is nothing to align; leave --align out")
+            warn("no DSMs overlap, so there is nothing to align; leave --align out")
             return self
         offsets = vertical_offsets([place.window for place in self.places], self._read)
         places = [replace(place, offset=float(offset)) for place, offset in zip(self.places, offsets, strict=True)]
@@ -93,7 +96,7 @@ class Mosaic:
     def lazy(self, chunk_size: int, metres_per_unit: float) -> tuple[da.Array, da.Array | None]:
         """(y, x) heights, with NaN between the tiles; and if any tiles overlap, their standard deviation."""
         reads, first = Reads(chunk_size), self.files[0]
-        if len(self.files) == 1:
+        if not self.places:
             return reads.array(first.bands.shape, (first.bands, first.decoder), partial(first.task, reads))[0], None
         extents = np.array([place.window for place in self.places])
         overlap = bool(overlapping([place.window for place in self.places]))
@@ -123,6 +126,14 @@ class Mosaic:
         return place.heights(file.decoder(file.bands.read(*needed)), [span.start for span in needed], window)
 
 
+def window_around(area: GeoGrid, grid: GeoGrid) -> Window:
+    """The grid's cells over an area and a little beyond. Across the seam of a global grid, those are whole rows."""
+    window = grid.window_over(bounds_in(area.bounds, area.crs, grid.crs)).grown(_MARGIN)
+    if full_turn(grid.crs) and (window.left < 0 or window.right > grid.shape[1]):
+        window = window._replace(left=0, right=grid.shape[1])
+    return window.overlap(grid.whole)
+
+
 def _shared_crs(files: Sequence[HeightFile]) -> CRS | None:
     """Of the tiles' spellings, the one that says most about heights."""
     stated = {file.grid.crs.srs: (file.grid.crs, file.name) for file in files if file.grid.crs}.values()
@@ -133,7 +144,7 @@ def _shared_crs(files: Sequence[HeightFile]) -> CRS | None:
         if not same_plane(crs, other) or height_datum(other) not in (None, height_datum(crs)):
             raise InputError(f"{other_name} is in {other.name} and {name} in {crs.name}; bring the tiles to one CRS")
     if silent := [file.name for file in files if not file.grid.crs]:
-        _warn(f"there is no CRS in {_some(silent)}: assuming that of the other tiles, {crs.name}")
+        warn(f"there is no CRS in {_some(silent)}: assuming that of the other tiles, {crs.name}")
     return crs
 
 
@@ -176,7 +187,7 @@ def _side_by_side(grids: list[GeoGrid], crs: CRS | None) -> list[GeoGrid]:
         return grids
     middles = np.sort([grid.centre[0] for grid in grids])
     gaps = np.diff(middles)
-    if gaps.max() <= turn / 2:
+    if gaps.max(initial=0) <= turn / 2:
         return grids
     moved = []
     for grid in grids:
@@ -277,7 +288,3 @@ def _framed(height: Grid, part: Window, window: Window) -> Grid:
 
 def _some(names: list[str]) -> str:
     return names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1:,} more"
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DtmgridWarning, stacklevel=4)

@@ -9,8 +9,9 @@ from pyproj import Transformer
 from dtmgrid import DtmgridWarning, open_dsm
 from dtmgrid.api.preview import hillshade
 from dtmgrid.errors import InputError
+from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.masks.reading import mask_on
-from dtmgrid.io.rasters.layers import image_on, values_on
+from dtmgrid.io.rasters.layers import image_on, map_around, values_on
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 
@@ -80,3 +81,16 @@ def test_hillshade_is_lit_from_the_north_west():
     assert_allclose(hillshade(facing_the_sun, 1, 2), np.where(np.isnan(facing_the_sun), np.nan, 1), atol=1e-6)
     assert_allclose(hillshade(-facing_the_sun, 1, 2)[0], 0, atol=1e-6)
     assert_allclose(hillshade(np.zeros((1, 1)), 1), np.sqrt(0.5))
+
+
+def test_a_map_of_tiles_is_read_around_an_area_in_metres(save):
+    trees = np.tile(np.uint8([0] * 25 + [30] * 25), (40, 1))
+    west, east, far = (
+        save(trees, f"{x}.tif", transform=Affine(1, 0, 500_000 + x, 0, -1, 4_500_000), attrs={"units": ["ft"]})
+        for x in (0, 50, 9_000_000)
+    )
+    area = GeoGrid(Affine(1, 0, 500_040, 0, -1, 4_500_000), (40, 20), GeoGrid.of(west).crs)
+    found = map_around([west, east, far], area, "the map", is_terrain=False)
+    np.testing.assert_allclose(found.values[0], np.tile(trees, 2)[:, 32:68] * 0.3048, rtol=1e-6)
+    with pytest.raises(InputError, match="doesn't overlap"):
+        map_around(far, area, "the map", is_terrain=False)

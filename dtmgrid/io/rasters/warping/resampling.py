@@ -34,8 +34,6 @@ class Warp:
     """The target's CRS and the source's, if they differ."""
     meridian: tuple[float, CRS] | None = None
     """The middle of a source in degrees, whose longitudes may be a whole turn from the target's, and its CRS."""
-    nearest: bool = False
-    """Whether a target cell takes the value of the source cell that holds it, and is not interpolated."""
 
     @classmethod
     def between(cls, target: GeoGrid, source: GeoGrid) -> Self:
@@ -87,9 +85,12 @@ class Warp:
         return bool(turn and np.ptp(positions[1]) * abs(self.source.a) > turn / 2)
 
 
-def resample(source: da.Array, warp: Warp, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
-    """A (band, y, x) array on the target grid: averaged where it is finer, then bilinear. NaN where it has no value."""
-    down, across = warp.density(tuple(map(sum, chunks)))
+def resample(source: da.Array, warp: Warp, chunks: tuple[tuple[int, ...], ...], *, nearest: bool = False) -> da.Array:
+    """A (band, y, x) array on the target grid: averaged where it is finer, then bilinear. NaN where it has no value.
+
+    With `nearest`, each cell takes the value under its centre.
+    """
+    down, across = (1, 1) if nearest else warp.density(tuple(map(sum, chunks)))
     # Blocks begin at the target's corner, so that a cell made of whole source cells is exactly their mean.
     top, left = (-np.round(warp.at(np.zeros(1), np.zeros(1))[:, 0]) % (down, across)).astype(int).tolist()
     if top or left:
@@ -98,7 +99,7 @@ def resample(source: da.Array, warp: Warp, chunks: tuple[tuple[int, ...], ...]) 
     (a, b, _, d, e, _), (c, f) = warp.source[:6], locate(warp.source, -left, -top)
     warp = replace(warp, source=Affine(a * across, b * down, c, d * across, e * down, f))
 
-    name = f"resample-{tokenize(source, warp, chunks)}"
+    name = f"resample-{tokenize(source, warp, chunks, nearest)}"
     edges = [np.cumsum((0, *sizes)) for sizes in source.chunks[1:]]
     graph: dict[Any, Any] = {}
     for index, (rows, cols) in zip(np.ndindex(*map(len, chunks)), block_slices(chunks), strict=True):
@@ -106,7 +107,7 @@ def resample(source: da.Array, warp: Warp, chunks: tuple[tuple[int, ...], ...]) 
             tall, wide = map(_chunks_under, edges, reach)
             blocks = [[(source.name, 0, i, j) for j in wide] for i in tall]
             corner = [int(edges[0][tall[0]]), int(edges[1][wide[0]])]
-            graph[(name, 0, *index)] = (_resample_block, blocks, corner, warp, rows, cols)
+            graph[(name, 0, *index)] = (_resample_block, blocks, corner, warp, rows, cols, nearest)
         else:
             graph[(name, 0, *index)] = (_nothing, len(source), rows, cols)
     return array_of_tasks(name, graph, (source.chunks[0], *chunks), source.dtype, [source])
@@ -134,11 +135,11 @@ def _nothing(bands: int, rows: slice, cols: slice) -> Grid:
     return np.full((bands, rows.stop - rows.start, cols.stop - cols.start), np.nan, np.float32)
 
 
-def _resample_block(blocks: list[list[Grid]], corner: list[int], warp: Warp, rows: slice, cols: slice) -> Grid:
-    return interpolated(np.block(blocks), corner, warp, rows, cols)
+def _resample_block(blocks: list[list[Grid]], *where: Any) -> Grid:
+    return interpolated(np.block(blocks), *where)
 
 
-def interpolated(source: Grid, corner: list[int], warp: Warp, rows: slice, cols: slice) -> Grid:
+def interpolated(source: Grid, corner: list[int], warp: Warp, rows: slice, cols: slice, nearest: bool = False) -> Grid:
     """A window of the target, from the (band, y, x) part of the source that begins at `corner`."""
     (top, left), (count, height, width) = corner, source.shape
     place, target = _moved(warp.source, top, left), _moved(warp.target, rows.start, cols.start)
@@ -157,7 +158,7 @@ def interpolated(source: Grid, corner: list[int], warp: Warp, rows: slice, cols:
                 transform=target,
                 width=cols.stop - cols.start,
                 height=rows.stop - rows.start,
-                resampling=Resampling.nearest if warp.nearest else Resampling.bilinear,
+                resampling=Resampling.nearest if nearest else Resampling.bilinear,
                 tolerance=_TOLERANCE,
                 XSCALE=1,  # GDAL would widen its kernel by a ratio that differs between chunks.
                 YSCALE=1,

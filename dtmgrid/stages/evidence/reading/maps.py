@@ -8,11 +8,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from dtmgrid.io.crs.units import METRES_PER_UNIT
 from dtmgrid.io.grids.georeference import locate
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.rasters.dsm import as_dsm
-from dtmgrid.io.rasters.layers import Raster, as_raster, name_of, placed
+from dtmgrid.io.rasters.layers import Raster, map_around, placed
 from dtmgrid.io.rasters.warping.resampling import Warp, resample
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.stages.evidence.nodes import lattice_for
@@ -26,9 +24,7 @@ _TALLEST_TREE = 100
 
 def prior_on(given: Any, grid: GeoGrid, whole: GeoGrid, cell: tuple[float, float]) -> MapOnNodes:
     """In the input's vertical datum, if PROJ can convert it. `grid` is north up, and a part of `whole`."""
-    prior = as_dsm(given)
-    metres = da.asarray(prior.data)[None] * np.float32(METRES_PER_UNIT[prior.attrs["units"]])
-    raster = Raster(metres, GeoGrid.of(prior), name_of(given, "the prior"))
+    raster = map_around(given, whole, "the prior", is_terrain=True)
     found, shift = _on_nodes(raster, grid, whole, cell), DatumShift.between(raster.grid.crs, grid)
     if shift.conversion is None:
         return found
@@ -37,7 +33,7 @@ def prior_on(given: Any, grid: GeoGrid, whole: GeoGrid, cell: tuple[float, float
 
 
 def canopy_on(given: Any, grid: GeoGrid, whole: GeoGrid, cell: tuple[float, float]) -> MapOnNodes:
-    raster = as_raster(given, "the canopy map", bands=1, in_metres=True)
+    raster = map_around(given, whole, "the canopy map", is_terrain=False)
     heights = da.where(raster.values <= _TALLEST_TREE, da.maximum(raster.values, 0), np.float32(np.nan))
     return _on_nodes(replace(raster, values=heights), grid, whole, cell)
 
