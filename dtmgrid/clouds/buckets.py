@@ -1,17 +1,30 @@
 """A cloud's points, decoded once by dask tasks and kept in a scratch folder where any region can be read quickly."""
 
+import uuid
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 from weakref import WeakSet
 
 import numpy as np
 
-from dtmgrid.clouds.decoding import FEWEST_LAST, Decoded, Kind, Wanted, batch_name, decode, pooled, wanted_traits
-from dtmgrid.clouds.kernels.buckets import TRAIT_BITS, gather
-from dtmgrid.clouds.tasks import run_all
+from dtmgrid.clouds.decoding import (
+    FEWEST_LAST,
+    TRAIT_BITS,
+    Decoded,
+    Kind,
+    Wanted,
+    batch_name,
+    decode,
+    gather,
+    pooled,
+    wanted_traits,
+)
 from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.graphs import (
+    active_scheduler,
+)
 from dtmgrid.io.points.batch import CloudFile, Piece
 from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.cloud import describe
@@ -25,6 +38,8 @@ _COLUMNS = {"x": np.float64, "y": np.float64, "z": np.float32, "position": np.in
 _EVERYWHERE = Box(-np.inf, -np.inf, np.inf, np.inf)
 
 _in_use: "WeakSet[Buckets]" = WeakSet()
+
+Outcome = TypeVar("Outcome")
 
 
 class Buckets:
@@ -189,3 +204,10 @@ def _index(batch: int, report: Decoded) -> np.ndarray:
 
 def _by_batch(rows: np.ndarray) -> list[np.ndarray]:
     return np.split(rows, np.flatnonzero(np.diff(rows["batch"])) + 1) if len(rows) else []
+
+
+def run_all(name: str, jobs: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
+    """Each job is a task. It must return little, and bear being run twice."""
+    label = f"{name}-{uuid.uuid4().hex}"
+    graph = {(label, number): (job,) for number, job in enumerate(jobs)}
+    return list(active_scheduler()(graph, list(graph))) if graph else []

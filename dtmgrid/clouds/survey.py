@@ -1,5 +1,6 @@
 """A cloud once it is decoded: its points, where they lie and how densely."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,11 +9,10 @@ from affine import Affine
 from pyproj import CRS
 
 from dtmgrid.clouds.buckets import Buckets
-from dtmgrid.clouds.coverage import Scale, bounds_without_strays, density_of, lattice_steps, middle
 from dtmgrid.clouds.decoding import Kind, Wanted
 from dtmgrid.clouds.gridded import cells_over
-from dtmgrid.clouds.kernels.density import cell_for_density
-from dtmgrid.errors import InputError
+from dtmgrid.clouds.kernels.density import cell_for_density, point_density
+from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import full_turn
 from dtmgrid.io.grids.grid import GeoGrid
@@ -26,6 +26,20 @@ _SLACK = 20.0
 _HIGHEST = 150_000.0
 """Metres. Nothing stands so high, and float32 would round such heights by more than a centimetre."""
 _NEAR_THE_SEAM = 1 / 36
+
+Scale = tuple[float, float]
+"""Ground metres per unit of x and of y."""
+
+MOST_STRAYS = 1000
+STRAY_DISTANCE = 1000.0
+"""Strays lie further from the bulk of the cloud than it is wide, and further than this many metres."""
+
+_MOST_STRAY_SHARE = 0.25  # With more, they are a second site and not strays.
+_MEASURED_WHOLE = 400_000  # Points. A larger cloud's density is probed, which is quicker and rougher.
+_PROBES, _PROBE_POINTS, _NEIGHBOUR = 32, 10_000, 8  # More of each is steadier, and slower.
+_FEWEST_LINES, _OFF_NODE = 4, 0.1  # Rows and columns that make a lattice, and the steps by which a point may miss one.
+_LEAST_DISTINCT = 0.8  # The share of a raster's points that have a node to themselves. Tiles may share their edges.
+_MOST_OBLONG = 4.0  # The ratio of a cell's sides. Beyond it, the points are profiles.
 
 
 @dataclass(frozen=True)
@@ -122,3 +136,89 @@ def _check_heights(cloud: Cloud, buckets: Buckets) -> None:
     else:
         cure = "if they are radii, subtract the body's; if x, y and z are geocentric, project the cloud to a map"
     raise InputError(f"{cloud.name} has z values around {typical:,.0f}, which are not heights: {cure}")
+
+
+def middle(buckets: Buckets) -> tuple[float, float]:
+    return float(np.median(buckets.sample["x"])), float(np.median(buckets.sample["y"]))
+
+
+def bounds_without_strays(buckets: Buckets, scale: Scale, name: str) -> Box:
+    """The bounds of the points, but for a few far from all the rest, which are reported."""
+    near, index = _surroundings(buckets, scale), buckets.index
+    within = near.holds(index["west"], index["south"]) & near.holds(index["east"], index["north"])
+    if within.all():
+        return buckets.bounds
+    corners = [np.column_stack([index[x], index[y]])[within] for x, y in (("west", "south"), ("east", "north"))]
+    strays, example = 0, (0.0, 0.0)
+    for piece in buckets.contents(index[~within]):
+        points, kept = np.column_stack([piece["x"], piece["y"]]), near.holds(piece["x"], piece["y"])
+        if kept.any():
+            corners.append(np.stack([points[kept].min(axis=0), points[kept].max(axis=0)]))
+        if not kept.all():
+            strays, example = strays + int((~kept).sum()), points[~kept][0]
+        if strays > min(MOST_STRAYS, _MOST_STRAY_SHARE * buckets.count(Kind.ALL)):
+            return buckets.bounds
+    if strays:
+        where = f"({example[0]:.9g}, {example[1]:.9g})"
+        message = f"{name}: left out {strays} stray point(s) far from all the others, such as the one at {where}"
+        warnings.warn(message, DtmgridWarning, stacklevel=3)
+    extremes = np.concatenate(corners)
+    return Box(*extremes.min(axis=0).tolist(), *extremes.max(axis=0).tolist())
+
+
+def density_of(buckets: Buckets, bounds: Box, scale: Scale) -> float:
+    """Last returns per square metre that they occupy. A large cloud is measured in windows around random points."""
+    if buckets.count(Kind.LAST) <= _MEASURED_WHOLE:
+        return _density_in(buckets, bounds, scale)
+    sample = buckets.sample[bounds.holds(buckets.sample["x"], buckets.sample["y"])]
+    densities = np.array([_density_in(buckets, _probe(buckets, at, scale), scale) for at in sample[:_PROBES]])
+    densities = densities[~np.isnan(densities)]
+    # Random points fall where the cloud is dense. The harmonic mean weighs by area again.
+    return float(1 / np.mean(1 / densities)) if len(densities) else np.nan
+
+
+def lattice_steps(buckets: Buckets, bounds: Box, scale: Scale) -> tuple[float, float] | None:
+    """The steps in x and y, if the points are the cells of a raster: one on most nodes of a lattice, none between."""
+    sample = buckets.sample[bounds.holds(buckets.sample["x"], buckets.sample["y"])]
+    near, steps, nodes = buckets.read(_probe(buckets, sample[0], scale).overlap(bounds), Kind.LAST), [], []
+    for axis, ends in (("x", bounds[::2]), ("y", bounds[1::2])):
+        lines = np.unique(near[axis])
+        gaps = np.diff(lines)
+        if len(lines) < _FEWEST_LINES:
+            return None
+        step = np.median(gaps[gaps > 1e-6 * gaps.sum()])
+        for known in (lines, np.unique([*lines, *sample[axis], *ends])):  # Printed positions are rounded.
+            places = np.cumsum(np.rint(np.diff(known, prepend=known[0]) / step))
+            step = np.ptp(known) / places[-1]
+        if np.abs((known - known[0]) / step - places).max() > _OFF_NODE:
+            return None
+        steps.append(float(f"{step:.10g}"))
+        nodes.append(np.rint((near[axis] - ends[0]) / step))
+    taken = np.unique(nodes[0] + 1j * nodes[1])
+    is_full = min(np.isin(taken + way, taken).mean() for way in (1, 1j)) > 0.5
+    # A dense cloud fills the lattice of its file's precision too, but with many points on a node.
+    is_raster = is_full and len(taken) > _LEAST_DISTINCT * len(nodes[0])
+    sides = np.multiply(steps, scale)
+    return (steps[0], steps[1]) if is_raster and sides.max() <= _MOST_OBLONG * sides.min() else None
+
+
+def _surroundings(buckets: Buckets, scale: Scale) -> Box:
+    x, y = np.sort(buckets.sample["x"]), np.sort(buckets.sample["y"])
+    outer = min(len(x) // 100 + 1, (len(x) - 1) // 2)
+    bulk = Box(x[outer], y[outer], x[-1 - outer], y[-1 - outer])
+    reach = max((bulk.east - bulk.west) * scale[0], (bulk.north - bulk.south) * scale[1], STRAY_DISTANCE)
+    return bulk.grown(reach / scale[0], reach / scale[1])
+
+
+def _probe(buckets: Buckets, at: np.void, scale: Scale) -> Box:
+    """A square of about `_PROBE_POINTS` points, judging by the sample's points around it."""
+    sample = buckets.sample
+    distances = np.maximum(np.abs(sample["x"] - at["x"]) * scale[0], np.abs(sample["y"] - at["y"]) * scale[1])
+    points_within = _NEIGHBOUR * buckets.count(Kind.LAST) / len(sample)
+    reach = np.sort(distances)[: _NEIGHBOUR + 1][-1] * np.sqrt(_PROBE_POINTS / points_within)
+    return Box(at["x"], at["y"], at["x"], at["y"]).grown(reach / scale[0], reach / scale[1])
+
+
+def _density_in(buckets: Buckets, box: Box, scale: Scale) -> float:
+    points = buckets.read(box, Kind.LAST)
+    return point_density(points["x"] * scale[0], points["y"] * scale[1])

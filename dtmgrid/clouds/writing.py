@@ -1,18 +1,23 @@
-"""Clouds written again as LAS or LAZ. Tasks decode, edit and compress the pieces, and the caller only joins them."""
+"""Clouds written again as LAS or LAZ. Tasks decode, edit and compress the pieces, and the caller only joins them.
+
+Every LAZ chunk but a file's last must be full. So a task compresses the chunks that lie wholly within its points, and
+leaves the points before and after them raw, for the task that mends the file's seams.
+"""
 
 import io
+import itertools
 import shutil
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import IO, Protocol
+from typing import IO, NamedTuple, Protocol
 
 import laspy
+import lazrs
 import numpy as np
 
-from dtmgrid.clouds.buckets import Buckets
-from dtmgrid.clouds.tasks import run_all
+from dtmgrid.clouds.buckets import Buckets, run_all
 from dtmgrid.errors import DtmgridWarning, OutputError
 from dtmgrid.io.files.outputs import staged
 from dtmgrid.io.points.batch import CloudFile, Georeference, Piece
@@ -20,10 +25,8 @@ from dtmgrid.io.points.columns import TableFile
 from dtmgrid.io.points.las import headers, laz
 from dtmgrid.io.points.las.entwine import EntwineCloud
 from dtmgrid.io.points.las.headers import PointTotals
-from dtmgrid.io.points.las.packing import Packer, Segment
-from dtmgrid.io.points.las.reading import LasFile
+from dtmgrid.io.points.las.reading import LasFile, LateRecord
 from dtmgrid.io.points.las.records import Records, records_for
-from dtmgrid.io.points.las.structure import LateRecord
 from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.locating import ListablePath
 from dtmgrid.storage.scratch import Scratch
@@ -50,6 +53,75 @@ class Target:
     """The numbers of the files whose points it gets."""
     georeference: Georeference | None
     """Replaces the first file's own."""
+
+
+class Segment(NamedTuple):
+    name: str
+    chunks: list[laz.Chunk] | None
+    """None for raw records."""
+
+
+@dataclass(frozen=True)
+class Packer:
+    scratch: Scratch
+    point_bytes: int
+    compression: bytes | None
+    """LAZ's description of the records; None for plain LAS."""
+
+    def pack(self, name: str, records: Iterable[np.ndarray], start: int | None) -> list[Segment]:
+        """`records` are rows of bytes, the first of which has this place in the output, if that is known yet."""
+        names = (f"{name}.{number}" for number in itertools.count())
+        if self.compression is None or start is None:
+            return [self._raw(next(names), rows) for rows in records if len(rows)]
+        segments, rest = self._full_chunks(names, records, -start % self._chunk_points)
+        return segments + ([self._raw(next(names), rest)] if len(rest) else [])
+
+    def mend(self, name: str, segments: Sequence[Segment]) -> list[Segment]:
+        """Compress what is still raw among all of a file's segments."""
+        if self.compression is None:
+            return list(segments)
+        names, mended = (f"{name}.{number}" for number in itertools.count()), list[Segment]()
+        for is_raw, run in itertools.groupby(segments, lambda segment: segment.chunks is None):
+            if is_raw:
+                full, rest = self._full_chunks(names, map(self._load, run), 0)
+                mended += full + ([self._compressed(next(names), rest)] if len(rest) else [])
+            else:
+                mended += run
+        return mended
+
+    @property
+    def _chunk_points(self) -> int:
+        return lazrs.LazVlr(self.compression).chunk_size()
+
+    def _full_chunks(
+        self, names: Iterator[str], records: Iterable[np.ndarray], leading: int
+    ) -> tuple[list[Segment], np.ndarray]:
+        """The first `leading` records stay raw. Also returns those left over at the end."""
+        segments, rest = [], np.empty((0, self.point_bytes), np.uint8)
+        for rows in records:
+            if len(head := rows[:leading]):
+                segments.append(self._raw(next(names), head))
+                leading -= len(head)
+            rest = np.concatenate([rest, rows[len(head) :]])
+            if full := len(rest) - len(rest) % self._chunk_points:
+                segments.append(self._compressed(next(names), rest[:full]))
+                rest = rest[full:]
+        return segments, rest
+
+    def _raw(self, name: str, rows: np.ndarray) -> Segment:
+        with self.scratch.writing(name) as file:
+            file.write(rows.data)
+        return Segment(name, None)
+
+    def _compressed(self, name: str, rows: np.ndarray) -> Segment:
+        assert self.compression is not None
+        data, chunks = laz.encode(rows, self.compression)
+        with self.scratch.writing(name) as file:
+            file.write(data)
+        return Segment(name, chunks)
+
+    def _load(self, segment: Segment) -> np.ndarray:
+        return np.frombuffer(self.scratch.content(segment.name), np.uint8).reshape(-1, self.point_bytes)
 
 
 def write_clouds(files: Sequence[CloudFile], buckets: Buckets, targets: Sequence[Target], editor: Editor) -> None:

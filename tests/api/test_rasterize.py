@@ -101,7 +101,7 @@ def test_density_leaves_out_lakes_and_gaps():
 
 
 def test_a_large_clouds_density_is_measured_in_windows(scatter, monkeypatch, caplog):
-    monkeypatch.setattr("dtmgrid.clouds.coverage._MEASURED_WHOLE", 1000)
+    monkeypatch.setattr("dtmgrid.clouds.survey._MEASURED_WHOLE", 1000)
     points = np.concatenate([scatter(100_000, 200), scatter(20_000, 200, seed=1) + np.array([3000, 0, 0])])
     with caplog.at_level("INFO", "dtmgrid"):
         rasterize(points, crs=32631, fill=False)

@@ -12,10 +12,9 @@ from laspy.vlrs.known import LasZipVlr
 
 from dtmgrid.io.points.batch import CloudFile, Georeference
 from dtmgrid.io.points.columns import AXES, TableFile
-from dtmgrid.io.points.las import copc, laz
-from dtmgrid.io.points.las.crs_records import PROJECTION, write_georeference
-from dtmgrid.io.points.las.reading import LasFile
-from dtmgrid.io.points.las.structure import EXTRA_BYTES, WAVEFORMS, LateRecord
+from dtmgrid.io.points.las import laz
+from dtmgrid.io.points.las.georeference import PROJECTION, write_georeference
+from dtmgrid.io.points.las.reading import COPC, EXTRA_BYTES, WAVEFORMS, LasFile, LateRecord
 from dtmgrid.version import __version__
 
 HEIGHT_ABOVE_GROUND = "HeightAboveGround"
@@ -101,7 +100,7 @@ def copied_header(files: Sequence[LasFile], whole: bool) -> tuple[laspy.LasHeade
     """For the points of these files, or some of them, with the first file's records that are to follow the points."""
     header, others = deepcopy(files[0].header), [file.header for file in files[1:]]
     # A COPC index describes compressed chunks, and LAStools's records one whole tile.
-    stale = (copc.USER, LasZipVlr.official_user_id(), *(() if whole and not others else ("LAStools",)))
+    stale = (COPC, LasZipVlr.official_user_id(), *(() if whole and not others else ("LAStools",)))
     header.vlrs[:] = [record for record in header.vlrs if record.user_id not in stale]
     if header.version.minor == 0:  # laspy doesn't write 1.0, whose points 1.1 stores alike
         header.version = laspy.header.Version(1, 1)
