@@ -17,7 +17,7 @@ from distributed import LocalCluster
 from measure import ENGINES, Cost, extraction, heading, measure, row
 from mirror import enlarged, size_of, tiled
 
-MOST_OF_READING, MOST_MEBIBYTES = 2.0, 1024
+MOST_OF_READING, MOST_MEBIBYTES = 2.3, 665
 MOST_IN_CALLER = 0.2
 
 

@@ -41,9 +41,10 @@ def rasterize(
     """Grid LAS, LAZ, PLY or text clouds, or a folder of them, taking a percentile of the heights in each cell."""
     from dtmgrid.cli import files
     from dtmgrid.io.files.outputs import check_outputs
+    from dtmgrid.io.inputs import files_read
     from dtmgrid.io.rasters.geotiff.writing import write_all
 
-    read = files.files_read([*clouds, reading["like"]])
+    read = files_read([*clouds, reading["like"]])
     if not files.are_clouds(clouds):
         raise click.UsageError(f"{clouds[0]} is a raster already: give point clouds.")
     files.check_geotiffs([output], cog, co)

@@ -30,8 +30,8 @@ _NEAR_THE_SEAM = 1 / 36
 Scale = tuple[float, float]
 """Ground metres per unit of x and of y."""
 
-MOST_STRAYS = 1000
-STRAY_DISTANCE = 1000.0
+_MOST_STRAYS = 1000
+_STRAY_DISTANCE = 1000.0
 """Strays lie further from the bulk of the cloud than it is wide, and further than this many metres."""
 
 _MOST_STRAY_SHARE = 0.25  # With more, they are a second site and not strays.
@@ -66,9 +66,9 @@ class Survey:
             if not len(buckets.touching(Box(*area))):
                 raise request.elsewhere(_claimed_bounds(cloud) or buckets.bounds)
         _check_heights(cloud, buckets)
-        scale = units.ground_scale(cloud.crs, *middle(buckets))
-        bounds = bounds_without_strays(buckets, scale, cloud.name)
-        density = density_of(buckets, bounds, scale)
+        scale = units.ground_scale(cloud.crs, *(float(np.median(buckets.sample[axis])) for axis in "xy"))
+        bounds = _bounds_without_strays(buckets, scale, cloud.name)
+        density = _density_of(buckets, bounds, scale)
         if cloud.crs is None:
             units.assume_metres(cloud.name, bounds, density**-0.5)
         return cls(cloud.name, cloud.crs, cloud.z_unit, buckets, bounds, scale, density)
@@ -79,7 +79,7 @@ class Survey:
 
     def grid(self, cell: float | None = None) -> GeoGrid:
         """The raster whose cells the points are, or else the smallest grid on multiples of a cell, in metres."""
-        steps, (west, south, east, north) = lattice_steps(self.buckets, self.bounds, self.scale), self.bounds
+        steps, (west, south, east, north) = _lattice_steps(self.buckets, self.bounds, self.scale), self.bounds
         if steps and (cell is None or np.allclose(np.multiply(steps, self.scale), cell, rtol=0.01)):
             across, down = steps
             shape = round((north - south) / down) + 1, round((east - west) / across) + 1
@@ -138,11 +138,7 @@ def _check_heights(cloud: Cloud, buckets: Buckets) -> None:
     raise InputError(f"{cloud.name} has z values around {typical:,.0f}, which are not heights: {cure}")
 
 
-def middle(buckets: Buckets) -> tuple[float, float]:
-    return float(np.median(buckets.sample["x"])), float(np.median(buckets.sample["y"]))
-
-
-def bounds_without_strays(buckets: Buckets, scale: Scale, name: str) -> Box:
+def _bounds_without_strays(buckets: Buckets, scale: Scale, name: str) -> Box:
     """The bounds of the points, but for a few far from all the rest, which are reported."""
     near, index = _surroundings(buckets, scale), buckets.index
     within = near.holds(index["west"], index["south"]) & near.holds(index["east"], index["north"])
@@ -156,7 +152,7 @@ def bounds_without_strays(buckets: Buckets, scale: Scale, name: str) -> Box:
             corners.append(np.stack([points[kept].min(axis=0), points[kept].max(axis=0)]))
         if not kept.all():
             strays, example = strays + int((~kept).sum()), points[~kept][0]
-        if strays > min(MOST_STRAYS, _MOST_STRAY_SHARE * buckets.count(Kind.ALL)):
+        if strays > min(_MOST_STRAYS, _MOST_STRAY_SHARE * buckets.count(Kind.ALL)):
             return buckets.bounds
     if strays:
         where = f"({example[0]:.9g}, {example[1]:.9g})"
@@ -166,7 +162,7 @@ def bounds_without_strays(buckets: Buckets, scale: Scale, name: str) -> Box:
     return Box(*extremes.min(axis=0).tolist(), *extremes.max(axis=0).tolist())
 
 
-def density_of(buckets: Buckets, bounds: Box, scale: Scale) -> float:
+def _density_of(buckets: Buckets, bounds: Box, scale: Scale) -> float:
     """Last returns per square metre that they occupy. A large cloud is measured in windows around random points."""
     if buckets.count(Kind.LAST) <= _MEASURED_WHOLE:
         return _density_in(buckets, bounds, scale)
@@ -177,7 +173,7 @@ def density_of(buckets: Buckets, bounds: Box, scale: Scale) -> float:
     return float(1 / np.mean(1 / densities)) if len(densities) else np.nan
 
 
-def lattice_steps(buckets: Buckets, bounds: Box, scale: Scale) -> tuple[float, float] | None:
+def _lattice_steps(buckets: Buckets, bounds: Box, scale: Scale) -> tuple[float, float] | None:
     """The steps in x and y, if the points are the cells of a raster: one on most nodes of a lattice, none between."""
     sample = buckets.sample[bounds.holds(buckets.sample["x"], buckets.sample["y"])]
     near, steps, nodes = buckets.read(_probe(buckets, sample[0], scale).overlap(bounds), Kind.LAST), [], []
@@ -206,7 +202,7 @@ def _surroundings(buckets: Buckets, scale: Scale) -> Box:
     x, y = np.sort(buckets.sample["x"]), np.sort(buckets.sample["y"])
     outer = min(len(x) // 100 + 1, (len(x) - 1) // 2)
     bulk = Box(x[outer], y[outer], x[-1 - outer], y[-1 - outer])
-    reach = max((bulk.east - bulk.west) * scale[0], (bulk.north - bulk.south) * scale[1], STRAY_DISTANCE)
+    reach = max((bulk.east - bulk.west) * scale[0], (bulk.north - bulk.south) * scale[1], _STRAY_DISTANCE)
     return bulk.grown(reach / scale[0], reach / scale[1])
 
 

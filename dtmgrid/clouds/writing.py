@@ -28,7 +28,6 @@ from dtmgrid.io.points.las.headers import PointTotals
 from dtmgrid.io.points.las.reading import LasFile, LateRecord
 from dtmgrid.io.points.las.records import Records, records_for
 from dtmgrid.storage.addresses import AnyPath
-from dtmgrid.storage.locating import ListablePath
 from dtmgrid.storage.scratch import Scratch
 
 _COPIED_BYTES = 2**22
@@ -48,7 +47,7 @@ class Editor(Protocol):
 
 @dataclass(frozen=True)
 class Target:
-    path: ListablePath
+    path: AnyPath
     files: range
     """The numbers of the files whose points it gets."""
     georeference: Georeference | None
@@ -148,9 +147,7 @@ def waveforms_beside(file: CloudFile) -> AnyPath | None:
     """The file of waveforms that goes with a LAS file, and must go with its copy."""
     if not (isinstance(file, LasFile) and file.header.global_encoding.waveform_data_packets_external):
         return None
-    if not isinstance(file.path, ListablePath):
-        return None
-    beside: list[ListablePath] = [file.path.with_suffix(suffix) for suffix in (".wdp", ".WDP")]
+    beside = [file.path.with_suffix(suffix) for suffix in (".wdp", ".WDP")]
     return next((path for path in beside if path.is_file()), None)
 
 

@@ -14,7 +14,6 @@ from dtmgrid.io.points.columns import ArrayFile
 from dtmgrid.io.points.ply import PlyFile
 from dtmgrid.io.points.text.reading import TextFile
 from dtmgrid.storage.addresses import Address, AnyPath
-from dtmgrid.storage.archives import Member
 from dtmgrid.storage.locating import as_folder, files_in, locate
 from dtmgrid.storage.names import PathLike, file_name
 
@@ -114,8 +113,6 @@ def _open(path: AnyPath) -> CloudFile:
 
 def _files_in(path: AnyPath) -> Sequence[AnyPath] | None:
     """None unless the path is a folder: on disk, in a store or in an archive."""
-    if isinstance(path, Member):
-        return None if path.suffix else path.files_within() or None
     return files_in(folder) if (folder := as_folder(path)) else None
 
 

@@ -1,6 +1,6 @@
 """Seeded mutations of our own files: each gives points or a DtmgridError, in little memory.
 
-For a long run: DTMGRID_FUZZ_CASES=20000 pytest tests/io/clouds/test_fuzz.py
+For a long run: DTMGRID_FUZZ_CASES=20000 pytest tests/io/points/test_fuzz.py
 """
 
 import os

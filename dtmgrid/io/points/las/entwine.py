@@ -1,7 +1,6 @@
 """Entwine Point Tile clouds: an `ept.json`, and an octree whose nodes are LAZ files."""
 
 import json
-import os
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -16,7 +15,6 @@ from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.las.reading import LasFile
 from dtmgrid.io.points.selection import Selection
 from dtmgrid.storage.addresses import AnyPath
-from dtmgrid.storage.locating import locate
 
 _ROOT = "0-0-0-0"
 
@@ -27,7 +25,7 @@ class EntwineCloud(LasFile):
     is_octree = True
 
     def __init__(self, path: AnyPath) -> None:
-        self.path, self._index = path, os.fspath(path.absolute())
+        self.path, self._folder = path, path.absolute().parent
         try:
             about = self._json("ept.json")
             if about["dataType"] != "laszip":
@@ -86,9 +84,7 @@ class EntwineCloud(LasFile):
         return Box(west + col * across, south + row * up, west + (col + 1) * across, south + (row + 1) * up)
 
     def _beside(self, name: str) -> AnyPath:
-        before, _, after = self._index.rpartition("ept.json")
-        path = locate(before + name + after)
-        assert path is not None
+        path = self._folder / name
         try:
             path.stat()
         except FileNotFoundError:
@@ -96,8 +92,7 @@ class EntwineCloud(LasFile):
         return path
 
     def _json(self, name: str) -> Any:
-        with self._beside(name).open("rb") as stream:
-            content = stream.read()
+        content = self._beside(name).read_bytes()
         try:
             return json.loads(content)
         except ValueError as error:
