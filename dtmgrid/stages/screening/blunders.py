@@ -33,7 +33,7 @@ _ROUGHER, _ROUGH_PIT, _ROUGH_TOP = 2.5, 0.22, 0.4
 """A patch is rough if this share of it bends `_ROUGHER` times as much as the land around. A roof has clutter."""
 _LEAST_BEND = 0.15  # Metres. Less is never rough.
 _RUBBLE, _RUBBLE_PER_WIDTH, _SLOPING_WALL = 1.0, 0.008, 1.4
-"""A crater's floor of rubble may bend by up to this many metres: all of it if its wall was measured, which puts the land
+"""A floor of rubble may bend by up to this many metres: all of it if its wall was measured, which puts the land
 around this many times as high as its rim, and otherwise in proportion to its width."""
 _NOISY_BEND = 0.07  # Metres. Land that bends less was not measured by a noisy matcher.
 _OPEN_BEND, _OPEN_SHARE = 1.5, 0.55
