@@ -71,8 +71,8 @@ def rasterize(
 
     Returns:
         Float32 heights in the cloud's unit, on a (y, x) grid that is by default snapped to multiples of the cell size.
-        The coordinate `measured` tells which cells hold a point; `offset_down` and `offset_right` lead from a cell's
-        centre to that point, in cells.
+        The coordinate `measured` tells which cells hold a point, unless the points are a raster; `offset_down` and
+        `offset_right` lead from a cell's centre to that point, in cells.
 
     Example:
         >>> import dtmgrid
@@ -119,6 +119,10 @@ def rasterize_on(
     coords = {"measured": ~da.isnan(layers[0]), "offset_down": layers[1], "offset_right": layers[2]}
     dsm = dsm.assign_coords({name: (dsm.dims, values) for name, values in coords.items()})
     dsm.encoding["cloud"] = surfaces
+    if survey.is_raster_of(grid.cell):
+        # As if read from a GeoTIFF: its voids are looked for, and engines don't take it for the low points of a cloud.
+        dsm = dsm.drop_vars("measured")
+        dsm.encoding["rasterio_dtype"] = "float32"
     if len(opened.files) == 1 and not isinstance(cloud, np.ndarray):
         dsm.encoding["source"] = str(opened.files[0].path)
     return dsm

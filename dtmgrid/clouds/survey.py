@@ -52,6 +52,8 @@ class Survey:
     scale: Scale
     density: float
     """Last returns a square metre; NaN for a single position."""
+    steps: tuple[float, float] | None
+    """In x and y, if the points are the cells of a raster."""
 
     @classmethod
     def of(cls, cloud: Cloud, request: GridRequest, colours: bool = False) -> Self:
@@ -71,7 +73,8 @@ class Survey:
         density = _density_of(buckets, bounds, scale)
         if cloud.crs is None:
             units.assume_metres(cloud.name, bounds, density**-0.5)
-        return cls(cloud.name, cloud.crs, cloud.z_unit, buckets, bounds, scale, density)
+        steps = _lattice_steps(buckets, bounds, scale)
+        return cls(cloud.name, cloud.crs, cloud.z_unit, buckets, bounds, scale, density, steps)
 
     @property
     def z_scale(self) -> float:
@@ -79,14 +82,17 @@ class Survey:
 
     def grid(self, cell: float | None = None) -> GeoGrid:
         """The raster whose cells the points are, or else the smallest grid on multiples of a cell, in metres."""
-        steps, (west, south, east, north) = _lattice_steps(self.buckets, self.bounds, self.scale), self.bounds
-        if steps and (cell is None or np.allclose(np.multiply(steps, self.scale), cell, rtol=0.01)):
-            across, down = steps
+        if self.steps and (cell is None or self.is_raster_of((cell, cell))):
+            (across, down), (west, south, east, north) = self.steps, self.bounds
             shape = round((north - south) / down) + 1, round((east - west) / across) + 1
             return GeoGrid(Affine(across, 0, west - across / 2, 0, -down, north + down / 2), shape, self.crs)
         across, down = cell_steps(cell or cell_for_density(self.density), self.scale, self.crs)
         cells = cells_over(self.bounds, Affine.scale(across, -down))
         return GeoGrid(Affine(across, 0, cells.left * across, 0, -down, -cells.top * down), cells.shape, self.crs)
+
+    def is_raster_of(self, cell: tuple[float, float]) -> bool:
+        """Whether the points are a raster whose cells have these sides, in metres."""
+        return bool(self.steps and np.allclose(np.sort(np.multiply(self.steps, self.scale)), np.sort(cell), rtol=0.01))
 
     def require(self, wanted: Wanted) -> None:
         if self.buckets.count(wanted):

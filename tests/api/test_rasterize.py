@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import dtmgrid
 from dtmgrid import DtmgridWarning, rasterize
 from dtmgrid.api.cloud_layers import colours_on
 from dtmgrid.api.rasterize import rasterize_on
@@ -214,6 +215,16 @@ def test_a_raster_saved_as_text_keeps_its_grid(tmp_path, crs, corner, steps, res
     dsm = rasterize(tmp_path / "grid.xyz", crs=crs, resolution=resolution, fill=False)
     np.testing.assert_array_equal(dsm, heights)
     np.testing.assert_allclose(dsm.x, points[:170, 0], rtol=0, atol=steps[0] / 100)
+
+
+@pytest.mark.filterwarnings("ignore:.*void")
+def test_a_raster_saved_as_points_gives_the_rasters_terrain(save):
+    row, col = np.indices((48, 48))
+    heights = np.where(col < 6, -10000, 400 + 0.25 * row + 8 * (np.hypot(row - 24, col - 24) < 8)).astype(np.float32)
+    raster = dtmgrid.extract(save(heights), "mrf").dtm
+    points = np.column_stack([raster.x.values[col.ravel()], raster.y.values[row.ravel()], heights.ravel()])
+    np.testing.assert_array_equal(dtmgrid.extract(rasterize(points, crs=raster.rio.crs, fill=False), "mrf").dtm, raster)
+    assert raster.min() > 399
 
 
 @pytest.mark.parametrize(("count", "side"), [(4000, 60), (30_000, 1.5)])
