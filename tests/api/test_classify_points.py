@@ -171,7 +171,9 @@ def test_tiles_give_a_file_each_or_one_for_all(site, write_las, tmp_path):
 
 def test_points_are_decoded_once_to_label_and_once_to_write(site, write_las, tmp_path, monkeypatch):
     decoded, records = [], LasFile.records
-    monkeypatch.setattr(LasFile, "records", lambda file, *args: decoded.extend(range(*args[0])) or records(file, *args))
+    monkeypatch.setattr(
+        LasFile, "records", lambda file, *args: decoded.extend(range(*args[0][:2])) or records(file, *args)
+    )
     path = write_las(site[0])
     result = extract(path, Below())
     classify_points(path, result)
