@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import rasterio
@@ -42,13 +41,23 @@ def ungeoreferenced_allowed() -> warnings.catch_warnings:
     return warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning)
 
 
+class _Unplaced(DatasetReader):
+    """Parsing the georeferencing is most of what it takes to open a small file."""
+
+    def read_crs(self) -> None:
+        return None
+
+    def read_transform(self) -> list[float]:
+        return [0, 1, 0, 0, 0, 1]
+
+
 @contextmanager
-def opened(path: PathLike, *, is_one_file: bool = False, **options: Any) -> Iterator[DatasetReader]:
-    """`rasterio.open` for any place. A raster that `is_one_file` opens without a search for its sidecars."""
-    address = remote(path) or mosaic_of_remote_tiles(path)
+def opened(path: PathLike, *, placed: bool = True, is_one_file: bool = False) -> Iterator[DatasetReader]:
+    """From any place. Unless `placed`, only cells and tags are wanted. With `is_one_file`, no sidecar is sought."""
+    address, reader = remote(path) or mosaic_of_remote_tiles(path), DatasetReader if placed else _Unplaced
     with (
-        rasterio.Env(**{"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"} if is_one_file else {}),
-        open_remote(address, is_one_file, **options) if address else rasterio.open(os.fspath(path), **options) as file,
+        rasterio.Env(GTIFF_REPORT_COMPD_CS=True),  # Unless asked, GDAL hides the vertical datum of GeoTIFF 1.0.
+        open_remote(address, is_one_file) if address else reader(os.fspath(path), sharing=False) as file,
     ):
         yield file
 
@@ -60,8 +69,6 @@ def open_raster(path: PathLike, *, any_size: bool = False) -> Iterator[DatasetRe
     `any_size` is for a map of which only a window will be read.
     """
     with ExitStack() as stack:
-        # Unless asked, GDAL hides the vertical datum of GeoTIFF 1.0.
-        stack.enter_context(rasterio.Env(GTIFF_REPORT_COMPD_CS=True))
         try:
             with ungeoreferenced_allowed():
                 file = stack.enter_context(opened(path))

@@ -4,12 +4,12 @@ import os
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
-
-import rasterio
+from functools import lru_cache
 
 from dtmgrid.errors import DtmgridWarning, ParameterError
 from dtmgrid.io.rasters.gdal import GDAL_ERRORS, is_ours, opened, ungeoreferenced_allowed
-from dtmgrid.storage.addresses import AnyPath
+from dtmgrid.io.rasters.opener import TIFF
+from dtmgrid.storage.addresses import AnyPath, identity
 from dtmgrid.storage.locating import as_folder, files_in
 from dtmgrid.storage.names import PathLike, is_on_disk
 
@@ -48,8 +48,8 @@ def rasters_in(folder: AnyPath) -> list[AnyPath]:
 
 def _without_products(tiles: list[AnyPath]) -> list[AnyPath]:
     """An earlier run may have left its outputs among the tiles."""
-    with ungeoreferenced_allowed(), rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
-        products = [tile for tile in tiles if _is_product(tile)]
+    with ungeoreferenced_allowed():
+        products = [tile for tile in tiles if tile.suffix.lower() in TIFF and _is_product(tile)]
     if not 0 < len(products) < len(tiles):
         return tiles
     message = (
@@ -60,7 +60,13 @@ def _without_products(tiles: list[AnyPath]) -> list[AnyPath]:
 
 
 def _is_product(path: AnyPath) -> bool:
-    """Only its tags are read, which is several times as quick as opening it in full."""
-    with suppress(*GDAL_ERRORS), opened(path, driver="GTiff", GEOREF_SOURCES="NONE") as file:
-        return is_ours(file) and "working_cell" in file.tags()
+    with suppress(OSError, *GDAL_ERRORS):
+        return _has_our_tags(path, identity(path))
     return False
+
+
+@lru_cache(maxsize=2**16)
+def _has_our_tags(path: AnyPath, _identity: tuple) -> bool:
+    """Remembered, since a command lists its inputs several times."""
+    with opened(path, placed=False, is_one_file=True) as file:
+        return is_ours(file) and "working_cell" in file.tags()

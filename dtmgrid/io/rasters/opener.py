@@ -27,7 +27,7 @@ from dtmgrid.storage.names import PathLike
 Answer = TypeVar("Answer")
 
 _PREFIX = re.compile(r"/vsiriopener_\w+/\d+/")
-_TIFF, _TIFF_STARTS = (".tif", ".tiff", ".gtiff", ".cog"), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+TIFF, _TIFF_STARTS = (".tif", ".tiff", ".gtiff", ".cog"), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _WORLD_FILES = (".tfw", ".tifw", ".wld")
 _COMPANIONS = (*_WORLD_FILES, ".prj", ".hdr", ".sgrd", ".rdc", ".ige")
 # GDAL's own threads can't call the opener. Nor can GDAL find the end of a file there, as it must to tell a text's type.
@@ -57,7 +57,7 @@ class RemoteRaster(DatasetReader):
 
 
 @contextmanager
-def open_remote(address: Address, is_one_file: bool, **options: Any) -> Iterator[DatasetReader]:
+def open_remote(address: Address, is_one_file: bool) -> Iterator[DatasetReader]:
     """A GeoTIFF or a VRT is read in place, and anything else from a copy. A failed request is raised as it is."""
     with _closing:
         prefix, context, _ = _registered()
@@ -68,7 +68,7 @@ def open_remote(address: Address, is_one_file: bool, **options: Any) -> Iterator
     try:
         copy = visit.copy(is_one_file)
         with rasterio.Env(**{} if copy else _SETTINGS):
-            file = RemoteRaster(str(copy or visit.prefix + address.path), **options)
+            file = RemoteRaster(str(copy or visit.prefix + address.path), sharing=False)
             file.address, file.name, file.visit = address, os.fspath(address), visit
             try:
                 yield file
@@ -120,7 +120,7 @@ class _Visit:
         file.stat()
         if file.suffix.lower() == ".vrt":
             return None
-        if file.suffix.lower() in _TIFF or file.head(4) in _TIFF_STARTS:
+        if file.suffix.lower() in TIFF or file.head(4) in _TIFF_STARTS:
             self.siblings = [file, *file.beside(() if is_one_file else (file.stem + end for end in own + _WORLD_FILES))]
             if not any(other.suffix.lower() in _WORLD_FILES for other in self.siblings):
                 return None

@@ -20,11 +20,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.io import DatasetReader
 
 from dtmgrid.errors import InputError
-from dtmgrid.graphs import (
-    array_of_tasks,
-    block_slices,
-    require_graph_arrays,
-)
+from dtmgrid.graphs import array_of_tasks, block_slices, require_graph_arrays
 from dtmgrid.io.rasters.gdal import (
     GDAL_CACHE_BYTES,
     GDAL_ERRORS,
@@ -124,7 +120,7 @@ class Bands:
     @contextmanager
     def _opened(self) -> Iterator[DatasetReader]:
         try:
-            with opened(self.source, is_one_file=self.is_one_file, sharing=False) as file:
+            with opened(self.source, placed=False, is_one_file=self.is_one_file) as file:
                 yield file
         except GDAL_ERRORS as error:
             raise InputError(f"{self.path} is truncated or damaged ({reason(error)}); get a whole copy") from error

@@ -207,8 +207,8 @@ def test_mosaic(save, heights, tmp_path):
 def test_wide_strips_are_decoded_once_and_keep_their_mask(save, heights, monkeypatch):
     wide = np.tile(heights, 100)
     path = save(wide, compress="deflate", mask=wide > 96)
-    dsm, opened, plain_open = open_dsm(path), [], rasterio.open
-    monkeypatch.setattr(rasterio, "open", lambda name, **kwargs: opened.append(name) or plain_open(name, **kwargs))
+    dsm, opened, plain_open = open_dsm(path), [], windows.opened
+    monkeypatch.setattr(windows, "opened", lambda name, **kwargs: opened.append(name) or plain_open(name, **kwargs))
     assert_array_equal(dsm, np.where(wide > 96, wide, np.nan))
     assert opened.count(str(path)) == 1
 

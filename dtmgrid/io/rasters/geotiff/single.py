@@ -24,17 +24,14 @@ from dtmgrid.io.rasters.geotiff.writable import Writable
 from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.temporary import draft_of
 
+_SPAN = ("OFFSET", "SIZE")
 _DRAFT_OPTIONS = {"COMPRESS": "ZSTD", "ZSTD_LEVEL": 1}
 
 
-def _threads() -> dict[str, str]:
+def _threaded(dtype: np.dtype, cog: bool, options: Options | None) -> dict[str, str]:
     """Compression on as many threads as dask may use. As a setting of GDAL's it would reach the inputs too."""
     threads = 1 if is_forked() else dask.config.get("num_workers", None) or CPU_COUNT
-    return {"NUM_THREADS": str(min(threads, 8))}
-
-
-def _threaded(dtype: np.dtype, cog: bool, options: Options | None) -> dict[str, str]:
-    return _threads() | creation_options(dtype, cog, options)
+    return {"NUM_THREADS": str(min(threads, 8))} | creation_options(dtype, cog, options)
 
 
 class FileWriter:
@@ -43,7 +40,7 @@ class FileWriter:
     def __init__(self, data: Writable, final: AnyPath, temporary: Path, options: Options | None) -> None:
         self.data, self.final, self.is_empty = data, final, True
         self.folder = temporary.parent
-        self.voids: list[tuple[tuple, int]] = []
+        self.voids = 0
         self.file = rasterio.open(
             temporary,
             "w",
@@ -72,25 +69,27 @@ class FileWriter:
             with _failure_of(self.final, self.folder):
                 self.file.write(block[None], window=window)
             self.is_empty = False
-        self.voids.append((window, voids))
+        self.voids += voids
 
     def verify(self, path: Path) -> None:
-        """Read the file back: GDAL keeps quiet about tiles that it failed to write while closing."""
-        with suppress(*GDAL_ERRORS), ungeoreferenced_allowed():
-            if self._reads_back(path):
+        """GDAL keeps quiet about tiles that it failed to write while closing. Then they overlap, or pass the end."""
+        with suppress(*GDAL_ERRORS), ungeoreferenced_allowed(), rasterio.open(path) as file:
+            spans, missing = [], 0
+            for level in (None, *range(len(file.overviews(1)))):
+                with rasterio.open(path, **{} if level is None else {"overview_level": level}) as image:
+                    for (row, col), window in image.block_windows(1):
+                        start, size = (image.get_tag_item(f"BLOCK_{item}_{col}_{row}", "TIFF", 1) for item in _SPAN)
+                        if start and size:
+                            spans.append((int(start), int(start) + int(size)))
+                        elif level is None:  # With SPARSE_OK, GDAL leaves out tiles of nodata.
+                            missing += window.width * window.height
+            edges = [*(edge for span in sorted(spans) for edge in span), path.stat().st_size]
+            if missing <= self.voids and edges == sorted(edges):
                 return
         raise _failure(self.final, self.folder, "it reads back incomplete")
 
     def keep_crs(self, path: Path) -> None:
         keep_crs(self.data.grid.crs, GeoGrid.of(path).crs, self.final)
-
-    def _reads_back(self, path: Path) -> bool:
-        with rasterio.open(path, **_threads()) as file:
-            for level in range(len(file.overviews(1))):
-                with rasterio.open(path, overview_level=level) as overview:
-                    for _, window in overview.block_windows(1):
-                        overview.read(1, window=window)
-            return all(self.data.count_voids(file.read(1, window=window)) == voids for window, voids in self.voids)
 
 
 @contextmanager
