@@ -55,8 +55,6 @@ class Member(Address):
         with self._files() as files:
             return [self.at(name) for name in sorted(files) if posixpath.dirname(name) == self.path.rstrip("/")]
 
-    files_within = iterdir
-
     def open(self, mode: str = "rb") -> IO[Any]:
         return self.on_disk().open(mode)
 

@@ -9,8 +9,6 @@ from dtmgrid.storage.addresses import Address, AnyPath
 from dtmgrid.storage.archives import Member
 from dtmgrid.storage.names import Location, PathLike, as_url, location_of
 
-ListablePath = AnyPath
-
 
 def locate(name: PathLike) -> AnyPath | None:
     """None if only GDAL can read it."""

@@ -4,7 +4,6 @@ import warnings
 import dask
 import numpy as np
 import pytest
-import rasterio
 import rioxarray
 import xarray as xr
 from affine import Affine

@@ -19,7 +19,7 @@ from dtmgrid.forking import is_forked
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.gdal import GDAL_ERRORS, reason, ungeoreferenced_allowed
 from dtmgrid.io.rasters.geotiff.creation import Options, creation_options
-from dtmgrid.io.rasters.geotiff.crs_keys import SIDECAR, for_keys, keep_crs
+from dtmgrid.io.rasters.geotiff.crs_keys import SIDECAR, keep_crs
 from dtmgrid.io.rasters.geotiff.writable import Writable
 from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.temporary import draft_of
@@ -41,19 +41,7 @@ class FileWriter:
         self.data, self.final, self.is_empty = data, final, True
         self.folder = temporary.parent
         self.voids = 0
-        self.file = rasterio.open(
-            temporary,
-            "w",
-            driver="GTiff",
-            height=data.grid.shape[0],
-            width=data.grid.shape[1],
-            count=1,
-            dtype=data.values.dtype,
-            crs=for_keys(data.grid.crs),
-            transform=data.grid.transform,
-            nodata=data.nodata,
-            **_threaded(data.values.dtype, False, options),
-        )
+        self.file = data.created(temporary, "GTiff", **_threaded(data.values.dtype, False, options))
 
     def jobs(self) -> list:
         """The grid, and its scalar coordinates, which become tags."""
@@ -88,50 +76,26 @@ class FileWriter:
                 return
         raise _failure(self.final, self.folder, "it reads back incomplete")
 
-    def keep_crs(self, path: Path) -> None:
-        keep_crs(self.data.grid.crs, GeoGrid.of(path).crs, self.final)
-
 
 @contextmanager
-def _filled(data: Writable, final: AnyPath, temporary: Path, options: Options | None) -> Iterator[FileWriter]:
-    with _alone(temporary):
-        with _failure_of(final, temporary.parent), ungeoreferenced_allowed():
-            writer = FileWriter(data, final, temporary, options)
+def file_writer(data: Writable, final: AnyPath, temporary: Path, cog: bool, options: Options) -> Iterator[FileWriter]:
+    """GDAL can only copy to a COG, so its blocks go to a plain GeoTIFF first."""
+    plain = draft_of(temporary.with_name("plain")) if cog else temporary
+    try:
+        with _failure_of(final, temporary.parent):
+            writer = FileWriter(data, final, plain, _DRAFT_OPTIONS if cog else options)
         with writer.file:
-            data.describe(writer.file)
             yield writer
-    writer.verify(temporary)
-
-
-@contextmanager
-def geotiff_writer(data: Writable, final: AnyPath, temporary: Path, options: Options | None) -> Iterator[FileWriter]:
-    with _filled(data, final, temporary, options) as writer:
-        yield writer
-    writer.keep_crs(temporary)
-
-
-@contextmanager
-def cog_writer(data: Writable, final: AnyPath, temporary: Path, options: Options | None) -> Iterator[FileWriter]:
-    """GDAL can only copy to a COG, so the blocks go to a plain GeoTIFF first."""
-    draft = draft_of(temporary.with_name(final.name))
-    try:
-        with _filled(data, final, draft, _DRAFT_OPTIONS) as writer:
-            yield writer
-        with _alone(temporary), _failure_of(final, temporary.parent):
-            rasterio.shutil.copy(draft, temporary, driver="COG", **_threaded(data.values.dtype, True, options))
+        if cog:
+            writer.verify(plain)
+            with _failure_of(final, temporary.parent):
+                rasterio.shutil.copy(plain, temporary, driver="COG", **_threaded(data.values.dtype, True, options))
     finally:
-        draft.unlink(missing_ok=True)
+        # Switching GDAL's sidecars off would hide those of the inputs too.
+        for litter in {plain, Path(f"{plain}{SIDECAR}"), Path(f"{temporary}{SIDECAR}")} - {temporary}:
+            litter.unlink(missing_ok=True)
     writer.verify(temporary)
-    writer.keep_crs(temporary)
-
-
-@contextmanager
-def _alone(temporary: Path) -> Iterator[None]:
-    """Remove any sidecar that GDAL gives a temporary file. Switching them off would hide the inputs' too."""
-    try:
-        yield
-    finally:
-        Path(f"{temporary}{SIDECAR}").unlink(missing_ok=True)
+    keep_crs(data.grid.crs, GeoGrid.of(temporary).crs, final)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
+from xml.sax.saxutils import escape
 
 import dask.array as da
 import numpy as np
@@ -20,10 +21,8 @@ from rasterio.io import MemoryFile
 
 from dtmgrid.errors import DtmgridError, OutputError
 from dtmgrid.io.files.outputs import at_the_end, check_outputs, flush
-from dtmgrid.io.rasters.gdal import GDAL_ERRORS, reason, ungeoreferenced_allowed
+from dtmgrid.io.rasters.gdal import GDAL_ERRORS, reason
 from dtmgrid.io.rasters.geotiff.creation import Options, creation_options
-from dtmgrid.io.rasters.geotiff.crs_keys import for_keys
-from dtmgrid.io.rasters.geotiff.vrt import Source, index_of
 from dtmgrid.io.rasters.geotiff.writable import Writable
 from dtmgrid.storage.addresses import Address, AnyPath
 from dtmgrid.storage.temporary import close, drafted, writing_to
@@ -33,6 +32,11 @@ SIDE = 2048
 """Cells. Larger tiles mean fewer requests, and more memory on a worker."""
 
 _TILE_NAME = re.compile(r"[0-9a-f]{8}_\d+_\d+\.tif")
+# With its properties stated, GDAL opens a tile only when it is read.
+_SOURCE = """<SimpleSource><SourceFilename relativeToVRT="1">{0}</SourceFilename><SourceBand>1</SourceBand>
+<SourceProperties RasterXSize="{5}" RasterYSize="{4}" DataType="{1}" BlockXSize="512" BlockYSize="512"/>
+<SrcRect xOff="0" yOff="0" xSize="{5}" ySize="{4}"/><DstRect xOff="{3}" yOff="{2}" xSize="{5}" ySize="{4}"/>
+</SimpleSource>"""
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,9 @@ class _Tiles:
     def name(self, row: int, col: int) -> str:
         return f"{self.run}_{row}_{col}.tif"
 
+    def window(self, row: int, col: int) -> Window:
+        return Window(row * SIDE, col * SIDE, (row + 1) * SIDE, (col + 1) * SIDE).overlap(self.data.grid.whole)
+
     def write(self, block: np.ndarray, block_id: tuple[int, int]) -> np.ndarray:
         """Returns whether there is such a tile: one of nothing but nodata is left out."""
         if has_data := self.data.count_voids(block) < block.size:
@@ -56,13 +63,9 @@ class _Tiles:
         return np.full((1, 1), has_data)
 
     def _encoded(self, block: np.ndarray, row: int, col: int) -> bytes:
-        grid, (height, width) = self.data.grid, block.shape
-        profile = {"width": width, "height": height, "count": 1, "dtype": block.dtype, "nodata": self.data.nodata}
-        transform = grid.part(Window(row * SIDE, col * SIDE, row * SIDE + height, col * SIDE + width)).transform
         try:
-            with ungeoreferenced_allowed(), MemoryFile() as plain, MemoryFile() as tile:
-                with plain.open(driver="GTiff", crs=for_keys(grid.crs), transform=transform, **profile) as file:
-                    self.data.describe(file)
+            with MemoryFile() as plain, MemoryFile() as tile:
+                with self.data.created(plain.name, "GTiff", self.data.grid.part(self.window(row, col))) as file:
                     file.write(block[None])
                 rasterio.shutil.copy(plain.name, tile.name, driver="COG", **self.options)
                 return tile.read()
@@ -73,15 +76,15 @@ class _Tiles:
 class TileWriter:
     def __init__(self, data: Writable, final: AnyPath, options: Options) -> None:
         self.data, self.final = data, final
-        described = replace(data, values=da.empty(0), scalars={}, sources=())  # Without its graph.
+        described = replace(data, values=da.empty(0, dtype=data.values.dtype), scalars={}, sources=())  # No graph.
         folder = final.resolve().with_name(f"{final.resolve().stem}_tiles")
         self.tiles = _Tiles(described, folder, secrets.token_hex(4), creation_options(data.values.dtype, True, options))
-        self._sources: list[Source] = []
+        self._written: list[tuple[int, int]] = []
         self._tags: dict[str, str] = {}
 
     @property
     def is_empty(self) -> bool:
-        return not self._sources
+        return not self._written
 
     def jobs(self) -> list:
         """Whether each tile was written, and the grid's scalar coordinates, which become tags of the index."""
@@ -92,7 +95,19 @@ class TileWriter:
         return [(written, self._note), *tags]
 
     def index(self) -> bytes:
-        return index_of(replace(self.data, tags=self.data.tags | self._tags), self._sources)
+        with MemoryFile(ext="vrt") as empty:
+            replace(self.data, tags=self.data.tags | self._tags).created(empty.name, "VRT").close()
+            root = ElementTree.fromstring(empty.read())
+        if crs := self.data.grid.crs:  # rasterio would give GDAL an older WKT, which holds less.
+            ElementTree.SubElement(root, "SRS").text = crs.to_wkt()
+        band = next(root.iter("VRTRasterBand"))
+        for tile in self._written:
+            window, name = self.tiles.window(*tile), f"{self.tiles.folder.name}/{self.tiles.name(*tile)}"
+            name = f"./{name}" if name[0].isspace() else name  # GDAL's parser would strip the space.
+            source = _SOURCE.format(escape(name), band.get("dataType"), *window[:2], *window.shape)
+            band.append(ElementTree.fromstring(source))
+        ElementTree.indent(root)
+        return ElementTree.tostring(root, encoding="utf-8")
 
     def clean_up(self, replaced: list[AnyPath], succeeded: bool) -> None:
         """Remove this run's tiles or those that it has replaced, and what killed workers left half written."""
@@ -113,10 +128,7 @@ class TileWriter:
 
     def _note(self, place: tuple[slice, ...], written: np.ndarray) -> None:
         if written.item():
-            (row, col), (rows, cols) = (span.start for span in place), self.data.grid.shape
-            top, left, name = row * SIDE, col * SIDE, f"{self.tiles.folder.name}/{self.tiles.name(row, col)}"
-            name = f"./{name}" if name[0].isspace() else name  # GDAL's parser would strip the space.
-            self._sources.append(Source(name, top, left, min(SIDE, rows - top), min(SIDE, cols - left)))
+            self._written.append((place[0].start, place[1].start))
 
 
 @contextmanager

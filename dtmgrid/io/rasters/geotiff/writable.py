@@ -1,10 +1,12 @@
 """Any grid as the values, the nodata value and the tags that a GeoTIFF gets."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
 import dask.array as da
 import numpy as np
+import rasterio
 import xarray as xr
 from rasterio.io import DatasetWriter
 
@@ -13,6 +15,8 @@ from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.grids.georeference import grid_mapping_of
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.arrays import StoredArray
+from dtmgrid.io.rasters.gdal import ungeoreferenced_allowed
+from dtmgrid.io.rasters.geotiff.crs_keys import for_keys
 from dtmgrid.io.rasters.voids import STORAGE_ATTRS, HeightDecoder
 from dtmgrid.version import __version__
 
@@ -63,7 +67,14 @@ class Writable:
             sources=(data.encoding.get("source"), *data.encoding.get("tiles", ())),
         )
 
-    def describe(self, file: DatasetWriter) -> None:
+    def created(self, path: str | Path, driver: str, grid: GeoGrid | None = None, **options: Any) -> DatasetWriter:
+        """A new file for this grid or a part of it, with everything but the values."""
+        grid = grid or self.grid
+        crs = for_keys(grid.crs) if driver == "GTiff" else None
+        with ungeoreferenced_allowed():
+            file = rasterio.open(
+                path, "w", driver, *grid.shape[::-1], 1, crs, grid.transform, self.values.dtype, self.nodata, **options
+            )
         file.update_tags(**self.tags | {"TIFFTAG_SOFTWARE": f"dtmgrid {__version__}"})
         if self.name:
             file.set_band_description(1, self.name)
@@ -71,6 +82,7 @@ class Writable:
             file.set_band_unit(1, self.unit)
         if self.packing != (1, 0):
             file.scales, file.offsets = ([value] for value in self.packing)
+        return file
 
     def count_voids(self, block: np.ndarray) -> int:
         return int(np.count_nonzero(np.isnan(block) if block.dtype.kind == "f" else block == (self.nodata or 0)))

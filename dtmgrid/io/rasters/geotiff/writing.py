@@ -1,8 +1,7 @@
 """Streaming DataArrays into GeoTIFFs: plain, cloud-optimised, or as tiles with an index."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack
-from pathlib import Path
+from contextlib import ExitStack
 
 import dask.array as da
 import numpy as np
@@ -13,7 +12,7 @@ from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.files.outputs import check_outputs, staged
 from dtmgrid.io.rasters.gdal import GDAL_CACHE_BYTES
 from dtmgrid.io.rasters.geotiff.creation import Options, check_options, options_for
-from dtmgrid.io.rasters.geotiff.single import FileWriter, cog_writer, geotiff_writer
+from dtmgrid.io.rasters.geotiff.single import FileWriter, file_writer
 from dtmgrid.io.rasters.geotiff.tiled import TileWriter, tile_writer
 from dtmgrid.io.rasters.geotiff.writable import Writable
 from dtmgrid.io.streaming import stream
@@ -71,8 +70,10 @@ def write_all(
         ExitStack() as files,
     ):
         jobs = [(da.asarray(data.data), extra.__setitem__) for data, extra in zip(also, extras, strict=True)]
-        writers = [
-            files.enter_context(_writer(data, path, temporary, cog, suited[path]))
+        writers: list[FileWriter | TileWriter] = [
+            files.enter_context(tile_writer(data, path, temporary, suited[path]))
+            if _is_tiled(path)
+            else files.enter_context(file_writer(data, path, temporary, cog, suited[path]))
             for (path, data), temporary in zip(grids.items(), temporaries, strict=True)
         ]
         stream([*jobs, *(job for writer in writers for job in writer.jobs())])
@@ -86,11 +87,3 @@ def write_all(
 
 def _is_tiled(path: AnyPath) -> bool:
     return path.suffix.lower() == ".vrt"
-
-
-def _writer(
-    data: Writable, path: AnyPath, temporary: Path, cog: bool, options: Options
-) -> AbstractContextManager[FileWriter | TileWriter]:
-    if _is_tiled(path):
-        return tile_writer(data, path, temporary, options)
-    return (cog_writer if cog else geotiff_writer)(data, path, temporary, options)
