@@ -75,6 +75,7 @@ class EntwineCloud(LasFile):
         node = LasFile(self._beside(f"ept-data/{piece.node}.laz"))
         if piece.start + node.count != piece.stop:
             raise self._damaged(f"its node {piece.node} holds {node.count:,} points, unlike its hierarchy")
+        node.is_octree = True
         return node.records(Piece(), layers)
 
     def _box_of(self, key: str) -> Box:

@@ -271,19 +271,21 @@ class LasFile(CloudFile):
                     raise self._damaged("it ends within its points")
             else:
                 points = self._decoded(stream, piece.start, stop, layers or Layers.all())
-        for start in range(0, stop - piece.start, BATCH_POINTS):
-            batch = points[start : min(start + BATCH_POINTS, stop - piece.start)]
+        for start in range(0, len(points), BATCH_POINTS):
+            batch = points[start : start + BATCH_POINTS]
             yield laspy.ScaleAwarePointRecord(batch, header.point_format, header.scales, header.offsets)
 
     def _decoded(self, stream: IO[bytes], start: int, stop: int, layers: Layers) -> np.ndarray:
-        """The whole chunks that hold these points."""
+        """From the start of a chunk."""
         table, description = self._table_of(start, stop), self._compression
-        data, table = _read_between(stream, *table[1, [0, -1]].tolist()), table - table[:, :1]
+        data, is_whole = _read_between(stream, *table[1, [0, -1]].tolist()), stop == table[0, -1]
+        table = np.stack([np.minimum(table[0], stop), table[1]]) - table[:, :1]
         chunks = [(points, size) for points, size in np.diff(table).T.tolist()]
         points = laz.decode(data, chunks, description, layers).view(self.header.point_format.dtype())
-        # After damage, a chunk's points wander off. The header's bounds may be wrong instead, so a slow test decides.
-        for (first, begin), (last, end) in pairwise(table.T.tolist()):
-            is_suspect = not self._within_bounds(points[first:last][::-_SAMPLE_STEP])
+        # The test is slow. After damage a chunk's points wander off, and a count that is too low cuts the last chunk.
+        for (first, begin), (last, end) in pairwise(table.T.tolist() if is_whole else ()):
+            is_last = start + last == self.count and not self.is_octree
+            is_suspect = is_last or not self._within_bounds(points[first:last][::-_SAMPLE_STEP])
             if is_suspect and laz.has_unused_bytes(data[begin:end], last - first, description):
                 raise self._damaged("a compressed chunk doesn't end where it should")
         needs_channel_0 = layers != _GRIDDED_LAYERS and laz.differs_by_channel(description)
@@ -305,7 +307,7 @@ class LasFile(CloudFile):
         return self._chunks[:, first : last + 1]
 
     def _lies_outside(self, selection: Selection) -> bool:
-        claimed = Box(*self.header.mins[:2], *self.header.maxs[:2]).grown(*np.abs(self.header.scales[:2]))
+        claimed = self.claimed_bounds().grown(*np.abs(self.header.scales[:2]))
         if selection.meets(*claimed):
             return False
         (sample,) = self.batches(Piece(0, min(self.count, _SAMPLE_POINTS, BATCH_POINTS)), colours=False)

@@ -55,6 +55,14 @@ def test_a_header_that_claims_too_many_points_is_refused(scatter, write_las, rea
         read_points(path)
 
 
+@pytest.mark.parametrize(("point_format", "position", "layout"), [(1, COUNT_AT, "<I"), (6, 247, "<Q")])
+def test_a_count_that_would_lose_points_is_refused(scatter, write_las, read_points, point_format, position, layout):
+    path = write_las(scatter(), "a.laz", version="1.4" if point_format > 5 else "1.2", point_format=point_format)
+    patch(path, position, layout, 3990)
+    with pytest.raises(InputError, match="truncated or damaged"):
+        read_points(path)
+
+
 def test_a_header_that_was_never_finished_loses_no_points(scatter, write_las, read_points):
     stored, compressed = (write_las(scatter(), name, **LEGACY) for name in ("a.las", "a.laz"))
     for path in (stored, compressed):
