@@ -1,6 +1,6 @@
 """Time, memory and scratch of a terrain for each tile: 1,000 tiles against 100, and against a single run.
 
-    python benchmarks/tiles.py DSM.tif [--side 256] [--block-size 8192]
+    python benchmarks/tiles.py DSM.tif [--side 320] [--block-size 8192]
 
 The tiles are cut from the DSM, mirrored as often as it takes. Scratch stops growing once a survey fills a block.
 """
@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -50,7 +51,7 @@ def measure(folder: Path, *arguments: str) -> tuple[float, float, float, float]:
     process = subprocess.Popen(command, cwd=folder, env=os.environ | {"DTMGRID_SCRATCH": str(scratch)})
     while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
         peak = max(peak, size_of(scratch))
-        time.sleep(0.1)
+        time.sleep(0.25)
     if ended[1]:
         sys.exit(f"{' '.join(arguments)} failed")
     usage = ended[2]
@@ -60,17 +61,18 @@ def measure(folder: Path, *arguments: str) -> tuple[float, float, float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("dsm", type=Path)
-    parser.add_argument("--side", type=int, default=256, help="of a tile, in cells")
+    parser.add_argument("--side", type=int, default=320, help="of a tile, in cells")
     parser.add_argument("--block-size", default="8192")
     parser.add_argument("--counts", type=int, nargs="+", default=[100, 1000])
     options = parser.parse_args()
     print("| Tiles | Run | Seconds | Processor seconds | Memory, MiB | Scratch, MiB |\n|--:|---|--:|--:|--:|--:|")
-    with tempfile.TemporaryDirectory() as name:
+    # A child's peak memory starts from its parent's, so the tiles are cut elsewhere.
+    with tempfile.TemporaryDirectory() as name, ProcessPoolExecutor(1) as cutter:
         folder = Path(name)
-        cut_tiles(options.dsm, folder / "warm", 4, options.side)
+        cutter.submit(cut_tiles, options.dsm, folder / "warm", 4, options.side).result()
         measure(folder, "warm", "warm.tif")
         for count in options.counts:
-            cut_tiles(options.dsm, folder / (tiles := f"tiles{count}"), count, options.side)
+            cutter.submit(cut_tiles, options.dsm, folder / (tiles := f"tiles{count}"), count, options.side).result()
             by_tile = [f"dtm{count}/", "--block-size", options.block_size]
             runs = {
                 "One file": [f"{count}.tif"],

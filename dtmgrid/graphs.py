@@ -128,7 +128,7 @@ def submit(client: Any, tasks: Tasks, keys: list[Key]) -> list[Any]:
 
 def cluster_threads() -> int:
     """Those of the active cluster's workers, or 0."""
-    return sum(client.nthreads().values()) if (client := _active_client()) else 0
+    return sum(client.nthreads().values()) if (client := active_client()) else 0
 
 
 def map_apart(work: Callable[[Any], Any], items: Sequence[Any], batch: int = 1) -> Iterator[Any]:
@@ -136,7 +136,7 @@ def map_apart(work: Callable[[Any], Any], items: Sequence[Any], batch: int = 1) 
 
     On a cluster, each batch is a task that computes them in its one thread. Otherwise they take turns at all the cores.
     """
-    if not (client := _active_client()):
+    if not (client := active_client()):
         yield from map(work, items)
         return
     tasks = [partial(_in_one_thread, work, items[start : start + batch]) for start in range(0, len(items), batch)]
@@ -151,7 +151,7 @@ def map_apart(work: Callable[[Any], Any], items: Sequence[Any], batch: int = 1) 
         client.cancel(futures)
 
 
-def _active_client() -> Any:
+def active_client() -> Any:
     client = getattr(active_scheduler(), "__self__", None)
     return client if hasattr(client, "nthreads") else None
 

@@ -36,7 +36,7 @@ from dtmgrid.stages.fill.tasks import fill
 from dtmgrid.stages.footprint import find_outside
 from dtmgrid.stages.labelling import CHUNK_SIZE, ITERATIONS, label, pooled_changes
 from dtmgrid.stages.products import Products
-from dtmgrid.stages.screening.tasks import screen
+from dtmgrid.stages.screening.tasks import BoundWithRejected, screen
 from dtmgrid.stages.upsample import onto_native
 from dtmgrid.stages.water.tasks import Water
 from dtmgrid.stages.working import WorkingGrid, onto_working
@@ -165,6 +165,7 @@ def extract(
     settle_source(stages, native, None if source == "auto" else source)
     found = stages.small("source", partial(stages.scratch.load, "source"), (), "U6")
     rejected = Layer(stages.scratch, "nothing-rejected", outside.tiling, False)
+    unscreened = native.height
     if screening and not use_classes:
         native, rejected = screen(stages, native, (frame.cell_down, frame.cell_across))
     working, working_outside = onto_working(stages, grid, native, outside, any_source=ignores_source(engine))
@@ -175,6 +176,7 @@ def extract(
     )
     voids = VoidBound.of(stages, working.height, filled.terrain)
     bound: Readable = Bound(grid, working, filled, estimate.uncertainty, outside, disagreement, voids)
+    bound = BoundWithRejected(bound, carried.terrain, unscreened, rejected)
     carried, bound, effects = evidence.weigh(stages, scope, carried, bound, native.height)
     if water:
         carried, bound, outside = water.level(stages, carried, bound, outside)

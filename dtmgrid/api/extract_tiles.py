@@ -3,6 +3,7 @@
 A raster's tags record its settings and the tiles within its margin, so a run resumes with no other record.
 """
 
+import gc
 import hashlib
 import inspect
 import json
@@ -82,7 +83,7 @@ def extract_tiles(
         engine: As for `extract`.
         resume: Whether to keep the outputs that are finished, unless their tile or one near it has changed.
         overwrite: Whether earlier outputs may be replaced; with `resume`, those of other settings.
-        block_size: The side of the blocks of tiles that are labelled together, in working cells. By default 8,192.
+        block_size: Roughly, the side of the blocks that are labelled in one go, in working cells. By default 8,192.
         cog: Whether to write Cloud Optimized GeoTIFFs.
         options: GDAL creation options.
         **settings: Arguments of `extract` but `like` and `align`; `bounds` picks the tiles that it overlaps. Also
@@ -255,10 +256,11 @@ class _Block:
 
     def split(self, size: int) -> "list[_Block]":
         """Into blocks of adjoining tiles that are not finished, and into smaller ones until a cluster has enough."""
-        squares = defaultdict(list)
+        squares, shape = defaultdict(list), np.array(self.whole.shape)
+        counts = np.maximum(1, np.round(shape / np.multiply(size, self.margin.joined)))
         for number in self.due:
             centre = np.add(self.windows[number, :2], self.windows[number, 2:]) // 2
-            squares[*centre // np.multiply(size, self.margin.joined)].append(number)
+            squares[*centre * counts // shape].append(number)
         unfinished = (self._part(due)._unfinished() for due in squares.values())
         blocks = [block._part(due) for block in unfinished for due in block._adjoining()]
         return self.split(size // 2) if 0 < len(blocks) < cluster_threads() and size > TILE else blocks
@@ -271,6 +273,8 @@ class _Block:
             return [self.tiles[number].path for number in self.due], {}
         except InputError as error:
             cause = str(error)
+        finally:
+            gc.collect()  # A result's graph has cycles, and holds its scratch space.
         damaged = {tile.path: damage for tile in self.tiles if (damage := self.run.reader.damage(tile))}
         if not damaged:
             return [], {self.tiles[number].path: cause for number in self.due}
@@ -347,7 +351,7 @@ class _Block:
             only = {locate(self.tiles[number].path) for number in self.due}
             labelling = {name: run.settings[name] for name in _LABELLING if name in run.settings}
             classify(paths, result, run.folders["classified"], only=only, overwrite=True, **labelling)
-        grids = {name: as_writable(result[name]) for name in run.folders if name in VARIABLES}
+        grids = {name: replace(as_writable(result[name]), sources=()) for name in run.folders if name in VARIABLES}
         due = sorted(self.due, key=lambda number: (self.windows[number, :2] // (2 * TILE)).tolist())
         step = _OPEN_FILES // len(grids)
         for start in range(0, len(due), step):

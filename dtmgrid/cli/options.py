@@ -109,7 +109,7 @@ reference_offset = click.option(
     "--reference-offset", type=Number(), metavar="M", help="Metres to add to a reference of known heights."
 )
 by = click.option(
-    "--by", type=INPUT, metavar="slope|F.tif", help="Split the errors by slope, or by a raster's classes."
+    "--by", type=INPUT, metavar="slope|COLUMN|F", help="Split the errors by slope, a column, a raster or polygons."
 )
 overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
 geotiffs = stacked(

@@ -14,10 +14,11 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.system import CPU_COUNT
 from numpy.typing import DTypeLike
 
 from dtmgrid.errors import DtmgridWarning
-from dtmgrid.graphs import Shortcut, array_of_tasks, require_graph_arrays
+from dtmgrid.graphs import Shortcut, active_client, array_of_tasks, require_graph_arrays
 from dtmgrid.kernels.memory import release_freed_memory
 from dtmgrid.storage.scratch import Scratch
 from dtmgrid.storage.store_folder import in_stage
@@ -25,7 +26,7 @@ from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
 _FIRST_STAGE = "inputs"
-_MOST_TASKS = 256  # Of a stage. A task for each tile would cost more than the work on an empty one.
+_TASKS_A_CORE, _TASKS_ON_CLUSTER = 16, 1024  # Of a stage. One for each tile would cost more than an empty tile's work.
 
 
 class Stages:
@@ -62,10 +63,11 @@ class Stages:
         self._tasks[label] = (partial(_with_value, self.scratch, label, work), (value.name,))
         self._awaited.append(label)
 
-    def each(self, name: str, work: Callable[[Index], None], tiling: Tiling, tasks: int = _MOST_TASKS) -> None:
+    def each(self, name: str, work: Callable[[Index], None], tiling: Tiling, tasks: int | None = None) -> None:
         """Add a stage that works on every tile, shared out among at most this many tasks."""
         if len(indices := tiling.indices()) == 1:
             return self.once(name, partial(work, indices[0]))
+        tasks = tasks or (_TASKS_ON_CLUSTER if active_client() else _TASKS_A_CORE * max(CPU_COUNT, 4))
         label, barrier = self._label(name), self._barrier()
         self._awaited = [(label, number) for number in range(min(tasks, len(indices)))]
         for key in self._awaited:

@@ -44,8 +44,10 @@ def written(*arguments, **settings):
     return sorted(int(name[1:-4]) for name, outcome in outcomes.items() if outcome == "written")
 
 
-def test_blocks_join_as_one_run_would(add_tile):
+def test_blocks_join_as_one_run_would_and_leave_no_scratch(add_tile, tmp_path, monkeypatch):
+    monkeypatch.setenv("DTMGRID_SCRATCH", str(tmp_path / "scratch"))
     extract_tiles("tiles", {"dtm": "dtm", "mask": "mask"}, Below(), block_size=2 * SIDE)
+    assert not list(Path("scratch").glob("*/*/*"))
     whole = extract("tiles", Below())
     for name in ("dtm", "mask"):
         assert_allclose(np.hstack([read(f"{name}/t{number}.tif") for number in range(6)]), whole[name], atol=0.02)
