@@ -59,7 +59,7 @@ def main() -> None:
 def read(path: Path) -> list[Example]:
     returns = read_returns(path)
     cell = cell_for_density(point_density(returns.x.astype(float), returns.y.astype(float)))
-    return list(cloud_examples(returns, cell, "lidar"))
+    return [example.working() for example in cloud_examples(returns, cell, "lidar")]
 
 
 def dealt(examples: Sequence[Example], folds: int, seed: int, side: int = SQUARE) -> list[Dealt]:

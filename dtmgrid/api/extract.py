@@ -14,7 +14,7 @@ import xarray as xr
 
 from dtmgrid.api.cloud_layers import checked_classes, colours_on, offsets_of, with_classified_ground, with_top_surface
 from dtmgrid.api.dataset import as_dataset, doubt_variables, lazy_grids
-from dtmgrid.api.evidence import Evidence, several
+from dtmgrid.api.evidence import EFFECT_OF, Evidence, several
 from dtmgrid.api.masks import union_of
 from dtmgrid.api.point_labels import POINT_RULE, name_point_rule
 from dtmgrid.api.scope import Scope
@@ -25,6 +25,7 @@ from dtmgrid.errors import ParameterError
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.inputs import names_clouds
+from dtmgrid.io.masks.chosen import MARKED, ON_LINE
 from dtmgrid.io.points.files import CloudSource
 from dtmgrid.io.rasters.dsm import checked_chunk_size
 from dtmgrid.io.rasters.layers import image_on, name_of
@@ -35,6 +36,7 @@ from dtmgrid.stages.detection import settle_source
 from dtmgrid.stages.fill.tasks import fill
 from dtmgrid.stages.footprint import find_outside
 from dtmgrid.stages.labelling import CHUNK_SIZE, ITERATIONS, label, pooled_changes
+from dtmgrid.stages.masks import EFFECTS, effect_of_masks, with_open_stretches
 from dtmgrid.stages.products import Products
 from dtmgrid.stages.screening.tasks import BoundWithRejected, screen
 from dtmgrid.stages.upsample import onto_native
@@ -146,10 +148,13 @@ def extract(
         log.info("Labelling on a working grid of %g m", grid.cell)
 
     masks = {"ground_mask": ground_mask, "object_mask": object_mask, "water_mask": water_mask}
-    is_ground, is_object, is_water = (
+    on_ground, on_objects, on_water = (
         union_of(mask, f"the {name.replace('_', ' ')}", scope, stages) for name, mask in masks.items()
     )
-    arrays = _arrays(scope, frame, image, known_ground=is_ground, known_object=is_object)
+    is_ground = None if on_ground is None else on_ground == MARKED
+    arrays = _arrays(
+        scope, frame, image, known_ground=is_ground, known_object=None if on_objects is None else on_objects > 0
+    )
     arrays = with_classified_ground(arrays, dsm, classes) if use_classes else arrays
     native = _store(stages, frame, arrays, "measured" in dsm.coords, engine)
     disagreement = None
@@ -158,9 +163,11 @@ def extract(
             "disagreement", frame.north_up(dsm["disagreement"].data * np.float32(frame.z_scale))
         )
     water = None
-    if is_water is not None:
-        wet = stages.store("water", frame.north_up(is_water))
+    lines = None if on_ground is None else stages.store("ground-lines", frame.north_up(on_ground == ON_LINE))
+    if on_water is not None:
+        wet = stages.store("water", frame.north_up(on_water > 0))
         water, native = Water.discard(stages, native, wet, (frame.cell_down, frame.cell_across))
+    native = with_open_stretches(stages, native, lines) if lines else native
     outside = find_outside(stages, water.cover if water else native.height, native.cell, native.from_points)
     settle_source(stages, native, None if source == "auto" else source)
     found = stages.small("source", partial(stages.scratch.load, "source"), (), "U6")
@@ -171,13 +178,14 @@ def extract(
     working, working_outside = onto_working(stages, grid, native, outside, any_source=ignores_source(engine))
     estimate = label(stages, engine, working, chunk_size)
     filled = Result(fill(stages, estimate.terrain, working_outside), estimate.ground, estimate.probability)
-    carried = onto_native(
-        stages, grid, filled, estimate.uncertainty if ignores_source(engine) else None, native, outside
-    )
+    carried = onto_native(stages, engine, grid, filled, estimate.guide, native, outside)
     voids = VoidBound.of(stages, working.height, filled.terrain)
     bound: Readable = Bound(grid, working, filled, estimate.uncertainty, outside, disagreement, voids)
     bound = BoundWithRejected(bound, carried.terrain, unscreened, rejected)
     carried, bound, effects = evidence.weigh(stages, scope, carried, bound, native.height)
+    if (on_ground is not None or on_objects is not None) and not use_classes:
+        moves = stages.small("masks-effects", partial(effect_of_masks, engine, working), (len(EFFECTS),), "f8")
+        effects[f"{EFFECT_OF}masks"] = xr.DataArray(moves, {"effect": list(EFFECTS)})
     if water:
         carried, bound, outside = water.level(stages, carried, bound, outside)
     products = Products(carried, bound, native.height, outside, rejected, frame.z_scale)

@@ -1,6 +1,5 @@
 """The union of the masks of one kind, with a warning for each that marks nothing or everything."""
 
-import operator
 from functools import partial, reduce
 from typing import Any
 
@@ -8,20 +7,20 @@ import dask.array as da
 
 from dtmgrid.api.evidence import several
 from dtmgrid.api.scope import Scope
-from dtmgrid.io.masks.reading import mask_on
+from dtmgrid.io.masks.reading import marks_on
 from dtmgrid.io.rasters.layers import name_of
 from dtmgrid.tiling.stages import Stages, warn
 
 
 def union_of(masks: Any, role: str, scope: Scope, stages: Stages) -> da.Array | None:
-    """Lazily, in the input's orientation. `role` names the kind, as in "the water mask"."""
+    """Lazy `marks_on`, in the input's orientation. `role` names the kind, as in "the water mask"."""
     marked = []
     for mask in several(masks):
-        marked.append(mask_on(mask, scope.dsm, scope.whole).data)
+        marked.append(marks_on(mask, scope.dsm, scope.whole))
         if not scope.has_area:  # A part of the input may well be all dry, or all wood.
             check = partial(_check, name_of(mask, role), marked[-1].size)
             stages.check("check-mask", check, da.count_nonzero(marked[-1]))
-    return reduce(operator.or_, marked) if marked else None
+    return reduce(da.maximum, marked) if marked else None
 
 
 def _check(name: str, cells: int, marked: int) -> None:

@@ -1,5 +1,6 @@
 """`dtmgrid train`."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -39,4 +40,8 @@ def train(labelled: tuple[str, ...], model: Path, **settings: Any) -> None:
     click.echo(
         f"Held-out total error: {training.error:.2f}% of {training.held_out:,} labels "
         f"(shipped model: {training.shipped_error:.2f}%)"
+    )
+    bound = "" if math.isnan(training.within) else f"; {training.within:.0f}% within its bound"
+    click.echo(
+        f"Held-out RMSE of the terrain: {training.rmse:.2f} m (shipped model: {training.shipped_rmse:.2f} m){bound}"
     )

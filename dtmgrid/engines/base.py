@@ -68,6 +68,8 @@ class Estimate:
     """The share of labels that each iteration changed."""
     uncertainty: Grid | None = None
     """Metres that 90% of the terrain's errors stay within. None, or NaN in a cell, leaves it to the shared rule."""
+    guide: tuple[Grid, ...] = ()
+    """Layers without NaN for `Refiner.refine`."""
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,13 @@ class Surveyor(Protocol):
 
     def survey(self, overview: Scene) -> Grid:
         """Layers without NaN, on the overview's grid, that `run` then finds in `Scene.guide`."""
+
+
+class Refiner(Protocol):
+    """An engine that `ignores_source`, which carries its own result to cells finer than the working grid's."""
+
+    def refine(self, scene: Scene) -> Estimate:
+        """`Scene.guide` holds the coarser grid's terrain, and then the layers of its `Estimate.guide`."""
 
 
 @runtime_checkable

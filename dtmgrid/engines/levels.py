@@ -6,7 +6,7 @@ import numpy as np
 
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Engine, Estimate, Scene, Surveyor, ignores_source
 from dtmgrid.kernels.blocks import as_blocks, block_mean, enlarge
-from dtmgrid.kernels.filters.neighbours import HALF, ONE
+from dtmgrid.kernels.filters.neighbours import HALF, ONE, ZERO
 from dtmgrid.kernels.filters.texture import block_texture
 from dtmgrid.kernels.jit.compiled import Grid, kernel
 
@@ -20,9 +20,16 @@ _SPREAD_QUANTILES = (0.1, 0.5, 1.0)
 """Of each block's heights: the layers of `Scene.spread`."""
 
 
-def working_factor(cell: float) -> int:
-    """How many cells of this size make one working cell."""
-    return max(1, round(WORKING_CELL / cell))
+def working_factor(cell: float, target: float = WORKING_CELL) -> int:
+    """How many cells of this size make one working cell. From four on, it is a multiple of `middle_factor`."""
+    exact = target / cell
+    multiple = 1 if exact < 4 else 2 if exact < 7 else 4
+    return max(1, multiple * round(exact / multiple))
+
+
+def middle_factor(joined: int) -> int:
+    """How many cells make one of the level between them and a working cell of `joined`; 1 where there is none."""
+    return 1 if joined < 4 else max(2, joined // 4)
 
 
 def to_working(scene: Scene, down: int, across: int, cell: float, *, any_source: bool = False) -> Scene:
@@ -32,18 +39,17 @@ def to_working(scene: Scene, down: int, across: int, cell: float, *, any_source:
     """
     if down == across == 1:
         return replace(scene, cell=cell)
-    working, ranked = _reduce(scene, down, across, cell, _WORKING_QUANTILE["lidar" if any_source else scene.source])
+    working = _reduce(scene, down, across, cell, _WORKING_QUANTILE["lidar" if any_source else scene.source])
     if not any_source:
         return working
-    subcell = np.empty((3, *working.height.shape), np.float32)
-    _describe_blocks(ranked, working.height, subcell)
-    return replace(working, subcell=subcell)
+    return replace(working, subcell=_subcell(np.ascontiguousarray(scene.height), working.height, down, across))
 
 
 def to_overview(scene: Scene, *, any_source: bool = False) -> Scene:
     """Reduce a working scene to the overview that `Surveyor.survey` is given."""
     factor, share = OVERVIEW_FACTOR, _OVERVIEW_QUANTILE["lidar" if any_source else scene.source]
-    overview, ranked = _reduce(scene, factor, factor, scene.cell * factor, share)
+    overview = _reduce(scene, factor, factor, scene.cell * factor, share)
+    ranked = np.sort(as_blocks(scene.height, factor, factor, np.nan), axis=2)
     spread = _quantiles(ranked, *_SPREAD_QUANTILES) - overview.height
     return replace(overview, spread=spread, texture=block_texture(scene.height, scene.offset, factor))
 
@@ -51,7 +57,7 @@ def to_overview(scene: Scene, *, any_source: bool = False) -> Scene:
 def halved(overview: Scene) -> Scene:
     """An overview of lowest heights, on cells twice as wide."""
     assert overview.spread is not None and overview.texture is not None
-    wider, _ = _reduce(overview, 2, 2, overview.cell * 2, _OVERVIEW_QUANTILE["lidar"])
+    wider = _reduce(overview, 2, 2, overview.cell * 2, _OVERVIEW_QUANTILE["lidar"])
     tops = (np.sort(as_blocks(layer + overview.height, 2, 2, np.nan), axis=2) for layer in overview.spread)
     spread = np.concatenate(list(map(_quantiles, tops, _SPREAD_QUANTILES))) - wider.height
     return replace(wider, spread=spread, texture=_block_means(overview.texture, 2, 2))
@@ -70,17 +76,38 @@ def run_whole(engine: Engine, scene: Scene) -> Estimate:
 
 
 @kernel
-def _describe_blocks(ranked: Grid, height: Grid, subcell: Grid) -> None:
-    """From blocks sorted with their NaNs last. An empty block gets NaN."""
-    for row in range(ranked.shape[0]):
-        for col in range(ranked.shape[1]):
-            total, top, count = np.float32(0), np.float32(np.nan), np.float32(0)
-            for i in range(ranked.shape[2]):
-                above = ranked[row, col, i] - height[row, col]
-                if above == above:
-                    total, top, count = total + above, above, count + ONE
-            subcell[0, row, col], subcell[1, row, col] = total / count, top
-            subcell[2, row, col] = count / ranked.shape[2] if count else np.nan
+def _subcell(height: Grid, low: Grid, down: int, across: int) -> Grid:
+    """The layers of `Scene.subcell`. An empty block gets NaN."""
+    out = np.empty((3, *low.shape), np.float32)
+    for row in range(low.shape[0]):
+        for col in range(low.shape[1]):
+            total, top, count = ZERO, ZERO, ZERO
+            for i in range(row * down, min((row + 1) * down, height.shape[0])):
+                for j in range(col * across, min((col + 1) * across, height.shape[1])):
+                    above = height[i, j] - low[row, col]
+                    if above == above:
+                        total, top, count = total + above, max(top, above), count + ONE
+            out[0, row, col] = total / count
+            out[1, row, col] = top if count else np.nan
+            out[2, row, col] = count / (down * across) if count else np.nan
+    return out
+
+
+@kernel
+def _lowest_from(height: Grid, floor: Grid, down: int, across: int) -> tuple[np.ndarray, Grid]:
+    """In each block, the first of the lowest cells that reach `floor`: its flat index, and its row and column."""
+    at, place = np.empty(floor.shape, np.intp), np.empty((2, *floor.shape), np.float32)
+    for row in range(floor.shape[0]):
+        for col in range(floor.shape[1]):
+            lowest, best_i, best_j = np.float32(np.inf), 0, 0
+            for i in range(min(down, height.shape[0] - row * down)):
+                for j in range(min(across, height.shape[1] - col * across)):
+                    value = height[row * down + i, col * across + j]
+                    better = (value < lowest) & (value >= floor[row, col])
+                    lowest, best_i, best_j = (value, i, j) if better else (lowest, best_i, best_j)
+            at[row, col] = (row * down + best_i) * height.shape[1] + col * across + best_j
+            place[0, row, col], place[1, row, col] = best_i, best_j
+    return at, place
 
 
 def _block_means(layers: Grid | None, down: int, across: int) -> Grid | None:
@@ -95,22 +122,19 @@ def _quantiles(ranked: Grid, *shares: float) -> Grid:
     return ranked.take(firsts + np.maximum(np.ceil(np.multiply.outer(shares, counts)).astype(np.intp) - 1, 0))
 
 
-def _reduce(scene: Scene, down: int, across: int, cell: float, share: float) -> tuple[Scene, Grid]:
-    """Let one measurement stand for each block, keeping its position. Also returns each block's sorted heights."""
-    blocks = as_blocks(scene.height, down, across, np.nan)
-    ranked = np.sort(blocks, axis=2)
-    height = _quantiles(ranked, share)[0]
-    row, col = np.divmod((blocks == height[..., None]).argmax(axis=2), across)
-    at = (row + down * np.arange(len(row))[:, None]) * scene.height.shape[1] + col + across * np.arange(col.shape[1])
-
-    offset = np.stack([row, col]).astype(np.float32)
+def _reduce(scene: Scene, down: int, across: int, cell: float, share: float) -> Scene:
+    """Let the measurement at this quantile stand for each block, keeping its position."""
+    floor = np.full((-(-len(scene.height) // down), -(-scene.height.shape[1] // across)), -np.inf, np.float32)
+    if share * down * across > 1:  # Otherwise it is the lowest, which needs no sorting.
+        floor = _quantiles(np.sort(as_blocks(scene.height, down, across, np.nan), axis=2), share)[0]
+    at, offset = _lowest_from(np.ascontiguousarray(scene.height), floor, down, across)
     if scene.offset is not None:
         offset += np.nan_to_num(scene.offset.reshape(2, -1).take(at, axis=1), copy=False)
     offset = (offset + HALF) / np.array([down, across], np.float32)[:, None, None] - HALF
 
-    reduced = replace(
+    return replace(
         scene,
-        height=height,
+        height=scene.height.take(at),
         cell=cell,
         offset=offset,
         known_ground=None if scene.known_ground is None else scene.known_ground.take(at),
@@ -118,4 +142,3 @@ def _reduce(scene: Scene, down: int, across: int, cell: float, share: float) -> 
         image=_block_means(scene.image, down, across),
         subcell=_block_means(scene.subcell, down, across),
     )
-    return reduced, ranked

@@ -59,6 +59,34 @@ def enlarge(layers: Grid, down: int, across: int, shape: tuple[int, ...]) -> Gri
     return out.reshape(*layers.shape[:-2], *shape[-2:])
 
 
+def spline(values: Grid, down: int, across: int, shape: tuple[int, ...]) -> Grid:
+    """Like `enlarge`, by a quadratic B-spline. Its slope is continuous, it never overshoots, and planes stay exact."""
+    padded, out = np.pad(values, 1, "reflect", reflect_type="odd"), np.empty(shape, np.float32)
+    _spline(np.ascontiguousarray(padded, np.float32), _spline_weights(down), _spline_weights(across), out)
+    return out
+
+
+def _spline_weights(factor: int) -> Grid:
+    """For each cell of a block, of the block before and the block after. A factor of 1 changes nothing."""
+    place = (np.arange(factor) + 0.5) / factor
+    return (np.stack([(1 - place) ** 2, place**2], axis=1) / 2 * (factor > 1)).astype(np.float32)
+
+
+@kernel
+def _spline(padded: Grid, down: Grid, across: Grid, out: Grid) -> None:
+    line = np.empty(padded.shape[1], np.float32)
+    for row in range(len(out)):
+        block, (before, after), cells = row // len(down), down[row % len(down)], out[row]
+        above, here, below = padded[block], padded[block + 1], padded[block + 2]
+        for col in range(len(line)):
+            line[col] = here[col] + before * (above[col] - here[col]) + after * (below[col] - here[col])
+        for part in range(len(across)):
+            before, after = across[part]
+            for at in range((len(cells) - part + len(across) - 1) // len(across)):
+                mid = line[at + 1]
+                cells[at * len(across) + part] = mid + before * (line[at] - mid) + after * (line[at + 2] - mid)
+
+
 @kernel
 def _enlarge(
     layers: Grid, above: Index, below: Index, lower: Grid, left: Index, right: Index, further: Grid, out: Grid

@@ -2,15 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dtmgrid.clouds.kernels.percentile import cell_index, percentile_grid
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Points, Scene, Source
-from dtmgrid.engines.levels import to_overview, to_working, working_factor
-from dtmgrid.kernels.blocks import block_sum
+from dtmgrid.engines.levels import halved, to_overview, to_working, working_factor
+from dtmgrid.kernels.blocks import block_mean, block_sum
 from dtmgrid.kernels.filters.neighbours import gradient, magnitude
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
@@ -56,7 +55,7 @@ class Returns:
 
 @dataclass(frozen=True)
 class Example:
-    """A working scene. The truth is kept apart from it, since engines obey a scene's masks."""
+    """A scene on any cells. The truth is kept apart from it, since engines obey a scene's masks."""
 
     scene: Scene
     terrain: Grid
@@ -73,20 +72,13 @@ class Example:
     """In the training of the networks."""
 
     @classmethod
-    def of_raster(
-        cls, scene: Scene, terrain: Grid, ground: Mask, borderline: Mask | None = None, *, any_source: bool = True
-    ) -> "Example":
-        """From a scene on any cells, as `to_working` reduces it. Where the terrain is NaN, nothing is learned."""
-        factor = working_factor(scene.cell)
+    def of_raster(cls, scene: Scene, terrain: Grid, ground: Mask, borderline: Mask | None = None) -> "Example":
+        """Where the terrain is NaN, nothing is learned."""
         borderline = np.zeros_like(ground) if borderline is None else borderline
-        whole = cls(scene, terrain, ~ground, borderline, ~np.isnan(terrain))
-        reduce = partial(to_working, down=factor, across=factor, cell=scene.cell * factor, any_source=any_source)
-        return whole._reduced(reduce, factor)
+        return cls(scene, terrain, ~ground, borderline, ~np.isnan(terrain))
 
     @classmethod
-    def of_cloud(
-        cls, returns: Returns, terrain: Grid, cell: float, source: Source = "lidar", *, any_source: bool = True
-    ) -> "Example":
+    def of_cloud(cls, returns: Returns, terrain: Grid, cell: float, source: Source = "lidar") -> "Example":
         """Rasterized as `dtmgrid.rasterize` would, on the terrain's grid."""
         rows, cols = terrain.shape
         returns = returns.where((returns.y >= 0) & (returns.x >= 0))
@@ -96,12 +88,12 @@ class Example:
         chosen = returns.z == np.append(height, np.nan)[index]
         ground = np.ones((rows, cols), bool)
         ground.ravel()[index[chosen]] = returns.ground[chosen]
-        example = cls.of_raster(Scene(height, cell, source, True, offset), terrain, ground, any_source=any_source)
+        example = cls.of_raster(Scene(height, cell, source, True, offset), terrain, ground)
 
         some = np.random.default_rng(0).permutation(np.flatnonzero(index < rows * cols))[:_MOST_POINTS]
-        down, right = ((along[some] * cell / example.scene.cell - 0.5).astype(np.float32) for along in (row, col))
+        down, right = ((along[some] - 0.5).astype(np.float32) for along in (row, col))
         points = Points(down, right, returns.z[some])
-        slope = magnitude(*gradient(example.terrain)).ravel()[points.cells(example.terrain.shape)] / example.scene.cell
+        slope = magnitude(*gradient(terrain)).ravel()[points.cells(terrain.shape)] / cell
         margin = _POINT_MARGIN + _MARGIN_PER_SLOPE * np.nan_to_num(slope).clip(max=1)
         return replace(example, points=points, point_is_object=np.abs(returns.lift[some]) > returns.tolerance + margin)
 
@@ -139,23 +131,41 @@ class Example:
 
         scene = replace(self.scene, **{name: put(grid) for name, grid in self.scene.arrays().items()})
         truth = {name: put(getattr(self, name)) for name in ("terrain", "is_object", "borderline", "counted")}
-        return Example(scene, **truth, weight=self.weight)
+        return Example(scene, **truth, cover=None if self.cover is None else put(self.cover), weight=self.weight)
+
+    def working(self, *, any_source: bool = True) -> "Example":
+        """On the working grid."""
+        return self.joined(working_factor(self.scene.cell), any_source=any_source)
+
+    def joined(self, factor: int, *, any_source: bool = True) -> "Example":
+        scene = to_working(self.scene, factor, factor, self.scene.cell * factor, any_source=any_source)
+        return self if factor == 1 else self._on(scene, factor)
 
     def overview(self) -> "Example":
+        """Of a working scene."""
         lift = self.scene.height - self.terrain
         known = ~np.isnan(lift)
         total, count = (block_sum(np.where(known, v, np.float32(0)), OVERVIEW_FACTOR) for v in (lift, np.float32(1)))
-        overview = self._reduced(partial(to_overview, any_source=True), OVERVIEW_FACTOR)
+        overview = self._on(to_overview(self.scene, any_source=True), OVERVIEW_FACTOR)
         return replace(overview, cover=np.divide(total, np.maximum(count, 1)))
 
-    def _reduced(self, reduce: Callable[[Scene], Scene], factor: int) -> "Example":
-        """The labels ride in the scene's masks, which follow the measurement that stands for each block."""
-        if factor == 1:
-            return self
-        masked = reduce(replace(self.scene, known_object=self.is_object, known_ground=self.borderline))
-        assert masked.known_object is not None and masked.known_ground is not None
+    def halved(self) -> "Example":
+        """Of an overview."""
+        assert self.cover is not None
+        return replace(self._on(halved(self.scene), 2), cover=block_mean(self.cover, 2, 2))
+
+    def _on(self, blocks: Scene, factor: int) -> "Example":
+        """The truth for a scene of blocks. Each takes the label of the measurement that stands for it."""
+        assert blocks.offset is not None
+        within = ((blocks.offset + 0.5) * factor).astype(np.intp).clip(0, factor - 1)
+        at = np.ravel_multi_index(
+            tuple(np.indices(blocks.height.shape) * factor + within), self.terrain.shape, mode="clip"
+        )
         short = [(0, -side % factor) for side in self.terrain.shape]
         terrain = np.divide(block_sum(np.pad(self.terrain, short, "reflect", reflect_type="odd"), factor), factor**2)
-        counted = block_sum(self.counted.astype(np.float32), factor) > factor**2 / 2 - 1
-        scene = replace(masked, known_object=None, known_ground=None)
-        return Example(scene, terrain, masked.known_object, masked.known_ground, counted & ~np.isnan(terrain))
+        counted = (block_sum(self.counted.astype(np.float32), factor) >= factor**2 / 2) & ~np.isnan(terrain)
+        if (points := self.points) is not None:
+            row, col = (((at + 0.5) / factor - 0.5).astype(np.float32) for at in (points.row, points.col))
+            points = Points(row, col, points.height)
+        labels = self.is_object.take(at), self.borderline.take(at)
+        return Example(blocks, terrain, *labels, counted, None, points, self.point_is_object, self.weight)

@@ -1,7 +1,6 @@
 """A model from a few labelled scenes."""
 
 import tempfile
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,45 +9,49 @@ import numpy as np
 
 from dtmgrid.engines.base import Preset
 from dtmgrid.engines.crf.engine import CRF
-from dtmgrid.engines.crf.model import Model, Networks
+from dtmgrid.engines.crf.model import Model
 from dtmgrid.engines.crf.model_file import save_model, shipped_model
-from dtmgrid.learn.augmentation import flipped
-from dtmgrid.learn.bounds import bound_scale
+from dtmgrid.engines.levels import working_factor
+from dtmgrid.learn.augmentation import bent, flipped
+from dtmgrid.learn.bounds import calibrated
 from dtmgrid.learn.examples import Example
-from dtmgrid.learn.networks.descent import descend
 from dtmgrid.learn.networks.design import new_networks
-from dtmgrid.learn.networks.learner import Schedule
-from dtmgrid.learn.simulator.world import Random
+from dtmgrid.learn.simulator.world import Random, pick
 from dtmgrid.learn.trees import Split, fit_label_field, fit_point_rule
 
-_SIDE = 320  # Working cells along the side of the piece of a scene that each step sees.
-_CELLS_PER_PIECE = 1000  # One piece is drawn for this many labelled cells, within `_PIECES`.
-_PIECES = (160, 4000)
-_REFINING_RATE, _STARTING_RATE = 0.001, 0.003  # Higher learns faster, and forgets more.
+_SIDE = 256  # Working cells along the side of the piece of a scene that each lesson sees.
+_CELLS_PER_PIECE = 1000  # One piece is drawn for this many labelled working cells, within `_PIECES`.
+_PIECES = (120, 4000)
+_REFINING_RATE, _STARTING_RATE = 0.001, 0.004  # Higher learns faster, and forgets more.
+_BENT, _BENDINGS = 0.5, 4
+"""The share of pieces whose land is bent, and how many bent copies of the calibration areas there are. Otherwise the
+networks learn one place's relief by heart, and the bound holds nowhere else."""
 
 
 def fit(split: Split, preset: Preset, seed: int, *, from_scratch: bool) -> Model:
+    """From examples on their own cells."""
+    working = Split(*([one.working(any_source=preset != "paper") for one in part] for part in split))
     if preset == "paper":
-        return Model(preset, rounds=(fit_label_field(split, seed),))
-    shipped, cells = shipped_model(), np.array([example.labelled.sum() for example in split.training])
+        return Model(preset, rounds=(fit_label_field(working, seed),))
+    from dtmgrid.learn.networks.descent import Descent, Schedule
+
+    shipped, cells = shipped_model(), [int(example.labelled.sum()) for example in working.training]
     start = new_networks(seed) if from_scratch else shipped.networks
     assert start is not None
-    pieces = int(np.clip(cells.sum() / _CELLS_PER_PIECE, *_PIECES))
-    schedule = Schedule(2 * pieces, _STARTING_RATE, seed) if from_scratch else Schedule(pieces, _REFINING_RATE, seed)
-    networks = descend(start, partial(_piece, split, cells / cells.sum(), seed), schedule)
+    pieces = int(np.clip(sum(cells) / _CELLS_PER_PIECE, *_PIECES))
+    schedule = Schedule(4 * pieces, _STARTING_RATE, seed) if from_scratch else Schedule(pieces, _REFINING_RATE, seed)
+    descent = Descent(start, schedule)
+    descent.advance(partial(_piece, split, cells), schedule.scenes)
+    networks = descent.networks()
     if from_scratch:  # The network for the other kind of input has learned nothing.
         learned = networks.for_working(split.training[0].scene)
         networks = replace(networks, raster=learned, cloud=learned)
-    model = calibrated(networks, split.calibration)
+    rng, copies = Random(seed, 2), -(-_BENDINGS // len(working.calibration))
+    model = Model("default", calibrated(networks, (bent(one, rng) for one in [*working.calibration] * copies)))
     if split.training[0].points is None:
         return model
-    rule = fit_point_rule(engine_of(model), split, seed, None if from_scratch else shipped.points[0])
+    rule = fit_point_rule(engine_of(model), working, seed, None if from_scratch else shipped.points[0])
     return replace(model, points=(rule,))
-
-
-def calibrated(networks: Networks, examples: Iterable[Example]) -> Model:
-    scale = bound_scale(engine_of(Model("default", replace(networks, bound_scale=1))), examples)
-    return Model("default", replace(networks, bound_scale=scale))
 
 
 def engine_of(model: Model) -> CRF:
@@ -58,7 +61,7 @@ def engine_of(model: Model) -> CRF:
         return CRF(preset=model.preset, model=path)
 
 
-def _piece(split: Split, shares: np.ndarray, seed: int, number: int) -> Example:
-    rng = Random(seed, number, 1)
-    example = split.training[rng.choice(len(shares), p=shares)]
-    return flipped(example.cropped(*example.somewhere(rng, _SIDE)), rng)
+def _piece(split: Split, cells: list[int], rng: Random) -> Example:
+    example = pick(rng, split.training, cells)
+    example = flipped(example.cropped(*example.somewhere(rng, _SIDE * working_factor(example.scene.cell))), rng)
+    return bent(example, rng) if rng.chance(_BENT) else example

@@ -1,43 +1,42 @@
 """Rebuild the shipped models: `python -m dtmgrid.learn.shipped DATA`."""
 
 import logging
+import math
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import chain, islice
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from dtmgrid.engines.crf.model import Model, Networks
 from dtmgrid.engines.crf.model_file import SHIPPED, load_model, save_model
 from dtmgrid.engines.source import detector
-from dtmgrid.errors import DtmgridError
+from dtmgrid.errors import DtmgridError, InputError
 from dtmgrid.io.files.outputs import staged
-from dtmgrid.learn.curriculum.mixture import SHARES, SHOWINGS, WEIGHTS, Mixture, held_out_scenes
+from dtmgrid.learn import recipe
+from dtmgrid.learn.bounds import calibrated
+from dtmgrid.learn.curriculum.mixture import Mixture, Scenes
 from dtmgrid.learn.curriculum.real import RealData
 from dtmgrid.learn.examples import Example
-from dtmgrid.learn.fitting import calibrated, engine_of
-from dtmgrid.learn.networks.design import from_format_2, new_networks
-from dtmgrid.learn.networks.learner import Schedule
-from dtmgrid.learn.networks.staged import descend_in_stages
+from dtmgrid.learn.fitting import engine_of
+from dtmgrid.learn.networks import require_torch
+from dtmgrid.learn.networks.design import new_networks, upgraded
 from dtmgrid.learn.simulator.matching import opencv
-from dtmgrid.learn.simulator.world import Random
+from dtmgrid.learn.simulator.world import Random, pick
 from dtmgrid.learn.source import described, fit_detector, idealised, save_detector
-from dtmgrid.learn.trees import Split, fit_label_field, fit_point_rule
+from dtmgrid.learn.trees import Split, finished, fit_label_field, fit_point_rule
 
 log = logging.getLogger("dtmgrid.learn")
 
-_HELD_OUT = ("fi_otaniemi", "nl_breda", "fr_lakeshore_1km", "at_tirol_kot_5m")
-_SCENES = 40_000
-_STARTING_RATE, _REFINING_RATE = 0.004, 0.002  # Lower is steadier, and ends less accurate.
-_BATCH, _WORKING_EVERY = 16, 2
-_BOUND_ROUNDS = 150  # Fewer lets the scale vary with the seed.
-_SCENES_PER_TREE_SCENE, _SCENES_PER_SOURCE_SCENE = 150, 20
-_SCENES_PER_CLOUD, _MOST_CLOUDS = 60, 660  # The point rule learns from clouds of its own.
-_MATCHED_CLOUDS = 0.15  # Of those clouds.
+_STAGE = 2000  # Scenes between checkpoints.
+_STARTING_RATE = 0.004
+_SCENES_PER_TREE_SCENE, _SCENES_PER_SOURCE_SCENE, _SCENES_PER_CLOUD = 300, 40, 120
 _IDEAL_PAIRS = 0.2  # For each other scene that the source's detector learns from.
-_MODEL = click.Path(exists=True, dir_okay=False, path_type=Path)
 _PAPER_SENSORS = {"cloud": "cloud", "dsm": "dsm", "stereo": "matched"}
 
 
@@ -45,114 +44,126 @@ _PAPER_SENSORS = {"cloud": "cloud", "dsm": "dsm", "stereo": "matched"}
 @click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--output", type=click.Path(file_okay=False, path_type=Path), help="A folder. [default: the package]")
 @click.option("--part", type=click.Choice(["default", "source", "paper"]), default="default", help="Which models.")
-@click.option("--paper", is_flag=True, help="The same as --part paper.")
-@click.option("--scenes", type=click.IntRange(min=200), default=_SCENES, help="How many scenes to learn from.")
-@click.option("--start", type=_MODEL, help="A model whose networks are refined. [default: new ones]")
-@click.option("--start-overview", type=_MODEL, help="Another model, for the overview's network alone.")
+@click.option("--scenes", type=click.IntRange(min=200), default=recipe.SCENES, help="How many scenes to show.")
+@click.option("--start", type=click.Path(exists=True, dir_okay=False), help="A model to refine. [default: a new one]")
 @click.option(
     "--rate", type=click.FloatRange(0, min_open=True), help="The learning rate. [default: lower with --start]"
 )
-@click.option("--hold-out", multiple=True, default=_HELD_OUT, metavar="NAME", help="A place that only calibrates.")
 @click.option("--checkpoint", type=click.Path(dir_okay=False, path_type=Path), default="training.checkpoint")
 @click.option("--seed", type=click.IntRange(min=0), default=0)
 def main(
     data: Path,
     output: Path | None,
     part: str,
-    paper: bool,
     scenes: int,
-    start: Path | None,
-    start_overview: Path | None,
+    start: str | None,
     rate: float | None,
-    hold_out: tuple[str, ...],
     checkpoint: Path,
     seed: int,
 ) -> None:
     """Train the shipped models on simulated scenes and the real places in DATA.
 
     DATA holds classified NAME.laz, pairs/NAME.tif with its terrain in pairs/NAME_ref.tif, bare terrain/NAME.tif and
-    radar/NAME.tif. The default model resumes from the checkpoint, if that exists.
+    radar/NAME.tif. The default model resumes from the checkpoint, and keeps its scenes in a folder beside that.
     """
     logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%X")
     log.setLevel(logging.INFO)
     try:
         opencv()
-        real, held = _read(data, hold_out)
-        if output:
-            output.mkdir(parents=True, exist_ok=True)
-        recipe = {"scenes": scenes, "seed": seed, "places": real.names, "held out": held.names}
+        real, held = (RealData.read(data, recipe.HELD_OUT, held_out=held_out) for held_out in (False, True))
+        size, folder = min(scenes / recipe.SCENES, 1), checkpoint.with_name(f"{checkpoint.name}-scenes-{seed}")
+        stock = {kind: math.ceil(share * size * recipe.STOCK) for kind, share in recipe.SHARES.items()}
+        mixture = Mixture(Scenes(real, seed, math.ceil(size * recipe.SIMULATED_PLACES)), stock, folder)
+        (output := output or SHIPPED).mkdir(parents=True, exist_ok=True)
+        notes = {"scenes": scenes, "seed": seed, "places": real.names, "held out": held.names}
         if part == "source":
-            path = output / detector.WEIGHTS.name if output else detector.WEIGHTS
-            _train_detector(real, scenes // _SCENES_PER_SOURCE_SCENE, seed, path)
+            path = detector.WEIGHTS if output == SHIPPED else output / detector.WEIGHTS.name
+            _train_detector(mixture, scenes // _SCENES_PER_SOURCE_SCENE, seed, path)
             return
-        if paper or part == "paper":
-            models = _paper_models(Mixture(real, 1, seed), scenes, seed)
+        if part == "paper":
+            models = _paper_models(mixture.scenes, max(scenes // _SCENES_PER_TREE_SCENE, 16), seed)
         else:
-            networks, origins = _starting_networks(start, start_overview or start, seed)
-            rate = rate or (_REFINING_RATE if origins else _STARTING_RATE)
-            recipe |= {"rate": rate, "batch": _BATCH, "shares": SHARES, "weights": WEIGHTS, "showings": SHOWINGS}
-            recipe |= {"working every": _WORKING_EVERY, "started from": origins}
-            mixture = Mixture(real, scenes, seed, SHOWINGS)
-            models = {"default": _default_model(networks, mixture, held, recipe, checkpoint)}
-        with staged(*((output or SHIPPED) / f"{name}.model" for name in models)) as drafts:
+            first = load_model(start) if start else None
+            notes |= {"rate": rate or (recipe.RATE if first else _STARTING_RATE), "started from": first and first.notes}
+            notes |= {"shares": recipe.SHARES, "weights": recipe.WEIGHTS, **recipe.DESCENT}
+            stock = {kind: math.ceil(count * size) for kind, count in recipe.HELD_OUT_STOCK.items()}
+            held_out = Mixture(Scenes(held, seed + 1, 0), stock, folder / "held-out")
+            models = {"default": _default_model(first, mixture, held_out, notes, checkpoint)}
+        with staged(*(output / f"{name}.model" for name in models)) as drafts:
             for model, draft in zip(models.values(), drafts, strict=True):
-                save_model(replace(model, notes=recipe), draft)
+                save_model(replace(model, notes=notes), draft)
     except DtmgridError as error:
         raise click.ClickException(str(error)) from None
 
 
-def _read(data: Path, hold_out: tuple[str, ...]) -> tuple[RealData, RealData]:
-    real, held = RealData.read(data, lambda name: name not in hold_out), RealData.read(data, hold_out.__contains__)
-    for part, name in ((real, "the places to learn from"), (held, "the places held out")):
-        if not (part.surveys and part.places and part.terrain):
-            raise click.UsageError(f"{name} must include a cloud, a pair and a bare terrain: see --help")
-    return real, held
-
-
-def _starting_networks(working: Path | None, overview: Path | None, seed: int) -> tuple[Networks, dict[str, Any]]:
-    """And for each that isn't new, the format and recipe of the model that it came from."""
-    networks, origins = new_networks(seed), {}
-    for name, path in (("overview", overview), ("raster", working), ("cloud", working)):
-        if path is None:
-            continue
-        if (stored := (model := load_model(path)).networks) is None:
-            raise click.UsageError(f"{path} has no networks: start from a default model of format 2 or later")
-        network = getattr(stored, name)
-        if stored.version == 2:
-            network = from_format_2(network, getattr(networks, name).inputs)
-        networks, origins[name] = replace(networks, **{name: network}), {"format": stored.version, **model.notes}
-    return networks, origins
+def held_out_errors(model: Model, held_out: Mixture) -> dict[str, float]:
+    """By the kind of scene, the mean RMSE in metres on the working grid."""
+    engine, errors = engine_of(model), defaultdict(list)
+    for kind, example in held_out.everything():
+        error = (finished(engine, example).terrain - example.terrain)[example.counted]
+        errors[kind].append(np.sqrt(np.nanmean(error**2)))
+    return {kind: round(float(np.mean(values)), 3) for kind, values in errors.items()}
 
 
 def _default_model(
-    start: Networks, mixture: Mixture, held: RealData, recipe: dict[str, Any], checkpoint: Path
+    first: Model | None, mixture: Mixture, held_out: Mixture, notes: dict[str, Any], checkpoint: Path
 ) -> Model:
-    scenes, seed = recipe["scenes"], recipe["seed"]
-    log.info("Training the networks")
-    schedule = Schedule(scenes, recipe["rate"], seed, _BATCH, _WORKING_EVERY)
-    networks = descend_in_stages(start, mixture.draw, schedule, checkpoint, recipe)
-    log.info("Calibrating the bound")
-    model = calibrated(networks, held_out_scenes(held, _BOUND_ROUNDS, seed))
-    log.info("Learning the point rule")
-    count = min(max(scenes // _SCENES_PER_CLOUD, 16), _MOST_CLOUDS)
-    matched = round(count * _MATCHED_CLOUDS)
-    clouds = [*islice(mixture.unseen("cloud"), count - matched), *islice(mixture.unseen("matched_cloud"), matched)]
-    return replace(model, points=(fit_point_rule(engine_of(model), _split(clouds), seed),))
+    require_torch()
+    if first and (first.networks is None or first.networks.version < 3):
+        raise click.UsageError("start from a default model of format 3 or later")
+    start = upgraded(first.networks, notes["seed"]) if first and first.networks else new_networks(notes["seed"])
+    networks = _networks(start, mixture, notes, checkpoint)
+    model = Model("default", calibrated(networks, (example for _, example in held_out.everything()), fit_powers=True))
+    log.info("RMSE in the places held out: %s", held_out_errors(model, held_out))
+    if first and first.points:
+        return replace(model, points=first.points)
+    clouds = (mixture.scenes.make("cloud", number) for number in _unseen(max(notes["scenes"] // _SCENES_PER_CLOUD, 16)))
+    return replace(
+        model, points=(fit_point_rule(engine_of(model), _split(one.working() for one in clouds), notes["seed"]),)
+    )
 
 
-def _train_detector(real: RealData, scenes: int, seed: int, path: Path) -> None:
-    drawn = (example.scene for example in map(Mixture(real, scenes, seed).draw, range(scenes)))
+def _networks(start: Networks, mixture: Mixture, notes: dict[str, Any], checkpoint: Path) -> Networks:
+    import torch
+
+    from dtmgrid.learn.networks.descent import Descent, Schedule
+
+    descent = Descent(start, Schedule(notes["scenes"], notes["rate"], notes["seed"], **recipe.DESCENT))
+    if checkpoint.exists():
+        stored = torch.load(checkpoint)
+        if stored["notes"] != notes:
+            raise InputError(f"{checkpoint} is of a run with other settings; delete it, or name another checkpoint")
+        descent.load_state_dict(stored)
+    while descent.scenes_done < notes["scenes"]:
+        descent.advance(partial(_draw, mixture), _STAGE)
+        with staged(checkpoint) as (draft,):
+            torch.save(descent.state_dict() | {"notes": notes}, draft)
+    return descent.networks()
+
+
+def _draw(mixture: Mixture, rng: Random) -> Example:
+    kind = pick(rng, list(recipe.SHARES), list(recipe.SHARES.values()))
+    return replace(mixture.draw(kind, rng), weight=recipe.WEIGHTS.get(kind, 1.0))
+
+
+def _unseen(count: int) -> range:
+    """Numbers of scenes beyond the stock."""
+    return range(recipe.STOCK, recipe.STOCK + count)
+
+
+def _train_detector(mixture: Mixture, scenes: int, seed: int, path: Path) -> None:
+    drawn = (_draw(mixture, Random(seed, 0, number)).working().scene for number in range(scenes))
     ideal = (scene for number in range(round(scenes * _IDEAL_PAIRS)) for scene in idealised(Random(seed, 1, number)))
     fitted = fit_detector(*described(chain(drawn, ideal)), seed)
     with staged(path) as (draft,):
         save_detector(fitted, draft)
 
 
-def _paper_models(mixture: Mixture, scenes: int, seed: int) -> dict[str, Model]:
-    count, models = max(scenes // _SCENES_PER_TREE_SCENE, 16), {}
+def _paper_models(scenes: Scenes, count: int, seed: int) -> dict[str, Model]:
+    models = {}
     for kind, sensor in _PAPER_SENSORS.items():
-        field = fit_label_field(_split(islice(mixture.unseen(sensor), count)), seed)
-        models[f"{kind}-paper"] = Model("paper", rounds=(field,))
+        split = _split(scenes.make(sensor, number).working() for number in _unseen(count))
+        models[f"{kind}-paper"] = Model("paper", rounds=(fit_label_field(split, seed),))
     return models
 
 

@@ -42,7 +42,7 @@ def read_returns(path: PathLike, *, last_only: bool = True, crs: Any = None, z_u
     return Returns(y, x, z, np.where(ground, np.float32(0), np.float32(np.inf)))
 
 
-def cloud_examples(returns: Returns, cell: float, source: Source, *, any_source: bool = True) -> Iterator[Example]:
+def cloud_examples(returns: Returns, cell: float, source: Source) -> Iterator[Example]:
     side = _TILE * cell * working_factor(cell)
     down, across = (along.max() / np.ceil(along.max() / side + 1e-6) + cell for along in (returns.y, returns.x))
     tile = (returns.y // down).astype(np.int64) * 2**24 + (returns.x // across).astype(np.int64)
@@ -50,7 +50,7 @@ def cloud_examples(returns: Returns, cell: float, source: Source, *, any_source:
     for members in np.split(order, np.flatnonzero(np.diff(tile[order])) + 1):
         part = returns.where(members)
         part = replace(part, y=part.y % down, x=part.x % across)
-        yield Example.of_cloud(part, part.terrain(cell), cell, source, any_source=any_source)
+        yield Example.of_cloud(part, part.terrain(cell), cell, source)
 
 
 def read_surface(path: PathLike) -> Scene:
@@ -85,7 +85,7 @@ class Pair:
             raise InputError(f"{dtm_path} lies above {dsm_path}: give each DSM first, then its DTM")
         return cls(surface, terrain)
 
-    def examples(self, source: Source, *, any_source: bool = True) -> Iterator[Example]:
+    def examples(self, source: Source) -> Iterator[Example]:
         height, cell = self.surface.height, self.surface.cell
         # A DSM holds each cell's highest point, which on a slope lies above the terrain at its centre.
         tolerance = _TOLERANCE[source] + np.nan_to_num(magnitude(*gradient(self.terrain))) / 2
@@ -93,4 +93,4 @@ class Pair:
         rows, cols = (np.array_split(np.arange(n), -(-n // (_TILE * working_factor(cell)))) for n in height.shape)
         for tile in (np.ix_(down, across) for down in rows for across in cols):
             scene = Scene(height[tile], cell, source)
-            yield Example.of_raster(scene, self.terrain[tile], ground[tile], any_source=any_source)
+            yield Example.of_raster(scene, self.terrain[tile], ground[tile])

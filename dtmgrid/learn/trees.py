@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtmgrid.engines.base import Engine, Estimate
+from dtmgrid.engines.base import Engine, Estimate, Scene
 from dtmgrid.engines.crf.classifier import Classifier
 from dtmgrid.engines.crf.feature_table import FeatureTable
 from dtmgrid.engines.crf.paper.features import paper_features
@@ -55,9 +55,12 @@ def fit_point_rule(engine: Engine, split: Split, seed: int, base: Classifier | N
 
 
 def finished(engine: Engine, example: Example) -> Estimate:
+    return filled(run_whole(engine, example.scene), example.scene)
+
+
+def filled(estimate: Estimate, scene: Scene) -> Estimate:
     """With the voids filled, as the pipeline would."""
-    estimate = run_whole(engine, example.scene)
-    terrain = np.where(np.isnan(example.scene.height), np.float32(np.nan), estimate.terrain)
+    terrain = np.where(np.isnan(scene.height), np.float32(np.nan), estimate.terrain)
     return replace(estimate, terrain=fill_laplace(terrain, tolerance=0.01))
 
 

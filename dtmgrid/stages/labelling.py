@@ -89,6 +89,8 @@ def _label_chunk(
     if estimate.uncertainty is not None:
         overruled = (ground != np.asarray(estimate.ground, bool)) & ~np.isnan(scene.height)
         stored.uncertainty.write(index, np.where(overruled, np.nan, estimate.uncertainty)[core].astype(np.float32))
+    if estimate.guide and scene.subcell is not None:
+        stored.guide.write(index, np.stack([layer[core] for layer in estimate.guide]))
     stored.ground.scratch.save(f"changes.{index}", np.array([cells, *estimate.changes[:ITERATIONS]], float))
 
 

@@ -84,6 +84,8 @@ def _reduce_tile(scene: StoredScene, any_source: bool, tiling: Tiling, overview:
 
 def _survey_tile(engine: Surveyor, overview: StoredScene, guide: StoredGuide, index: Index) -> None:
     window = guide.tiling.window(index, HALO)
+    if overview.height.is_blank(window):
+        return
     scene = overview.read(window)
     if (part := _around_data(~np.isnan(scene.height), window)) is None:
         return

@@ -1,95 +1,110 @@
-"""Upsample a result from the working grid to the input's."""
+"""Carry a result from the working grid to the input's: by the engine if it is a `Refiner`, or else by a shared rule."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 from scipy import ndimage
 
-from dtmgrid.engines.base import Scene
-from dtmgrid.engines.detail import REACH, blended, fine_ground, precision_of
-from dtmgrid.kernels.blocks import block_mean
-from dtmgrid.kernels.jit.compiled import Grid, Mask
+from dtmgrid.engines.base import Engine, Estimate, Refiner, Scene, ignores_source
+from dtmgrid.engines.detail import REACH, blended, fine_ground
+from dtmgrid.engines.levels import middle_factor
+from dtmgrid.kernels.blocks import block_mean, spline
+from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.stages.labelling import constrained
-from dtmgrid.stages.working import WorkingGrid, all_of_block, repeated
+from dtmgrid.stages.working import WorkingGrid, all_of_block, onto_working, repeated
 from dtmgrid.tiling.interpolation import interpolate
 from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scenes import Result, StoredEstimate, StoredScene
+from dtmgrid.tiling.scenes import Readable, Result, StoredEstimate, StoredScene
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Shape, Tiling, Window
 
+_HALO = 32  # Cells that a refiner sees beyond its tile.
+
 
 def onto_native(
-    stages: Stages, grid: WorkingGrid, working: Result, bound: Layer | None, scene: StoredScene, outside: Layer
+    stages: Stages, engine: Engine, grid: WorkingGrid, working: Result, guide: Layer, scene: StoredScene, outside: Layer
 ) -> Result:
-    """Add the stage that upsamples the result, if the grids differ.
-
-    The working grid's `bound` decides where the surface's detail is kept. Without one, lidar's is and stereo's isn't.
-    """
+    """Add the stages that upsample the result, if the grids differ. `guide` holds the engine's `Estimate.guide`."""
     if grid.is_native:
         return working
-    tiling = Tiling.regular(scene.height.tiling.whole.shape, TILE)
-    native = StoredEstimate.named(stages.scratch, "native", tiling)
-    stages.each("refine", _Upsampler(grid, working, bound, scene, outside, native).upsample, tiling)
-    return Result(native.terrain, native.ground, native.probability)
+    refiner = cast(Refiner, engine) if ignores_source(engine) and grid.joined != (1, 1) else None
+    level = _Level(refiner, grid.joined, grid.split, working, guide, scene, outside)
+    joined = middle_factor(grid.joined[0]), middle_factor(grid.joined[1])
+    if refiner and min(joined) > 1 and not scene.from_points:
+        ratio = grid.joined[0] // joined[0], grid.joined[1] // joined[1]
+        middle = WorkingGrid(joined, (1, 1), grid.cell / math.sqrt(math.prod(ratio)))
+        blocks, beyond = onto_working(stages, middle, scene, outside, any_source=True, name="middle")
+        found = replace(level, ratio=ratio, scene=blocks, outside=beyond).add(stages, "middle", TILE // 2)
+        level = replace(level, ratio=joined, coarser=found.result, guide=found.guide)
+    return level.add(stages, "native", TILE).result
 
 
 @dataclass(frozen=True)
-class _Upsampler:
-    grid: WorkingGrid
-    working: Result
-    bound: Layer | None
+class _Level:
+    """A grid whose cells the coarser one joins by `ratio`, or splits."""
+
+    refiner: Refiner | None
+    ratio: Shape
+    split: Shape
+    coarser: Result
+    guide: Layer
     scene: StoredScene
     outside: Layer
-    native: StoredEstimate
 
-    def upsample(self, index: Index) -> None:
-        tiling, joined = self.native.ground.tiling, self.grid.joined
+    def add(self, stages: Stages, name: str, tile: int) -> StoredEstimate:
+        finer = StoredEstimate.named(stages.scratch, name, Tiling.regular(self.scene.height.tiling.whole.shape, tile))
+        stages.each(f"refine-{name}", partial(self._upsample, finer), finer.ground.tiling)
+        return finer
+
+    def _upsample(self, finer: StoredEstimate, index: Index) -> None:
+        tiling = finer.ground.tiling
         outside = self.outside.read(tiling.window(index))
         if outside.all():
             return
-        window = tiling.window(index, max(joined) + REACH)
-        blocks = window.coarser(*joined).grown(1).overlap(tiling.whole.coarser(*joined))
-        cells, core = window.within(blocks.finer(*joined)), tiling.window(index).within(window)
-        scene, (surface, labels, chance) = self.scene.read(window), self._read(blocks)
+        window = tiling.window(index, _HALO if self.refiner else max(self.ratio) + REACH)
+        blocks = window.coarser(*self.ratio).grown(1).overlap(tiling.whole.coarser(*self.ratio))
+        scene, core = self.scene.read(window), tiling.window(index).within(window)
+        cells, terrain = blocks.finer(*self.ratio), self._read(self.coarser.terrain, blocks)
+        if np.isnan(terrain).any():  # Beyond the footprint, for the interpolation.
+            terrain = fill_laplace(terrain, tolerance=0.1)
+        smooth = np.ascontiguousarray(spline(terrain, *self.ratio, cells.shape)[window.within(cells)])
+        estimate = (self._refined if self.refiner else self._by_rule)(scene, smooth, blocks, window)
+        assert estimate.probability is not None
+        terrain = np.where(np.isnan(estimate.terrain), smooth, estimate.terrain)[core]
+        terrain[outside] = np.nan
+        finer.write(index, terrain, estimate.ground[core], estimate.probability[core])
+        if estimate.guide and scene.subcell is not None:
+            finer.guide.write(index, np.stack([layer[core] for layer in estimate.guide]))
 
-        smooth = _without_facets(surface, blocks, joined, window)
-        ground, probability = repeated(labels, joined)[cells], repeated(chance, joined)[cells]
-        if joined == (1, 1):
+    def _refined(self, scene: Scene, smooth: Grid, blocks: Window, window: Window) -> Estimate:
+        assert self.refiner is not None
+        if self.guide.is_blank(blocks.finer(*self.split)):  # Nothing was measured here.
+            return Estimate(np.zeros(window.shape, bool), smooth, scene.height)
+        layers = interpolate(np.nan_to_num(self._read(self.guide, blocks)), blocks, *self.ratio, window)
+        return self.refiner.refine(replace(scene, guide=np.concatenate([smooth[None], layers])))
+
+    def _by_rule(self, scene: Scene, smooth: Grid, blocks: Window, window: Window) -> Estimate:
+        cells = window.within(blocks.finer(*self.ratio))
+        labels = all_of_block(self.coarser.ground.read(blocks.finer(*self.split)), self.split)
+        chance = self._read(self.coarser.probability, blocks)
+        ground, probability = repeated(labels, self.ratio)[cells], repeated(chance, self.ratio)[cells]
+        if self.ratio == (1, 1):
             terrain, ground, probability = constrained(scene, smooth, ground, probability)
-            terrain = np.where(np.isnan(terrain), smooth, terrain)
-        else:
-            near = repeated(ndimage.binary_dilation(labels, np.ones((3, 3), bool)), joined)[cells]
-            heights, fine = fine_ground(scene, smooth, ground, near, joined, self._precision(scene, blocks, window))
-            probability = np.where(fine == ground, probability, 1 - probability)
-            heights, ground, probability = constrained(scene, heights, fine, probability)
-            terrain = blended(heights, smooth, joined)
-        terrain = np.where(outside, np.float32(np.nan), terrain[core])
-        self.native.write(index, terrain, ground[core], probability[core])
+            return Estimate(ground, terrain, probability)
+        near = repeated(ndimage.binary_dilation(labels, np.ones((3, 3), bool)), self.ratio)[cells]
+        heights, fine = fine_ground(scene, smooth, ground, near, self.ratio, float(scene.source == "lidar"))
+        probability = np.where(fine == ground, probability, 1 - probability)
+        heights, ground, probability = constrained(scene, heights, fine, probability)
+        return Estimate(ground, blended(heights, smooth, self.ratio), probability)
 
-    def _precision(self, scene: Scene, blocks: Window, window: Window) -> Grid | float:
-        if self.bound is None:
-            return float(scene.source == "lidar")
-        bound = block_mean(self.bound.read(blocks.finer(*self.grid.split)), *self.grid.split)
-        return interpolate(precision_of(bound), blocks, *self.grid.joined, window)
-
-    def _read(self, blocks: Window) -> tuple[Grid, Mask, Grid]:
-        """With split cells whole again, and the terrain run on beyond the footprint for the interpolation."""
-        split, window = self.grid.split, blocks.finer(*self.grid.split)
-        terrain, probability = self.working.terrain.read(window), self.working.probability.read(window)
-        ground = self.working.ground.read(window)
-        if split != (1, 1):
-            terrain, probability = block_mean(terrain, *split), block_mean(probability, *split)
-            ground = all_of_block(ground, split)
-        return fill_laplace(terrain, tolerance=0.1) if np.isnan(terrain).any() else terrain, ground, probability
-
-
-def _without_facets(terrain: Grid, blocks: Window, joined: Shape, window: Window) -> Grid:
-    """A quadratic B-spline: bilinear, then averaged over a block. Its slope is continuous, and it never overshoots."""
-    around = window.grown(max(joined) // 2).overlap(blocks.grown(1).finer(*joined))
-    sloping_on = np.pad(terrain, 1, mode="reflect", reflect_type="odd")
-    smooth = interpolate(sloping_on, blocks.grown(1), *joined, around)
-    for axis, side in enumerate(joined):
-        box = np.ones(side) if side % 2 else np.convolve(np.ones(side), (0.5, 0.5))
-        smooth = ndimage.correlate1d(smooth, box / side, axis, mode="nearest") if side > 1 else smooth
-    return np.ascontiguousarray(smooth[window.within(around)])
+    def _read(self, layer: Readable, blocks: Window) -> Grid:
+        """With split cells whole again."""
+        values = layer.read(blocks.finer(*self.split))
+        if self.split == (1, 1):
+            return values
+        means = [block_mean(one, *self.split) for one in values.reshape(-1, *values.shape[-2:])]
+        return np.reshape(means, (*values.shape[:-2], *blocks.shape))

@@ -38,7 +38,7 @@ class WorkingGrid:
                 "check the CRS, or resample"
             )
         target = min(sides) * working_factor(min(sides))
-        joined = max(1, round(target / sides[0])), max(1, round(target / sides[1]))
+        joined = working_factor(sides[0], target), working_factor(sides[1], target)
         split = max(1, round(sides[0] / target)), max(1, round(sides[1] / target))
         return cls(joined, split, _rounded(math.sqrt(down * across * math.prod(joined) / math.prod(split))))
 
@@ -53,7 +53,7 @@ def _rounded(metres: float) -> float:
 
 
 def onto_working(
-    stages: Stages, grid: WorkingGrid, scene: StoredScene, outside: Layer, *, any_source: bool
+    stages: Stages, grid: WorkingGrid, scene: StoredScene, outside: Layer, *, any_source: bool, name: str = "working"
 ) -> tuple[StoredScene, Layer]:
     """Add the stage that brings the scene, and the cells outside its footprint, to the working grid."""
     if grid.is_native:
@@ -62,8 +62,8 @@ def onto_working(
     tiling = Tiling.regular(scene.height.tiling.whole.shape, *sides)
     tiles = tiling.coarser(*grid.joined).finer(*grid.split)
     working = (
-        scene.derived("working", tiles, grid.cell, "offset", "subcell"),
-        Layer(stages.scratch, "working-outside", tiles, False),
+        scene.derived(name, tiles, grid.cell, "offset", "subcell"),
+        Layer(stages.scratch, f"{name}-outside", tiles, False),
     )
     stages.each("resample", partial(_resample, grid, any_source, tiling, scene, outside, *working), tiling)
     return working

@@ -64,15 +64,17 @@ class StoredEstimate:
     probability: Layer
     uncertainty: Layer
     """Written only where the engine has a bound of its own."""
+    guide: Layer
+    """Written only where a finer level follows."""
 
     @classmethod
     def named(cls, scratch: Scratch, name: str, tiling: Tiling) -> Self:
-        return cls(
-            Layer(scratch, f"{name}-terrain", tiling),
-            Layer(scratch, f"{name}-ground", tiling, False),
-            Layer(scratch, f"{name}-probability", tiling),
-            Layer(scratch, f"{name}-uncertainty", tiling),
-        )
+        blanks = {"terrain": np.nan, "ground": False, "probability": np.nan, "uncertainty": np.nan, "guide": np.nan}
+        return cls(*(Layer(scratch, f"{name}-{field}", tiling, blank) for field, blank in blanks.items()))
+
+    @property
+    def result(self) -> "Result":
+        return Result(self.terrain, self.ground, self.probability)
 
     def write(self, index: Index, terrain: Grid, ground: np.ndarray, probability: Grid) -> None:
         self.terrain.write(index, terrain)

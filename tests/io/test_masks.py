@@ -83,3 +83,10 @@ def test_a_shift_between_datums_that_proj_lacks_is_reported(save_shapes):
     dsm = on_grid(np.zeros((50, 50), np.float32), Affine(100, 0, 3_500_000, 0, -100, 5_543_000), bare, units="m")
     with pytest.warns(dtmgrid.DtmgridWarning, match="no shift between the datums"):
         mask_on(save_shapes([shapely.box(9.01, 50, 9.02, 50.01)], crs="EPSG:4326"), dsm)
+
+
+@pytest.mark.parametrize(("values", "marked"), [("1..7", [1, 4]), ("1", [1]), ("1..", [4]), ("4", [4])])
+def test_a_value_that_is_named_marks_even_if_it_is_nodata(save, values, marked):
+    bits = np.tile(np.uint8([0, 1, 4]), (6, 2))
+    dsm = dtmgrid.open_dsm(save(np.float32(bits) + 50))
+    assert np.array_equal(mask_on(f"{save(bits, 'bits.tif', nodata=1)}@{values}", dsm), np.isin(bits, marked))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dtmgrid.kernels.blocks import as_blocks, block_mean
+from dtmgrid.kernels.blocks import as_blocks, block_mean, spline
 
 SIDES = [(1, 1), (2, 2), (1, 3), (3, 1), (4, 4), (5, 20)]
 
@@ -30,3 +30,13 @@ def test_a_blocks_mean_is_of_its_measured_cells(down, across):
         cells = values[row * down :, col * across :][:down, :across]
         measured = cells[~np.isnan(cells)]
         assert_allclose(means[row, col], measured.mean() if len(measured) else np.nan, rtol=1e-6)
+
+
+@pytest.mark.parametrize("factor", [(2, 2), (1, 3), (5, 4)])
+def test_a_spline_keeps_planes_and_never_overshoots(factor):
+    shape = 6 * factor[0] - 1 + (factor[0] == 1), 7 * factor[1] - 2
+    rows, cols = (np.indices(shape) + 0.5) / np.reshape(factor, (2, 1, 1)) - 0.5
+    plane = np.tensordot([3, -2], np.indices((6, 7)), 1).astype(np.float32)
+    np.testing.assert_allclose(spline(plane, *factor, shape), 3 * rows - 2 * cols, atol=1e-5)
+    step = spline(np.float32(np.indices((6, 7))[1] > 3), *factor, shape)
+    assert step.min() == 0 and step.max() == 1

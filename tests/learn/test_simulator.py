@@ -6,6 +6,7 @@ from dtmgrid.engines.base import Scene
 from dtmgrid.engines.crf.default.state import State, View
 from dtmgrid.learn import augmentation
 from dtmgrid.learn.curriculum.collage import Collage
+from dtmgrid.learn.curriculum.land import Land
 from dtmgrid.learn.curriculum.mixture import is_usable
 from dtmgrid.learn.curriculum.places import BareLand, Place
 from dtmgrid.learn.curriculum.views import RealCloud, resurveyed
@@ -35,9 +36,7 @@ def test_a_resurveyed_piece_keeps_its_labels():
     y, x = np.random.default_rng(0).uniform(0, 150, (2, 60_000)).astype(np.float32)
     roof = (y % 30 < 12) & (x % 30 < 12)
     survey = RealCloud.of(Returns(y, x, np.float32(9) * roof, np.float32(9) * roof))
-    views = resurveyed(survey, 0, 0)
-    assert views.keys() == {"cloud", "dsm", "blurred"}
-    for example in views.values():
+    for example in (resurveyed(survey, Random(0, 0, 1), sensor) for sensor in ("cloud", "dsm", "blurred")):
         lift = example.scene.height - example.terrain
         assert 5.5 < np.nanquantile(lift[example.is_object], 0.8) < 11
         assert np.nanmedian(np.abs(lift[~example.is_object])) < 0.5
@@ -63,6 +62,26 @@ def test_a_collage_keeps_its_truth_through_every_augmentation(collage, kind):
         lift, ground = View.of(example.scene, State(*[example.terrain] * 4), "working").residual, ~example.is_object
         assert np.abs(lift[example.labelled & ground]).sum() <= 1.2 * (example.labelled & ground).sum()
         assert lift[example.labelled & ~ground].sum() >= 0 or kind == "bare"
+
+
+@pytest.mark.parametrize(
+    "kind", ["bare_land", "patchy_land", "wooded_land", "corridor", "quarry", "flood_plain", "drone_site"]
+)
+def test_land_keeps_its_truth_in_a_strip_and_under_masks(collage, kind):
+    for seed in range(3):
+        rng = Random(seed)
+        example = getattr(Land(collage, [BareLand.fractal(Random(3))]), kind)(rng)
+        example = augmentation.masked(augmentation.strip(example, rng), rng).working()
+        lift = View.of(example.scene, State(*[example.terrain] * 4), "working").residual
+        ground = example.labelled & ~example.is_object
+        assert example.labelled.any() and np.abs(lift[ground]).sum() <= 1.2 * ground.sum()
+
+
+def test_a_block_takes_the_label_of_its_lowest_cell():
+    height = Random(0).random((31, 45), np.float32)
+    blocks = Example.of_raster(Scene(height, 0.33), 0 * height, height < 0.1).working()
+    assert blocks.scene.height.shape == (11, 15)
+    assert np.array_equal(blocks.is_object, blocks.scene.height >= 0.1)
 
 
 def test_decks_are_objects_and_the_channels_under_them_are_terrain():

@@ -76,6 +76,11 @@ class CRF:
             scene = guided(scene, self.survey(to_overview(scene, any_source=self.ignores_source)))
         return self._method.run(scene)
 
+    def refine(self, scene: Scene) -> Estimate:
+        method = self._method
+        assert isinstance(method, Default)
+        return method.refine(scene)
+
     def label_points(self, points: Points, scene: Scene, estimate: Estimate) -> NDArray[np.bool_]:
         if self.preset == "paper":
             return paper.label_points(points, scene, estimate)
@@ -93,9 +98,10 @@ class CRF:
     def _method(self) -> Default | Format1 | Format2 | Paper:
         if self.preset == "paper":
             return Paper(self._own, self.bias, self.rounds)
-        model = self._own or shipped_model()
-        if model.networks is not None:
-            return (Format2 if model.networks.version == 2 else Default)(model.networks, self.bias, self.rounds)
-        shipped = shipped_model().networks
-        assert shipped is not None
-        return Format1(model, Default(shipped, rounds=self.rounds), self.bias)
+        model, shipped = self._own or shipped_model(), shipped_model().networks
+        assert shipped is not None and shipped.last is not None
+        if model.networks is None:
+            return Format1(model, Default(shipped, shipped.last, rounds=self.rounds), self.bias)
+        if model.networks.version == 2:
+            return Format2(model.networks, self.bias, self.rounds)
+        return Default(model.networks, model.networks.last or shipped.last, self.bias, self.rounds)

@@ -22,10 +22,19 @@ class Networks:
     raster: UNet
     cloud: UNet
     """The working grid has one for each kind of input."""
+    last: UNet | None = None
+    """The last step's, from format 4 on."""
     bound_scale: float = 1.0
-    """Widens or narrows the bound, so that it holds its share of errors in places that training didn't see."""
-    version: int = 3
+    bound_powers: tuple[float, ...] = (0.32, 0.5, 0.32)
+    """The calibration, by which the bound holds its share of errors in places that training didn't see: a factor, and
+    the powers of `bound_terms`. These are the powers of every model of format 3."""
+    version: int = 4
     """The format that says what their inputs and outputs mean."""
+
+    @property
+    def is_pyramid(self) -> bool:
+        """Otherwise they were trained for the overview and the working grid alone, and keep to those."""
+        return self.last is not None
 
     def for_working(self, scene: Scene) -> UNet:
         return self.cloud if scene.from_points else self.raster

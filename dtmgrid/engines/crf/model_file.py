@@ -1,4 +1,4 @@
-"""The file that holds a model: a zip of `.npy` arrays and a JSON header. Formats 2 and 3 add networks to format 1."""
+"""The file that holds a model: a zip of `.npy` arrays and a JSON header. Formats 2 to 4 add networks to format 1."""
 
 import io
 import json
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dtmgrid.engines.crf.classifier import Classifier
-from dtmgrid.engines.crf.default.inputs import OVERVIEW_INPUTS, WORKING_INPUTS
+from dtmgrid.engines.crf.default.inputs import INPUTS
 from dtmgrid.engines.crf.model import Kind, Model, Networks
 from dtmgrid.engines.crf.network import WEIGHTS_PER_LAYER, NetworkLayer, UNet
 from dtmgrid.errors import InputError
@@ -21,22 +21,17 @@ from dtmgrid.kernels.trees import MAX_DEPTH
 from dtmgrid.storage.locating import on_disk
 
 FORMAT = "dtmgrid-crf"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SHIPPED = Path(__file__).with_name("models")
 
 _PARTS = ("overview", "rounds", "doubt", "points")
 _ARRAYS = ("tests", "thresholds", "leaves")
-_INPUTS = {
-    2: {"overview": 40, "raster": 32, "cloud": 32},
-    3: {"overview": OVERVIEW_INPUTS, "raster": WORKING_INPUTS, "cloud": WORKING_INPUTS},
-}
-"""By format, each network's count of input layers."""
 _LARGEST_MEMBER = 2**26  # Bytes. Far more than a model needs, and little enough to read if a damaged file claims it.
 
 
 def save_model(model: Model, path: str | PathLike[str]) -> None:
     """Equal models give equal bytes."""
-    version = model.networks.version if model.networks else 2  # Trees alone need nothing of format 3.
+    version = model.networks.version if model.networks else 2  # Trees alone need nothing of later formats.
     header: dict[str, Any] = {"format": FORMAT, "version": version, "preset": model.preset, "notes": model.notes}
     arrays: dict[str, np.ndarray] = {}
     for part in _PARTS:
@@ -44,8 +39,8 @@ def save_model(model: Model, path: str | PathLike[str]) -> None:
         for number, classifier in enumerate(getattr(model, part)):
             arrays |= {f"{part}/{number}/{name}": getattr(classifier, name) for name in _ARRAYS}
     if model.networks is not None:
-        header["networks"] = {"bound_scale": model.networks.bound_scale}
-        for name in _INPUTS[version]:
+        header["networks"] = {"bound_scale": model.networks.bound_scale, "bound_powers": model.networks.bound_powers}
+        for name in INPUTS[version]:
             network = getattr(model.networks, name)
             header["networks"][name] = [layer.kind for layer in network.layers]
             arrays |= {f"networks/{name}/{i}": array.astype(np.float16) for i, array in enumerate(network.weights())}
@@ -114,7 +109,7 @@ def _read(archive: zipfile.ZipFile, header: dict[str, Any]) -> Model:
 
 def _read_networks(archive: zipfile.ZipFile, entry: dict[str, Any], version: int) -> Networks:
     networks = {}
-    for name, inputs in _INPUTS[version].items():
+    for name, inputs in INPUTS[version].items():
         counts = [WEIGHTS_PER_LAYER[kind] for kind in entry[name]]
         arrays = (_array(archive, f"networks/{name}/{i}").astype(np.float32, order="C") for i in range(sum(counts)))
         layers = zip(entry[name], counts, strict=True)
@@ -122,9 +117,14 @@ def _read_networks(archive: zipfile.ZipFile, entry: dict[str, Any], version: int
         if network.outputs(inputs) != LANES or not all(np.isfinite(array).all() for array in network.weights()):
             raise ValueError
         networks[name] = network
-    if not 0 < entry["bound_scale"] < math.inf:
+    scale, powers = float(entry["bound_scale"]), tuple(map(float, entry.get("bound_powers", Networks.bound_powers)))
+    if (
+        not 0 < scale < math.inf
+        or len(powers) != len(Networks.bound_powers)
+        or not all(0 <= one <= 2 for one in powers)
+    ):
         raise ValueError
-    return Networks(**networks, bound_scale=float(entry["bound_scale"]), version=int(version))
+    return Networks(**networks, bound_scale=scale, bound_powers=powers, version=int(version))
 
 
 def _read_classifier(archive: zipfile.ZipFile, folder: str, entry: dict[str, Any]) -> Classifier:

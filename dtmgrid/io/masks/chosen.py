@@ -12,6 +12,9 @@ import numpy as np
 
 from dtmgrid.errors import ParameterError
 
+ON_LINE, MARKED = 1, 2
+"""What a mask says of a cell: that a line runs through it, or that it is of the mask's kind."""
+
 _NUMBER = r"-?\d+(?:\.\d+)?|-?\.\d+"
 _RANGE = re.compile(rf"\s*(?:(?P<only>{_NUMBER})|(?P<low>{_NUMBER})?\.\.(?P<high>{_NUMBER})?)\s*")
 
@@ -37,10 +40,13 @@ class Chosen:
             raise ParameterError(f"{mask} doesn't end in values; give them as in F.tif@10,95 or F.tif@0..0.5")
         return cls(mask)
 
-    def marked(self, values: Any) -> Any:
+    def marked(self, values: Any, nodata: tuple[float, ...]) -> Any:
+        """A range with two ends names each of its values, even one that the raster declares as nodata."""
         if not self.ranges:
             return (values != 0) & ~np.isnan(values)
         inside = [(values >= np.float32(low)) & (values <= np.float32(high)) for low, high in self.ranges]
+        if any(-math.inf < low <= value <= high < math.inf for low, high in self.ranges for value in nodata):
+            inside.append(np.isnan(values))
         return reduce(operator.or_, inside)
 
 

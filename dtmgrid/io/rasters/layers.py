@@ -35,6 +35,8 @@ class Raster:
     """Float32 (band, y, x), with NaN for voids."""
     grid: GeoGrid
     name: str
+    nodata: tuple[float, ...] = ()
+    """The stored values that it declares to be voids."""
 
 
 def image_on(image: xr.DataArray | PathLike, like: xr.DataArray, whole: GeoGrid | None = None) -> xr.DataArray:
@@ -67,12 +69,14 @@ def as_raster(layer: object, role: str, bands: int | None = None) -> Raster:
     if isinstance(layer, xr.DataArray | xr.Dataset):
         stored = StoredArray.of(layer, role, may_lack_crs=True)
         values = stored.decoded(stored.decoder.for_any_values(-BEYOND_LAND))
-        return Raster((values if values.ndim == 3 else values[None])[:bands], stored.grid, name_of(stored.data, role))
+        values = (values if values.ndim == 3 else values[None])[:bands]
+        return Raster(values, stored.grid, name_of(stored.data, role), stored.decoder.declared)
     if not isinstance(layer, str | os.PathLike):
         raise ParameterError(f"{role} is the path of one file or an xarray.DataArray, not {type(layer).__name__}")
     with open_raster(layer) as file:
         decoder = HeightDecoder.of(name_of(file.name, role), 1, 0, file.nodata).for_any_values(-BEYOND_LAND)
-        return Raster(Bands.of(file, bands).lazy(decoder, CHUNK_SIZE), GeoGrid.of_file(file), decoder.name)
+        values = Bands.of(file, bands).lazy(decoder, CHUNK_SIZE)
+        return Raster(values, GeoGrid.of_file(file), decoder.name, decoder.declared)
 
 
 def map_around(given: Any, area: GeoGrid, role: str, *, is_terrain: bool) -> Raster:

@@ -4,7 +4,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, product
 from typing import Any
 
 import dask.array as da
@@ -18,8 +18,9 @@ from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.graphs import array_of_tasks
 from dtmgrid.io.crs.horizontal import Bounds, assumed_shared, bounds_in, full_turn, same_plane, warn_of_unknown_shift
 from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.masks.chosen import MARKED, ON_LINE
 from dtmgrid.io.vectors.reading import Features
-from dtmgrid.kernels.jit.compiled import Mask
+from dtmgrid.kernels.jit.compiled import Bytes
 from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
@@ -34,7 +35,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 def burnt(features: Features, grid: GeoGrid) -> da.Array:
-    """True in the cells whose centres lie in a polygon, and in those that a line or a point touches."""
+    """Bytes: `MARKED` in cells whose centres lie in a polygon or that hold a point, and `ON_LINE` along lines."""
     scratch, tiling = Scratch(), Tiling.regular(grid.shape, TILE)
     files: dict[Index, list[str]] = {index: [] for index in tiling.indices()}
     for batch, shapes in enumerate(_in_cells(features, grid)):
@@ -49,7 +50,7 @@ def burnt(features: Features, grid: GeoGrid) -> da.Array:
     graph: dict[Any, Any] = {
         (name, *index): (partial(_burn, scratch, names, tiling.window(index)),) for index, names in files.items()
     }
-    return array_of_tasks(name, graph, tiling.chunks, bool)
+    return array_of_tasks(name, graph, tiling.chunks, np.uint8)
 
 
 def reaches(features: Features, grid: GeoGrid) -> bool:
@@ -140,14 +141,14 @@ def _cut(shapes: np.ndarray, box: Bounds) -> np.ndarray:
     return _parts(shapely.clip_by_rect(shapes, *box))
 
 
-def _burn(scratch: Scratch, names: list[str], window: Window) -> Mask:
+def _burn(scratch: Scratch, names: list[str], window: Window) -> Bytes:
     window = window.grown(1)  # rasterio would warn of the first tile's identity transform
     mask, corner = np.zeros(window.shape, np.uint8), Affine.translation(window.left, window.top)
-    for name in names:
-        shapes = shapely.get_parts(shapely.from_wkb(scratch.load(name).tobytes()))
-        is_area = shapely.get_dimensions(shapes) == 2
-        for kind, touched in ((shapes[is_area], False), (shapes[~is_area], True)):
-            if len(kind):
-                with _ONE_AT_A_TIME:
-                    rasterio.features.rasterize(kind, out=mask, transform=corner, all_touched=touched)
-    return mask[1:-1, 1:-1].astype(bool)
+    batches = [shapely.get_parts(shapely.from_wkb(scratch.load(name).tobytes())) for name in names]
+    for (dimensions, value), shapes in product(((1, ON_LINE), (0, MARKED), (2, MARKED)), batches):
+        if len(kind := shapes[shapely.get_dimensions(shapes) == dimensions]):
+            with _ONE_AT_A_TIME:
+                rasterio.features.rasterize(
+                    kind, out=mask, transform=corner, all_touched=dimensions < 2, default_value=value
+                )
+    return mask[1:-1, 1:-1]

@@ -1,161 +1,113 @@
 """Which scene comes next. Each is a function of the seed and its number alone, so training can resume anywhere."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+import pickle
+from collections.abc import Iterator, Mapping
 from itertools import count
-from typing import Any, cast, get_args
+from pathlib import Path
+from typing import cast, get_args
+from zlib import crc32
 
+from dtmgrid.engines.levels import working_factor
+from dtmgrid.io.files.outputs import staged
 from dtmgrid.learn import augmentation
 from dtmgrid.learn.curriculum import views
 from dtmgrid.learn.curriculum.collage import Collage
+from dtmgrid.learn.curriculum.land import Land
 from dtmgrid.learn.curriculum.places import BareLand, Place
 from dtmgrid.learn.curriculum.real import RealData
-from dtmgrid.learn.curriculum.stereo import stereo_example
-from dtmgrid.learn.curriculum.views import Sensor, Site, Views
+from dtmgrid.learn.curriculum.views import Sensor
 from dtmgrid.learn.curriculum.works import redeveloped
 from dtmgrid.learn.examples import Example
-from dtmgrid.learn.simulator.world import Random
+from dtmgrid.learn.simulator.world import Random, pick
 
-SHARES = {
-    "cloud": 0.16,
-    "dsm": 0.04,
-    "blurred": 0.02,
-    "matched": 0.105,
-    "as_surveyed": 0.075,
-    "redeveloped": 0.03,
-    "cut_roofs": 0.06,
-    "embanked": 0.07,
-    "levelled": 0.01,
-    "bridged": 0.04,
-    "transplanted": 0.07,
-    "closed_woods": 0.09,
-    "surveyed_woods": 0.02,
-    "coarse": 0.055,
-    "forested": 0.01,
-    "bare": 0.052,
-    "rugged": 0.035,
-    "radar_surface": 0.003,
-    "open_land": 0.055,
-}
-"""Of the scenes: whole worlds and surveys by their sensor, and then the kinds of collage."""
-
-WEIGHTS = {"closed_woods": 1.6, "surveyed_woods": 1.6, "embanked": 2.0, "rugged": 1.5}
-"""The loss favours scenes with small errors, and would leave a closed canopy standing. The others are rare."""
-
-SHOWINGS = 4
-"""How often a scene is drawn on average, each time augmented afresh. Matching one costs more than learning from it."""
-
-_LIVE_SCENES = 400  # A draw picks among this many scenes, which move on with its number. More takes memory.
-_SCENES_PER_WORLD = 18  # Worlds are slow to make, so each gives several scenes. Fewer takes longer.
-_LIVE_WORLDS = 240  # A scene is drawn from this many, which move on with its number. More takes memory.
-_SURVEY_EVERY = 6  # One world in this many is a piece of a real cloud. Fewer leans more on a handful of them.
-_SCENES_PER_PLACE, _SCENES_PER_MOUNTAIN = 700, 400  # Fewer gives collages more variety, and takes memory.
+_SURVEYED = 0.2  # The share of whole lidar scenes that are pieces of real clouds. More leans on a handful of them.
 _FEWEST_LABELS = 500
 _BLUNDER, _MOST_BLUNDERS = 6, 0.03
 """Metres under the terrain, and a share of the cells. With more, the matcher failed, and the scene teaches the
 networks to ignore the surface."""
 
 
+class Scenes:
+    """Makes scenes by their kind: a sensor that sees a whole world, or a method of `Collage` or `Land`."""
+
+    def __init__(self, real: RealData, seed: int, simulated: int) -> None:
+        """Collages also draw on that many `simulated` places, and twice as many mountains. With none, all are real."""
+        self._surveys, self._seed, self._surveyed = real.surveys, seed, _SURVEYED if simulated else 1
+        places = [Place.simulated(Random(seed, number, 3)) for number in range(simulated)]
+        mountains = [make(Random(seed, n, 4)) for n in range(simulated) for make in (BareLand.eroded, BareLand.fractal)]
+        steep = [land for land in real.terrain if land.slope > 0.15] * 2
+        self._collage = Collage(real.places, places or real.places, mountains + steep, real.radar or real.terrain)
+        hills = [place.relief for place in real.places if place.relief.slope > 0.1 and place.has_own_ground]
+        self._land = Land(self._collage, real.terrain + hills)
+
+    def make(self, kind: str, number: int) -> Example:
+        """One in which little was measured, or much was mismatched, is made again."""
+        rng = Random(self._seed, crc32(kind.encode()), number)
+        while (example := self._attempt(kind, rng)) is None or not is_usable(example):
+            pass
+        return example
+
+    def _attempt(self, kind: str, rng: Random) -> Example | None:
+        if kind not in get_args(Sensor):
+            return cast(Example, getattr(self._land if hasattr(self._land, kind) else self._collage, kind)(rng))
+        if kind != "matched" and rng.chance(self._surveyed):
+            return views.resurveyed(pick(rng, self._surveys), rng, cast(Sensor, kind))
+        return views.simulated(rng, cast(Sensor, kind))
+
+
 class Mixture:
-    def __init__(self, real: RealData, draws: int, seed: int, showings: int = 1) -> None:
-        self._surveys, self._seed, self._showings = real.surveys, seed, showings
-        self._scenes, self._worlds = dict[int, tuple[str, Example]](), dict[int, tuple[Views, Site | None]]()
-        scenes = -(-draws // showings)
-        self._live_scenes = min(_LIVE_SCENES, scenes) if showings > 1 else 1
-        self._live_worlds = min(_LIVE_WORLDS, -(-scenes // _SCENES_PER_WORLD))
-        places = [Place.simulated(Random(seed, number, 3)) for number in range(-(-scenes // _SCENES_PER_PLACE))]
-        mountains = [
-            (BareLand.eroded if number % 2 else BareLand.fractal)(Random(seed, number, 4))
-            for number in range(-(-scenes // _SCENES_PER_MOUNTAIN))
-        ]
-        bare = [*real.terrain] * -(-len(mountains) // (2 * len(real.terrain)))  # A third of all.
-        self._collage = Collage(real.places, places, mountains + bare, real.radar or real.terrain)
+    """A fixed stock of scenes, kept in a folder since making one costs more than learning from it."""
 
-    def draw(self, number: int) -> Example:
-        """An augmented scene."""
-        rng, oldest = Random(self._seed, number, 7), number // self._showings
-        _forget(self._scenes, before=oldest)
-        _forget(self._worlds, before=oldest // _SCENES_PER_WORLD)
-        if (chosen := oldest + int(rng.integers(self._live_scenes))) not in self._scenes:
-            self._scenes[chosen] = self._scene(chosen)
-        kind, example = self._scenes[chosen]
-        return replace(_augmented(example, rng, kind), weight=WEIGHTS.get(kind, 1.0))
+    def __init__(self, scenes: Scenes, stock: Mapping[str, int], folder: Path) -> None:
+        self.scenes, self.stock, self._folder = scenes, stock, folder
+        folder.mkdir(parents=True, exist_ok=True)
 
-    def unseen(self, kind: str) -> Iterator[Example]:
-        """Whole worlds that `draw` never shows, as they are: with their points, for those that are clouds."""
-        for number in count():
-            seen, site = self._world(self._seed + 1, number)
-            if kind in get_args(Sensor):
-                example = seen.get(cast(Sensor, kind))
-            else:
-                rng, as_cloud = Random(self._seed, number, 6), kind == "matched_cloud"
-                example = stereo_example(*site, rng, as_cloud=as_cloud) if site and site.cell <= 1 else None
-            if example is not None and is_usable(example):
-                yield example
+    def get(self, kind: str, number: int) -> Example:
+        path = self._folder / f"{kind}-{number}.pickle"
+        if path.exists():
+            return cast(Example, pickle.loads(path.read_bytes()))
+        example = self.scenes.make(kind, number)
+        with staged(path) as (draft,):
+            draft.write_bytes(pickle.dumps(example))
+        return example
 
-    def _scene(self, number: int) -> tuple[str, Example]:
-        """And its kind. One in which little was measured, or much was mismatched, is made again."""
-        rng = Random(self._seed, number, 2)
-        while True:
-            kind = str(rng.choice(list(SHARES), p=list(SHARES.values())))
-            example = self._of_kind(kind, number // _SCENES_PER_WORLD, rng)
-            if example is not None and is_usable(example):
-                return kind, example
+    def draw(self, kind: str, rng: Random) -> Example:
+        """Augmented afresh."""
+        example = self.get(kind, int(rng.integers(self.stock[kind])))
+        return next(shown for _ in count() if (shown := _augmented(example, rng, kind)).labelled.sum() > 100)
 
-    def _of_kind(self, kind: str, oldest: int, rng: Random) -> Example | None:
-        if hasattr(self._collage, kind):
-            return cast(Example, getattr(self._collage, kind)(rng))
-        if (number := oldest + int(rng.integers(self._live_worlds))) not in self._worlds:
-            self._worlds[number] = self._world(self._seed, number)
-        seen, site = self._worlds[number]
-        if kind == "matched":
-            return stereo_example(*site, rng) if site and site.cell <= 1 else self._of_kind(kind, oldest, rng)
-        return seen.get(cast(Sensor, kind))
-
-    def _world(self, seed: int, number: int) -> tuple[Views, Site | None]:
-        if number % _SURVEY_EVERY < _SURVEY_EVERY - 1:
-            return views.simulated(seed, number)
-        return views.resurveyed(self._surveys[number // _SURVEY_EVERY % len(self._surveys)], seed, number), None
-
-
-def held_out_scenes(real: RealData, rounds: int, seed: int) -> Iterator[Example]:
-    """Six or so for each round, made of these places alone, with nothing simulated but sensors and some relief."""
-    collage = Collage(real.places, real.places, real.terrain)
-    for number in range(rounds):
-        rng = Random(seed, number, 5)
-        yield from views.resurveyed(real.surveys[number % len(real.surveys)], seed, number).values()
-        collages = (make(rng) for make in (collage.as_surveyed, collage.transplanted, collage.coarse))
-        yield from filter(is_usable, collages)
+    def everything(self) -> Iterator[tuple[str, Example]]:
+        """Each scene as it is, on the working grid, and its kind."""
+        return ((kind, self.get(kind, number).working()) for kind, size in self.stock.items() for number in range(size))
 
 
 def is_usable(example: Example) -> bool:
     labelled, blunders = example.labelled.sum(), (example.terrain - example.scene.height > _BLUNDER).sum()
     failed = example.scene.source == "stereo" and blunders > _MOST_BLUNDERS * labelled
-    return bool(labelled >= _FEWEST_LABELS and not failed)
-
-
-def _forget(cache: dict[int, Any], before: int) -> None:
-    for number in [number for number in cache if number < before]:
-        del cache[number]
+    return bool(labelled >= _FEWEST_LABELS * working_factor(example.scene.cell) ** 2 and not failed)
 
 
 def _augmented(example: Example, rng: Random, kind: str) -> Example:
-    is_lidar_cloud = kind == "cloud"
+    is_lidar_cloud = example.scene.from_points and example.scene.source == "lidar"
     example = augmentation.flipped(example, rng)
-    example = augmentation.small(example, rng) if rng.chance(0.3 if is_lidar_cloud else 0.08) else example
-    example = redeveloped(example, rng) if is_lidar_cloud and rng.chance(0.4) else example
-    example = augmentation.echoed(example, rng) if is_lidar_cloud and rng.chance(0.25) else example
-    example = augmentation.clipped(example, rng) if rng.chance(0.2) else example
     if kind == "radar_surface":
         return example
+    if rng.chance(0.3 if is_lidar_cloud else 0.08):
+        example = augmentation.small(example, rng)
+    elif rng.chance(0.06) and example.scene.cell < 3:
+        example = augmentation.strip(example, rng)
+    elif rng.chance(0.2):
+        example = augmentation.clipped(example, rng)
+    example = redeveloped(example, rng) if kind == "cloud" and rng.chance(0.4) else example
+    example = augmentation.echoed(example, rng) if is_lidar_cloud and rng.chance(0.25) else example
     example = augmentation.stretched(example, rng)
     if is_lidar_cloud:
         example = augmentation.misplaced(example, rng) if rng.chance(0.3) else example
-        return augmentation.as_raster(example) if rng.chance(0.05) else example
-    if example.scene.source == "stereo" and rng.chance(0.2):
-        example = augmentation.fringed(example, rng)
-    if example.scene.from_points:
-        return example
-    if example.scene.subcell is None and rng.chance(0.05):
-        return augmentation.as_points(example, rng)
-    return augmentation.rounded(example, rng) if rng.chance(0.16) else example
+        example = augmentation.as_raster(example) if rng.chance(0.05) else example
+    elif kind != "drone_site":
+        example = (
+            augmentation.fringed(example, rng) if example.scene.source == "stereo" and rng.chance(0.15) else example
+        )
+        if not example.scene.from_points and rng.chance(0.18):
+            example = (augmentation.as_points if rng.chance(0.25) else augmentation.rounded)(example, rng)
+    return augmentation.masked(example, rng) if example.scene.cell < 6 and rng.chance(0.1) else example

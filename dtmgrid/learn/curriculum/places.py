@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from dtmgrid.kernels.blocks import as_blocks, block_mean
 from dtmgrid.kernels.filters.neighbours import bends, blur, gradient, magnitude
-from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.learn.simulator import first_surface, landforms, make_world
 from dtmgrid.learn.simulator.erosion import eroded_relief
@@ -24,11 +24,13 @@ class BareLand:
     terrain: Grid
     cell: float
     slope: float
+    void: Mask
+    """Where the terrain was not surveyed, and is filled."""
 
     @classmethod
     def of(cls, terrain: Grid, cell: float) -> "BareLand":
         slope = float(np.nanmean(magnitude(*gradient(terrain)))) / cell
-        return cls(fill_laplace(terrain - np.nanmean(terrain), tolerance=0.1), cell, slope)
+        return cls(fill_laplace(terrain - np.nanmean(terrain), tolerance=0.1), cell, slope, np.isnan(terrain))
 
     @classmethod
     def eroded(cls, rng: Random) -> "BareLand":

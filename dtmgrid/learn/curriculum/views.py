@@ -1,7 +1,7 @@
 """Whole scenes, simulated or cut from a real survey, as each kind of sensor sees them."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from scipy import ndimage
@@ -9,13 +9,13 @@ from scipy import ndimage
 from dtmgrid.clouds.kernels.density import cell_for_density
 from dtmgrid.engines.base import Scene, Source
 from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.learn.curriculum.stereo import stereo_example
 from dtmgrid.learn.examples import Example, Returns
 from dtmgrid.learn.simulator import blurred, first_surface, landforms, make_world, scan
 from dtmgrid.learn.simulator.sensors import Sensed
-from dtmgrid.learn.simulator.world import Random
+from dtmgrid.learn.simulator.world import Random, pick
 
-Sensor = Literal["cloud", "dsm", "blurred"]
-Views = dict[Sensor, Example]
+Sensor = Literal["cloud", "dsm", "blurred", "matched"]
 
 # Cell size in metres, its share of scenes, and the range of their sides in cells.
 _SIZES = (
@@ -27,7 +27,7 @@ _SIZES = (
     (3.0, 0.07, (130, 260)),
     (5.0, 0.02, (100, 180)),
 )
-_FEWEST_POINTS = 500  # Or cells. A scene with fewer teaches little for its time.
+_FEWEST_POINTS = 500  # Of the ground. A scene with fewer teaches little for its time.
 
 
 @dataclass(frozen=True)
@@ -52,26 +52,22 @@ class RealCloud:
         )
 
 
-class Site(NamedTuple):
-    """The top of a simulated world and its terrain, for the stereo matcher."""
-
-    height: Grid
-    terrain: Grid
-    cell: float
-
-
-def simulated(seed: int, number: int) -> tuple[Views, Site]:
-    rng = Random(seed, number)
-    cell, _, sides = _SIZES[rng.choice(len(_SIZES), p=[share for _, share, _ in _SIZES])]
+def simulated(rng: Random, sensor: Sensor) -> Example | None:
+    sizes = [size for size in _SIZES if sensor != "matched" or size[0] <= 2]
+    cell, _, sides = pick(rng, sizes, [share for _, share, _ in sizes])
     factor = 1 if cell < 0.6 else 2 if cell < 4 else 4
     world = make_world(rng, factor * int(rng.uniform(*sides)), cell / factor)
-    returns = scan(world, rng, rng.scale(0.45, 1.8) / cell**2)
-    return _views(returns, first_surface(world, rng, factor), rng, cell), Site(world.top, world.terrain, world.step)
+    if sensor == "matched":
+        return stereo_example(world.top, world.terrain, world.step, rng)
+    surface = first_surface(world, rng, factor)
+    if sensor == "cloud":
+        return Example.of_cloud(scan(world, rng, rng.scale(0.45, 1.8) / cell**2), surface.terrain, cell)
+    return _as_raster(surface, rng, cell, sensor)
 
 
-def resurveyed(survey: RealCloud, seed: int, number: int) -> Views:
+def resurveyed(survey: RealCloud, rng: Random, sensor: Sensor) -> Example | None:
     """A piece of a real survey, turned, rescaled, thinned and draped over made-up relief."""
-    rng, points = Random(seed, number, 1), survey.returns
+    points = survey.returns
     shrink, angle, centre = rng.uniform(0.65, 1.2), rng.uniform(0, 2 * np.pi), rng.integers(len(points.z))
     sin, cos = float(np.sin(angle)), float(np.cos(angle))
     density = _density(points) / shrink**2
@@ -88,12 +84,14 @@ def resurveyed(survey: RealCloud, seed: int, number: int) -> Views:
     added = ndimage.map_coordinates(relief, [y / cell - 0.5, x / cell - 0.5], order=1, mode="nearest")
     returns = Returns(y, x, points.z[inside] * np.float32(shrink) + added, points.lift[inside] * np.float32(shrink))
     if returns.ground.sum() < _FEWEST_POINTS:
-        return {}
+        return None
     highest, lowest_ground = returns.gridded(cell, 100)[0], returns.gridded(cell, 100, returns.ground)[0]
     y, x = ((np.indices(highest.shape) + 0.5) * cell + np.reshape([top, left], (2, 1, 1))) / shrink
     terrain = survey.terrain_at(points.y[centre] + y * cos - x * sin, points.x[centre] + x * cos + y * sin)
     terrain = terrain * np.float32(shrink) + relief[: len(highest), : highest.shape[1]]
-    return _views(returns, Sensed(highest, terrain, highest - lowest_ground < 0.1), rng, cell)
+    if sensor == "cloud":
+        return Example.of_cloud(returns, terrain, cell)
+    return _as_raster(Sensed(highest, terrain, highest - lowest_ground < 0.1), rng, cell, sensor)
 
 
 def as_example(surface: Sensed, terrain: Grid, cell: float, source: Source) -> Example:
@@ -105,11 +103,7 @@ def _density(survey: Returns) -> float:
     return len(survey.z) / float(np.ptp(survey.x) * np.ptp(survey.y))
 
 
-def _views(returns: Returns, surface: Sensed, rng: Random, cell: float) -> Views:
-    views: Views = {
-        "dsm": as_example(surface, surface.terrain, cell, "lidar"),
-        "blurred": as_example(blurred(surface, rng, cell), surface.terrain, cell, "stereo"),
-    }
-    if len(returns.z) >= _FEWEST_POINTS:
-        views["cloud"] = Example.of_cloud(returns, surface.terrain, cell)
-    return {kind: example for kind, example in views.items() if example.labelled.sum() >= _FEWEST_POINTS}
+def _as_raster(surface: Sensed, rng: Random, cell: float, sensor: Sensor) -> Example:
+    if sensor == "dsm":
+        return as_example(surface, surface.terrain, cell, "lidar")
+    return as_example(blurred(surface, rng, cell), surface.terrain, cell, "stereo")

@@ -112,10 +112,6 @@ def redeveloped(example: Example, rng: Random) -> Example:
     lift = np.where(example.is_object, works.lift(before), before + works.built)
     is_object = (example.is_object & ~works.cleared) | (works.built > 0)
     scene = replace(scene, height=(at_points(works.terrain) + lift).astype(np.float32))
-    if scene.subcell is not None:  # New roofs and cleared land are as smooth as the open ground.
-        usual = np.nan_to_num(scene.subcell[:2, ~example.is_object]).sum(axis=1) / max((~example.is_object).sum(), 1)
-        limit = np.where(works.cleared | (works.built > 0), np.append(usual, 1)[:, None, None], np.inf)
-        scene = replace(scene, subcell=np.minimum(scene.subcell, limit, dtype=np.float32))
     return replace(example, scene=scene, terrain=works.terrain, is_object=is_object)
 
 

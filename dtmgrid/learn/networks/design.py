@@ -1,11 +1,11 @@
-"""The shapes of the three networks, and their weights before training."""
+"""The shapes of the networks, and their weights before training."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
-from dtmgrid.engines.crf.default import m_step
-from dtmgrid.engines.crf.default.inputs import OVERVIEW_INPUTS, WORKING_INPUTS
+from dtmgrid.engines.crf.default.inputs import INPUTS
 from dtmgrid.engines.crf.model import Networks
 from dtmgrid.engines.crf.network import NetworkLayer, UNet
 from dtmgrid.kernels.jit.compiled import Grid
@@ -14,21 +14,25 @@ from dtmgrid.kernels.jit.matmul import LANES
 
 def new_networks(seed: int) -> Networks:
     """A raster's is the narrowest: it runs on the most cells, and a wider one gained it only 1%."""
-    rng = np.random.default_rng(seed)
+    rng, inputs = np.random.default_rng(seed), INPUTS[Networks.version]
     return Networks(
-        new_network(rng, OVERVIEW_INPUTS, widths=(32, 48, 64, 64, 96), down=(1, 1, 1, 1, 2), up=(1, 1, 1, 1)),
-        new_network(rng, WORKING_INPUTS, widths=(16, 16, 32, 48), down=(0, 1, 1, 2), up=(1, 1, 1)),
-        new_network(rng, WORKING_INPUTS, widths=(32, 32, 48, 64), down=(1, 1, 1, 2), up=(1, 1, 1)),
+        new_network(rng, inputs["overview"], widths=(32, 48, 64, 64, 96), down=(1, 1, 1, 1, 2), up=(1, 1, 1, 1)),
+        new_network(rng, inputs["raster"], widths=(16, 16, 32, 48), down=(0, 1, 1, 2), up=(1, 1, 1)),
+        new_network(rng, inputs["cloud"], widths=(32, 32, 48, 64), down=(1, 1, 1, 2), up=(1, 1, 1)),
+        new_network(rng, inputs["last"], widths=(32, 32), down=(0, 1), up=(1,)),
     )
 
 
-def from_format_2(network: UNet, inputs: int) -> UNet:
-    """A start for training, which judges nearly as the network did. The new inputs begin with no weight."""
-    first, *between, last = network.weights()
-    first, last = np.pad(first, [(0, inputs - len(first)), (0, 0)]), last.copy()
-    last[:, m_step.FOLLOW] = last[:, m_step.FOLLOW : m_step.FOLLOW + 2].mean(axis=1)
-    last[:, [m_step.OFFSET, m_step.PRECISION]] = last[:, [m_step.HEIGHT, m_step.WEIGHT]]
-    return network.with_weights([first, *between, last])
+def upgraded(stored: Networks, seed: int) -> Networks:
+    """A start for training, from format 3 or later. New inputs have no weight, so each network answers as it did."""
+    fresh = new_networks(seed)
+
+    def widened(name: str) -> UNet:
+        network, inputs = getattr(stored, name), getattr(fresh, name).inputs
+        first, *rest = network.weights()
+        return cast(UNet, network.with_weights([np.pad(first, [(0, inputs - len(first)), (0, 0)]), *rest]))
+
+    return Networks(widened("overview"), widened("raster"), widened("cloud"), stored.last or fresh.last)
 
 
 def new_network(

@@ -81,6 +81,59 @@ def levee(world: World, rng: Random) -> None:
     world.clear |= (profile > 0) & rng.chance(0.7)
 
 
+def corridor(world: World, rng: Random) -> Grid:
+    """One cross-section along a winding line: a shore or a river bed, banks and ridges, and level roads between.
+
+    Returns each cell's distance across the line.
+    """
+    _, along, across = world.axes(world.extent / 2, world.extent / 2, rng.uniform(0, 2 * np.pi))
+    wave = rng.scale(80, 500)
+    across += wave * rng.uniform(-0.3, 0.3) * (1 - np.cos(along / wave))
+    start = rng.uniform(-45, 0)
+    world.terrain += np.minimum(across - start, 0) * rng.scale(0.005, 0.15)
+    first, hedged = rng.scale(1.5, 9), rng.scale(1, 12)
+    for number in range(rng.integers(1, 5)):
+        rise = first * (rng.uniform(-1, 0.8) if number else 1)
+        run, level = abs(rise) / (_bank(rng, 0.1) * rng.uniform(0.3, 1)), rng.scale(2, 22)
+        edge = across - start + world.noise(rng, rng.scale(3, 20)) * rng.scale(0.1, 1.5)
+        world.terrain += ramp(edge / run) * rise * (1 + rng.uniform(0, 0.15) * world.noise(rng, 40))
+        world.verge |= (edge > run * rng.uniform(-0.5, 1)) & (edge < run + hedged) & rng.chance(0.8)
+        paved = across - start - run - hedged
+        world.clear |= (paved > 0) & (paved < level) & rng.chance(0.8)
+        start += run + hedged + level
+    world.clear |= across < -45
+    return np.asarray(across, np.float32)
+
+
+def ditch(world: World, rng: Random) -> None:
+    """A drain, a trench or a windrow of earth, under a few metres wide."""
+    along, distance, _ = _route(world, rng, world.anywhere(rng), 10)
+    half = rng.scale(0.25, 2.5)
+    depth = min(half * rng.scale(0.4, 2), 2.5) * ramp((rng.scale(10, 300) - np.abs(along)) / half / 2)
+    if rng.chance(0.8):
+        world.terrain -= depth * ramp((half - distance) / (half * rng.uniform(0.15, 1)))
+    else:
+        world.terrain += np.minimum(depth, 0.7 * half) * ramp(1 - distance / half)
+    world.clear |= (distance < half) & rng.chance(0.7)
+
+
+def excavation(world: World, rng: Random) -> None:
+    """A pit with a level floor and shored or sloping sides."""
+    length, depth = rng.scale(1.5, 15), rng.scale(0.6, 6)
+    _, along, across = world.axes(*world.anywhere(rng))
+    inside = np.minimum(length - np.abs(along), length * rng.uniform(0.3, 1) - np.abs(across))
+    inside += world.noise(rng, 1) * rng.scale(0.01, 0.3)
+    world.terrain -= ramp(inside * _bank(rng, 0.6) / depth) * depth
+    world.clear |= (inside > -1) & rng.chance(0.8)
+
+
+def step(world: World, rng: Random) -> None:
+    """A kerb or a low retaining wall."""
+    _, along, across = world.axes(*world.anywhere(rng))
+    height = rng.scale(0.12, 3)
+    world.terrain += (across > 0) * height * ramp((rng.scale(20, 500) - np.abs(along)) / (8 * height))
+
+
 def harbour(world: World, rng: Random) -> None:
     """Water along a quay, with piers and breakwaters. They are terrain."""
     y, x, angle = world.anywhere(rng)

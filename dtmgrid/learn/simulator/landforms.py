@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from dtmgrid.kernels.blocks import enlarge
 from dtmgrid.kernels.filters.neighbours import gradient, magnitude
+from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.learn.simulator.erosion import eroded_relief
 from dtmgrid.learn.simulator.world import Random, World, ramp
 
@@ -61,9 +62,9 @@ def dome(world: World, rng: Random) -> None:
     world.terrain += np.exp(-(distance**2).clip(max=30)) * radius * rng.uniform(0.15, 1.15)
 
 
-def heaps(world: World, rng: Random) -> None:
+def heaps(world: World, rng: Random, sizes: tuple[float, float] = (3, 14)) -> None:
     """Tipped spoil, rubble or outcrops: steep, uneven, and crowded together."""
-    size = rng.scale(3, 14)
+    size = rng.scale(*sizes)
     where = ramp(world.noise(rng, rng.scale(25, 80)) - rng.uniform(0, 1.2))
     lumps = np.maximum(world.noise(rng, size) + 0.25 * world.noise(rng, size / 3) - rng.uniform(-0.5, 0.8), 0)
     world.terrain += np.minimum(lumps, rng.uniform(0.8, 3)) * where * size * rng.uniform(0.3, 1.1)
@@ -96,13 +97,13 @@ def plateau(world: World, rng: Random) -> None:
     world.terrain += ramp(across * rng.scale(1.2, 60) / height) * height
 
 
-def stockpiles(world: World, rng: Random) -> None:
+def stockpiles(world: World, rng: Random, heights: tuple[float, float] = (2, 14), scatter: float = 45) -> None:
     """Cones and ridges of gravel, at its angle of repose."""
     slope, lumps = rng.uniform(0.55, 0.8), 1 + rng.uniform(0.02, 0.1) * world.noise(rng, 3)
     y, x, _ = world.anywhere(rng)
     for _ in range(rng.integers(2, 10)):
-        height, ridge = rng.scale(2, 14), rng.scale(3, 40) * rng.chance(0.4)
-        place = y + rng.normal(0, 45), x + rng.normal(0, 45), rng.uniform(0, np.pi)
+        height, ridge = rng.scale(*heights), rng.scale(3, 40) * rng.chance(0.4)
+        place = y + rng.normal(0, scatter), x + rng.normal(0, scatter), rng.uniform(0, np.pi)
         window, along, across = world.axes(*place, reach=ridge + 2.5 * height)
         heap = (height - slope * magnitude((np.abs(along) - ridge).clip(0), across) * lumps[window]).clip(0)
         world.terrain[window] += heap
@@ -119,6 +120,47 @@ def quarry(world: World, rng: Random) -> None:
         edge = inside + world.noise(rng, radius / 4) * radius * 0.12 + world.noise(rng, 5) * rng.uniform(0, 1.5)
         world.terrain -= ramp(edge * rng.scale(0.8, 8) / depth) * depth
         inside = inside - rng.uniform(8, 45)
+
+
+def pit(world: World, rng: Random) -> Grid:
+    """Benches that rise from a floor, with rubble on their faces and berms along their rims.
+
+    Returns each cell's distance beyond a line on the last bench.
+    """
+    y, x = world.extent * rng.uniform(0.25, 0.75, 2)
+    _, along, across = world.axes(y, x, rng.uniform(0, np.pi))
+    floor = world.extent * rng.uniform(0.08, 0.4)
+    along, across = np.abs(along) / rng.scale(1, 4), np.abs(across)
+    outward = (magnitude(along, across) if rng.chance(0.6) else np.maximum(along, across)) - floor
+    outward += world.noise(rng, floor * rng.uniform(0.3, 1)) * floor * rng.uniform(0.05, 0.4)
+    rubble = world.noise(rng, rng.scale(0.4, 2)) * rng.uniform(0.05, 0.7) + world.noise(rng, 4) * rng.uniform(0, 1.2)
+    riser, steepness = rng.scale(3, 20), rng.scale(0.65, 4)
+    for _ in range(rng.integers(1, 6)):
+        height = riser * rng.uniform(0.6, 1.3)
+        edge, run = outward + world.noise(rng, 12) * rng.uniform(0, 3), height / steepness
+        on_face = ramp(edge / 2 + 1) * ramp((run - edge) / 2 + 1)
+        berm = (rng.uniform(0.8, 2.5) - 0.7 * np.abs(edge - run - 3)).clip(0) * rng.chance(0.4)
+        world.terrain += ramp(edge / run) * height + on_face * rubble + berm * (1 + 0.3 * rubble)
+        outward -= run + rng.scale(4, 40)
+        if (outward > 0).mean() < 0.15:
+            break
+    return np.asarray(outward, np.float32)
+
+
+def benches(world: World, rng: Random) -> None:
+    """A quarry's face or a staircase of scarps, across the whole world. Tracks and rubble lie on the treads."""
+    _, _, across = world.axes(*world.anywhere(rng))
+    bend = rng.scale(40, 250)
+    across += world.noise(rng, bend) * bend * rng.uniform(0.05, 0.5)
+    riser, tread, steepness = rng.scale(2, 18), rng.scale(6, 50), rng.scale(0.7, 6)
+    world.terrain *= np.float32(rng.uniform(0.1, 1))
+    for _ in range(rng.integers(1, 9)):
+        height = riser * rng.uniform(0.6, 1.3)
+        edge = across + world.noise(rng, 25) * tread * rng.uniform(0, 0.3) + world.noise(rng, 4) * rng.uniform(0, 1.5)
+        scree = rng.uniform(0, 0.5) * ramp(world.noise(rng, 20) + rng.uniform(-1, 1))
+        face = (1 - scree) * ramp(edge * steepness / height) + scree * ramp(1 + edge * 1.4 / height)
+        world.terrain += face * height
+        across -= tread * rng.uniform(0.5, 1.6) + height / steepness
 
 
 def terraces(world: World, rng: Random) -> None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.learn.simulator import buildings, earthworks, landforms, vegetation
 from dtmgrid.learn.simulator.buildings import BLOCKS, HOUSES, MALLS, OLD_TOWN, SHACKS, SHEDS, TOWERS, Fabric, Range
 from dtmgrid.learn.simulator.world import Random, World
@@ -138,6 +139,33 @@ def make_world(rng: Random, side: int, step: float, landscape: str | None = None
     _shape_ground(world, rng, kind, angle)
     _build(world, rng, kind, angle)
     _grow(world, rng, kind)
+    return world
+
+
+def make_site(rng: Random, terrain: Grid, step: float) -> World:
+    """What a drone surveys on centimetre cells: a building site, a yard or a field, on this terrain."""
+    world, angle = World.on(terrain, step), rng.uniform(0, np.pi)
+    for make, expected in ((earthworks.ditch, 1.3), (earthworks.excavation, 0.8), (earthworks.step, 0.8)):
+        for _ in range(rng.poisson(expected)):
+            make(world, rng)
+    if rng.chance(0.4):
+        landforms.stockpiles(world, rng, heights=(0.5, 6), scatter=15)
+    if rng.chance(0.25):
+        landforms.heaps(world, rng, sizes=(0.8, 4))
+    clods = world.noise(rng, rng.scale(0.1, 0.8)) * rng.scale(0.003, 0.06)
+    world.terrain += clods * world.patches(rng, 25, rng.uniform(0.2, 1.3))
+    if rng.chance(0.45):
+        buildings.district(world, rng, (HOUSES, SHEDS, SHACKS)[rng.integers(3)], world.patches(rng, 50, 0.4), angle)
+    for _ in range(rng.poisson(1.5)):
+        buildings.clutter(world, rng, ~world.clear, rng.uniform(0, np.pi))
+    if rng.chance(0.25):
+        vegetation.plots(world, rng)
+    if rng.chance(0.6):
+        vegetation.trees(world, rng, world.patches(rng, 30, rng.random()), rng.scale(0.6, 14), rng.scale(0.02, 1))
+    if rng.chance(0.3):
+        vegetation.undergrowth(world, rng, world.patches(rng, rng.scale(2, 20), rng.scale(0.03, 0.4)))
+    depth = np.maximum(world.canopy - world.terrain, 0)
+    world.canopy += world.noise(rng, rng.scale(0.1, 0.5)) * np.minimum(depth, 2) * rng.uniform(0.04, 0.2)
     return world
 
 

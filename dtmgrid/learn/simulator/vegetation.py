@@ -73,6 +73,15 @@ def crops(world: World, rng: Random) -> None:
     _cover(world, depth > 0, depth)
 
 
+def plots(world: World, rng: Random) -> None:
+    """A trial's plots, or rows of vines or vegetables, with bare alleys between."""
+    _, along, across = world.axes(*world.anywhere(rng))
+    length, width, alley = rng.scale(2, 40), rng.scale(0.6, 4), rng.scale(0.3, 2)
+    planted = (along % (length + alley) < length) & (across % (width + alley) < width)
+    leaves = 1 + rng.uniform(0.05, 0.3) * world.noise(rng, rng.scale(0.08, 0.4)) + 0.15 * world.noise(rng, width)
+    _cover(world, planted & world.patches(rng, 60, rng.uniform(0.3, 1.2)), rng.scale(0.3, 2) * leaves)
+
+
 def row_of_trees(world: World, rng: Random) -> None:
     """An avenue or a hedge."""
     y, x, angle = world.anywhere(rng)

@@ -1,6 +1,8 @@
 """The canvas that a landscape is drawn on, and the generator that draws it. Lengths are metres; y runs down."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +11,7 @@ from scipy import fft, ndimage
 from dtmgrid.kernels.blocks import enlarge
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 
+T = TypeVar("T")
 Window = tuple[slice, slice]
 
 PARCELS = 1024
@@ -120,6 +123,10 @@ class World:
     def anywhere(self, rng: Random) -> tuple[float, float, float]:
         """A place and a direction."""
         return rng.uniform(0, self.extent), rng.uniform(0, self.extent), rng.uniform(0, 2 * np.pi)
+
+
+def pick(rng: Random, choices: Sequence[T], weights: Sequence[float] | None = None) -> T:
+    return choices[rng.choice(len(choices), p=None if weights is None else np.divide(weights, sum(weights)))]
 
 
 def ramp(values: np.ndarray) -> np.ndarray:

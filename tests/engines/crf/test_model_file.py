@@ -80,8 +80,8 @@ def test_saving_loses_nothing(path, tmp_path):
 
 def test_a_newer_version_is_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "new.model", "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "dtmgrid-crf", "version": 4}))
-    with pytest.raises(DtmgridError, match=r"version 4.*upgrade"):
+        archive.writestr("header.json", json.dumps({"format": "dtmgrid-crf", "version": 5}))
+    with pytest.raises(DtmgridError, match=r"version 5.*upgrade"):
         CRF(model=tmp_path / "new.model")
 
 
@@ -155,5 +155,5 @@ def test_the_shipped_models_fit_in_10_megabytes():
 
 def test_the_shipped_model_was_calibrated_on_places_that_it_did_not_learn_from():
     notes = shipped_model().notes
-    assert {"scenes", "seed", "rate", "batch", "shares"} <= notes.keys() and shipped_model().networks.version == 3
+    assert {"scenes", "seed", "rate", "shares"} <= notes.keys() and shipped_model().networks.is_pyramid
     assert notes["held out"] and not set(notes["held out"]) & set(notes["places"])

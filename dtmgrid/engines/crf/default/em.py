@@ -7,7 +7,7 @@ import numpy as np
 
 from dtmgrid.engines.base import Scene
 from dtmgrid.engines.crf.default.flips import flips_for
-from dtmgrid.engines.crf.default.inputs import network_output
+from dtmgrid.engines.crf.default.inputs import network_output, sees_masks
 from dtmgrid.engines.crf.default.m_step import COVER, LOG_BOUND, MStep, log_odds_of
 from dtmgrid.engines.crf.default.state import Level, State, View
 from dtmgrid.engines.crf.network import UNet
@@ -29,7 +29,7 @@ class Round:
 
     @classmethod
     def run(cls, network: UNet, level: Level, bias: float, scene: Scene, state: State) -> "Round":
-        view = View.of(scene, state, level)
+        view = View.of(scene, state, level, sees_masks=sees_masks(network, level))
         return cls.of(view, network_output(view, network), bias)
 
     @classmethod
@@ -62,12 +62,15 @@ class Outcome:
     state: State
     changes: tuple[float, ...]
     """The share of labels that each round changed. The first starts from all ground."""
-    moved: Grid
+    moved: Grid | None
     """Metres by which the terrain moved, up or down, in an average round after the first."""
 
 
-def iterate(run_round: RunRound, scene: Scene, state: State, rounds: int) -> Outcome:
-    """The number of rounds is fixed, since a stopping rule would make each chunk depend on its own statistics."""
+def iterate(run_round: RunRound, scene: Scene, state: State, rounds: int, *, warm: bool = False) -> Outcome:
+    """The number of rounds is fixed, since a stopping rule would make each chunk depend on its own statistics.
+
+    A `warm` state comes from earlier rounds.
+    """
     labels, changes = np.zeros_like(state.log_odds), []
     moved = np.zeros_like(labels)
     for number, flip in enumerate(flips_for(rounds)):
@@ -76,6 +79,6 @@ def iterate(run_round: RunRound, scene: Scene, state: State, rounds: int) -> Out
         state = flip.state(last.state)
         changes.append(changed_share(labels, state.log_odds, flip.grid(last.view.measured)))
         labels = state.log_odds
-        moved += np.abs(flip.grid(last.change)) / np.float32(rounds - 1) if number else 0
+        moved += np.abs(flip.grid(last.change)) / np.float32(rounds - 1 + warm) if number or warm else 0
     assert last is not None
     return Outcome(last.view, state, tuple(changes), moved)

@@ -12,18 +12,22 @@ from itertools import islice
 import numpy as np
 
 from dtmgrid.engines.crf.default.scaling import compress_into, expanded
-from dtmgrid.engines.crf.default.state import View
+from dtmgrid.engines.crf.default.state import Level, View
 from dtmgrid.engines.crf.network import UNet
 from dtmgrid.kernels.filters.diffusion import spread, walls
 from dtmgrid.kernels.filters.morphology import closing, erode, opening
-from dtmgrid.kernels.filters.neighbours import blur, forward_steps
+from dtmgrid.kernels.filters.neighbours import blur, forward_steps, magnitude
 from dtmgrid.kernels.filters.pyramid import smooth, zeroed
 from dtmgrid.kernels.filters.sweeps import climb, rises
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.kernels.network.layers import Inputs
 
-OVERVIEW_INPUTS, WORKING_INPUTS = 48, 40
-"""Networks of format 2 take all but the last eight."""
+INPUTS = {
+    2: {"overview": 40, "raster": 32, "cloud": 32},
+    3: {"overview": 48, "raster": 40, "cloud": 40},
+    4: {"overview": 51, "raster": 43, "cloud": 43, "last": 20},
+}
+"""By model format, each network's count of input layers. Each format's begin with those of the one before."""
 
 _CELLS = (0.5, 100)
 """Metres. Cells beyond the range that the networks learned on are shown as its nearest end."""
@@ -43,18 +47,30 @@ def network_inputs(view: View, network: UNet) -> Inputs:
     return inputs
 
 
-def _padded_shape(view: View, network: UNet) -> tuple[int, int]:
+def sees_masks(network: UNet, level: Level) -> bool:
+    return network.inputs > INPUTS[3]["raster" if level == "working" else "overview"]
+
+
+def _shape(view: View) -> tuple[int, int]:
     rows, cols = view.residual.shape
+    return ((rows + 1) // 2, (cols + 1) // 2) if view.level == "last" else (rows, cols)
+
+
+def _padded_shape(view: View, network: UNet) -> tuple[int, int]:
+    rows, cols = _shape(view)
     return max(rows, network.smallest_side), max(cols, network.smallest_side)
 
 
 def _write_inputs(view: View, inputs: Inputs) -> None:
     """As many layers as the network takes, scaled and compressed. A small grid is padded with zeros."""
-    parts = (_of_overview, _of_overview_noise) if view.is_overview else (_of_working_grid, _of_working_noise)
-    count, (rows, cols) = inputs.shape[1], view.residual.shape
+    count, (rows, cols), per_unit = inputs.shape[1], _shape(view), 1 / float(view.unit)
     inputs[rows:] = inputs[:, :, cols:] = 0
-    surface = view.state.terrain + view.residual
-    described = (layer for part in (_common, *parts) for layer in part(view, surface, 1 / float(view.unit)))
+    if view.level == "last":
+        described = _of_blocks(view, per_unit)
+    else:
+        parts = (_of_overview, _of_overview_noise) if view.is_overview else (_of_working_grid, _of_working_noise)
+        surface = view.state.terrain + view.residual
+        described = (layer for part in (_common, *parts, _of_masks) for layer in part(view, surface, per_unit))
     for number, (layer, scale) in enumerate(islice(described, count)):
         whole = (
             np.full((rows, cols), layer, np.float32)
@@ -142,6 +158,33 @@ def _of_working_noise(view: View, surface: Grid, per_unit: float) -> Layers:
     yield blur(view.measured.astype(np.float32), 2), 2
     level = forward_steps(view.scene.height) == 0  # Heights that were rounded.
     yield blur(np.add(level[0], level[1], dtype=np.float32), 2), 1
+
+
+def _of_masks(view: View, surface: Grid, per_unit: float) -> Layers:
+    """And what tells the levels that the cell size doesn't."""
+    yield from ((0 if mask is None else mask, 2) for mask in (view.scene.known_ground, view.scene.known_object))
+    yield view.level == "wide" if view.is_overview else max(math.log(_CELLS[0] / view.scene.cell), 0), 2
+
+
+def _of_blocks(view: View, per_unit: float) -> Layers:
+    """For the last step: three layers for each cell of a block of 2 × 2, and eight for the block."""
+    state, residual = view.state, view.residual
+    odd = [(0, side % 2) for side in residual.shape]
+    smoothed = blur(residual)
+    for layer, scale in ((residual, 4 * per_unit), (residual - smoothed, 8 * per_unit), (view.measured, 1)):
+        even = np.pad(layer, odd, "edge") if np.any(odd) else layer
+        yield from ((even[corner // 2 :: 2, corner % 2 :: 2], scale) for corner in range(4))
+    terrain, smoothed, roughness = (
+        np.ascontiguousarray(layer[::2, ::2]) for layer in (state.terrain, smoothed, np.abs(residual - smoothed))
+    )
+    yield math.log(view.scene.cell), 1
+    yield view.scene.from_points, 1
+    yield state.log_odds[::2, ::2], 0.3
+    yield state.log_bound[::2, ::2], 1
+    yield magnitude(*(slope[::2, ::2] for slope in view.slope)), 4 / view.scene.cell
+    yield terrain - blur(terrain), 8 * per_unit
+    yield erode(smoothed, 2), 4 * per_unit
+    yield erode(blur(roughness), 2), 16 * per_unit
 
 
 def _of_subcell(view: View, per_unit: float) -> Layers:

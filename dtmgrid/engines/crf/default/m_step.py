@@ -34,15 +34,15 @@ ODDS_GAIN = np.float32(3)
 
 MAX_WEIGHT = np.float32(1000)  # Where an edge weighs up to 1. More fits ground closer, and solves slower.
 MIN_STIFFNESS = np.float32(0.02)  # Less allows sharper breaks, and solves slower.
-MIN_HOLD = {"overview": np.float32(1e-5), "working": np.float32(0.02)}
+MIN_HOLD = {"wide": np.float32(1e-5), "overview": np.float32(1e-5), "working": np.float32(0.02)}
 """On the working grid, a cell's influence must fade within the halo."""
-PRECISION_AT_ZERO, WEIGHT_AT_ZERO = 2.0, 0.1  # λ and μ, for an output of zero.
-_KNOWN = np.float32(1e5)  # The weight of masked ground: enough to outweigh any neighbours.
-_FOLLOW_AT_ZERO = -2  # As log-odds.
+PRECISION_AT_ZERO, WEIGHT_AT_ZERO, HOLD_AT_ZERO = 2.0, 0.1, 0.05  # λ, μ and v, for an output of zero.
+KNOWN = np.float32(1e5)  # The weight of masked ground: enough to outweigh any neighbours.
+FOLLOW_AT_ZERO = -2  # As log-odds.
 
 
-class Pull(NamedTuple):
-    """A sum of squares: the weight of each cell or edge, and the value that it wants."""
+class QuadraticTerm(NamedTuple):
+    """A sum of squares: the weight of each cell or edge, and its target."""
 
     weight: Grid
     target: Grid
@@ -52,38 +52,34 @@ class Pull(NamedTuple):
 class MStep:
     """The four sums, with targets in metres of change to the terrain. Edges have two layers: down, and right."""
 
-    ground: Pull
-    objects: Pull
-    hold: Pull
-    edges: Pull
+    ground: QuadraticTerm
+    objects: QuadraticTerm
+    hold: QuadraticTerm
+    edges: QuadraticTerm
 
     @classmethod
     def of(cls, view: View, output: Grid, log_odds: Grid) -> "MStep":
         offset, height = (expanded(output[channel], view.unit) for channel in (OFFSET, HEIGHT))
         precision, weight = positive(output[PRECISION], PRECISION_AT_ZERO), positive(output[WEIGHT], WEIGHT_AT_ZERO)
-        ground = Pull(logistic(log_odds, -1) * precision * view.measured, view.residual - offset)
-        objects = Pull(logistic(log_odds) * weight * view.measured, view.residual - height)
+        ground = QuadraticTerm(logistic(log_odds, -1) * precision * view.measured, view.residual - offset)
+        objects = QuadraticTerm(logistic(log_odds) * weight * view.measured, view.residual - height)
         return cls(with_known_ground(ground, view), objects, hold_of(view, output), edges_of(view, output, FOLLOW))
 
     def change(self, tolerance: float) -> Grid:
         """t − t₀."""
         flow = self.edges.weight * self.edges.target
         load = -flow[0] - flow[1]
-        for pull in (self.ground, self.objects, self.hold):
-            load += pull.weight * pull.target
+        for term in (self.ground, self.objects, self.hold):
+            load += term.weight * term.target
         load[1:] += flow[0, :-1]
         load[:, 1:] += flow[1, :, :-1]
-        return self.solve(load, tolerance)
+        return solved(self.ground.weight + self.objects.weight + self.hold.weight, self.edges.weight, load, tolerance)
 
-    def solve(self, load: Grid, tolerance: float, *, relative: bool = False) -> Grid:
-        """The normal equations, for any right-hand side."""
-        solution = solve(self._network, bordered(load), tolerance, relative=relative)
-        return solution[1 : len(load) + 1, 1 : load.shape[1] + 1]
 
-    @property
-    def _network(self) -> Network:
-        down, right = self.edges.weight
-        return Network(*map(bordered, (right, down, self.ground.weight + self.objects.weight + self.hold.weight)))
+def solved(cells: Grid, edges: Grid, load: Grid, tolerance: float, *, relative: bool = False) -> Grid:
+    """The normal equations with these weights, for any right-hand side."""
+    system = Network(*map(bordered, (edges[1], edges[0], cells)))
+    return solve(system, bordered(load), tolerance, relative=relative)[1 : len(load) + 1, 1 : load.shape[1] + 1]
 
 
 def log_odds_of(view: View, output: Grid, bias: float) -> Grid:
@@ -91,19 +87,21 @@ def log_odds_of(view: View, output: Grid, bias: float) -> Grid:
     return constrain((ODDS_GAIN * output[LOG_ODDS] + np.float32(bias)).clip(-CERTAIN, CERTAIN), view.scene)
 
 
-def with_known_ground(pull: Pull, view: View) -> Pull:
+def with_known_ground(term: QuadraticTerm, view: View) -> QuadraticTerm:
     if (known := view.scene.known_ground) is not None:
         known = known & view.measured
-        pull.weight[known], pull.target[known] = _KNOWN, view.residual[known]
-    return pull
+        term.weight[known], term.target[known] = KNOWN, view.residual[known]
+    return term
 
 
-def hold_of(view: View, output: Grid) -> Pull:
+def hold_of(view: View, output: Grid) -> QuadraticTerm:
     """v and d."""
-    return Pull(positive(output[HOLD], 0.05) + MIN_HOLD[view.level], expanded(output[SHIFT], view.unit))
+    return QuadraticTerm(
+        positive(output[HOLD], HOLD_AT_ZERO) + MIN_HOLD[view.level], expanded(output[SHIFT], view.unit)
+    )
 
 
-def edges_of(view: View, output: Grid, follow: int | slice) -> Pull:
+def edges_of(view: View, output: Grid, follow: int | slice) -> QuadraticTerm:
     """c, and the slope that a, b and g ask for."""
     stiffness = logistic(output[STIFFNESS])
     stiffness += MIN_STIFFNESS
@@ -112,17 +110,12 @@ def edges_of(view: View, output: Grid, follow: int | slice) -> Pull:
     flattening *= logistic(output[KEEP], -2)  # 1 − a. In place, since each of these is two whole layers.
     slope -= flattening
     slope += np.multiply(follow_share(output[follow]), view.lift_steps, out=flattening)
-    return Pull(stiffness, slope)
-
-
-def keep_share(values: Grid) -> Grid:
-    """a: the share of the terrain's present slope that is real."""
-    return logistic(values, 2)
+    return QuadraticTerm(stiffness, slope)
 
 
 def follow_share(values: Grid) -> Grid:
     """b: the share of the surface's own relief that is the terrain's too, as under an even canopy."""
-    return logistic(values, 2, _FOLLOW_AT_ZERO)
+    return logistic(values, 2, FOLLOW_AT_ZERO)
 
 
 def positive(values: Grid, at_zero: float) -> Grid:

@@ -1,4 +1,4 @@
-"""The entry point for models of format 3, such as the shipped one."""
+"""The default preset's entry point: the pyramid, from the widest cells to the input's own."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,8 +10,12 @@ from dtmgrid.engines.coarse import TOO_COARSE, as_it_is
 from dtmgrid.engines.crf.default import schedule
 from dtmgrid.engines.crf.default.em import Outcome, Round, iterate
 from dtmgrid.engines.crf.default.estimate import as_estimate
-from dtmgrid.engines.crf.default.state import State
+from dtmgrid.engines.crf.default.flips import BOTH
+from dtmgrid.engines.crf.default.last_step import last_step
+from dtmgrid.engines.crf.default.state import Level, State
 from dtmgrid.engines.crf.model import Networks
+from dtmgrid.engines.crf.network import UNet
+from dtmgrid.engines.levels import halved, to_working
 from dtmgrid.kernels.filters.pyramid import smooth
 from dtmgrid.kernels.jit.compiled import Grid
 
@@ -20,15 +24,14 @@ GUIDE_LAYERS = len(State._fields) + 1
 _NOISE = (0.5, 1.5)
 """Metres by which the terrain may miss measured ground: the least, as in lidar, and the most, as in stereo."""
 _NOISE_PER_BOUND = 3
-
-_WORKING_POWER, _OVERVIEW_POWER, _MOVED_POWER = np.float32(0.32), np.float32(0.5), np.float32(0.32)
-"""Exponents in the bound, from a quantile regression on held-out places."""
 _MOVED_SIGMA, _LEAST_MOVED = 6, np.float32(0.005)  # Overview cells, and metres.
 
 
 @dataclass(frozen=True)
 class Default:
     networks: Networks
+    last: UNet
+    """The last step's network. A model without one borrows the shipped one, below the working grid only."""
     bias: float = 0
     rounds: int | None = None
 
@@ -38,9 +41,15 @@ class Default:
     def survey(self, overview: Scene) -> Grid:
         """The last state, and how far the terrain was still moving."""
         overview = _on_low_heights(overview)
-        run_round = partial(Round.run, self.networks.overview, "overview", self.bias)
         rounds = 1 + (self.rounds or schedule.overview_rounds(overview))
-        outcome = iterate(run_round, overview, State.first(overview), rounds)
+        if self.networks.is_pyramid and schedule.starts_wide(overview):
+            wider, wide = BOTH.scene(halved(overview)), min(schedule.WIDE_ROUNDS, rounds - 1)
+            state = BOTH.state(self._rounds("wide", wider, State.first(wider), wide).state)
+            state = schedule.finer(state, 2, overview.height.shape)
+            outcome = self._rounds("overview", overview, state, rounds - wide, warm=True)
+        else:
+            outcome = self._rounds("overview", overview, State.first(overview), rounds)
+        assert outcome.moved is not None
         return np.stack([*outcome.state, smooth(outcome.moved, _MOVED_SIGMA)])
 
     def run(self, scene: Scene) -> Estimate:
@@ -48,20 +57,42 @@ class Default:
 
     def iterate(self, scene: Scene) -> Outcome:
         assert scene.guide is not None
-        run_round = partial(Round.run, self.networks.for_working(scene), "working", self.bias)
-        return iterate(run_round, scene, schedule.from_guide(scene.guide), schedule.working_rounds(scene.cell))
+        state = schedule.from_guide(scene.guide)
+        if not (self.networks.is_pyramid and schedule.ends_in_last_step(scene)):
+            return self._rounds("working", scene, state, schedule.working_rounds(scene.cell))
+        joined = to_working(replace(scene, guide=None), 2, 2, 2 * scene.cell, any_source=True)
+        outcome = self._rounds("working", joined, schedule.coarser(state), 1)
+        state = schedule.finer(outcome.state, 2, scene.height.shape)
+        return replace(last_step(self.last, self.bias, scene, state), changes=outcome.changes)
 
     def finish(self, outcome: Outcome, scene: Scene, *, relabel: bool = True) -> Estimate:
-        noise = (_NOISE_PER_BOUND * np.exp(outcome.state.log_bound)).clip(*_NOISE)
-        return as_estimate(outcome, self._bound(outcome, scene), noise, relabel=relabel)
+        terms = zip(self.networks.bound_powers, bound_terms(outcome, scene), strict=True)
+        bound = np.exp(sum(np.float32(power) * term for power, term in terms)) * np.float32(self.networks.bound_scale)
+        return replace(_as_estimate(outcome, relabel=relabel), uncertainty=bound * outcome.view.unit)
 
-    def _bound(self, outcome: Outcome, scene: Scene) -> Grid:
-        """Both grids' bounds blended, and widened where the overview's terrain was still moving."""
+    def refine(self, scene: Scene) -> Estimate:
+        """Joined cells get a round, and the input's own the last step."""
         assert scene.guide is not None
-        *overview, moved = scene.guide[:GUIDE_LAYERS]
-        log_bound = _WORKING_POWER * outcome.state.log_bound + _OVERVIEW_POWER * State(*overview).log_bound
-        log_bound += _MOVED_POWER * np.log(moved + _LEAST_MOVED)
-        return np.asarray(np.exp(log_bound) * outcome.view.unit * np.float32(self.networks.bound_scale))
+        state = State(*scene.guide)
+        if scene.subcell is None:
+            return _as_estimate(last_step(self.last, self.bias, scene, state), hold=False)
+        return _as_estimate(self._rounds("working", scene, state, 1), hold=False)
+
+    def _rounds(self, level: Level, scene: Scene, state: State, rounds: int, *, warm: bool = False) -> Outcome:
+        network = self.networks.for_working(scene) if level == "working" else self.networks.overview
+        return iterate(partial(Round.run, network, level, self.bias), scene, state, rounds, warm=warm)
+
+
+def bound_terms(outcome: Outcome, scene: Scene) -> tuple[Grid, Grid, Grid]:
+    """Logarithms: of the finest network's bound, of the overview's, and of how far its terrain was still moving."""
+    assert scene.guide is not None
+    *overview, moved = scene.guide[:GUIDE_LAYERS]
+    return outcome.state.log_bound, State(*overview).log_bound, np.log(moved + _LEAST_MOVED)
+
+
+def _as_estimate(outcome: Outcome, *, relabel: bool = True, hold: bool = True) -> Estimate:
+    noise = (_NOISE_PER_BOUND * np.exp(outcome.state.log_bound)).clip(*_NOISE)
+    return replace(as_estimate(outcome, noise, relabel=relabel, hold=hold), guide=outcome.state[1:])
 
 
 def _on_low_heights(overview: Scene) -> Scene:

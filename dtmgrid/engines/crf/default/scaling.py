@@ -6,7 +6,7 @@ from dtmgrid.kernels.filters.neighbours import HALF, ONE
 from dtmgrid.kernels.jit.compiled import Grid, kernel
 from dtmgrid.kernels.network.layers import INPUT_STEP, Inputs
 
-_KNEE = np.float32(0.05)
+KNEE = np.float32(0.05)
 """The scale is linear for results under about this, and a square root beyond."""
 _MOST_STEPS = np.float32(np.iinfo(np.int16).max)  # About 500 height units.
 
@@ -17,20 +17,20 @@ def height_unit(working_cell: float) -> np.float32:
 
 
 def compressed(values: Grid) -> Grid:
-    return np.copysign(np.sqrt(np.abs(values) / 2 + _KNEE**2) - _KNEE, values)
+    return np.copysign(np.sqrt(np.abs(values) / 2 + KNEE**2) - KNEE, values)
 
 
 def expanded(values: Grid, unit: np.float32 = ONE) -> Grid:
     """The inverse of `compressed`, times `unit`."""
     out = np.abs(values)
-    out += 2 * _KNEE
+    out += 2 * KNEE
     out *= values
     out *= 2 * unit
     return out
 
 
 def expansion_slope(values: Grid) -> Grid:
-    return 4 * (np.abs(values) + _KNEE)
+    return 4 * (np.abs(values) + KNEE)
 
 
 @kernel
@@ -40,6 +40,6 @@ def compress_into(out: Inputs, layer: Grid, scale: np.float32, number: int) -> N
     for row in range(len(layer)):
         source, line = layer[row], out[row, number]
         for col in range(len(source)):
-            size = np.sqrt(abs(source[col]) * half + _KNEE * _KNEE) - _KNEE
+            size = np.sqrt(abs(source[col]) * half + KNEE * KNEE) - KNEE
             steps = min(size * (ONE / INPUT_STEP) + HALF, _MOST_STEPS)
             line[col] = np.int32(steps if source[col] > 0 else -steps)

@@ -1,19 +1,33 @@
-"""How many rounds of EM each grid gets, and how a state passes from one grid to the next finer."""
+"""The pyramid: which grids get rounds of EM and how many, and how a state passes from one grid to the next finer."""
 
 import numpy as np
 
 from dtmgrid.engines.base import Scene
 from dtmgrid.engines.crf.default.state import State
+from dtmgrid.kernels.blocks import enlarge, spline
 from dtmgrid.kernels.filters.neighbours import blur
 from dtmgrid.kernels.jit.compiled import Grid
 
+WIDE_ROUNDS = 2
+_WIDE_UNDER = 5.5  # Metres of overview cell. Wider ones see far enough already.
+_JOINED_UNDER = 1.35  # Metres of working cell.
 _COARSE = 2.5  # Metres. Lower gives more grids a second round, which doubles their labelling time.
 _GUIDE_PASSES = 2  # Of blur, which rounds the creases that bilinear interpolation leaves.
+
+
+def starts_wide(overview: Scene) -> bool:
+    """Whether the first rounds run on cells twice as wide, which see a whole block of roofs or a wooded hill."""
+    return not overview.from_points and overview.cell < _WIDE_UNDER
 
 
 def overview_rounds(overview: Scene) -> int:
     """Those after the first. With fewer, the terrain stops halfway down from a wide roof or a plaza."""
     return 4 if overview.from_points else 2
+
+
+def ends_in_last_step(scene: Scene) -> bool:
+    """Whether the scene is a raster's own fine cells. Its round then runs on cells twice as wide."""
+    return not scene.from_points and scene.subcell is None and scene.cell < _JOINED_UNDER
 
 
 def working_rounds(cell: float) -> int:
@@ -30,3 +44,13 @@ def from_guide(guide: Grid) -> State:
     """The working grid's first state, from the overview's last, interpolated."""
     state = State(*guide[: len(State._fields)])
     return state._replace(terrain=blur(np.ascontiguousarray(state.terrain), _GUIDE_PASSES))
+
+
+def finer(state: State, factor: int, shape: tuple[int, ...]) -> State:
+    return State(spline(state.terrain, factor, factor, shape), *enlarge(np.stack(state[1:]), factor, factor, shape))
+
+
+def coarser(state: State) -> State:
+    """On cells twice as wide. The layers are smooth, so two of a block's cells give its mean."""
+    even = (np.pad(layer, [(0, side % 2) for side in layer.shape], "edge") for layer in state)
+    return State(*((layer[::2, ::2] + layer[1::2, 1::2]) / np.float32(2) for layer in even))

@@ -13,9 +13,10 @@ from dtmgrid.kernels.filters.neighbours import blur, forward_steps, gradient, gr
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 
-Level = Literal["overview", "working"]
-"""The grids that rounds run on, from the coarsest."""
+Level = Literal["wide", "overview", "working", "last"]
+"""The grids of the pyramid, from the coarsest. The first is an overview on cells twice as wide."""
 
+_PLAUSIBLE = (-2, 80)  # Metres above the terrain, within which a masked object's height is shown to the networks.
 _UNKNOWN = 8  # A log-bound that no round gives, by which a network knows the first.
 
 
@@ -33,7 +34,7 @@ class State(NamedTuple):
     @classmethod
     def first(cls, overview: Scene) -> "State":
         """The surface, smoothed and without its houses."""
-        low = opening(_usable(overview), 3)
+        low = opening(_without(overview.height, overview.known_object), 3)
         low = np.nan_to_num(fill_laplace(low, tolerance=0.1)) if np.isnan(low).any() else low
         return cls(blur(low, 3), np.zeros_like(low), np.full_like(low, _UNKNOWN), np.zeros_like(low))
 
@@ -44,15 +45,19 @@ class View:
     state: State
     level: Level
     measured: Mask
-    """Known objects count as voids, since their heights may be anything, such as a cloud's."""
+    """Known objects count as voids where their heights are implausible, such as a cloud's."""
     slope: tuple[Grid, Grid]
     """The terrain's rise per cell, down and right."""
     residual: Grid
     """The height above the terrain, taken where it was measured. Voids have their neighbours', or zero."""
 
     @classmethod
-    def of(cls, scene: Scene, state: State, level: Level) -> "View":
-        residual, slope = _usable(scene) - state.terrain, gradient(state.terrain)
+    def of(cls, scene: Scene, state: State, level: Level, *, sees_masks: bool = True) -> "View":
+        """Networks that never learned of masks are shown no known object."""
+        residual, slope = scene.height - state.terrain, gradient(state.terrain)
+        if (hidden := scene.known_object) is not None:
+            shown = sees_masks & (residual > _PLAUSIBLE[0]) & (residual < _PLAUSIBLE[1])
+            residual = _without(residual, hidden & ~shown)
         if scene.offset is not None:
             residual -= slope[0] * scene.offset[0] + slope[1] * scene.offset[1]
         measured = ~np.isnan(residual)
@@ -69,7 +74,7 @@ class View:
 
     @property
     def is_overview(self) -> bool:
-        return self.level == "overview"
+        return self.level in ("wide", "overview")
 
     @property
     def working_cell(self) -> float:
@@ -80,5 +85,5 @@ class View:
         return height_unit(self.working_cell)
 
 
-def _usable(scene: Scene) -> Grid:
-    return scene.height if scene.known_object is None else np.where(scene.known_object, np.nan, scene.height)
+def _without(values: Grid, hidden: Mask | None) -> Grid:
+    return values if hidden is None else np.where(hidden, np.float32(np.nan), values)

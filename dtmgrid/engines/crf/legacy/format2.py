@@ -12,7 +12,7 @@ from dtmgrid.engines.crf.default.em import Outcome, Round, iterate
 from dtmgrid.engines.crf.default.estimate import as_estimate
 from dtmgrid.engines.crf.default.flips import BOTH
 from dtmgrid.engines.crf.default.inputs import network_output
-from dtmgrid.engines.crf.default.m_step import MStep, Pull
+from dtmgrid.engines.crf.default.m_step import MStep, QuadraticTerm
 from dtmgrid.engines.crf.default.scaling import expanded, height_unit
 from dtmgrid.engines.crf.default.state import Level, State, View
 from dtmgrid.engines.crf.model import Networks
@@ -52,6 +52,7 @@ class Format2:
             start = _after_wide_round(network, overview, start)
             rounds -= 1
         outcome = self._iterate(network, "overview", overview, start, rounds)
+        assert outcome.moved is not None
         return np.stack([*outcome.state, blur(outcome.moved)])
 
     def run(self, scene: Scene) -> Estimate:
@@ -63,7 +64,8 @@ class Format2:
             change = blur(np.maximum(change, closing(change, _STEREO_PIT) - _STEREO_DIP), _STEREO_PASSES)
             outcome = replace(outcome, state=outcome.state._replace(terrain=start.terrain + change))
         bound = np.exp(outcome.state.log_bound) * outcome.view.unit + _PER_UNSETTLED * scene.guide[-1]
-        estimate = as_estimate(outcome, bound * np.float32(self.networks.bound_scale), _NOISE[scene.source])
+        bound *= np.float32(self.networks.bound_scale)
+        estimate = replace(as_estimate(outcome, _NOISE[scene.source]), uncertainty=bound)
         # On a matcher's noise, the search for bridges would draw corrugations under roofs.
         return _with_open_channels(estimate, scene) if scene.source == "lidar" else estimate
 
@@ -93,11 +95,13 @@ def _with_open_channels(estimate: Estimate, scene: Scene) -> Estimate:
 
 def _run_round(network: UNet, level: Level, scene: Scene, state: State) -> Round:
     """One data term serves ground and objects alike."""
-    view = View.of(scene, state, level)
+    view = View.of(scene, state, level, sees_masks=False)
     output = network_output(view, network)[:, : len(view.residual), : view.residual.shape[1]]
     weight = m_step.positive(output[m_step.WEIGHT], 0.5) * view.measured
-    data = m_step.with_known_ground(Pull(weight, view.residual - expanded(output[m_step.HEIGHT], view.unit)), view)
-    nothing = Pull(np.zeros_like(weight), view.residual)
+    data = m_step.with_known_ground(
+        QuadraticTerm(weight, view.residual - expanded(output[m_step.HEIGHT], view.unit)), view
+    )
+    nothing = QuadraticTerm(np.zeros_like(weight), view.residual)
     step = MStep(data, nothing, m_step.hold_of(view, output), m_step.edges_of(view, output, _FOLLOW))
     return Round.solved(view, output, (m_step.ODDS_GAIN * output[m_step.LOG_ODDS]).clip(-CERTAIN, CERTAIN), step)
 
