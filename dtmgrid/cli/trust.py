@@ -22,6 +22,7 @@ _CURES = {
 }
 """By cause, the options that would help."""
 EVIDENCE = {
+    f"{EFFECT_OF}masks": "The masks",
     f"{EFFECT_OF}canopy_height": "The canopy map",
     f"{EFFECT_OF}prior": "The prior",
     f"{EFFECT_OF}ground_points": "The ground points",
@@ -44,7 +45,8 @@ def label_counts(result: xr.Dataset) -> xr.DataArray:
 
 def _count(mask: np.ndarray, rejected: np.ndarray) -> np.ndarray:
     return np.array(
-        [[[*(np.count_nonzero(mask == label) for label in (GROUND, OBJECT, FILLED)), rejected.sum()]]], np.int64
+        [[[*(np.count_nonzero(mask == label) for label in (GROUND, OBJECT, FILLED)), np.count_nonzero(rejected)]]],
+        np.int64,
     )
 
 

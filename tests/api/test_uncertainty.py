@@ -105,6 +105,15 @@ def test_the_bound_holds_most_errors_in_holes_cut_from_real_terrain(shared, name
         assert held.mean() > 0.8
 
 
+@pytest.mark.parametrize("share", [0.25, 0.05])
+def test_the_bound_stays_narrow_between_scattered_measurements(share):
+    row, col = np.indices((400, 400))
+    land = 40 + 7 * np.sin(row / 80) * np.cos(col / 100)
+    measured = (np.random.default_rng(0).random(land.shape) < share) | (np.minimum(row % 399, col % 399) == 0)
+    dsm = on_grid(np.float32(np.where(measured, land, np.nan)), Affine(1, 0, 5e5, 0, -1, 5e6), CRS(32631), units="m")
+    assert np.quantile(dtmgrid.extract(dsm, Threshold(0.1, 0.1), screening=False).uncertainty, 0.9) < 0.4
+
+
 def test_the_bound_in_a_void_grows_with_its_width_and_the_relief():
     row, col = np.indices((400, 400))
 

@@ -1,8 +1,7 @@
 """How much of a terrain is doubtful, and where. Of a large one, a seeded sample is read."""
 
 import math
-from collections.abc import Iterable, Iterator
-from functools import cache
+from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
@@ -24,9 +23,9 @@ _SAMPLES, _SAMPLE_SIDE = 40, 32  # Windows, and working cells along their side: 
 def doubt(bound: Readable, height: Layer, outside: Layer, grid: WorkingGrid, area: Window) -> np.ndarray:
     """The `STATISTICS`: two shares of the terrain, the share of the second in voids, and its worst place."""
     is_small = math.prod(area.shape) * math.prod(grid.split) <= TILE**2
-    windows = [area] if is_small else _sample(area, *(_SAMPLE_SIDE * cells for cells in grid.joined))
+    windows = [area] if is_small else _sample(area, outside, *(_SAMPLE_SIDE * cells for cells in grid.joined))
     counts, side, worst = np.zeros(4), _SAMPLE_SIDE * max(grid.joined), (0.0, 0.0, 0.0)
-    for window in islice(_in_footprint(windows, outside), _SAMPLES):
+    for window in islice((window for window in windows if not outside.read(window).all()), _SAMPLES):
         bounds = bound.read(window)
         unreliable = bounds > UNRELIABLE
         in_voids = unreliable & np.isnan(height.read(window))
@@ -41,17 +40,12 @@ def doubt(bound: Readable, height: Layer, outside: Layer, grid: WorkingGrid, are
     return np.array([*shares, *worst[1:]])
 
 
-def _in_footprint(windows: Iterable[Window], outside: Layer) -> Iterator[Window]:
-    """An empty tile is read once, however many of the windows lie in it."""
-    is_empty = cache(lambda index: outside.is_all(outside.tiling.window(index), True))
-    for window in windows:
-        if not all(map(is_empty, outside.tiling.touching(window))) and not outside.read(window).all():
-            yield window
-
-
-def _sample(area: Window, down: int, across: int) -> Iterator[Window]:
-    """The area's windows of this size, shuffled."""
-    blocks = area.coarser(down, across)
-    for number in np.random.default_rng(0).permutation(math.prod(blocks.shape)):
+def _sample(area: Window, outside: Layer, down: int, across: int) -> Iterator[Window]:
+    """The area's windows of this size, shuffled, but for those that begin in a tile outside the footprint."""
+    blocks, tiling = area.coarser(down, across), outside.tiling
+    is_empty = np.reshape([outside.is_all(tiling.window(index), True) for index in tiling.indices()], tiling.counts)
+    rows = np.searchsorted(tiling.rows, np.arange(blocks.top, blocks.bottom) * down, "right") - 1
+    cols = np.searchsorted(tiling.cols, np.arange(blocks.left, blocks.right) * across, "right") - 1
+    for number in np.random.default_rng(0).permutation(np.flatnonzero(~is_empty[np.ix_(rows, cols)])):
         row, col = np.add(divmod(number, blocks.shape[1]), blocks[:2]).tolist()
         yield Window(row, col, row + 1, col + 1).finer(down, across).overlap(area)

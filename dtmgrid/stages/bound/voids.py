@@ -15,6 +15,7 @@ from dtmgrid.tiling.scenes import Readable
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
+_ENOUGH = 2  # Measured cells in the smallest block.
 _LEVELS = 3  # Of blocks. The widest are half a tile.
 
 
@@ -66,6 +67,8 @@ class VoidBound:
             zeroed(terrain),
             *((~np.isnan(grid)).astype(np.float32) for grid in (terrain, self.height.read(window))),
         ]
-        for blocks in self.blocks:
+        for level, blocks in enumerate(self.blocks):
             layers = [block_sum(layer, STEP) / np.float32(STEP**2) for layer in layers]
+            if not level:  # Scattered points show a block's height as well as a full grid does.
+                layers[-1] = np.minimum(layers[-1] * np.float32(STEP**2 / _ENOUGH), layers[1])
             blocks.write(index, np.stack(layers))
