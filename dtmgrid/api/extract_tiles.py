@@ -10,10 +10,11 @@ import json
 import logging
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,7 @@ BLOCK_SIZE = 8192
 _OPEN_FILES = 64
 _READING, _LABELLING = ("crs", "z_unit", "nodata", "percentile"), ("keep_classes", "height_above_ground")
 _FILES = ("image", "ground_mask", "object_mask", "water_mask", "prior", "canopy_height", "breaklines", "ground_points")
+_OF_CLOUDS = {"dsm", "gridded", "classified", "percentile", *_LABELLING}
 _TAG = "survey"
 
 Record = dict[str, Any]
@@ -103,20 +105,22 @@ def extract_tiles(
     """
     if not (block_size is None or (isinstance(block_size, int) and block_size > 0)):
         raise ParameterError(f"the block size must be a positive number of cells, not {block_size!r}")
-    are_clouds = names_clouds(tiles)
+    are_clouds, engine = names_clouds(tiles), make_engine(engine, preset=settings.pop("preset", None))
     paths = [_absolute(path) for path in (list_files if are_clouds else list_rasters)(tiles)]
     area = GridRequest.of(settings.pop("bounds", None), None, settings.get("resolution"))
-    run = _Run.of(are_clouds, output, make_engine(engine, preset=settings.pop("preset", None)), settings, cog, options)
-    with ExitStack() as folders:
-        for folder in run.folders.values():
-            folders.enter_context(output_folder(folder))
-        sound, faults = run.reader.index(paths)
-        wanted = [tile for tile in sound if _overlaps(tile, area)]
-        if sound and not wanted:
+    folders, settings = _checked_folders(output, are_clouds), _checked_settings(settings, are_clouds)
+    check_options(options, cog)
+    reader = Reader(are_clouds, {name: settings[name] for name in _READING if name in settings})
+    run = _Run(reader, folders, engine, settings, {"cog": cog, "options": dict(sorted((options or {}).items()))})
+    with ExitStack() as made:
+        for folder in folders.values():
+            made.enter_context(output_folder(folder))
+        sound, faults = reader.index(paths)
+        outcomes = {tile.path: "kept" for tile in sound if _overlaps(tile, area)}
+        if sound and not outcomes:
             raise ParameterError("--bounds overlap no tile; give W S E N in the tiles' CRS")
-        records = run.earlier_records(paths, wanted, resume, overwrite)
-        outcomes = dict.fromkeys((tile.path for tile in wanted), "kept")
-        blocks = _Block.of_survey(run, sound, wanted, records).split(block_size or BLOCK_SIZE) if sound else []
+        finished = run.finished(paths, outcomes, resume, overwrite)
+        blocks = _Block.of_survey(run, sound, outcomes, finished).split(block_size or BLOCK_SIZE) if sound else []
         for number, (written, damaged) in enumerate(map_apart(_Block.write, blocks), 1):
             outcomes |= dict.fromkeys(written, "written")
             faults |= damaged
@@ -134,6 +138,24 @@ def extract_tiles(
     return {file_name(path).name: outcome for path, outcome in outcomes.items()}
 
 
+def _checked_folders(output: PathLike | Mapping[str, PathLike], are_clouds: bool) -> dict[str, AnyPath]:
+    folders = output if isinstance(output, Mapping) else {"dtm": output}
+    offered = {*VARIABLES, "classified", "suspects"} - (set() if are_clouds else _OF_CLOUDS)
+    if "dtm" not in folders or folders.keys() - offered:
+        raise ParameterError(f"name a folder for dtm, and for any of: {', '.join(sorted(offered - {'dtm'}))}")
+    return {name: writable_path(_absolute(folder)) for name, folder in folders.items()}
+
+
+def _checked_settings(settings: Mapping[str, Any], are_clouds: bool) -> dict[str, Any]:
+    """Those that differ from their defaults, so that it doesn't matter how a resumed run spells them."""
+    usual = {name: parameter.default for name, parameter in inspect.signature(extract).parameters.items()}
+    usual |= dict.fromkeys(_READING) | dict.fromkeys(_LABELLING, False)
+    given = {name: one for name, one in settings.items() if name not in usual or str(one) != str(usual[name])}
+    for name in given.keys() - (usual.keys() - {"like", "align", "dsm", *(["nodata"] if are_clouds else _OF_CLOUDS)}):
+        raise ParameterError(f"{name} doesn't apply to these tiles with a folder as the output; leave it out")
+    return given | {name: _absolute(given[name]) for name in given.keys() & _FILES}
+
+
 @dataclass(frozen=True)
 class _Run:
     """What is asked for."""
@@ -142,32 +164,7 @@ class _Run:
     folders: Mapping[str, AnyPath]
     engine: Engine
     settings: Mapping[str, Any]
-    cog: bool
-    options: Options | None
-
-    @classmethod
-    def of(
-        cls, are_clouds: bool, output: Any, engine: Engine, given: dict[str, Any], cog: bool, options: Any
-    ) -> "_Run":
-        folders = dict(output) if isinstance(output, Mapping) else {"dtm": output}
-        of_clouds = {"dsm", "gridded", "classified", "percentile", *_LABELLING}
-        foreign = {"like", "align", "dsm"} | ({"nodata"} if are_clouds else of_clouds)
-        usual = {name: one.default for name, one in inspect.signature(extract).parameters.items()}
-        usual |= dict.fromkeys(_READING) | dict.fromkeys(_LABELLING, False)
-        given = {name: value for name, value in given.items() if name not in usual or not _is(value, usual[name])}
-        for name in sorted(given.keys() - (usual.keys() - foreign)):
-            raise ParameterError(f"{name} doesn't apply to these tiles with a folder as the output; leave it out")
-        outputs = {*VARIABLES, "classified", "suspects"} - (set() if are_clouds else of_clouds)
-        if "dtm" not in folders or folders.keys() - outputs:
-            raise ParameterError(f"name a folder for dtm, and for any of: {', '.join(sorted(outputs - {'dtm'}))}")
-        check_options(options, cog)
-        for name in given.keys() & _FILES:
-            files = [_absolute(one) for one in several(given[name])]
-            given[name] = files if isinstance(given[name], list | tuple) else files[0]
-        reader = Reader(are_clouds, {name: given[name] for name in _READING if name in given})
-        return cls(
-            reader, {name: writable_path(_absolute(one)) for name, one in folders.items()}, engine, given, cog, options
-        )
+    writing: Mapping[str, Any]
 
     @cached_property
     def other_files(self) -> list[PathLike]:
@@ -181,10 +178,8 @@ class _Run:
         """Of all that the outputs depend on but the tiles."""
         settings = {name: list(map(_described, several(value))) for name, value in sorted(self.settings.items())}
         settings.pop("chunk_size", None)
-        writing = self.cog, sorted((self.options or {}).items())
-        return _digest(
-            [__version__, settings_as_tags(self.engine), settings, writing, *map(version_of, self.other_files)]
-        )
+        files = map(version_of, self.other_files)
+        return _digest([__version__, settings_as_tags(self.engine), settings, self.writing, *files])
 
     def outputs(self, path: PathLike) -> dict[str, AnyPath]:
         name = file_name(path)
@@ -193,186 +188,164 @@ class _Run:
         names = {"classified": classified_name(name), "suspects": f"{stem}.gpkg"}
         return {output: folder / names.get(output, raster) for output, folder in self.folders.items()}
 
-    def earlier_records(
-        self, paths: Sequence[PathLike], wanted: Sequence[Tile], resume: bool, overwrite: bool
-    ) -> dict[AnyPath, Record]:
-        """Check the outputs' names. Returns those that may be kept; a file that is no raster has an empty record."""
+    def finished(
+        self, paths: Sequence[PathLike], wanted: Iterable[PathLike], resume: bool, overwrite: bool
+    ) -> dict[PathLike, Record]:
+        """Check the outputs' names. Returns the terrain's record for each tile that has one to resume from."""
         taken = {_identity(one): "an input" for one in (*paths, *self.other_files)}
         for output in (output for path in paths for output in self.outputs(path).values()):
             if clash := taken.get(_identity(output)):
-                raise OutputError(
-                    f"{output} is also {clash}; give each output its own folder, and each tile its own name"
-                )
+                raise OutputError(f"{output} is also {clash}; give each output a folder, and each tile a name")
             taken[_identity(output)] = "another output"
         listed = {file for folder in self.folders.values() if as_folder(folder) for file in files_in(folder)}
-        existing = [output for tile in wanted for output in self.outputs(tile.path).values() if output in listed]
+        existing = [(name, one) for path in wanted for name, one in self.outputs(path).items() if one in listed]
         if existing and not (resume or overwrite):
-            raise OutputError(f"{existing[0]} exists; give --resume to keep what is finished, or --overwrite")
-        rasters = [output for output in existing if output.suffix.lower() in (".tif", ".tiff")]
+            raise OutputError(f"{existing[0][1]} exists; give --resume to keep what is finished, or --overwrite")
+        rasters = [output for name, output in existing if name in VARIABLES]
         records = dict(zip(rasters, map_apart(_record_in, rasters, HEADERS_A_TASK), strict=True))
         for output, record in records.items():
             if record.get("is_foreign"):
-                raise OutputError(f"{output} is no terrain of dtmgrid's, and may be an input; name another folder")
-            if record.get("settings", self.digest) != self.digest and not overwrite:
+                raise OutputError(f"{output} is no output of dtmgrid's, and may be an input; name another folder")
+            if record and record["settings"] != self.digest and not overwrite:
                 raise OutputError(f"{output} was made with other settings; give those, or add --overwrite to redo it")
-        kept = {output: records.get(output, {}) for output in existing if resume}
-        return {output: record for output, record in kept.items() if record.get("settings", self.digest) == self.digest}
+
+        def stamp(name: str, output: AnyPath, terrain: Record) -> object:
+            record = records.get(output, {}) if name in VARIABLES else terrain if name in terrain["others"] else {}
+            return output in listed and (record.get("settings"), record.get("inputs"))
+
+        finished = {}
+        for path in wanted if resume else ():
+            if (record := records.get((outputs := self.outputs(path))["dtm"], {})).get("settings") == self.digest:
+                is_whole = len({stamp(*output, record) for output in outputs.items()}) == 1
+                finished[path] = record if is_whole else record | {"inputs": None}
+        return finished
 
 
 @dataclass(frozen=True)
 class _Block:
-    """Tiles to write, with all those in their margins."""
+    """Tiles to write, and all those in their margins."""
 
     run: _Run
-    digest: str
     whole: GeoGrid
     unit: str | None
     margin: Margin
+    due: Sequence[Tile]
     tiles: Sequence[Tile]
-    windows: np.ndarray
-    """Where each tile lies in `whole`."""
-    due: Sequence[int]
-    """The numbers of the tiles to write."""
-    records: Mapping[AnyPath, Record]
 
     @classmethod
-    def of_survey(cls, run: _Run, tiles: list[Tile], wanted: list[Tile], records: dict[AnyPath, Record]) -> "_Block":
+    def of_survey(
+        cls, run: _Run, tiles: list[Tile], wanted: Container[PathLike], finished: dict[PathLike, Record]
+    ) -> "_Block":
         """A resumed run keeps the first one's cells and their alignment, so that new outputs join the old."""
-        earlier = next(filter(None, records.values()), None)
-        if earlier and run.reader.are_clouds:
-            cells, unit = GeoGrid(Affine(*earlier["cells"]), (1, 1), tiles[0].crs), earlier["unit"]
+        earlier = next(iter(finished.values()), None)
+        first = earlier and GeoGrid(Affine(*earlier["cells"]), (1, 1), tiles[0].crs)
+        if earlier and first and (not tiles[0].grid or any(first.window_of(one.grid) for one in tiles if one.grid)):
+            unit = earlier["unit"]
         else:
             cells, unit = run.reader.settle(tiles, run.settings.get("resolution"))
-        windows = np.array([cells.window_over(tile.bounds) for tile in tiles])
-        extent = _around(windows)
-        first = cells.part(Window(*extent[:2], extent.top + 1, extent.left + 1))
-        if earlier and (corner := cells.window_of(replace(first, transform=Affine(*earlier["cells"])))):
-            first, unit = cells.part(corner), earlier["unit"]
+            top, left, _, _ = _around(cells.window_over(tile.bounds) for tile in tiles)
+            first = cells.part(Window(top, left, top + 1, left + 1))
         margin = Margin.of(first, Classes() if run.settings.get("use_classes") else run.engine)
-        top, left = (extent[:2] - np.subtract(extent, cells.window_over(first.bounds))[:2] % margin.alignment).tolist()
-        whole, numbers = cells.part(Window(top, left, *extent[2:])), {id(one): n for n, one in enumerate(tiles)}
-        due = [numbers[id(tile)] for tile in wanted]
-        return cls(run, run.digest, whole, unit, margin, tiles, windows - (top, left, top, left), due, records)
+        extent = _around(first.window_over(tile.bounds) for tile in tiles)
+        whole = first.part(Window(*margin.aligned(extent)[:2], *extent[2:]))
+        tiles = [
+            replace(tile, window=whole.window_over(tile.bounds), made_from=finished.get(tile.path, {}).get("inputs"))
+            for tile in tiles
+        ]
+        return cls(run, whole, unit, margin, [tile for tile in tiles if tile.path in wanted], tiles)
 
     def split(self, size: int) -> "list[_Block]":
         """Into blocks of adjoining tiles that are not finished, and into smaller ones until a cluster has enough."""
         squares, shape = defaultdict(list), np.array(self.whole.shape)
         counts = np.maximum(1, np.round(shape / np.multiply(size, self.margin.joined)))
-        for number in self.due:
-            centre = np.add(self.windows[number, :2], self.windows[number, 2:]) // 2
-            squares[*centre * counts // shape].append(number)
-        unfinished = (self._part(due)._unfinished() for due in squares.values())
-        blocks = [block._part(due) for block in unfinished for due in block._adjoining()]
+        for tile in self.due:
+            squares[*np.add(tile.window[:2], tile.window[2:]) * counts // (2 * shape)].append(tile)
+        parts = [self._part(due) for due in squares.values()]
+        blocks = [part._part(due) for part in parts if part.due for due in part._adjoining()]
         return self.split(size // 2) if 0 < len(blocks) < cluster_threads() and size > TILE else blocks
 
     def write(self) -> tuple[list[PathLike], dict[PathLike, str]]:
         """Returns the tiles that were written, and what is wrong with others."""
         try:
             if self.due:
-                self._write()
-            return [self.tiles[number].path for number in self.due], {}
+                self._write(self._extract())
+            return [tile.path for tile in self.due], {}
         except InputError as error:
             cause = str(error)
         finally:
             gc.collect()  # A result's graph has cycles, and holds its scratch space.
-        damaged = {tile.path: damage for tile in self.tiles if (damage := self.run.reader.damage(tile))}
-        if not damaged:
-            return [], {self.tiles[number].path: cause for number in self.due}
-        sound = [number for number, tile in enumerate(self.tiles) if tile.path not in damaged]
-        written, more = self._with(sound)._unfinished().write()
+        if not (damaged := {tile.path: damage for tile in self.tiles if (damage := self.run.reader.damage(tile))}):
+            return [], {tile.path: cause for tile in self.due}
+        due, sound = ([tile for tile in tiles if tile.path not in damaged] for tiles in (self.due, self.tiles))
+        written, more = replace(self, tiles=sound)._part(due).write() if due else ([], {})
         return written, damaged | more
 
-    def _near(self, window: Window) -> np.ndarray:
-        """Whether each tile lies in the window's margin."""
+    @cached_property
+    def _windows(self) -> np.ndarray:
+        return np.array([tile.window for tile in self.tiles])
+
+    def _near(self, window: Window) -> list[Tile]:
+        """The tiles in a window and its margin."""
         around = self.margin.around(window)
-        return np.asarray(((self.windows[:, :2] < around[2:]) & (self.windows[:, 2:] > around[:2])).all(axis=1))
+        meets = (self._windows[:, :2] < around[2:]) & (self._windows[:, 2:] > around[:2])
+        return [self.tiles[number] for number in np.flatnonzero(meets.all(axis=1)).tolist()]
 
-    def _with(self, numbers: Sequence[int]) -> "_Block":
-        due, tiles = set(self.due), [self.tiles[number] for number in numbers]
-        kept = [place for place, number in enumerate(numbers) if number in due]
-        outputs = (output for place in kept for output in self.run.outputs(tiles[place].path).values())
-        records = {output: self.records[output] for output in outputs if output in self.records} if self.records else {}
-        return replace(self, tiles=tiles, windows=self.windows[list(numbers)], due=kept, records=records)
+    def _inputs_of(self, tile: Tile) -> str:
+        return _digest(sorted(repr(near.version) for near in self._near(tile.window)))
 
-    def _part(self, due: Sequence[int]) -> "_Block":
-        block = replace(self, due=due)._with(np.flatnonzero(self._near(_around(self.windows[list(due)]))).tolist())
-        near = np.any([block._near(Window(*block.windows[number])) for number in block.due], axis=0)
-        return block._with(np.flatnonzero(near).tolist())
+    def _part(self, tiles: Sequence[Tile]) -> "_Block":
+        """The block for those of these tiles that are not finished."""
+        box = replace(self, tiles=self._near(_around(tile.window for tile in tiles)))
+        due = [tile for tile in tiles if not tile.made_from or tile.made_from != box._inputs_of(tile)]
+        needed = {near.path for tile in due for near in box._near(tile.window)}
+        return replace(self, due=due, tiles=[tile for tile in box.tiles if tile.path in needed])
 
-    def _adjoining(self) -> Iterator[list[int]]:
+    def _adjoining(self) -> Iterable[list[Tile]]:
         """The tiles that are due, in groups with more than a margin between them."""
-        if self.due:
-            windows = [Window(*self.windows[number].tolist()).coarser(*self.margin.cells) for number in self.due]
-            covered = np.zeros((extent := _around(np.array(windows))).shape, bool)
-            for window in windows:
-                covered[window.within(extent)] = True
-            labels, count = ndimage.label(covered, np.ones((3, 3)))
-            groups = np.array([labels[window.top - extent.top, window.left - extent.left] for window in windows])
-            yield from (np.array(self.due)[groups == group].tolist() for group in range(1, count + 1))
+        windows, groups = [tile.window.coarser(*self.margin.cells) for tile in self.due], defaultdict(list)
+        covered = np.zeros((extent := _around(windows)).shape, bool)
+        for window in windows:
+            covered[window.within(extent)] = True
+        labels, _ = ndimage.label(covered, np.ones((3, 3)))
+        for tile, window in zip(self.due, windows, strict=True):
+            groups[labels[window.within(extent)][0, 0]].append(tile)
+        return groups.values()
 
-    def _record(self, number: int) -> Record:
-        near = np.flatnonzero(self._near(Window(*self.windows[number]))).tolist()
-        inputs = _digest(sorted(repr(self.tiles[other].version) for other in near))
-        others = sorted(self.run.folders.keys() - VARIABLES)
-        return {
-            "settings": self.digest,
-            "inputs": inputs,
-            "cells": self.whole.transform[:6],
-            "unit": self.unit,
-            "others": others,
-        }
-
-    def _unfinished(self) -> "_Block":
-        def is_finished(number: int) -> bool:
-            records = {name: self.records.get(path) for name, path in self.run.outputs(self.tiles[number].path).items()}
-            if None in records.values() or records.keys() - VARIABLES - set((records["dtm"] or {}).get("others", ())):
-                return False
-            found = {(records[name] or {}).get("inputs") for name in records.keys() & VARIABLES}
-            return found == {self._record(number)["inputs"]}
-
-        return replace(self, due=[number for number in self.due if not (self.records and is_finished(number))])
-
-    def _write(self) -> None:
-        """The terrains come last, since their tags vouch for the files that have none."""
-        run, paths = self.run, [tile.path for tile in self.tiles]
-        window = self.margin.around(_around(self.windows[list(self.due)])).overlap(self.whole.whole)
-        covered = _around(self.windows)
+    def _extract(self) -> xr.Dataset:
+        run, covered = self.run, _around(tile.window for tile in self.tiles)
+        window = self.margin.around(_around(tile.window for tile in self.due))
         part = self.whole.part(window.overlap(Window(*self.margin.aligned(covered)[:2], *covered[2:])))
-        reader = (
-            replace(run.reader, arguments={**run.reader.arguments, "z_unit": self.unit}) if self.unit else run.reader
-        )
-        dsm = reader.open(paths, GridRequest(like=part), colours=names_clouds(run.settings.get("image")))
-        dsm = dsm if reader.are_clouds else onto(dsm, replace(part, crs=GeoGrid.of(dsm).crs))
-        part = GeoGrid.of(dsm)
+        paths, colours = [tile.path for tile in self.tiles], names_clouds(run.settings.get("image"))
+        dsm = run.reader.open(paths, GridRequest(like=part), self.unit, colours)
+        dsm = onto(dsm, part := replace(part, crs=GeoGrid.of(dsm).crs))
         settings = {name: value for name, value in run.settings.items() if name not in _READING + _LABELLING}
         result = extract(Scope(dsm, self.whole, part, None, None, has_area=True), run.engine, **settings)
-        source = {"source": str(result["source"].to_numpy())}
-        if "classified" in run.folders:
-            only = {locate(self.tiles[number].path) for number in self.due}
+        if folder := run.folders.get("classified"):
             labelling = {name: run.settings[name] for name in _LABELLING if name in run.settings}
-            classify(paths, result, run.folders["classified"], only=only, overwrite=True, **labelling)
+            classify(paths, result, folder, only={locate(tile.path) for tile in self.due}, overwrite=True, **labelling)
+        return result
+
+    def _write(self, result: xr.Dataset) -> None:
+        """The rasters come last, since their tags vouch for the files that have none."""
+        run, source = self.run, str(result["source"].to_numpy())
         grids = {name: replace(as_writable(result[name]), sources=()) for name in run.folders if name in VARIABLES}
-        due = sorted(self.due, key=lambda number: (self.windows[number, :2] // (2 * TILE)).tolist())
-        step = _OPEN_FILES // len(grids)
-        for start in range(0, len(due), step):
-            files = {}
-            for number in due[start : start + step]:
-                grid, outputs = self._grid_of(number, part), run.outputs(self.tiles[number].path)
-                if "suspects" in outputs:
-                    from dtmgrid.api.suspects import suspects  # With pandas and shapely.
+        record = {"settings": run.digest, "cells": self.whole.transform[:6], "unit": self.unit}
+        record["others"] = sorted(run.folders.keys() - VARIABLES)
+        request, files = GridRequest(resolution=run.settings.get("resolution")), {}
+        due = sorted(self.due, key=lambda tile: tile.window.coarser(2 * TILE, 2 * TILE)[:2])
+        for tile in due:
+            grid = request.for_output(tile.grid) if tile.grid else self.whole.part(tile.window)
+            grid, outputs = replace(grid, crs=grids["dtm"].grid.crs), run.outputs(tile.path)
+            if "suspects" in outputs:
+                from dtmgrid.api.suspects import suspects  # With pandas and shapely.
 
-                    suspects(onto(result, grid), outputs["suspects"], overwrite=True)
-                for name, whole in grids.items():
-                    cut = _cut(whole, result[name], grid)
-                    files[outputs[name]] = replace(
-                        cut, tags=cut.tags | source | {_TAG: json.dumps(self._record(number))}
-                    )
-            write_all(files, overwrite=True, cog=run.cog, options=run.options)
-
-    def _grid_of(self, number: int, part: GeoGrid) -> GeoGrid:
-        own = self.tiles[number].grid
-        grid = GridRequest(resolution=self.run.settings.get("resolution")).for_output(own) if own else None
-        return replace(grid or self.whole.part(Window(*self.windows[number].tolist())), crs=part.crs)
+                suspects(onto(result, grid), outputs["suspects"], overwrite=True)
+            tags = {"source": source, _TAG: json.dumps(record | {"inputs": self._inputs_of(tile)})}
+            for name, whole in grids.items():
+                files[outputs[name]] = replace(_cut(whole, result[name], grid), tags=whole.tags | tags)
+            if len(files) >= _OPEN_FILES or tile is due[-1]:
+                write_all(files, overwrite=True, **run.writing)
+                files = {}
 
 
 def _cut(whole: Writable, values: xr.DataArray, grid: GeoGrid) -> Writable:
@@ -395,21 +368,20 @@ def _overlaps(tile: Tile, area: GridRequest) -> bool:
     return not box or bool(np.all(np.less(tile.bounds[:2], box[2:]) & np.greater(tile.bounds[2:], box[:2])))
 
 
-def _around(windows: np.ndarray) -> Window:
-    return Window(*windows[:, :2].min(axis=0).tolist(), *windows[:, 2:].max(axis=0).tolist())
+def _around(windows: Iterable[Window]) -> Window:
+    tops, lefts, bottoms, rights = zip(*windows, strict=True)
+    return Window(min(tops), min(lefts), max(bottoms), max(rights))
 
 
 def _absolute(given: Any) -> Any:
     """A worker has its own working folder."""
-    return os.path.abspath(given) if isinstance(given, str | os.PathLike) and is_on_disk(given) else given  # noqa: PTH100
+    if isinstance(given, list | tuple):
+        return list(map(_absolute, given))
+    return str(Path(given).absolute()) if isinstance(given, str | os.PathLike) and is_on_disk(given) else given
 
 
 def _identity(path: PathLike) -> str:
     return os.path.realpath(path) if is_on_disk(path) else os.fspath(path)
-
-
-def _is(value: object, usual: object) -> bool:
-    return value is usual or (isinstance(value, str) and value == usual)
 
 
 def _described(value: object) -> str:

@@ -27,6 +27,7 @@ from dtmgrid.io.rasters.warping.area import GridRequest
 from dtmgrid.storage.addresses import identity
 from dtmgrid.storage.locating import locate
 from dtmgrid.storage.names import PathLike, file_name
+from dtmgrid.tiling.tiles import Window
 
 HEADERS_A_TASK = 32
 _WIDEST = 6000  # Metres. A cloud's header that claims more may count a stray point, so the cloud is measured.
@@ -44,6 +45,10 @@ class Tile:
     crs: CRS | None
     unit: str | None
     """Of its heights, if it states one."""
+    window: Window = Window(0, 0, 0, 0)  # noqa: RUF009
+    """Its cells in the survey's grid, once that is settled."""
+    made_from: str | None = None
+    """If its outputs are finished, the digest of the tiles that they were made from."""
 
     @property
     def kind(self) -> tuple:
@@ -57,10 +62,11 @@ class Reader:
     arguments: Mapping[str, Any]
     """Of `open_dsm` or `rasterize`."""
 
-    def open(self, paths: Sequence[PathLike], request: GridRequest, **more: Any) -> Any:
+    def open(self, paths: list[PathLike], request: GridRequest, unit: str | None = None, colours: bool = False) -> Any:
+        arguments = {**self.arguments, "z_unit": unit} if unit else self.arguments
         if self.are_clouds:
-            return rasterize_on(list(paths), request, **{**self.arguments, **more})
-        return open_for(request, list(paths), **self.arguments)
+            return rasterize_on(paths, request, colours=colours, **arguments)
+        return open_for(request, paths, **arguments)
 
     def index(self, paths: Sequence[PathLike]) -> tuple[list[Tile], dict[PathLike, str]]:
         """The tiles that can be read and joined to the commonest kind, and what is wrong with each of the others."""

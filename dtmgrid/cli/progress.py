@@ -12,34 +12,16 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn
 
 @contextmanager
 def progress_bar() -> Iterator[None]:
-    title = TextColumn("{task.description}", markup=False)
-    columns = (SpinnerColumn(), title, BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
-    with Progress(
-        *columns, console=Console(stderr=True, soft_wrap=True), transient=True, redirect_stdout=False
-    ) as progress:
-        bar = _Bar(progress)
-        with Callback(posttask=bar.count_task, finish=bar.idle):
+    columns = SpinnerColumn(), TextColumn("Working"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True, soft_wrap=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("", total=1)
+
+        def count_task(_key: object, _result: object, _graph: object, state: dict[str, Any], _worker: object) -> None:
+            done, total = _counts(state)
+            bar.update(task, completed=done / total if done < total else 0)  # A finished bar would stop its clock.
+
+        with Callback(posttask=count_task):
             yield
-
-
-class _Bar:
-    def __init__(self, progress: Progress) -> None:
-        self.progress, self.description = progress, "Working"
-        self.task = progress.add_task(self.description, total=None)
-
-    def show(self, description: str, done: int, total: int | None) -> None:
-        if description != self.description:
-            self.progress.remove_task(self.task)
-            self.task, self.description = self.progress.add_task(description, total=total), description
-        self.progress.update(self.task, completed=done, total=total)
-        if done == total:
-            self.idle()
-
-    def idle(self, *_: object) -> None:
-        self.show("Working", 0, None)
-
-    def count_task(self, _key: object, _result: object, _graph: object, state: dict[str, Any], _worker: object) -> None:
-        self.show("Computing", *_counts(state))
 
 
 def progress_lines() -> Callback:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Hashable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import dask.array as da
@@ -48,20 +49,23 @@ def georeferenced(data: xr.DataArray, transform: Affine, crs: CRS | None) -> xr.
     """A grid with the dimensions y and x, with its place on the map stated as CF and rioxarray expect."""
     mapping = str(grid_mapping_of(data) or "spatial_ref")
     counted_on = _counted_on(data, "y", "x")
-    data = data.drop_vars(mapping, errors="ignore").copy(deep=False)
-    data.attrs.pop("grid_mapping", None)
+    place = _grid_mapping_attrs(crs and crs.to_wkt()) | {"GeoTransform": _as_text(transform)}
+    coords = {mapping: xr.Variable((), 0, place, {_SPARE: dict(place)})}
     for dim, attrs in _axis_attrs(crs).items():
         if dim in data.coords:
-            axis = data[dim].variable.copy(deep=False)
+            coords[dim] = axis = data.coords.variables[dim].copy(deep=False)
             own = {"units": "pixel", "GeoTransform": _as_text(counted_on)} if counted_on else axis.attrs
             axis.attrs = {"axis": dim.upper()} | ({} if counted_on else attrs) | own
             axis.encoding["_FillValue"] = None
-            data = data.assign_coords({dim: axis})
-    if crs is not None:
-        data.rio.write_crs(crs, mapping, inplace=True)
-    data.rio.write_transform(transform, mapping, inplace=True)
-    data[mapping].encoding[_SPARE] = dict(data[mapping].attrs)
+    data = data.assign_coords(coords)
+    data.attrs = {key: value for key, value in data.attrs.items() if key not in ("grid_mapping", "crs", "transform")}
+    data.encoding = data.encoding | {"grid_mapping": mapping}
     return data
+
+
+@lru_cache(maxsize=16)
+def _grid_mapping_attrs(wkt: str | None) -> dict[str, Any]:
+    return xr.DataArray(0).rio.write_crs(wkt, "mapping")["mapping"].attrs if wkt else {}
 
 
 def with_attrs_restored(data: xr.DataArray) -> xr.DataArray:
