@@ -1,5 +1,6 @@
-"""The report's tables of figures."""
+"""The report's tables of figures, as HTML and as text for a paper or a README."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -22,6 +23,22 @@ COLUMNS = (
 MAIN_COLUMNS = ("total_error", "kappa", "rmse", "bias", "nmad", "p90", "slope_rmse", "within_bound", *OF_RUNS, "scenes")
 _HALVES = ((*HEIGHT_MEASURES,), (*LABEL_MEASURES, "unscored", *OF_RUNS, "iterations", "scenes"))
 """All columns would not fit side by side."""
+Rows = Sequence[Sequence[str]]
+"""The first holds the headings."""
+
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "°": r"\textdegree{}",
+    "–": "--",
+    "[": "{[}",
+    "Δ": r"$\Delta$",
+    **{letter: f"\\{letter}" for letter in "&%$#_{}"},
+}
 
 
 def all_figures(groups: Mapping[str, pd.DataFrame], colours: Colours) -> list[Markup | None]:
@@ -63,3 +80,16 @@ def unscored(group: pd.DataFrame) -> pd.Series:
         for kind in ("labels", "heights")
     )
     return np.fmax(labels, heights)
+
+
+def markdown(rows: Rows) -> str:
+    escaped = [[re.sub(r"([\\|*_`<\[$])", r"\\\1", cell) for cell in row] for row in rows]
+    escaped.insert(1, ["---", *["--:"] * (len(rows[0]) - 1)])
+    return "".join(f"| {' | '.join(row)} |\n" for row in escaped)
+
+
+def latex(rows: Rows) -> str:
+    """It needs the booktabs package."""
+    head, *body = (" & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in rows)
+    start = rf"\begin{{tabular}}{{l{'r' * (len(rows[0]) - 1)}}}"
+    return "\n".join([start, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])

@@ -30,8 +30,7 @@ from dtmgrid.study.scoring.strata import Splitter, splitter
 from dtmgrid.study.scoring.surface import TOLERANCE, Surface
 from dtmgrid.study.trials.canvas import Canvas
 from dtmgrid.study.trials.cases import Case
-from dtmgrid.study.trials.options import for_scene
-from dtmgrid.study.trials.runs import Run
+from dtmgrid.study.trials.runs import Run, for_scene
 
 log = logging.getLogger("dtmgrid")
 
