@@ -62,12 +62,11 @@ def outcomes(folder, pytestconfig):
     jobs = {
         "raster": job("dtm.tif", UNCERTAINTY=folder / "bound.tif", GROUND_MASK=mound, BOUNDS=area),
         "cloud": job("low.tif", "fromcloud", INPUT=folder / "cloud.xyz", CLASSIFIED=folder / "c.laz", RESOLUTION=2),
-        "suspects": job("checked.tif", SUSPECTS=folder / "suspects.gpkg"),
         "edit": job("edited.tif", "edit", EDITS=mound, ACTION=1),
         "scaled": job("scaled_dtm.tif", INPUT=folder / "scaled.tif") | {"nodata": [(49, 49)]},
         "value": job("value.tif", INPUT=folder / "holed.tif") | {"nodata": [(20, 20)]},
         "range": job("range.tif", INPUT=folder / "holed.tif") | {"nodata": [(0, 30)]},
-        "options": job("options.tif", INPUT=f"{folder / 'dsm.tif'}|option:NUM_THREADS=1"),
+        "options": job("options.tif", INPUT=f"{folder / 'dsm.tif'}|option:NUM_THREADS=1", SUSPECTS=folder / "s.gpkg"),
         "refused": job("refused.tif", EXTRA="--bias 1"),
         "cancelled": job("cancelled.tif", cancel=True),
         "missing": job("missing.tif", command=""),
@@ -117,7 +116,7 @@ def test_a_layers_nodata_is_a_value_after_scale_and_offset(outcomes, folder):
 
 
 def test_suspects_are_styled_and_offer_the_actions(outcomes):
-    ((renderer, labelled, choices),) = outcomes["suspects"]["styles"]
+    ((renderer, labelled, choices),) = outcomes["options"]["styles"]
     assert (renderer, labelled) == ("categorizedSymbol", True) and {"remove": "remove"} in choices["map"]
 
 

@@ -72,76 +72,54 @@ class AccuracyReport:
         self._worst = found.sort_values("error", key=abs, ascending=False, kind="stable")[:_MOST_DOTS]
 
     def save(self, path: PathLike) -> None:
-        whole, crs = self._tally.heights, self._terrain.crs
-        groups = {f"All {self._noun}": whole, **{title: one for title, one in self._cover.items() if one.scored}}
+        whole, crs, noun = self._tally.heights, self._terrain.crs, self._noun
+        groups = {f"All {noun}": whole, **{title: one for title, one in self._cover.items() if one.scored}}
         groups |= {f"Class {stratum.name}": self._tally.by[stratum].heights for stratum in sorted(self._tally.by)}
         figures = {title: one.measures() | {"count": one.scored} for title, one in groups.items()}
-        rows = [
-            [title, f"{one['count']:,}", *(_metres(one.get(name)) for name in _FIGURES)]
-            for title, one in figures.items()
-        ]
-        overall = figures[f"All {self._noun}"]
+        rows = [[title, f"{one['count']:,}", *map(_metres, map(one.get, _FIGURES))] for title, one in figures.items()]
+        overall, table = figures[f"All {noun}"], _table(["", "Count", *_FIGURES.values()], rows)
         note = (
-            f"In metres. An error is the result less the reference, with the raster interpolated bilinearly. "
-            f"{whole.unscored:,} {self._noun} had no counterpart, and are in no figure. "
+            "In metres. An error is the result less the reference, with the raster interpolated bilinearly. "
             f"The cells are {self._terrain.grid.cell[0]:.3g} m; the CRS is {crs.name if crs else 'not stated'}."
         )
         sections = {
-            "Result": [
-                self._verdict(overall),
-                _table(["", "Count", *_FIGURES.values()], rows),
-                tag("p", note, class_="note"),
-            ],
-            "ASPRS Positional Accuracy Standards, Edition 2": self._standard(
-                figures.get(_OPEN), figures.get(_COVERED), overall
-            ),
+            "Result": [self._verdict(overall), table, tag("p", note, class_="note")],
+            "ASPRS Positional Accuracy Standards, Edition 2": self._standard(figures, overall),
             "Where the errors lie": self._chart(overall),
-            f"The worst {self._noun}": self._worst_table(),
+            f"The worst {noun}": self._worst_table(),
         }
         content = tag("main", [tag("section", tag("h2", title), parts) for title, parts in sections.items()])
         with staged(path) as (temporary,):
             temporary.write_text(page("Vertical accuracy", self._subject, content), "utf-8", "replace")
 
     def _verdict(self, overall: dict[str, Any]) -> Markup:
-        found = f"The RMSE is {overall['rmse']:.3f} m at {overall['count']:,} {self._noun}"
-        if self._limit is None:
-            return tag("p", f"{found}. No limit was set.", class_="verdict")
-        word, how, style = (
-            ("Passed", "within", "passed") if overall["rmse"] <= self._limit else ("Failed", "over", "failure")
-        )
-        return tag("p", tag("b", word), f"{found}, {how} the limit of {self._limit:g} m.", class_=f"verdict {style}")
+        found, limit = f"The RMSE is {overall['rmse']:.3f} m at {overall['count']:,} {self._noun}.", self._limit
+        if missed := self._tally.heights.unscored:
+            found += f" Another {missed:,} could not be scored, for want of a height on both sides."
+        if limit is None:
+            return tag("p", found, class_="verdict")
+        word, style = ("Passed", "passed") if overall["rmse"] <= limit else ("Failed", "failure")
+        return tag("p", tag("b", word), f"The limit is {limit:g} m. {found}", class_=f"verdict {style}")
 
-    def _standard(self, in_open: Any, covered: Any, overall: dict[str, Any]) -> list[Markup]:
+    def _standard(self, figures: dict[str, Any], overall: dict[str, Any]) -> list[Markup]:
         """The standard tests open ground against the class, and only reports covered ground."""
-        own, limit, noun = self._reference_rmse, self._limit, self._noun
-        tested = in_open or (None if covered else overall)
-        nva, vva = (one and math.hypot(one["rmse"], own or 0) for one in (tested, covered))
-        lines = [
-            f"{title}: RMSE_V is {100 * value:.1f} cm."
-            for title, value in ((_OPEN, nva), (_COVERED, vva))
-            if value is not None
-        ]
-        lines += ["The cover is not known, so all ground is taken as open."] * (not (in_open or covered))
-        lines.append(
-            f"That includes the reference's own {100 * own:g} cm."
-            if own
-            else "The reference's own error was not given, and is not included."
-        )
-        count = tested["count"] if tested else 0
-        checks = [(f"At least {_LEAST_POINTS} {noun} on open ground", f"{count:,}", count >= _LEAST_POINTS)]
-        if limit and tested:
-            checks += [
-                (f"NVA within the {100 * limit:g} cm class", f"{100 * nva:.1f} cm", nva <= limit),
-                (
-                    "Mean error within a quarter of the class",
-                    f"{100 * tested['bias']:+z.1f} cm",
-                    abs(tested["bias"]) <= limit / 4,
-                ),
-                ("No error on open ground over three times the class", f"{self._blunders:,} such", not self._blunders),
-                *[("Reference twice as accurate as the class", f"{100 * (own or 0):g} cm", 2 * (own or 0) <= limit)]
-                * bool(own),
-            ]
-        rows = [(what, found, "met" if met else tag("b", "not met")) for what, found, met in checks]
+        own, limit = self._reference_rmse or 0, self._limit
+        known = {title: figures[title] for title in (_OPEN, _COVERED) if title in figures}
+        groups = known or {_OPEN: overall}
+        total = {title: math.hypot(one["rmse"], own) for title, one in groups.items()}
+        lines = [f"{title}: RMSE_V is {100 * value:.1f} cm." for title, value in total.items()]
+        lines += [] if known else ["The cover is not known, so all ground is taken as open."]
+        lines += [f"That includes the reference's own {100 * own:g} cm." if own else "The reference is taken as exact."]
+        count = groups[_OPEN]["count"] if _OPEN in groups else 0
+        checks = {f"At least {_LEAST_POINTS} {self._noun} on open ground": (f"{count:,}", count >= _LEAST_POINTS)}
+        if limit and count:
+            nva, mean = total[_OPEN], groups[_OPEN]["bias"]
+            checks[f"NVA within the {100 * limit:g} cm class"] = f"{100 * nva:.1f} cm", nva <= limit
+            checks["Mean error within a quarter of the class"] = f"{100 * mean:+z.1f} cm", abs(mean) <= limit / 4
+            checks["No error on open ground over three times the class"] = f"{self._blunders:,}", not self._blunders
+        if limit and own:
+            checks["Reference twice as accurate as the class"] = f"{100 * own:g} cm", 2 * own <= limit
+        rows = [(what, found, "met" if met else tag("b", "not met")) for what, (found, met) in checks.items()]
         note = "Covered ground has no limit. The check points must be independent of the terrain, and well spread."
         return [tag("p", " ".join(lines)), _table(["Requirement", "Found", ""], rows), tag("p", note, class_="note")]
 
@@ -156,31 +134,22 @@ class AccuracyReport:
                 dots = self._worst[::-1]
                 shown = map_axes.scatter(dots["x"], dots["y"], 36, dots["error"], ec="black", lw=0.4, **style)
             else:
-                shown = draw_map(
-                    map_axes, grid, self._picture[0] / np.where(self._picture[1], self._picture[1], np.nan), "", **style
-                )
+                total, count = self._picture
+                shown = draw_map(map_axes, grid, total / np.where(count, count, np.nan), "", **style)
             for name, place in zip(self._names()[:5], self._worst[["x", "y"]].to_numpy(), strict=False):
                 map_axes.annotate(charts.shortened(name), place, (6, 6), textcoords="offset points", weight="bold")
             map_axes.grid(False)
             figure.colorbar(shown, label="Error, m", extend="both", shrink=0.8)
-            errors = self._tally.heights.sample.clip(-2 * reach, 2 * reach)
-            histogram.hist(
-                errors,
-                21 if len(errors) < 1000 else 81,
-                range=(-2 * reach, 2 * reach),
-                color=charts.PALETTE[0],
-                weights=np.full(len(errors), 100 / len(errors)),
-            )
+            errors, ends = self._tally.heights.sample.astype(float), (-2 * reach, 2 * reach)
+            counts, edges = np.histogram(errors.clip(*ends), 21 if len(errors) < 1000 else 81, ends)
+            histogram.stairs(100 * counts / len(errors), edges, fill=True, color=charts.PALETTE[0])
             histogram.set(xlabel="Error, m; the outer bars hold all beyond", ylabel=f"Share of the {self._noun}, %")
             return charts.finished(figure, "Map and histogram of the errors")
 
     def _worst_table(self) -> Markup:
-        digits = 7 if self._terrain.crs and self._terrain.crs.is_geographic else 2
+        form = ".7f" if self._terrain.crs and self._terrain.crs.is_geographic else ".2f"
         places = zip(self._names(), self._worst.to_numpy(), strict=False)
-        rows = [
-            (name, f"{x:.{digits}f}", f"{y:.{digits}f}", _metres(z), f"{error:+z.3f}")
-            for name, (x, y, z, error) in places
-        ]
+        rows = [(name, f"{x:{form}}", f"{y:{form}}", _metres(z), f"{error:+z.3f}") for name, (x, y, z, error) in places]
         return _table(["", "x", "y", "Height, m", "Error, m"], rows)
 
     def _names(self) -> list[str]:

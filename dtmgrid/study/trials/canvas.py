@@ -1,7 +1,6 @@
 """A scene's grid, thinned and turned north up, on which everything about the scene is pictured."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -51,15 +50,13 @@ class Canvas:
         return on_canvas, row * self.grid.shape[1] + col, (at - 0.5) / self._step
 
     def _triangulated(self, terrain: Terrain) -> np.ndarray:
-        row, col, z = self._one_in_each_cell(terrain.terrain_samples()).T
+        """From one ground point in each cell."""
+        points = np.full((math.prod(self.grid.shape), 3), np.nan)
+        for samples in terrain.terrain_samples():
+            on_canvas, cells, at = self._cells(samples)
+            points[cells] = np.column_stack([*at, samples.z[on_canvas]])
+        row, col, z = points[~np.isnan(points[:, 2])].T
         try:
             return LinearTriInterpolator(Triangulation(row, col), z)(*np.indices(self.grid.shape)).filled(np.nan)
         except (RuntimeError, ValueError):  # too few points, or all on a line
             return np.full(self.grid.shape, np.nan)
-
-    def _one_in_each_cell(self, batches: Iterable[ScoredPlaces]) -> np.ndarray:
-        points = np.full((math.prod(self.grid.shape), 3), np.nan)
-        for samples in batches:
-            on_canvas, cells, at = self._cells(samples)
-            points[cells] = np.column_stack([*at, samples.z[on_canvas]])
-        return points[~np.isnan(points[:, 2])]
