@@ -34,10 +34,10 @@ MOST = 10_000
 
 _BLOCK = 2.0
 """Metres. Finer cells are averaged to blocks of about this side, in which the next three are counted."""
-_RELIEF_SCALE, _NEIGHBOURHOOD, _SMALLEST = 8, 250, 12
+_RELIEF_SCALE, _NEIGHBOURHOOD, _SMALLEST = 8, 250, 25
 _EVEN_RELIEF = 0.5
 """Metres. The risk is the bound times the sum of this and the relief, since a bound misses confident errors."""
-_STANDS_OUT, _LEAST_RISK = 1.85, 0.05
+_STANDS_OUT, _LEAST_RISK = 2.05, 0.05
 """A suspect's risk is this many times the mean of its neighbourhood, and at least this many square metres."""
 
 
@@ -119,7 +119,7 @@ def _in_tile(blocks: Layer, tile: Window) -> Iterator[tuple[float, str, float, A
     total, count = (ndimage.uniform_filter(one, 2 * _NEIGHBOURHOOD + 1, "f4", "constant") for one in (risk, known))
     marked = (risk * count > _STANDS_OUT * total) & (risk > _LEAST_RISK)
     # The outline must lie on sound ground, for an edit to interpolate from.
-    labels, _ = ndimage.label(ndimage.binary_fill_holes(ndimage.binary_dilation(marked)))
+    labels, _ = ndimage.label(ndimage.binary_fill_holes(ndimage.binary_dilation(marked, iterations=2)))
     boxes = ndimage.find_objects(labels)
     # Padded, so that simplifying an outline can't pull it off the grid's border.
     padded, corner = np.pad(labels, 2, "edge"), Affine.translation(window.left - 2, window.top - 2)
