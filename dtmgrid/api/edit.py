@@ -120,7 +120,7 @@ def _read_edits(edits: Any, grid: GeoGrid, default: str | None, blend: float) ->
     listed, cell = [], grid.cell
     for outline, row in zip(outlines[on_grid], chosen[rows[on_grid]], strict=True):
         one = Edit(str(actions[row]), outline, cell, blend, f"polygon {row + 1} of {name}")
-        height = fields["height"][row] if "height" in fields and one.action == "flatten" else None
+        height = fields["height"][row] if "height" in fields and one.action == "flatten" else ""
         try:
             listed.append((one, math.nan if pd.isna(height) or height == "" else float(height)))
         except ValueError:

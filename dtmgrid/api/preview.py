@@ -52,7 +52,7 @@ def save_preview(
     result: xr.Dataset, grids: list[xr.DataArray], path: PathLike, found: pd.DataFrame | None = None
 ) -> None:
     """Write a PNG of the `thumbnails` of a result, with the first of the suspects that were `found`."""
-    from matplotlib.colors import BoundaryNorm, Normalize, to_rgb
+    from matplotlib.colors import BoundaryNorm, to_rgb
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
     from matplotlib.ticker import MaxNLocator
@@ -78,14 +78,13 @@ def save_preview(
     label_axes.legend(handles=keys, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
     # The colours span the terrain's own heights, so that a mound shows on a plain.
-    low, high = np.nanmin(terrain), np.nanmax(terrain)
-    scale = Normalize(low, max(high, low + 2))
+    low, high = np.nanmin(terrain), max(np.nanmax(terrain), np.nanmin(terrain) + 2)
     draw_map(terrain_axes, grid, hillshade(terrain, *cells), "", cmap="gray", vmin=0, vmax=1)
-    tint = draw_map(terrain_axes, grid, terrain, "Terrain (DTM)", cmap="turbo", norm=scale, alpha=0.5)
+    tint = draw_map(terrain_axes, grid, terrain, "Terrain (DTM)", cmap="turbo", vmin=low, vmax=high, alpha=0.5)
     bar = figure.colorbar(tint, label=f"Height and contours ({UNIT_NAMES[unit]})", shrink=0.8)
     if min(terrain.shape) > 1:
         centres = locate(grid.transform, *(np.indices(terrain.shape)[::-1] + 0.5))
-        levels = MaxNLocator(20, steps=[1, 2, 5, 10]).tick_values(scale.vmin, scale.vmax)
+        levels = MaxNLocator(20, steps=[1, 2, 5, 10]).tick_values(low, high)
         bar.add_lines(terrain_axes.contour(*centres, terrain, levels, colors="#333333", linewidths=0.4))
 
     steps = BoundaryNorm(_BOUND_STEPS["m" if unit == "m" else "feet"], 256, extend="both")
@@ -105,7 +104,7 @@ def draw_map(axes: Any, grid: GeoGrid, picture: np.ndarray, title: str, **style:
     from matplotlib.transforms import Affine2D
 
     (west, south, east, north), (per_x, per_y) = grid.bounds, ground_scale(grid.crs, *grid.centre)
-    placing = Affine2D(np.reshape(grid.transform, (3, 3))) + axes.transData
+    placing = Affine2D(np.array(grid.transform).reshape(3, 3)) + axes.transData
     shown = axes.imshow(picture, extent=(0, grid.shape[1], grid.shape[0], 0), transform=placing, **style)
     # A file without georeferencing is an image, whose first row is its top.
     axes.set(title=title, xlim=(west, east), ylim=(north, south) if grid.transform.e > 0 else (south, north))

@@ -89,7 +89,7 @@ def _interpolated(terrain: Grid, inside: Mask) -> Grid:
     cells, mean = np.argwhere(ring), terrain[ring].mean(dtype=np.float64)
     centre = cells.mean(axis=0)
     down, across = np.linalg.lstsq(cells - centre, terrain[ring] - mean, rcond=0.05)[0]
-    row, col = np.indices(terrain.shape, sparse=True)
+    row, col = np.ogrid[: terrain.shape[0], : terrain.shape[1]]
     plane = (mean + down * (row - centre[0]) + across * (col - centre[1])).astype(np.float32)
     filled = fill_laplace(np.where(inside, np.float32(np.nan), terrain - plane), inside=~beyond)
     return np.where(inside & ~beyond, plane + filled, np.nan)

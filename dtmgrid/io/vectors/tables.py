@@ -49,7 +49,7 @@ def polygons_on(table: pd.DataFrame, grid: GeoGrid, name: str) -> tuple[np.ndarr
     shapes, rows = simple_parts(shapely.force_2d(table["geometry"].to_numpy()))
     if not same_plane(crs, grid.crs):  # A straight edge bends in another CRS.
         shapes = shapely.segmentize(shapes, np.maximum(shapely.length(shapes) / 64, 1e-9))
-    shapes = shapely.transform(shapes, lambda points: grid.cells_of(*points.T, crs)[::-1].T)
+    shapes = shapely.transform(shapes, lambda points: grid.cells_of(points[:, 0], points[:, 1], crs)[::-1].T)
     kept = np.isfinite(shapely.length(shapes)) & (shapely.get_dimensions(shapes) == 2)
     shapes, rows = shapes[kept], rows[kept]
     for at in np.flatnonzero(~shapely.is_valid(shapes)):

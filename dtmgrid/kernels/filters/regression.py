@@ -19,7 +19,7 @@ def local_plane(values: np.ndarray, deviation: tuple[float, float]) -> np.ndarra
     weight, z = known.astype(np.float64), np.where(known, values, 0).astype(np.float64)
     share = total(weight)
     share[share < 1e-9] = np.nan
-    y, x = np.indices(values.shape, sparse=True)
+    y, x = np.ogrid[: values.shape[0], : values.shape[1]]
     mean_y, mean_x, mean_z = (total(one) / share for one in (weight * y, weight * x, z))
     # The small constant leaves the plane level in a direction in which the values have no spread.
     yy, xx = (total(weight * at * at) / share - mean * mean + 1e-4 for at, mean in ((y, mean_y), (x, mean_x)))

@@ -65,7 +65,7 @@ class Candidate:
             if samples.slope is not None:
                 area = np.sqrt(1 + samples.slope**2)
                 turn = np.degrees(np.arctan(surface.slopes_at(samples)) - np.arctan(samples.slope))
-            dsm, bound = self._measurements, self.bound and self.bound.heights_at(samples)
+            dsm, bound = self._measurements, self.bound.heights_at(samples) if self.bound else None
             cover = dsm.heights_at(samples) - samples.z if isinstance(dsm, Surface) else None
             errors, strata = HeightErrors(sign * above, cover, bound, turn), split(samples) if split else {}
             for part, members in tally.parts(strata):

@@ -1,6 +1,7 @@
 """The places at which a result is scored: a cloud's points, or a raster's cell centres."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,8 +40,8 @@ class ScoredPlaces:
         return np.asarray(self.labels == GROUND)
 
     def where(self, chosen: np.ndarray | slice) -> "ScoredPlaces":
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{name: value[chosen] for name, value in values.items() if isinstance(value, np.ndarray)})
+        arrays: Any = {name: value[chosen] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return replace(self, **arrays)
 
     def positions_in(self, crs: CRS | None) -> tuple[np.ndarray, np.ndarray]:
         """Without a CRS on either side, the coordinates are taken as they are."""

@@ -20,7 +20,8 @@ class Canvas:
         self._whole, self._step = scene.north_up, math.ceil(max(scene.grid.shape) / _MOST_CELLS)
         self.grid = self._whole.coarser(self._step, self._step)
         row, col = np.indices(self.grid.shape).reshape(2, -1) * self._step + 0.5
-        self._centres = ScoredPlaces(*locate(self._whole.transform, col, row), np.zeros_like(row), scene.crs)
+        x, y = locate(self._whole.transform, col, row)
+        self._centres = ScoredPlaces(x, y, np.zeros_like(row), scene.crs)
 
     def nearest(self, values: Surface) -> np.ndarray:
         return values.nearest_at(self._centres).reshape(self.grid.shape)
