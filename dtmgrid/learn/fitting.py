@@ -22,7 +22,7 @@ from dtmgrid.learn.trees import Split, fit_label_field, fit_point_rule
 _SIDE = 256  # Working cells along the side of the piece of a scene that each lesson sees.
 _CELLS_PER_PIECE = 1000  # One piece is drawn for this many labelled working cells, within `_PIECES`.
 _PIECES = (120, 4000)
-_REFINING_RATE, _STARTING_RATE = 0.001, 0.004  # Higher learns faster, and forgets more.
+_REFINING_RATE, _STARTING_RATE = 0.001, 0.015  # Higher learns faster, and forgets more.
 _BENT, _BENDINGS = 0.5, 4
 """The share of pieces whose land is bent, and how many bent copies of the calibration areas there are. Otherwise the
 networks learn one place's relief by heart, and the bound holds nowhere else."""
@@ -39,7 +39,11 @@ def fit(split: Split, preset: Preset, seed: int, *, from_scratch: bool) -> Model
     start = new_networks(seed) if from_scratch else shipped.networks
     assert start is not None
     pieces = int(np.clip(sum(cells) / _CELLS_PER_PIECE, *_PIECES))
-    schedule = Schedule(4 * pieces, _STARTING_RATE, seed) if from_scratch else Schedule(pieces, _REFINING_RATE, seed)
+    schedule = (
+        Schedule(3 * pieces, _STARTING_RATE, seed)
+        if from_scratch
+        else Schedule(pieces, _REFINING_RATE, seed, last_rate=4)
+    )
     descent = Descent(start, schedule)
     descent.advance(partial(_piece, split, cells), schedule.scenes)
     networks = descent.networks()

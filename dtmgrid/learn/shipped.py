@@ -70,6 +70,7 @@ def main(
     log.setLevel(logging.INFO)
     try:
         opencv()
+        require_torch()
         real, held = (RealData.read(data, recipe.HELD_OUT, held_out=held_out) for held_out in (False, True))
         size, folder = min(scenes / recipe.SCENES, 1), checkpoint.with_name(f"{checkpoint.name}-scenes-{seed}")
         stock = {kind: math.ceil(share * size * recipe.STOCK) for kind, share in recipe.SHARES.items()}
@@ -108,7 +109,6 @@ def held_out_errors(model: Model, held_out: Mixture) -> dict[str, float]:
 def _default_model(
     first: Model | None, mixture: Mixture, held_out: Mixture, notes: dict[str, Any], checkpoint: Path
 ) -> Model:
-    require_torch()
     if first and (first.networks is None or first.networks.version < 3):
         raise click.UsageError("start from a default model of format 3 or later")
     start = upgraded(first.networks, notes["seed"]) if first and first.networks else new_networks(notes["seed"])

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage, optimize, special
+from scipy import ndimage
 
 from dtmgrid.engines.base import Scene
 from dtmgrid.engines.source.detector import COARSEST, Detector
@@ -56,27 +56,24 @@ def fit_detector(features: np.ndarray, is_stereo: np.ndarray, seed: int) -> Dete
 
 def _fitted(features: np.ndarray, is_stereo: np.ndarray, rng: np.random.Generator) -> Detector:
     """By L-BFGS on the logistic loss. Features are standardised for the fit, and that is folded into the weights."""
+    import torch
+
     mean, spread = features.mean(axis=0), features.std(axis=0) + 0.05
-    standard, count = (features - mean) / spread, features.shape[1]
+    standard, truth = (torch.tensor(values, dtype=torch.float64) for values in ((features - mean) / spread, is_stereo))
+    shapes = (features.shape[1], _HIDDEN), _HIDDEN, _HIDDEN, ()
+    parts = [torch.tensor(rng.normal(0, 0.2, shape), requires_grad=True) for shape in shapes]
+    optimizer = torch.optim.LBFGS(parts, max_iter=2000, line_search_fn="strong_wolfe")
 
-    def unpacked(flat: np.ndarray) -> Detector:
-        weights, biases, mixing, offset = np.split(flat, np.cumsum([count * _HIDDEN, _HIDDEN, _HIDDEN]))
-        return Detector(weights.reshape(count, _HIDDEN), biases, mixing, offset[0])
+    def loss() -> torch.Tensor:
+        optimizer.zero_grad()
+        log_odds = torch.tanh(standard @ parts[0] + parts[1]) @ parts[2] + parts[3]
+        total = torch.nn.functional.binary_cross_entropy_with_logits(log_odds, truth)
+        (total := total + _DECAY * sum(part.square().sum() for part in parts)).backward()
+        return total
 
-    def loss_and_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        detector = unpacked(flat)
-        hidden = np.tanh(standard @ detector.weights + detector.biases)
-        log_odds = hidden @ detector.mixing + detector.offset
-        of_odds = (special.expit(log_odds) - is_stereo) / len(is_stereo)
-        of_sums = np.outer(of_odds, detector.mixing) * (1 - hidden**2)
-        gradient = np.concatenate([standard.T @ of_sums, of_sums.sum(0), of_odds @ hidden, of_odds.sum()], axis=None)
-        loss = np.mean(np.logaddexp(0, log_odds) - is_stereo * log_odds)
-        return loss + _DECAY * flat @ flat, gradient + 2 * _DECAY * flat
-
-    start = rng.normal(0, 0.2, (count + 2) * _HIDDEN + 1)
-    best = unpacked(optimize.minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B").x)
-    weights = best.weights / spread[:, None]
-    return best._replace(weights=weights, biases=best.biases - mean @ weights)
+    optimizer.step(loss)
+    weights, biases, mixing, offset = (part.detach().numpy() for part in parts)
+    return Detector(weights / spread[:, None], biases - mean / spread @ weights, mixing, offset)
 
 
 def save_detector(detector: Detector, path: Path) -> None:

@@ -26,7 +26,7 @@ from dtmgrid.learn.simulator.world import Random
 log = logging.getLogger("dtmgrid.learn")
 
 _BATCH = 8
-_LABELS = {"overview": 1.0, "raster": 2.0, "cloud": 8.0, "last": 1.0}  # The weight of the logistic loss.
+_LABELS = {"overview": 1.0, "raster": 2.0, "cloud": 8.0, "last": 3.0}  # The weight of the logistic loss.
 _WARM_UP, _STEADY, _LAST_RATE = 20, 0.2, 0.1
 """The rate rises over so many steps, holds for that share of the scenes, and falls to this share of itself."""
 _CLIP = 3  # A lesson's gradient is clipped to this many times the usual norm.
