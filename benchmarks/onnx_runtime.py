@@ -13,7 +13,7 @@ from statistics import median
 import numpy as np
 from measure import extraction, heading, measure, row
 
-from dtmgrid.engines.crf.model_file import shipped_model
+from dtmgrid.engines.crf.model import shipped_model
 from dtmgrid.engines.crf.network import UNet
 from dtmgrid.kernels.network.layers import INPUT_STEP
 

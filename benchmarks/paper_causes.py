@@ -12,8 +12,7 @@ from triangulation import triangulated_features
 
 from dtmgrid import CRF
 from dtmgrid.engines.base import Estimate, Scene
-from dtmgrid.engines.crf.classifier import Classifier
-from dtmgrid.engines.crf.feature_table import FeatureTable
+from dtmgrid.engines.crf.classifier import Classifier, FeatureTable
 from dtmgrid.engines.crf.model import Model
 from dtmgrid.engines.crf.paper.em import e_step, m_step
 from dtmgrid.engines.crf.paper.features import FIRST_SCALES, SCALES, paper_features

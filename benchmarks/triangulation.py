@@ -6,7 +6,7 @@ from scipy import ndimage
 from scipy.spatial import Delaunay
 
 from dtmgrid.engines.base import Points
-from dtmgrid.engines.crf.feature_table import FeatureTable
+from dtmgrid.engines.crf.classifier import FeatureTable
 from dtmgrid.engines.crf.paper.features import SCALES
 
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from dtmgrid.engines.base import Preset
 from dtmgrid.engines.crf.engine import CRF
-from dtmgrid.engines.crf.model import Model
-from dtmgrid.engines.crf.model_file import save_model, shipped_model
+from dtmgrid.engines.crf.model import Model, save_model, shipped_model
 from dtmgrid.engines.levels import working_factor
 from dtmgrid.learn.augmentation import bent, flipped
 from dtmgrid.learn.bounds import calibrated

@@ -13,8 +13,7 @@ from typing import Any
 import click
 import numpy as np
 
-from dtmgrid.engines.crf.model import Model, Networks
-from dtmgrid.engines.crf.model_file import SHIPPED, load_model, save_model
+from dtmgrid.engines.crf.model import SHIPPED, Model, Networks, load_model, save_model
 from dtmgrid.engines.source import detector
 from dtmgrid.errors import DtmgridError, InputError
 from dtmgrid.io.files.outputs import staged
@@ -26,7 +25,7 @@ from dtmgrid.learn.examples import Example
 from dtmgrid.learn.fitting import engine_of
 from dtmgrid.learn.networks import require_torch
 from dtmgrid.learn.networks.design import new_networks, upgraded
-from dtmgrid.learn.simulator.matching import opencv
+from dtmgrid.learn.simulator.photogrammetry import opencv
 from dtmgrid.learn.simulator.world import Random, pick
 from dtmgrid.learn.source import described, fit_detector, idealised, save_detector
 from dtmgrid.learn.trees import Split, finished, fit_label_field, fit_point_rule

@@ -11,7 +11,7 @@ import numpy as np
 from dtmgrid.clouds.kernels.density import cell_for_density, point_density
 from dtmgrid.engines.base import Preset, Source
 from dtmgrid.engines.crf.engine import CRF
-from dtmgrid.engines.crf.model_file import save_model
+from dtmgrid.engines.crf.model import save_model
 from dtmgrid.engines.levels import working_factor
 from dtmgrid.engines.source import detect_source
 from dtmgrid.errors import InputError, ParameterError

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtmgrid.engines.base import Engine, Estimate, Scene
-from dtmgrid.engines.crf.classifier import Classifier
-from dtmgrid.engines.crf.feature_table import FeatureTable
+from dtmgrid.engines.crf.classifier import Classifier, FeatureTable
 from dtmgrid.engines.crf.paper.features import paper_features
 from dtmgrid.engines.crf.point_rule import describe_points
 from dtmgrid.engines.levels import run_whole

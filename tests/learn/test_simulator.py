@@ -13,7 +13,7 @@ from dtmgrid.learn.curriculum.views import RealCloud, resurveyed
 from dtmgrid.learn.curriculum.works import redeveloped
 from dtmgrid.learn.examples import Example, Returns
 from dtmgrid.learn.simulator import LANDSCAPES, first_surface, make_world, scan
-from dtmgrid.learn.simulator.erosion import eroded_relief
+from dtmgrid.learn.simulator.landforms import eroded_relief
 from dtmgrid.learn.simulator.world import Random
 
 

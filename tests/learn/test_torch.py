@@ -14,7 +14,7 @@ from dtmgrid.engines.crf.default.em import Round
 from dtmgrid.engines.crf.default.inputs import network_output
 from dtmgrid.engines.crf.default.last_step import last_step
 from dtmgrid.engines.crf.default.state import State, View
-from dtmgrid.engines.crf.model_file import load_model, shipped_model
+from dtmgrid.engines.crf.model import load_model, shipped_model
 from dtmgrid.engines.levels import to_overview
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.networks.design import new_networks, upgraded

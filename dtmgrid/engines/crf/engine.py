@@ -12,8 +12,7 @@ from dtmgrid.engines.base import Estimate, Points, Preset, Scene
 from dtmgrid.engines.crf.default.method import Default
 from dtmgrid.engines.crf.legacy.format1.method import Format1
 from dtmgrid.engines.crf.legacy.format2 import Format2
-from dtmgrid.engines.crf.model import Model
-from dtmgrid.engines.crf.model_file import load_model, shipped_model
+from dtmgrid.engines.crf.model import Model, load_model, shipped_model
 from dtmgrid.engines.crf.paper import method as paper
 from dtmgrid.engines.crf.paper.method import Paper
 from dtmgrid.engines.crf.point_rule import are_aloft, describe_points

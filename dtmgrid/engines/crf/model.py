@@ -1,11 +1,25 @@
-"""What the CRF engine has learned."""
+"""What the CRF engine has learned, and its file: a zip of `.npy` arrays and a JSON header."""
 
+import io
+import json
+import math
+import zipfile
 from dataclasses import dataclass, field
+from functools import cache
+from os import PathLike
+from pathlib import Path
 from typing import Any, Literal
+
+import numpy as np
 
 from dtmgrid.engines.base import Preset, Scene
 from dtmgrid.engines.crf.classifier import Classifier
-from dtmgrid.engines.crf.network import UNet
+from dtmgrid.engines.crf.default.inputs import INPUTS
+from dtmgrid.engines.crf.network import WEIGHTS_PER_LAYER, NetworkLayer, UNet
+from dtmgrid.errors import InputError
+from dtmgrid.kernels.jit.matmul import LANES
+from dtmgrid.kernels.trees import MAX_DEPTH
+from dtmgrid.storage.locating import on_disk
 
 Kind = Literal["cloud", "dsm", "stereo"]
 
@@ -56,3 +70,126 @@ class Model:
     doubt: tuple[Classifier, ...] = ()
     """In format 1, for the overview and the working grid, the last round again with objects weighted by their harm."""
     notes: dict[str, Any] = field(default_factory=dict)
+
+
+FORMAT = "dtmgrid-crf"
+FORMAT_VERSION = 4
+SHIPPED = Path(__file__).with_name("models")
+
+_PARTS = ("overview", "rounds", "doubt", "points")
+_ARRAYS = ("tests", "thresholds", "leaves")
+_LARGEST_MEMBER = 2**26  # Bytes. Far more than a model needs, and little enough to read if a damaged file claims it.
+
+
+def save_model(model: Model, path: str | PathLike[str]) -> None:
+    """Equal models give equal bytes."""
+    version = model.networks.version if model.networks else 2  # Trees alone need nothing of later formats.
+    header: dict[str, Any] = {"format": FORMAT, "version": version, "preset": model.preset, "notes": model.notes}
+    arrays: dict[str, np.ndarray] = {}
+    for part in _PARTS:
+        header[part] = [{"features": c.features, "gain": c.gain, "offset": c.offset} for c in getattr(model, part)]
+        for number, classifier in enumerate(getattr(model, part)):
+            arrays |= {f"{part}/{number}/{name}": getattr(classifier, name) for name in _ARRAYS}
+    if model.networks is not None:
+        header["networks"] = {"bound_scale": model.networks.bound_scale, "bound_powers": model.networks.bound_powers}
+        for name in INPUTS[version]:
+            network = getattr(model.networks, name)
+            header["networks"][name] = [layer.kind for layer in network.layers]
+            arrays |= {f"networks/{name}/{i}": array.astype(np.float16) for i, array in enumerate(network.weights())}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(_member(f"{name}.npy"), "w") as member:
+                np.save(member, array, allow_pickle=False)
+        archive.writestr(_member("header.json"), json.dumps(header))
+
+
+def load_model(path: str | PathLike[str]) -> Model:
+    """Read a model file, refusing one that is damaged or newer than this release."""
+    if not (file := on_disk(path)).is_file():
+        raise InputError(f"{path}: no such model file: check the path, or make one with `dtmgrid train`")
+    try:
+        with zipfile.ZipFile(file) as archive:
+            header = json.loads(_bytes(archive, "header.json"))
+            if header["format"] != FORMAT:
+                raise ValueError
+            if header["version"] <= FORMAT_VERSION:
+                return _read(archive, header)
+    except Exception:  # Between them, zipfile, its codecs, json and numpy raise a dozen kinds for damaged bytes.
+        raise InputError(f"{path} is damaged or not a dtmgrid model: copy it again, or train it again") from None
+    raise InputError(
+        f"{path} has format version {header['version']}, and this release reads up to {FORMAT_VERSION}: upgrade dtmgrid"
+    )
+
+
+@cache
+def shipped_model() -> Model:
+    """The default preset's, and the one that `train` refines."""
+    return load_model(SHIPPED / "default.model")
+
+
+@cache
+def shipped_paper_model(kind: Kind) -> Model:
+    return load_model(SHIPPED / f"{kind}-paper.model")
+
+
+def _member(name: str) -> zipfile.ZipInfo:
+    member = zipfile.ZipInfo(name)
+    member.compress_type = zipfile.ZIP_DEFLATED
+    return member
+
+
+def _bytes(archive: zipfile.ZipFile, name: str) -> bytes:
+    with archive.open(name) as member:
+        return member.read(_LARGEST_MEMBER)
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    return np.load(io.BytesIO(_bytes(archive, f"{name}.npy")), allow_pickle=False)
+
+
+def _read(archive: zipfile.ZipFile, header: dict[str, Any]) -> Model:
+    parts = {
+        part: tuple(_read_classifier(archive, f"{part}/{number}", entry) for number, entry in enumerate(header[part]))
+        for part in _PARTS
+    }
+    networks = _read_networks(archive, header["networks"], header["version"]) if "networks" in header else None
+    has_cascade = parts["overview"] and parts["rounds"] and len(parts["doubt"]) == 2
+    if not {"default": networks or has_cascade, "paper": parts["rounds"]}[header["preset"]]:
+        raise ValueError
+    return Model(header["preset"], networks, **parts, notes=dict(header["notes"]))
+
+
+def _read_networks(archive: zipfile.ZipFile, entry: dict[str, Any], version: int) -> Networks:
+    networks = {}
+    for name, inputs in INPUTS[version].items():
+        counts = [WEIGHTS_PER_LAYER[kind] for kind in entry[name]]
+        arrays = (_array(archive, f"networks/{name}/{i}").astype(np.float32, order="C") for i in range(sum(counts)))
+        layers = zip(entry[name], counts, strict=True)
+        network = UNet(tuple(NetworkLayer(kind, tuple(next(arrays) for _ in range(count))) for kind, count in layers))
+        if network.outputs(inputs) != LANES or not all(np.isfinite(array).all() for array in network.weights()):
+            raise ValueError
+        networks[name] = network
+    scale, powers = float(entry["bound_scale"]), tuple(map(float, entry.get("bound_powers", Networks.bound_powers)))
+    if (
+        not 0 < scale < math.inf
+        or len(powers) != len(Networks.bound_powers)
+        or not all(0 <= one <= 2 for one in powers)
+    ):
+        raise ValueError
+    return Networks(**networks, bound_scale=scale, bound_powers=powers, version=int(version))
+
+
+def _read_classifier(archive: zipfile.ZipFile, folder: str, entry: dict[str, Any]) -> Classifier:
+    """The tree kernel checks no bounds, so everything that it indexes with is checked here."""
+    tests, thresholds, leaves = (_array(archive, f"{folder}/{name}") for name in _ARRAYS)
+    features, gain, offset = tuple(map(str, entry["features"])), float(entry["gain"]), float(entry["offset"])
+    trees, depth = tests.shape
+    if not (
+        (tests.dtype, thresholds.dtype, leaves.dtype) == (np.int32, np.uint8, np.float32)
+        and depth <= MAX_DEPTH
+        and (thresholds.shape, leaves.shape) == ((trees, depth), (trees, 2**depth))
+        and ((tests >= 0) & (tests < len(features))).all()
+        and np.isfinite([gain, offset, leaves.sum()]).all()
+    ):
+        raise ValueError
+    return Classifier(features, tests, thresholds, leaves, gain, offset)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dtmgrid.engines.base import Estimate, Points, Scene
-from dtmgrid.engines.crf.feature_table import FeatureTable
+from dtmgrid.engines.crf.classifier import FeatureTable
 from dtmgrid.kernels.filters.morphology import dilate
 from dtmgrid.kernels.filters.neighbours import blur, gradient, magnitude
 from dtmgrid.kernels.jit.compiled import Grid, Mask, kernel

@@ -6,7 +6,7 @@ from scipy import ndimage
 from dtmgrid.kernels.filters.neighbours import blur, gradient
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.learn.simulator import landforms
-from dtmgrid.learn.simulator.erosion import eroded_relief
+from dtmgrid.learn.simulator.landforms import eroded_relief
 from dtmgrid.learn.simulator.world import Random, World
 
 _TALLEST_WOODS = (24, 46)

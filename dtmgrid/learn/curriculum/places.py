@@ -10,7 +10,7 @@ from dtmgrid.kernels.filters.neighbours import bends, blur, gradient, magnitude
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.learn.simulator import first_surface, landforms, make_world
-from dtmgrid.learn.simulator.erosion import eroded_relief
+from dtmgrid.learn.simulator.landforms import eroded_relief
 from dtmgrid.learn.simulator.world import Random
 
 _MEAN_CELLS = (2, 3, 4, 6, 9, 13, 20, 30)

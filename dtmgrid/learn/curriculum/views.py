@@ -9,7 +9,7 @@ from scipy import ndimage
 from dtmgrid.clouds.kernels.density import cell_for_density
 from dtmgrid.engines.base import Scene, Source
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.learn.curriculum.stereo import stereo_example
+from dtmgrid.learn.curriculum.sensing import stereo_example
 from dtmgrid.learn.examples import Example, Returns
 from dtmgrid.learn.simulator import blurred, first_surface, landforms, make_world, scan
 from dtmgrid.learn.simulator.sensors import Sensed

@@ -8,8 +8,7 @@ import numpy as np
 
 from dtmgrid.engines.base import OVERVIEW_FACTOR
 from dtmgrid.engines.crf.default import m_step, schedule
-from dtmgrid.engines.crf.default.scaling import compressed
-from dtmgrid.engines.crf.default.state import Level, State, View
+from dtmgrid.engines.crf.default.state import Level, State, View, compressed
 from dtmgrid.engines.levels import middle_factor, working_factor
 from dtmgrid.kernels.blocks import enlarge
 from dtmgrid.kernels.filters.neighbours import forward_steps

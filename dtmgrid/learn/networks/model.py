@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from dtmgrid.engines.crf.default import last_step, m_step, scaling
+from dtmgrid.engines.crf.default import last_step, m_step
+from dtmgrid.engines.crf.default.state import KNEE
 from dtmgrid.engines.crf.network import UNet
 from dtmgrid.engines.crf.odds import CERTAIN
 
@@ -128,7 +129,7 @@ class Solve(torch.autograd.Function):
 
 
 def expanded(values: Tensor) -> Tensor:
-    return 2 * values * (values.abs() + 2 * float(scaling.KNEE))
+    return 2 * values * (values.abs() + 2 * float(KNEE))
 
 
 def _solved(cells: Tensor, edges: Tensor, load: Tensor, tolerance: float, *, relative: bool) -> Tensor:

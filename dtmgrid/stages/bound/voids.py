@@ -1,4 +1,4 @@
-"""The part of the error bound that a void adds, whatever its width."""
+"""The part of the bound that a void adds: the relief of the land around it, at the scales that it hides."""
 
 from dataclasses import dataclass
 
@@ -6,14 +6,40 @@ import numpy as np
 
 from dtmgrid.engines.base import ALIGNMENT
 from dtmgrid.kernels.blocks import block_sum
-from dtmgrid.kernels.filters.pyramid import smooth, zeroed
+from dtmgrid.kernels.filters.pyramid import local_mean, smooth, zeroed
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.stages.bound.hidden_relief import HALO, SCALES, STEP, hidden_relief, is_hidden
 from dtmgrid.tiling.interpolation import interpolate
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scenes import Readable
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
+
+SCALES = (1.0, 2.0, 4.0)
+"""Cells of blur. Wider scales are these on a grid of blocks `STEP` times as wide."""
+STEP = 8
+HALO = 48
+
+_PER_RELIEF = 3.5
+"""The 90% bound per metre of such relief. It was fitted to holes cut from lidar terrain."""
+_AROUND = (2.0, 4.0)  # The relief of a scale is averaged over these multiples of it.
+
+
+def is_hidden(measured: Grid, scale: float) -> Grid:
+    """From 0 where a quarter or more of the cells within `scale` were measured, to 1 where none was."""
+    return (1 - 4 * smooth(measured, scale)).clip(0)
+
+
+def hidden_relief(terrain: Grid, measured: Grid) -> Grid:
+    """The square of a bound, for `SCALES`. `measured` is each cell's share, and `terrain` is NaN beyond the data."""
+    squared, finer = np.zeros_like(terrain), terrain
+    for scale in SCALES:
+        coarser = local_mean(terrain, scale)
+        energy = np.square(zeroed(finer - coarser)) * measured
+        total, weight = (sum(smooth(values, times * scale) for times in _AROUND) for values in (energy, measured))
+        squared += (1 - smooth(measured, scale)) ** 3 * total / (weight + np.float32(1e-6))
+        finer = coarser
+    return squared * np.float32(_PER_RELIEF**2)
+
 
 _ENOUGH = 2  # Measured cells in the smallest block.
 _LEVELS = 3  # Of blocks. The widest are half a tile.

@@ -13,7 +13,7 @@ from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.kernels.filters.neighbours import blur
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.learn.simulator import first_surface, gridded, landforms, make_world, matched
-from dtmgrid.learn.simulator.erosion import eroded_relief
+from dtmgrid.learn.simulator.landforms import eroded_relief
 from dtmgrid.learn.simulator.world import Random
 from tests.engines.scenes import as_stereo
 

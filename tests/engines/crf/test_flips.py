@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from dtmgrid import Scene
-from dtmgrid.engines.crf.default.em import Round
-from dtmgrid.engines.crf.default.flips import Flip
+from dtmgrid.engines.crf.default.em import Flip, Round
 from dtmgrid.engines.crf.default.m_step import OUTPUTS
 from dtmgrid.engines.crf.default.state import State, View
 

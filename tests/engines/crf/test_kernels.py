@@ -5,8 +5,8 @@ import pytest
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
-from dtmgrid.engines.crf.legacy.format1.connected import connected
-from dtmgrid.engines.crf.legacy.format1.planes import plane_pyramid
+from dtmgrid.engines.crf.legacy.format1.relief import plane_pyramid
+from dtmgrid.engines.crf.legacy.format1.segments import connected
 from dtmgrid.kernels import blocks, trees
 from dtmgrid.kernels.filters import diffusion, morphology, neighbours, sweeps
 

@@ -13,7 +13,7 @@ import pytest
 
 import dtmgrid
 from dtmgrid import CRF, DtmgridError, Scene
-from dtmgrid.engines.crf.model_file import SHIPPED, load_model, save_model, shipped_model
+from dtmgrid.engines.crf.model import SHIPPED, load_model, save_model, shipped_model
 from dtmgrid.engines.crf.network import UNet
 from dtmgrid.engines.levels import run_whole, to_working
 

@@ -1,18 +1,49 @@
 """Rounds of EM. A network's E-step judges every cell against the terrain so far, and the M-step moves the terrain."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import cycle, islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dtmgrid.engines.base import Scene
-from dtmgrid.engines.crf.default.flips import flips_for
 from dtmgrid.engines.crf.default.inputs import network_output, sees_masks
 from dtmgrid.engines.crf.default.m_step import COVER, LOG_BOUND, MStep, log_odds_of
 from dtmgrid.engines.crf.default.state import Level, State, View
 from dtmgrid.engines.crf.network import UNet
 from dtmgrid.engines.crf.odds import changed_share
 from dtmgrid.kernels.jit.compiled import Grid
+
+
+class Flip(NamedTuple):
+    """Each is its own inverse."""
+
+    transposed: bool = False
+    reversed: bool = False
+
+    def grid(self, layers: np.ndarray) -> np.ndarray:
+        layers = layers[..., ::-1, ::-1] if self.reversed else layers
+        return np.ascontiguousarray(layers.swapaxes(-1, -2) if self.transposed else layers)
+
+    def state(self, state: State) -> State:
+        return State(*map(self.grid, state))
+
+    def scene(self, scene: Scene) -> Scene:
+        arrays: dict[str, Any] = {name: self.grid(layers) for name, layers in scene.arrays().items()}
+        if "offset" in arrays:
+            offset = arrays["offset"][::-1] if self.transposed else arrays["offset"]
+            arrays["offset"] = -offset if self.reversed else offset
+        return replace(scene, **arrays)
+
+
+IDENTITY, TRANSPOSED, REVERSED, BOTH = Flip(), Flip(True, False), Flip(False, True), Flip(True, True)
+
+
+def flips_for(rounds: int) -> list[Flip]:
+    """The last round sees the scene as it is. Two reverse nothing, which keeps the pyramids of chunks lined up."""
+    return [*islice(cycle([TRANSPOSED, REVERSED, BOTH]), rounds - 1), IDENTITY]
+
 
 _TOLERANCE = 0.005  # Height units. Looser solves sooner, and lets chunks differ by more.
 

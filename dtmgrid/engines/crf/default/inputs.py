@@ -11,8 +11,7 @@ from itertools import islice
 
 import numpy as np
 
-from dtmgrid.engines.crf.default.scaling import compress_into, expanded
-from dtmgrid.engines.crf.default.state import Level, View
+from dtmgrid.engines.crf.default.state import Level, View, compress_into, expanded
 from dtmgrid.engines.crf.network import UNet
 from dtmgrid.kernels.filters.diffusion import spread, walls
 from dtmgrid.kernels.filters.morphology import closing, erode, opening

@@ -15,8 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtmgrid.engines.crf.default.scaling import expanded
-from dtmgrid.engines.crf.default.state import View
+from dtmgrid.engines.crf.default.state import View, expanded
 from dtmgrid.engines.crf.odds import CERTAIN, constrain
 from dtmgrid.kernels.filters.neighbours import forward_steps
 from dtmgrid.kernels.jit.compiled import Grid

@@ -8,9 +8,8 @@ import numpy as np
 from dtmgrid.engines.base import Estimate, Scene
 from dtmgrid.engines.coarse import TOO_COARSE, as_it_is
 from dtmgrid.engines.crf.default import schedule
-from dtmgrid.engines.crf.default.em import Outcome, Round, iterate
+from dtmgrid.engines.crf.default.em import BOTH, Outcome, Round, iterate
 from dtmgrid.engines.crf.default.estimate import as_estimate
-from dtmgrid.engines.crf.default.flips import BOTH
 from dtmgrid.engines.crf.default.last_step import last_step
 from dtmgrid.engines.crf.default.state import Level, State
 from dtmgrid.engines.crf.model import Networks

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.engines.base import Scene
-from dtmgrid.engines.crf.feature_table import FeatureTable
+from dtmgrid.engines.crf.classifier import FeatureTable
 from dtmgrid.kernels.filters.neighbours import grow_into_voids
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.kernels.solvers.laplace import fill_laplace

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtmgrid.engines.base import Estimate, Points, Scene
-from dtmgrid.engines.crf.model import Model, kind_of
-from dtmgrid.engines.crf.model_file import shipped_paper_model
+from dtmgrid.engines.crf.model import Model, kind_of, shipped_paper_model
 from dtmgrid.engines.points import label_by_distance
 from dtmgrid.kernels.filters.morphology import dilate
 from dtmgrid.kernels.jit.compiled import Grid, Mask

@@ -1,13 +1,80 @@
-"""What the surface says before any cell is labelled: the features of the default preset's label field."""
+"""What the trees are shown: the surface before any cell is labelled, and what the last round's labels say."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from dtmgrid.engines.crf.feature_table import FeatureTable
+from dtmgrid.engines.crf.classifier import FeatureTable
 from dtmgrid.engines.crf.legacy.format1.relief import Relief
-from dtmgrid.kernels.filters.morphology import closing, dilate, erode
+from dtmgrid.engines.crf.legacy.format1.segments import GATES, RegionFeatures, Segments
+from dtmgrid.engines.crf.model import kind_of
+from dtmgrid.engines.crf.odds import probability
+from dtmgrid.kernels.blocks import block_sum, enlarge
+from dtmgrid.kernels.filters.morphology import closing, dilate, erode, opening
 from dtmgrid.kernels.filters.neighbours import bends, blur, gradient, magnitude, ranked_neighbours
 from dtmgrid.kernels.filters.sweeps import climb, rises
 from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.kernels.solvers.laplace import fill_laplace
+
+
+@dataclass(frozen=True)
+class _Fitting:
+    stiffness: float
+    """Of the local planes."""
+    hold: float
+    """Of the overview's membrane to those planes. Sparse ground on steep slopes needs a firm one."""
+    wariness: float = 0
+    """How much surer a cell must be for standing above a stiff membrane: one false cell on a roof lifts all of it."""
+
+
+_FITTINGS = {
+    "cloud": _Fitting(stiffness=0.15, hold=1000),
+    "dsm": _Fitting(stiffness=0.15, hold=10, wariness=0.5),
+    "stereo": _Fitting(stiffness=0.3, hold=100),
+}
+_LEAST_ODDS, _WEIGHT_PER_ODDS = np.float32(0.4), np.float32(0.2)
+
+
+def ground_weight(chance: Grid) -> Grid:
+    """Equation 16's 1 − w, sharpened: a roof must have no weight at all, or the surface climbs it."""
+    weight = ((0.55 - chance) * np.float32(1 / 0.45)).clip(0, 1)
+    return weight * weight
+
+
+def overview_terrain(relief: Relief, doubt: Grid) -> Grid:
+    """A membrane that is held to the local planes as firmly as the ground supports them."""
+    fitting = _FITTINGS[kind_of(relief.scene)]
+    if fitting.wariness:
+        stiff = fill_laplace(relief.above_base, _odds(relief, doubt.clip(-10)) * np.float32(0.1), tolerance=0.02)
+        doubt = doubt + _penalty(np.nan_to_num(relief.above_base - stiff), fitting.wariness)
+    weight = _trust(relief, doubt)
+    support = blur(weight).clip(0, 0.999)
+    hold = np.float32(fitting.hold) * np.square(support / (1 - support))
+    if hold.max() < 1e-3:
+        return relief.trend
+    return relief.base + fill_laplace(_fit(relief, weight, fitting), hold, tolerance=0.005)
+
+
+def _penalty(above: Grid, wariness: float) -> Grid:
+    return np.float32(wariness) * np.log1p(np.square(above.clip(0)))
+
+
+def _odds(relief: Relief, doubt: Grid) -> Grid:
+    """That a cell is safe to take for ground, scaled, and cut to nothing where they are poor."""
+    return (np.exp(-doubt.clip(-20, 20)) - _LEAST_ODDS).clip(0) * _WEIGHT_PER_ODDS * relief.measured
+
+
+def _trust(relief: Relief, doubt: Grid) -> Grid:
+    odds = _odds(relief, doubt)
+    return odds / (1 + odds)
+
+
+def _fit(relief: Relief, weight: Grid, fitting: _Fitting) -> Grid:
+    """Heights above the base. Sure lidar ground keeps its own; stereo's is noisy, and stays smoothed."""
+    planes = relief.planes(weight, stiffness=fitting.stiffness)[0]
+    return planes[0] + relief.residual(planes) * weight * weight if relief.scene.source == "lidar" else planes[0]
+
 
 _RADII = (1, 2, 4, 8, 16)
 _OVERVIEW_RADII = (*_RADII, 32, 48)
@@ -86,3 +153,89 @@ def _walks(relief: Relief, despeckled: Grid, table: FeatureTable) -> None:
         )
     start = np.minimum(despeckled - erode(despeckled, 24 if far else 8), np.float32(6))
     table.put("climb", climb(relief.height, start, wall=1.5 * wall, toll=0.05 if far else 0.15), 8)
+
+
+def describe_labels(relief: Relief, log_odds: Grid, chance: Grid, table: FeatureTable) -> Grid:
+    """Returns the height above a stiff surface through the ground, which the features of regions build on."""
+    weight = ground_weight(chance) * relief.measured
+    table.put("log_odds", log_odds, 16)
+    supple, stiff = _residuals(relief, weight, table)
+    _nearby_ground(relief, weight, supple, table)
+    if table.wants("ground_share"):
+        _wider_ground(relief, weight, table)
+    start = np.where(relief.measured, (log_odds + 5).clip(0, 6), np.float32(6))
+    table.put("climb_from_ground", climb(relief.height, start, wall=relief.wall, toll=0.15), 8)
+    if relief.is_overview:
+        _terrain_shape(relief, supple, table)
+        _membranes(relief, weight, table)
+    return relief.height - stiff
+
+
+def _residuals(relief: Relief, weight: Grid, table: FeatureTable) -> tuple[Grid, Grid]:
+    """Heights above surfaces through the ground, from one that follows the neighbours to one that spans a block."""
+    planes = relief.planes(weight, own_weight=0)
+    surfaces = [planes[0][0], *(enlarge(planes[k][0], 2**k, 2**k, weight.shape) for k in range(1, len(planes) - 1))]
+    residual, supple = relief.residual(planes[0]), surfaces[0] + relief.base
+    table.put("residual_0", residual)
+    for k, surface in enumerate(surfaces[1:], 1):
+        table.put(f"residual_{k}", relief.above_base - surface)
+    table.put("bulge", surfaces[1] - surfaces[3])
+    table.put("terrain_slope", magnitude(*gradient(supple)) / np.float32(relief.scene.cell), 10)
+    table.put("residual_scatter", blur(weight * np.abs(residual).clip(0, 2), 2), 2)
+    return supple, surfaces[2] + relief.base
+
+
+def _nearby_ground(relief: Relief, weight: Grid, supple: Grid, table: FeatureTable) -> None:
+    near = blur(weight)
+    table.put("ground_beside", near - weight / 4, 1)
+    table.put("ground_around", blur(near, 4), 1)
+    if table.wants("over_lowest_ground"):
+        # A cliff's edge is level with the ground on one side, however far it stands above a surface through both.
+        ground = np.where(weight > 0.8, relief.height, np.float32(np.nan))
+        table.put("over_highest_ground", np.fmin(relief.height - dilate(ground, 2), np.float32(99)))
+        table.put("over_lowest_ground", np.fmin(relief.height - erode(ground, 2), np.float32(99)))
+    if table.wants("over_opened_terrain_2"):
+        for radius in (2, 7):
+            table.put(f"over_opened_terrain_{radius}", relief.height - opening(supple, radius))
+
+
+def _wider_ground(relief: Relief, weight: Grid, table: FeatureTable) -> None:
+    """A false patch of ground sets its own local surface, but is outvoted in a plain mean over a wider area."""
+    mass, moment = (block_sum(layer, 8) for layer in (weight, weight * relief.height))
+    for times in (1, 5):
+        total = blur(mass, times)
+        mean = (blur(moment, times) + 1e-3 * relief.trend[::8, ::8]) / (total + 1e-3)
+        table.put(f"over_mean_ground_{times}", relief.height - enlarge(mean, 8, 8, weight.shape))
+    table.put("ground_share", enlarge(blur(mass), 8, 8, weight.shape), 64)
+
+
+def _terrain_shape(relief: Relief, terrain: Grid, table: FeatureTable) -> None:
+    """Whether the terrain so far still has the shape of a building."""
+    for radius in (16, 40):
+        table.put(f"over_opened_terrain_{radius}", relief.height - opening(terrain, radius))
+    table.put_layers("terrain_jumps", "all both either mean", rises(terrain, wall=relief.wall, fade=0.985), 15)
+
+
+def _membranes(relief: Relief, weight: Grid, table: FeatureTable) -> None:
+    """The papers' M-step, held so loosely that a few false cells can't lift it. It reaches across any roof."""
+    for name, hold in (("supple", 0.1), ("stiff", 0.004)):
+        surface = fill_laplace(relief.above_base, weight * weight * np.float32(hold), tolerance=0.02)
+        table.put(f"over_{name}_membrane", np.nan_to_num(relief.above_base - surface))
+
+
+class SceneFeatures:
+    def __init__(self, relief: Relief, wants: Callable[[str], bool]) -> None:
+        self.table = FeatureTable(relief.height.size, wants)
+        self._relief, self._regions = relief, RegionFeatures(relief)
+        self._segments = [Segments(name, relief, self._regions) for name in GATES if wants(f"segment_{name}_area")]
+        top_hat = describe(relief, self.table)
+        self._regions.describe(top_hat, self.table)
+        for segments in self._segments:
+            segments.describe(top_hat, self.table)
+
+    def feed_back(self, log_odds: Grid) -> None:
+        chance = np.where(self._relief.measured, probability(log_odds), np.float32(0.5))
+        residual = describe_labels(self._relief, log_odds, chance, self.table)
+        self._regions.describe_labels(chance, log_odds, residual, self.table)
+        for segments in self._segments:
+            segments.describe_labels(chance, self.table)
