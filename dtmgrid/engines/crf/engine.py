@@ -3,15 +3,13 @@
 import math
 from dataclasses import dataclass
 from os import PathLike
-from typing import ClassVar, get_args
+from typing import ClassVar, Protocol, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dtmgrid.engines.base import Estimate, Points, Preset, Scene
 from dtmgrid.engines.crf.default.method import Default
-from dtmgrid.engines.crf.legacy.format1.method import Format1
-from dtmgrid.engines.crf.legacy.format2 import Format2
 from dtmgrid.engines.crf.model import Model, load_model, shipped_model
 from dtmgrid.engines.crf.paper import method as paper
 from dtmgrid.engines.crf.paper.method import Paper
@@ -24,6 +22,12 @@ from dtmgrid.kernels.jit.compiled import Grid
 _MOST_ROUNDS = 50
 _COARSEST_FOR_TREES = 3.0
 """Metres. On sparser clouds, the shipped point rule takes rugged land for objects."""
+
+
+class _Method(Protocol):
+    def halo(self, cell: float) -> int: ...
+    def survey(self, overview: Scene) -> Grid: ...
+    def run(self, scene: Scene) -> Estimate: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,13 +98,17 @@ class CRF:
         return (log_odds < 0) & ~are_aloft(points, estimate)
 
     @property
-    def _method(self) -> Default | Format1 | Format2 | Paper:
+    def _method(self) -> _Method:
         if self.preset == "paper":
             return Paper(self._own, self.bias, self.rounds)
         model, shipped = self._own or shipped_model(), shipped_model().networks
         assert shipped is not None and shipped.last is not None
         if model.networks is None:
+            from dtmgrid.engines.crf.legacy.format1.method import Format1
+
             return Format1(model, Default(shipped, shipped.last, rounds=self.rounds), self.bias)
         if model.networks.version == 2:
+            from dtmgrid.engines.crf.legacy.format2 import Format2
+
             return Format2(model.networks, self.bias, self.rounds)
         return Default(model.networks, model.networks.last or shipped.last, self.bias, self.rounds)

@@ -21,10 +21,10 @@ from dtmgrid.kernels.jit.matmul import LANES
 from dtmgrid.kernels.trees import MAX_DEPTH
 from dtmgrid.storage.locating import on_disk
 
-Kind = Literal["cloud", "dsm", "stereo"]
+InputKind = Literal["cloud", "dsm", "stereo"]
 
 
-def kind_of(scene: Scene) -> Kind:
+def kind_of(scene: Scene) -> InputKind:
     return "stereo" if scene.source == "stereo" else "cloud" if scene.from_points else "dsm"
 
 
@@ -128,7 +128,7 @@ def shipped_model() -> Model:
 
 
 @cache
-def shipped_paper_model(kind: Kind) -> Model:
+def shipped_paper_model(kind: InputKind) -> Model:
     return load_model(SHIPPED / f"{kind}-paper.model")
 
 

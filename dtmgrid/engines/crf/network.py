@@ -11,7 +11,7 @@ from dtmgrid.kernels.jit.compiled import IS_INTERPRETED, Grid
 from dtmgrid.kernels.jit.matmul import LANES
 from dtmgrid.kernels.network.layers import Inputs, add_block, add_doubled, halve, input_conv, output_conv
 
-Kind = Literal["mix", "block", "down", "up"]
+LayerKind = Literal["mix", "block", "down", "up"]
 WEIGHTS_PER_LAYER = {"mix": 1, "block": 3, "down": 1, "up": 1}
 
 _MOST_HALVINGS = 6
@@ -23,7 +23,7 @@ class NetworkLayer(NamedTuple):
     `down` halves the grid, and `up` doubles it and adds what went into the matching `down`.
     """
 
-    kind: Kind
+    kind: LayerKind
     weights: tuple[Grid, ...]
 
 

@@ -13,9 +13,10 @@ from dtmgrid.engines.crf.default.estimate import as_estimate
 from dtmgrid.engines.crf.default.inputs import network_output
 from dtmgrid.engines.crf.default.m_step import MStep, QuadraticTerm
 from dtmgrid.engines.crf.default.state import Level, State, View, expanded, height_unit
+from dtmgrid.engines.crf.legacy.disputes import with_disputes_masked
 from dtmgrid.engines.crf.model import Networks
 from dtmgrid.engines.crf.network import UNet
-from dtmgrid.engines.crf.odds import CERTAIN, constrain, with_disputes_masked
+from dtmgrid.engines.crf.odds import CERTAIN, constrain
 from dtmgrid.engines.detail import blended
 from dtmgrid.engines.levels import halved
 from dtmgrid.kernels.blocks import enlarge

@@ -10,10 +10,11 @@ from dtmgrid.engines.crf.classifier import Classifier, FeatureTable
 from dtmgrid.engines.crf.default import schedule
 from dtmgrid.engines.crf.default.method import GUIDE_LAYERS, Default
 from dtmgrid.engines.crf.default.state import State
+from dtmgrid.engines.crf.legacy.disputes import with_disputes_masked
 from dtmgrid.engines.crf.legacy.format1.features import SceneFeatures, overview_terrain
 from dtmgrid.engines.crf.legacy.format1.relief import Relief
 from dtmgrid.engines.crf.model import Model
-from dtmgrid.engines.crf.odds import constrain, with_disputes_masked
+from dtmgrid.engines.crf.odds import constrain
 from dtmgrid.kernels.filters.morphology import opening
 from dtmgrid.kernels.filters.neighbours import blur
 from dtmgrid.kernels.jit.compiled import Grid
