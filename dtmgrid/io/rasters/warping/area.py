@@ -21,6 +21,7 @@ from dtmgrid.io.rasters.gdal import MAX_CELLS, MAX_SIDE
 from dtmgrid.storage.names import PathLike
 
 FINEST_RESOLUTION = 0.001
+_ALWAYS_ALLOWED, _MAX_GROWTH = 2 * 10**8, 1000  # Cells, and times the input's: from 30 m to 1 m is 900 times.
 
 
 @dataclass(frozen=True)
@@ -75,10 +76,12 @@ class GridRequest:
         if self.like:
             return replace(self.like, crs=with_heights_of(self.like.crs, native.crs))
         if self.resolution is None:
-            return _within_limits(native.part(native.window_over(area))) if area else native
+            return _within_limits(native.part(native.window_over(area)), native) if area else native
         x, y = ((area[0] + area[2]) / 2, (area[1] + area[3]) / 2) if area else native.centre
         across, down = cell_steps(self.resolution, units.ground_scale(native.crs, x, y), native.crs)
-        return _within_limits(_from_corner(area, across, down, native.crs) if area else _scaled(native, across, down))
+        return _within_limits(
+            _from_corner(area, across, down, native.crs) if area else _scaled(native, across, down), native
+        )
 
     def for_points(self, native: GeoGrid) -> GeoGrid:
         """The grid to put points on, margin included, where `native` is the one that they would get unasked.
@@ -136,11 +139,12 @@ def _scaled(grid: GeoGrid, across: float, down: float) -> GeoGrid:
     return GeoGrid(transform, (whole_cells(grid.shape[0] * tall), whole_cells(grid.shape[1] * wide)), grid.crs)
 
 
-def _within_limits(grid: GeoGrid) -> GeoGrid:
-    if math.prod(grid.shape) > MAX_CELLS or max(grid.shape) > MAX_SIDE:
+def _within_limits(grid: GeoGrid, native: GeoGrid) -> GeoGrid:
+    limit = min(MAX_CELLS, max(_ALWAYS_ALLOWED, _MAX_GROWTH * math.prod(native.shape)))
+    if math.prod(grid.shape) > limit or max(grid.shape) > MAX_SIDE:
         raise ParameterError(
-            f"the output would have {grid.shape[1]:,} × {grid.shape[0]:,} cells, beyond the limit of {MAX_CELLS:,} "
-            f"({MAX_SIDE:,} a side); give smaller --bounds or a coarser --resolution"
+            f"the output would have {grid.shape[1]:,} × {grid.shape[0]:,} cells, beyond the limit of {limit:,} for "
+            f"this input ({MAX_SIDE:,} a side); give smaller --bounds or a coarser --resolution"
         )
     return grid
 

@@ -44,3 +44,5 @@ def test_senseless_requests():
             GridRequest.of(**asked).for_output(NATIVE)
     with pytest.raises(InputError, match="covers 1000 4800 1300 5000"):
         GridRequest.of((4, 51, 5, 52)).for_output(NATIVE)
+    with pytest.raises(ParameterError, match="limit of 200,000,000"):
+        GridRequest.of(resolution=0.01).for_output(NATIVE)
