@@ -3,12 +3,12 @@
 import numpy as np
 
 from dtmgrid.engines.base import Scene
-from dtmgrid.kernels.filters.morphology import dilate, erode
+from dtmgrid.kernels.filters.morphology import dilate, erode, opening
 from dtmgrid.kernels.filters.neighbours import blur, box_mean, gradient, magnitude
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 REACH = 5
-"""How many cells `fine_ground` looks around each."""
+"""How many cells `fine_ground` and `blended` look around each, on top of three of the engine's cells."""
 
 _ABOVE, _BELOW = (0.75, 0.25), (1.5, 0.5)  # In a noisy surface, and in a precise one.
 _RISE_SHARE = 0.25
@@ -20,7 +20,8 @@ _ABOVE_WHERE_ROUGH = 0.04
 """Metres. Low plants are as low as the relief of bare ground, but rougher than the first. Among them, only cells within
 the second of the terrain shape it. Higher values keep ploughed fields, and grass."""
 
-_PRECISE_BOUND, _NOISY_BOUND = np.float32(0.12), np.float32(0.2)  # Metres.
+_SHARP, _RIM = 3, 0.05
+"""From this many cells to one of the engine's, rims that stand so many metres above its terrain are looked for."""
 
 _MOST_BEYOND = 0.3  # Cells. At the data's edge, a centre may lie this much above or below all the heights beside it.
 
@@ -41,31 +42,31 @@ def at_centres(height: Grid, scene: Scene, down: Grid, right: Grid) -> Grid:
     )
 
 
-def precision_of(bound: Grid) -> Grid:
-    """From 1 where an engine's bound shows that the surface's detail is real, to 0 where it is mostly noise."""
-    return ((_NOISY_BOUND - np.nan_to_num(bound, nan=0)) / (_NOISY_BOUND - _PRECISE_BOUND)).clip(0, 1)
-
-
 def fine_ground(
-    scene: Scene, smooth: Grid, within: Mask, near: Mask, joined: tuple[int, int], precision: Grid | float
+    scene: Scene, smooth: Grid, within: Mask, near: Mask, joined: tuple[int, int], precision: float
 ) -> tuple[Grid, Mask]:
     """The terrain's height in the cells that show it, NaN in the others, and which cells are ground.
 
     `smooth` is the engine's terrain, and `within` and `near` tell where its ground was. Each of its cells joined
-    `joined` of the scene's, down and across. `precision` is the share of the detail to keep.
+    `joined` of the scene's, down and across. `precision` is 1 to keep the detail, and 0 where it is noise.
     """
     down, right = gradient(smooth)
     height = at_centres(scene.height, scene, down, right)
     above, slack = height - smooth, _RISE_SHARE * magnitude(down * joined[0], right * joined[1])
     limit, depth = (noisy + precision * (precise - noisy) + slack for noisy, precise in (_ABOVE, _BELOW))
     ground = (above > -depth) & ((within & (above < limit)) | (near & (above < _ABOVE_WHERE_ROUGH)))
-    if not np.any(precision):
+    if not precision:
         return np.full_like(smooth, np.nan), ground
+    if min(joined) >= _SHARP:
+        # The engine's terrain rounds off the rim of a ditch or a wall, and an opening doesn't.
+        rim = np.minimum(opening(height, max(joined)), dilate(smooth, 2 * max(joined)))
+        above = np.where(near & (rim > smooth + _RIM), np.minimum(above, np.maximum(height - rim, 0)), above)
+        ground |= near & (above > -depth) & (above < _ABOVE_WHERE_ROUGH + _RIM)
     bare = np.clip(2 - _roughness(above, ground) / _BARE_ROUGHNESS, 0, 1)
     shows = above < _ABOVE_WHERE_ROUGH + bare * (limit - _ABOVE_WHERE_ROUGH)
     if scene.known_ground is not None:
-        shows, precision = shows | scene.known_ground, np.maximum(precision, scene.known_ground, dtype=np.float32)
-    return np.where(ground & shows, height - (1 - precision) * above, np.float32(np.nan)), ground
+        shows |= scene.known_ground
+    return np.where(ground & shows, height, np.float32(np.nan)), ground
 
 
 def blended(heights: Grid, smooth: Grid, reach: tuple[int, int]) -> Grid:

@@ -6,8 +6,9 @@ import numpy as np
 
 from dtmgrid.engines.base import Source
 from dtmgrid.engines.levels import working_factor
-from dtmgrid.engines.source import detect_source
+from dtmgrid.engines.source import DRONE_CELL, detect_source, is_precise
 from dtmgrid.kernels.blocks import as_blocks
+from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scenes import StoredScene
 from dtmgrid.tiling.stages import Stages
@@ -19,8 +20,8 @@ _MOST_SCALE = 4  # Windows of fine cells are up to this many times as wide, and 
 
 def settle_source(stages: Stages, scene: StoredScene, given: Source | None) -> None:
     """Add the stages after which `stored_source` has an answer."""
-    if given and not scene.trusts_detection:
-        stages.once("source", partial(stages.scratch.save, "source", np.array(given)))
+    if given and not scene.trusts_detection and (given == "lidar" or scene.cell > DRONE_CELL):
+        stages.once("source", partial(_save, stages.scratch, given, given, given))
         return
     tiling = Tiling.regular(scene.height.tiling.whole.shape, TILE)
     side = _SIDE * min(2 ** int(np.log2(working_factor(scene.cell))), _MOST_SCALE)
@@ -41,6 +42,14 @@ def _detect(scene: StoredScene, side: int, counts: Layer, given: Source | None) 
     # Seeded, since evenly spaced picks can all fall in one column.
     chosen = np.random.default_rng(0).permutation(candidates)[: _WINDOWS * _SIDE // side].tolist()
     windows = Tiling.regular(scene.height.tiling.whole.shape, side)
-    source = detect_source([scene.read(windows.window(index), "lidar") for index in sorted(chosen)])
-    counts.scratch.save("detected-source", np.array(source))
-    counts.scratch.save("source", np.array(given or source))
+    sample = [scene.read(windows.window(index), "lidar") for index in sorted(chosen)]
+    detected = detect_source(sample)
+    source = given or detected
+    as_lidar = source == "stereo" and not scene.trusts_detection and is_precise(sample)
+    _save(counts.scratch, detected, source, "lidar" if as_lidar else source)
+
+
+def _save(scratch: Scratch, detected: Source, reported: Source, shown: Source) -> None:
+    """Engines that heed the source are shown a drone's survey as lidar, whose detail they keep."""
+    for name, source in (("detected-source", detected), ("reported-source", reported), ("source", shown)):
+        scratch.save(name, np.array(source))

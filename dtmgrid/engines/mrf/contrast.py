@@ -5,16 +5,37 @@ and an image that doesn't match the heights can do little harm.
 """
 
 import numpy as np
+from scipy import ndimage
 
 from dtmgrid.engines.mrf.energy import gaussian, steps
 from dtmgrid.kernels.filters.morphology import dilate
-from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.kernels.filters.pyramid import local_mean
+from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 _EDGE = 0.06
 """The change between neighbours, on the image's scale of 0 to 1, that is half an edge. Lower heeds texture."""
 
+_ABOVE_TEXTURE, _TEXTURE_BLUR = 2.0, 6.0
+"""An edge must also be this many times the usual change within so many cells, or a speckled image is all edges."""
+
+_CLEAR_EDGE, _ENCLOSED, _SHORTEST_OUTLINE = 0.8, 0.8, 16
+"""A roof has a factor under the first along this share of its outline, which has at least so many overview cells."""
+
 _AT_EDGE, _WHERE_UNIFORM = 0.3, 1.1
 """Times δ0. Further apart, they reveal lower roofs, and let an unrelated image do more harm."""
+
+
+def outlined(cells: Mask, image: Grid, likely: Mask) -> Mask:
+    """The groups of these cells that are mostly `likely`, and that the image's edges enclose as they do a roof."""
+    number, count = ndimage.label(cells)
+    outline = cells & ~ndimage.binary_erosion(cells, border_value=1)
+    on_edge = outline & (np.min(width_factor(image), axis=0) < _CLEAR_EDGE)
+    enclosed, length, plausible, area = (
+        np.bincount(number[part], minlength=count + 1) for part in (on_edge, outline, cells & likely, cells)
+    )
+    return np.asarray(
+        ((enclosed > _ENCLOSED * length) & (length >= _SHORTEST_OUTLINE) & (plausible > area / 2))[number]
+    )
 
 
 def width_factor(image: Grid | None) -> float | Grid:
@@ -23,5 +44,6 @@ def width_factor(image: Grid | None) -> float | Grid:
         return 1.0
     change = np.sqrt(sum(np.square(steps(band)) for band in image) / np.float32(len(image)))
     nearby = np.stack([dilate(layer, 1) for layer in change])  # The image's edge may be a cell off the wall.
-    factor = _AT_EDGE + (_WHERE_UNIFORM - _AT_EDGE) * gaussian(nearby / _EDGE)
+    texture = np.stack([local_mean(np.sqrt(layer), _TEXTURE_BLUR) for layer in change]) ** 2
+    factor = _AT_EDGE + (_WHERE_UNIFORM - _AT_EDGE) * gaussian(nearby / np.hypot(_EDGE, _ABOVE_TEXTURE * texture))
     return np.where(np.isnan(nearby), np.float32(1), factor)

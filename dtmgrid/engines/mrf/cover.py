@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from dtmgrid.engines.base import Scene
+from dtmgrid.kernels.filters.morphology import erode
 from dtmgrid.kernels.filters.pyramid import local_mean, smooth
 from dtmgrid.kernels.jit.compiled import Grid
 
@@ -27,6 +28,9 @@ _CANOPY_BEND = 0.275
 _FLAT, _TOWN = 0.12, 0.35
 """Blocks that bend by fewer metres are roofs or open ground, and with this share of them there is no canopy. A lower
 share keeps tall buildings out of the landform, and loses the ridges that a road runs on."""
+
+_CALM_REACH, _USUAL_NOISE = 10, 0.3
+"""The calmest land within this many overview cells tells the noise, if it bends by more metres than a canopy does."""
 
 _SMOOTH_RATIO, _ROUGH_RATIO = 0.2, 0.28
 """A bend is all the terrain's own up to the first ratio, and none of it from the second. Higher keeps more woods."""
@@ -57,6 +61,15 @@ class LandCover:
         own = (_ROUGH_RATIO - within_here / (between_here + 1e-3)) / (_ROUGH_RATIO - _SMOOTH_RATIO)
         paved = smooth((overview.texture[2] + 0 * median < _FLAT).astype(np.float32), stand)
         return cls(canopy.clip(0, 1) * (1 - paved / _TOWN).clip(0), between, foliage, between_here * own.clip(0, 1))
+
+
+def excess_noise(overview: Scene) -> Grid:
+    """Metres by which even the calmest stereo around bends more than a good matcher's. Its dips are then no gaps."""
+    assert overview.texture is not None
+    if overview.source != "stereo":
+        return np.zeros_like(overview.height)
+    calmest = erode(local_mean(overview.texture[2] + 0 * overview.height, 1), _CALM_REACH)
+    return (smooth(calmest, _CALM_REACH) - np.float32(_USUAL_NOISE * max(overview.cell / 4, 1))).clip(0)
 
 
 def _bend(height: Grid) -> Grid:

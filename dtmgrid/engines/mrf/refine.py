@@ -64,7 +64,7 @@ def label(scene: Scene, delta0: float, alpha: float) -> Estimate:
         changes.append(changed_share(previous, ground, measured))
 
     if scene.source == "lidar":  # Stereo makes hedges as smooth.
-        ground = with_banks(height, ground, scene.cell) & sound
+        ground = with_banks(scene, height, ground) & sound
         ground &= True if scene.known_object is None else ~scene.known_object
     ground, terrain = terrain_under(replace(scene, height=height), guide, ground, blurs)
     return Estimate(ground, terrain, changes=tuple(changes))

@@ -7,7 +7,8 @@ import numpy as np
 
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Scene
 from dtmgrid.engines.mrf import canopy, seed
-from dtmgrid.engines.mrf.cover import LandCover
+from dtmgrid.engines.mrf.contrast import outlined
+from dtmgrid.engines.mrf.cover import LandCover, excess_noise
 from dtmgrid.engines.mrf.regions import Regions
 from dtmgrid.engines.mrf.tolerances import tolerances_for
 from dtmgrid.engines.mrf.vicinity import fit_planes
@@ -38,6 +39,10 @@ _RUGGED_SHARE, _RUGGED_CELLS = 0.8, (1.5, 6.0)
 """The share of the ruggedness that is allowed for as well. It fades in between these cell sizes, in metres, since
 on fine cells a roof bends as smoothly as a hill."""
 
+_NOISY, _RELIEF_PER_NOISE = 0.15, 3.0
+"""At this many metres of excess noise a block's median stands for it, since its low heights lie under the ground.
+The noise is allowed for like this many times as much relief."""
+
 _VOID = np.float32(np.nan)
 
 
@@ -59,7 +64,10 @@ def survey(overview: Scene, radius: float, delta0: float, alpha: float) -> Grid:
     """The layers of a `Guide`."""
     assert overview.spread is not None and overview.offset is not None
     limits, cell = tolerances_for(overview), overview.cell
-    height = overview.height + np.float32(limits.seed.lowering) * overview.spread[0]
+    noise = excess_noise(overview)
+    noisy = (noise / _NOISY).clip(max=1)
+    lowered = np.float32(limits.seed.lowering) * overview.spread[0]
+    height = overview.height + lowered + noisy * (overview.spread[1] - lowered)
     known_ground = np.zeros(height.shape, bool) if overview.known_ground is None else overview.known_ground
     # A known object's heights may be anything, such as a cloud's or the noise on water.
     usable = height if overview.known_object is None else np.where(overview.known_object, _VOID, height)
@@ -69,6 +77,7 @@ def survey(overview: Scene, radius: float, delta0: float, alpha: float) -> Grid:
         return np.zeros((len(Guide._fields), *height.shape), np.float32)
 
     cover, relief = LandCover.of(overview), seed.regional_relief(usable, cell)
+    cover = replace(cover, canopy=cover.canopy * (1 - noisy))
     trusted = canopy.trust(overview, cover, relief)
     landform = canopy.landform(overview, cover, trusted)
     beneath = landform + (gradient(landform) * overview.offset).sum(axis=0)
@@ -85,12 +94,17 @@ def survey(overview: Scene, radius: float, delta0: float, alpha: float) -> Grid:
         )
         raised = (raised | roofs) & ~tracks
         flattened = replace(flattened, known_object=objects, known_ground=known_ground | tracks)
-    regions = Regions(flattened, relief * bareness, limits.regions, delta0, alpha)
-    ground = regions.label((~raised | known_ground) & ~np.isnan(usable), doubtful)
+    allowed, start = relief * bareness + _RELIEF_PER_NOISE * noise, (~raised | known_ground) & ~np.isnan(usable)
+    ground = Regions(replace(flattened, image=None), allowed, limits.regions, delta0, alpha).label(start, doubtful)
+    if overview.image is not None:  # It may add low roofs, and do nothing else.
+        guided = Regions(flattened, allowed, limits.regions, delta0, alpha).label(start, doubtful)
+        ground = ground & ~outlined(
+            ground & ~guided, overview.image, (relief < seed.GENTLE_SLOPE * cell) & (noisy < 0.5)
+        )
     rest = _terrain_over(landform, replace(overview, height=height), cover, ground, limits.regions.fidelity)
     terrain = landform + rest
     base = landform + smooth(rest, _BASE_BLUR)
-    return np.stack(Guide(terrain, base, _slope(terrain, cover, cell), bareness, trusted))
+    return np.stack(Guide(terrain, base, _slope(terrain, cover, cell) + noise, bareness, trusted))
 
 
 def _terrain_over(landform: Grid, overview: Scene, cover: LandCover, ground: Mask, fidelity: float) -> Grid:

@@ -7,7 +7,7 @@ from dtmgrid.engines.bridges import under_bridges
 from dtmgrid.engines.mrf.survey import Guide
 from dtmgrid.kernels.filters.morphology import closing, dilate
 from dtmgrid.kernels.filters.neighbours import blur
-from dtmgrid.kernels.filters.pyramid import fill_nearby, voided, zeroed
+from dtmgrid.kernels.filters.pyramid import fill_nearby, local_mean, voided, zeroed
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 _SURVEY_WEIGHT = 0.02
@@ -18,6 +18,11 @@ _FOOT_HEIGHT, _FOOT_PER_SLOPE = 0.03, 0.4
 
 _PIT_RADIUS = 3
 """Cells. The terrain may pass over a hollow up to about twice as wide, and must come down into a wider one."""
+
+_WIDE_CELLS = (12.0, 20.0)  # Metres, between which the lowering comes to be evened out.
+_TALLEST_WOOD = 28.0  # Metres, as a mean over a wide cell.
+_STAND, _BUMPS = 8.0, 1.0
+"""Cells over which what was removed is averaged, and the metres of bumps at which that mean counts by half."""
 
 _NOISE = {"lidar": 0.3, "stereo": 1.0}
 """Metres by which the surface may stray from a terrain that is right. Less lets noise into it."""
@@ -33,6 +38,8 @@ def terrain_under(scene: Scene, guide: Guide, ground: Mask, blurs: int) -> tuple
         decks = ~np.isnan(channels) & ~known_ground
         terrain = _filled(np.where(decks, channels, seen), guide)
     terrain = np.fmin(terrain, closing(scene.height, _PIT_RADIUS) + noise)
+    if not scene.from_points and scene.cell > _WIDE_CELLS[0]:
+        terrain = np.where(known_ground | np.isnan(scene.height), terrain, _evenly_lowered(scene, terrain))
     ground = ground & ((abs(scene.height - terrain) < 2 * noise) | known_ground)
     # What a mask hides may be wider than the survey's tiles, so it is left to the fill of the whole input.
     return ground, terrain if scene.known_object is None else voided(terrain, ~scene.known_object)
@@ -42,6 +49,15 @@ def ground_mean(relative: Grid, ground: Mask, blurs: int) -> Grid:
     """Of heights without NaN. They are relative to the survey's terrain, so that the mean doesn't lag on a slope."""
     weight = ground.astype(np.float32)
     return blur(relative * weight, blurs) / (blur(weight, blurs) + _SURVEY_WEIGHT)
+
+
+def _evenly_lowered(scene: Scene, terrain: Grid) -> Grid:
+    """On wide cells a crest stands out as a wood does. The bumpier the land, the more is lowered by the mean nearby."""
+    removed = (scene.height - terrain).clip(0, _TALLEST_WOOD)
+    surface = blur(scene.height)
+    bumps = local_mean(abs(surface - blur(surface, 2)), _STAND / 2) / _BUMPS
+    even = removed + (local_mean(removed, _STAND) - removed) * (1 - 1 / (1 + bumps * bumps))
+    return terrain + np.float32(np.interp(scene.cell, _WIDE_CELLS, (0, 1))) * (scene.height - even - terrain)
 
 
 def _filled(seen: Grid, guide: Guide) -> Grid:

@@ -1,5 +1,5 @@
 """Telling lidar from stereo by the surface's texture."""
 
-from dtmgrid.engines.source.detector import detect_source
+from dtmgrid.engines.source.detector import DRONE_CELL, detect_source, is_precise
 
-__all__ = ["detect_source"]
+__all__ = ["DRONE_CELL", "detect_source", "is_precise"]

@@ -16,7 +16,7 @@ _WALL = 1.5  # Metres by which a wall's steepest step exceeds the slope on both 
 _TALL = 2.0  # Metres, of a hole, a spike or a step.
 _LEAST_SHARE = 0.002
 _STEP_SHARE = 0.01  # Of the cells. Made-up scenes of flat roofs have whole metres too, and fewer such steps.
-_MEDIAN_ROUGHNESS, _WALL_SHARE = 4, 15  # Their places among the features.
+_MEDIAN_ROUGHNESS, _LEAST_ROUGHNESS, _WALL_SHARE = 4, 9, 15  # Their places among the features.
 _FEWEST_CELLS, _FEWEST_WALLS = 100, 10
 
 
@@ -64,6 +64,11 @@ def lacks_walls(features: np.ndarray) -> bool:
 def typical_roughness(features: np.ndarray) -> float:
     """Metres, between neighbouring cells."""
     return float(np.exp(features[_MEDIAN_ROUGHNESS]))
+
+
+def least_roughness(features: np.ndarray) -> float:
+    """Metres, over four cells, in the calmest tenth of the window."""
+    return float(np.exp(features[_LEAST_ROUGHNESS]))
 
 
 def _of_subcell(scene: Scene, measured: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from dtmgrid.stages.screening.samples import STEP, Samples, sampled, thinned
 from dtmgrid.stages.working import repeated
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.regions import TiledRegions
-from dtmgrid.tiling.scenes import Readable, StoredScene, stored_source
+from dtmgrid.tiling.scenes import Readable, StoredScene
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Shape, Tiling, Window
 
@@ -98,7 +98,7 @@ class _Screening:
     rejected: Layer
 
     def sample(self, index: Index) -> None:
-        if self.scene.from_points and stored_source(self.rejected.scratch) == "lidar":
+        if self.scene.from_points and self.rejected.scratch.load("reported-source") == "lidar":
             return
         window = self.rejected.tiling.window(index)
         margin = max(self.lag)

@@ -233,3 +233,17 @@ def test_is_a_frozen_engine():
     assert isinstance(MRF(), Engine)
     with pytest.raises(FrozenInstanceError):
         MRF().alpha = 0.5
+
+
+def test_a_noisy_town_does_not_sink_even_with_a_speckled_image():
+    houses = (X % 20 < 13) & (Y % 18 < 11)
+    height = (ndimage.gaussian_filter(8.0 * houses, 1) + 0.9 * grain(0, 1)).astype("f4")
+    image = (0.3 + 0.3 * houses + 0.15 * grain(1, 1.5))[None].astype("f4")
+    plain, guided = (np.median(dtm(Scene(height, 1.0, "stereo", image=given))) for given in (None, image))
+    assert abs(plain) < 0.6 and abs(guided - plain) < 0.1
+
+
+def test_low_woods_on_sharp_ridges_are_no_worse_than_untouched_on_wide_cells():
+    terrain = (-150 * abs(grain(1, 9)) - 12 * abs(grain(2, 2)))[:128, :128]
+    surface = (terrain + 7 + 1.5 * grain(3, 1)[:128, :128]).astype("f4")
+    assert rmse(dtm(Scene(surface, 30.0)) - terrain) < rmse(surface - terrain)
