@@ -6,11 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.clouds.kernels.density import cell_for_density
-from dtmgrid.engines.base import Scene
+from dtmgrid.engines.base import Scene, Source
 from dtmgrid.kernels.blocks import block_mean
 from dtmgrid.kernels.filters.neighbours import gradient, grow_into_voids
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.learn.curriculum.views import as_example
 from dtmgrid.learn.examples import LOWEST_OBJECT, Example
 from dtmgrid.learn.simulator import blurred
 from dtmgrid.learn.simulator.photogrammetry import Matched, gridded, matched
@@ -59,6 +58,11 @@ def _as_cloud(cloud: Matched, rng: Random) -> Example:
 
 _MATCHED, MATCHED_ROOFS, MATCHED_WOODS, MATCHED_CLOSED, _BLURRED = 0.45, 0.2, 0.6, 0.75, 0.21
 """The shares of collages on fine cells that go through the matcher, and through its imitation. The rest are lidar."""
+
+
+def as_example(surface: Sensed, terrain: Grid, cell: float, source: Source) -> Example:
+    """`terrain` is the truth, where a blurred surface's own is blurred too."""
+    return Example.of_raster(Scene(surface.height, cell, source), terrain, surface.ground, surface.borderline)
 
 
 def resensed(rng: Random, surface: Sensed, cell: float) -> Example:

@@ -7,9 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.clouds.kernels.density import cell_for_density
-from dtmgrid.engines.base import Scene, Source
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.learn.curriculum.sensing import stereo_example
+from dtmgrid.learn.curriculum.sensing import as_example, stereo_example
 from dtmgrid.learn.examples import Example, Returns
 from dtmgrid.learn.simulator import blurred, first_surface, landforms, make_world, scan
 from dtmgrid.learn.simulator.sensors import Sensed
@@ -92,11 +91,6 @@ def resurveyed(survey: RealCloud, rng: Random, sensor: Sensor) -> Example | None
     if sensor == "cloud":
         return Example.of_cloud(returns, terrain, cell)
     return _as_raster(Sensed(highest, terrain, highest - lowest_ground < 0.1), rng, cell, sensor)
-
-
-def as_example(surface: Sensed, terrain: Grid, cell: float, source: Source) -> Example:
-    """`terrain` is the truth, where a blurred surface's own is blurred too."""
-    return Example.of_raster(Scene(surface.height, cell, source), terrain, surface.ground, surface.borderline)
 
 
 def _density(survey: Returns) -> float:
