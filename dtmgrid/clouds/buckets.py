@@ -22,9 +22,7 @@ from dtmgrid.clouds.decoding import (
     wanted_traits,
 )
 from dtmgrid.errors import DtmgridWarning, InputError
-from dtmgrid.graphs import (
-    active_scheduler,
-)
+from dtmgrid.graphs import active_scheduler
 from dtmgrid.io.points.batch import CloudFile, Piece
 from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.cloud import describe

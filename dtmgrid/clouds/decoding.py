@@ -89,9 +89,8 @@ def decode(file: CloudFile, number: int, piece: Piece, selection: Selection, scr
             traits *= selection.area.holds(x, batch.y)
         counts = np.bincount(traits, minlength=2**TRAIT_BITS)
         points, scaling = np.empty(counts[1:].sum(), SCALED_POINT if scaling else POINT), scaling or UNSCALED
-        ends, bounds = sort_into_buckets(
-            x, batch.y, batch.z, traits, _bulk(x, batch.y, traits), np.array(scaling), points
-        )
+        bulk, extent = _bulk(x, batch.y, traits), _extent(batch)
+        ends, bounds = sort_into_buckets(x, batch.y, batch.z, traits, bulk, np.array(scaling), points)
         scratch.save(name, points)
         brightest = 0
         if batch.colour is not None:
@@ -99,21 +98,8 @@ def decode(file: CloudFile, number: int, piece: Piece, selection: Selection, scr
             brightest = int(batch.colour[traits > 0].max(initial=0))
         sampled = Kind.LAST if counts[wanted_traits(Kind.LAST)].sum() >= FEWEST_LAST * len(points) else Kind.ALL
         sample, used = _draw(x, batch, traits & sampled.value > 0), np.diff(ends, prepend=0) > 0
-        withheld = int(np.count_nonzero(batch.withheld))
-        reports.append(
-            Decoded(
-                start,
-                len(batch),
-                scaling,
-                withheld,
-                counts,
-                ends[used],
-                bounds[used],
-                sample,
-                _extent(batch),
-                brightest,
-            )
-        )
+        place, withheld = (start, len(batch)), int(np.count_nonzero(batch.withheld))
+        reports.append(Decoded(*place, scaling, withheld, counts, ends[used], bounds[used], sample, extent, brightest))
         start += len(batch)
     return reports
 
@@ -163,20 +149,20 @@ def sort_into_buckets(
     y: np.ndarray,
     z: np.ndarray,
     traits: np.ndarray,
-    extent: np.ndarray,
+    bulk: np.ndarray,
     scaling: np.ndarray,
     points: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fill `points` with those whose traits aren't 0. Returns where each bucket ends, and its bounds.
 
-    Points beyond `extent` fall in its outer buckets.
+    Points beyond the box `bulk` fall in its outer buckets.
     """
-    across, up = SIDE / max(extent[2] - extent[0], 1e-9), SIDE / max(extent[3] - extent[1], 1e-9)
+    across, up = SIDE / max(bulk[2] - bulk[0], 1e-9), SIDE / max(bulk[3] - bulk[1], 1e-9)
     bucket, ends = np.empty(len(x), np.uint8), np.zeros(SIDE * SIDE, np.int64)
     for i in range(len(x)):
         if traits[i]:
-            row = int(min(max((y[i] - extent[1]) * up, 0.0), SIDE - 1.0))
-            bucket[i] = row * SIDE + int(min(max((x[i] - extent[0]) * across, 0.0), SIDE - 1.0))
+            row = int(min(max((y[i] - bulk[1]) * up, 0.0), SIDE - 1.0))
+            bucket[i] = row * SIDE + int(min(max((x[i] - bulk[0]) * across, 0.0), SIDE - 1.0))
             ends[bucket[i]] += 1
     bounds, total = np.empty((SIDE * SIDE, 4)), 0
     for b in range(len(ends)):

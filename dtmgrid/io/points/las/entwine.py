@@ -72,6 +72,8 @@ class EntwineCloud(LasFile):
         return self
 
     def records(self, piece: Piece, layers: Any = None) -> Iterator[laspy.ScaleAwarePointRecord]:
+        if not piece.node:  # A sample of the first points.
+            return super().records(Piece(0, min(piece.stop or self.count, self.header.point_count)), layers)
         node = LasFile(self._beside(f"ept-data/{piece.node}.laz"))
         if piece.start + node.count != piece.stop:
             raise self._damaged(f"its node {piece.node} holds {node.count:,} points, unlike its hierarchy")

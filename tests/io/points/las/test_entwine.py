@@ -6,6 +6,8 @@ import pytest
 
 from dtmgrid import classify_points, extract, rasterize
 from dtmgrid.errors import InputError
+from dtmgrid.io.points.batch import Piece
+from dtmgrid.io.points.cloud import open_cloud
 from tests.fixtures.clouds import CORNER, Below
 
 SIDE = 4096
@@ -35,6 +37,11 @@ def test_every_node_is_read_by_the_index_or_its_folder(entwine, read_points):
     path, points = entwine
     for name in (path, path.parent):
         np.testing.assert_allclose(np.sort(read_points(name), 0), np.sort(points, 0), rtol=0, atol=1e-6)
+
+
+def test_its_first_points_are_the_roots(entwine):
+    (file,) = open_cloud(entwine[0]).files
+    np.testing.assert_allclose(next(file.batches(Piece(0, 20))).z, entwine[1][:20, 2])
 
 
 def test_an_area_needs_only_its_own_nodes_and_keeps_its_own_density(entwine, site, tmp_path):
