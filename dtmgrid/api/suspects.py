@@ -37,7 +37,7 @@ _BLOCK = 2.0
 _RELIEF_SCALE, _NEIGHBOURHOOD, _SMALLEST = 8, 250, 25
 _EVEN_RELIEF = 0.5
 """Metres. The risk is the bound times the sum of this and the relief, since a bound misses confident errors."""
-_STANDS_OUT, _LEAST_RISK = 2.05, 0.05
+_STANDS_OUT, _LEAST_RISK = 2.1, 0.05
 """A suspect's risk is this many times the mean of its neighbourhood, and at least this many square metres."""
 
 

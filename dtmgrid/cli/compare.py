@@ -1,8 +1,7 @@
 """`dtmgrid compare`."""
 
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +10,7 @@ import click
 import dtmgrid
 from dtmgrid.cli import extract_options, options
 from dtmgrid.cli.evaluate import aligned
-from dtmgrid.cli.messages import NOTICE, log, say
+from dtmgrid.cli.messages import say
 from dtmgrid.cli.routing import Given, Route, RoutedCommand, To, option
 from dtmgrid.cli.running import running
 from dtmgrid.engines.catalogue import ENGINES
@@ -52,50 +51,23 @@ def _others(ctx: click.Context, param: click.Parameter, entries: tuple[str, ...]
     return others
 
 
-def _several(name: str, plural: str, *choices: str, help: str) -> options.Decorator:
-    return click.option(name, plural, type=click.Choice(choices, case_sensitive=False), multiple=True, help=help)
+def _several(name: str, plural: str, *choices: str, help: str) -> Route:
+    return _own(name, plural, type=click.Choice(choices, case_sensitive=False), multiple=True, help=help)
 
+
+_own = partial(option, To.COMMAND)
+_SWEEP_HELP = "Run with each of these values of any option below."
+_OTHER_HELP = "Another tool's DTM or classified cloud, or a folder of them."
 
 SUBJECTS: dict[str, list[Route]] = {
     "The study": [
-        option(
-            To.COMMAND,
-            "--reference",
-            type=options.INPUT,
-            metavar="F",
-            help="A DTM, a classified cloud or known heights; or a folder of them.",
-        ),
+        _own("--reference", type=options.INPUT, metavar="F", help="Any that evaluate takes, or a folder of them."),
         Route(To.COMMAND, options.reference_crs, options.reference_offset, options.by),
-        Route(
-            To.COMMAND,
-            _several("--engine", "engines", *ENGINES, help="An engine to run; repeatable.  [default: both]"),
-            _several(
-                "--preset", "presets", "default", "paper", help="A preset to run; repeatable.  [default: default]"
-            ),
-        ),
-        option(
-            To.COMMAND,
-            "--sweep",
-            multiple=True,
-            metavar="NAME=V,V...",
-            callback=_sweeps,
-            help="Run with each of these values of any option below.",
-        ),
-        option(
-            To.COMMAND,
-            "--other",
-            "others",
-            multiple=True,
-            metavar="[NAME=]F",
-            callback=_others,
-            help="Another tool's DTM or classified cloud, or a folder of them.",
-        ),
-        option(
-            To.COMMAND,
-            "--baseline",
-            metavar="RUN",
-            help="What differences are against.  [default: the first engine, unswept]",
-        ),
+        _several("--engine", "engines", *ENGINES, help="An engine to run; repeatable.  [default: both]"),
+        _several("--preset", "presets", "default", "paper", help="A preset to run; repeatable.  [default: default]"),
+        _own("--sweep", multiple=True, metavar="NAME=V,V...", callback=_sweeps, help=_SWEEP_HELP),
+        _own("--other", "others", multiple=True, metavar="[NAME=]F", callback=_others, help=_OTHER_HELP),
+        _own("--baseline", metavar="RUN", help="What differences are against.  [default: the first engine, unswept]"),
     ],
     "The scenes": [
         Route(To.COMMAND, options.georeferencing, options.nodata),
@@ -128,26 +100,12 @@ def compare(inputs: tuple[str, ...], folder: Path, workers: int | None, schedule
     """
     given = Given(click.get_current_context())
     settings = {name: value for name, value in given.to(To.COMMAND).items() if name not in ("workers", "scheduler")}
-    with running(workers, scheduler), _announcing_scenes():
+    with running(workers, scheduler):
         table = dtmgrid.compare(inputs, folder, options=given.to(To.EXTRACT, To.ENGINE), **settings)
     click.echo("\n".join([*_summary(table), *_differences(table), *_by_class(table)]))
     say(f"Wrote {folder / 'report.html'}, {folder / 'results.csv'} and the DTMs.")
     if failed := table["failure"].count():
         raise click.ClickException(f"{failed} of {len(table)} results failed; the report tells why, and has the rest")
-
-
-@contextmanager
-def _announcing_scenes() -> Iterator[None]:
-    def promote(record: logging.LogRecord) -> bool:
-        if hasattr(record, "milestone"):
-            record.levelno = NOTICE
-        return True
-
-    log.addFilter(promote)
-    try:
-        yield
-    finally:
-        log.removeFilter(promote)
 
 
 def _summary(table: "pd.DataFrame") -> list[str]:
@@ -167,11 +125,8 @@ def _differences(table: "pd.DataFrame") -> list[str]:
     """Of each run from the baseline. The report has every pair."""
     from dtmgrid.study.trials.differences import HEADLINES, in_words
 
-    rows = [
-        in_words(row)
-        for row in table.attrs["differences"]
-        if row["measure"] in HEADLINES and row["against"] == table.attrs["baseline"]
-    ]
+    against = [row for row in table.attrs["differences"] if row["against"] == table.attrs["baseline"]]
+    rows = [in_words(row) for row in against if row["measure"] in HEADLINES]
     return ["", "Mean differences, with paired 95% intervals:", *aligned(rows)] if rows else []
 
 
@@ -180,7 +135,9 @@ def _by_class(table: "pd.DataFrame") -> list[str]:
 
     if (classes := pd.DataFrame(table.attrs["by"])).empty or not classes["rmse"].count():
         return []
-    rmse = classes.pivot_table(index="run", columns="class", values="rmse", sort=False).rename_axis(
-        index=None, columns=None
-    )
-    return ["", "RMSE by class, pooled, m:", rmse.to_string(float_format="{:.3f}".format, na_rep="–")]
+    rmse = classes.pivot_table(index="run", columns="class", values="rmse", sort=False)
+    return [
+        "",
+        "RMSE by class, pooled, m:",
+        rmse.to_string(float_format="{:.3f}".format, na_rep="–", index_names=False),
+    ]

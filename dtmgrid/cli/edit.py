@@ -38,10 +38,12 @@ def edit(dtm: str, edits: str, output: Path, cog: bool, co: dict[str, str], over
     """
     from dtmgrid.cli import files
     from dtmgrid.io.files.outputs import check_outputs
+    from dtmgrid.io.inputs import files_read
     from dtmgrid.io.rasters.geotiff.writing import write_all
+    from dtmgrid.io.vectors.reading import vector_files
 
     files.check_geotiffs([output], cog, co)
-    check_outputs([output], files.files_read([dtm, edits, values["dsm"]]), overwrite)
+    check_outputs([output], [*files_read([dtm, values["dsm"]]), *vector_files(edits)], overwrite)
     with running(values.pop("workers"), values.pop("scheduler")):
         reading = {name: values.pop(name) for name in ("crs", "z_unit")}
         terrain = dtmgrid.open_dsm(dtm, nodata=values.pop("nodata"), **reading)

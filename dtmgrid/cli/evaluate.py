@@ -50,12 +50,6 @@ def evaluate(result: str, reference: str, as_json: bool, **settings: Any) -> Non
     REFERENCE may also be known heights, as for extract's --ground-points: survey marks, ICESat-2 or GEDI.
     They may differ in grid, CRS and units. Heights are scored in metres.
     """
-    if settings["errors"] or settings["report"]:
-        from dtmgrid.cli.files import files_read
-        from dtmgrid.io.files.outputs import check_outputs
-
-        read = files_read([result, reference, settings["dsm"], settings["uncertainty"]])
-        check_outputs([settings["errors"], settings["report"]], read, settings["overwrite"])
     with running():
         scores = dtmgrid.evaluate(result, reference, **options.given(**settings))
     click.echo(json.dumps(asdict(scores), indent=2) if as_json else _table(scores))

@@ -32,6 +32,7 @@ from dtmgrid.study.trials.table import as_table, pooled, pooled_by_class, row_of
 from dtmgrid.study.trials.trial import Reading, Trial, TrialResult, failures_noted
 
 log = logging.getLogger("dtmgrid")
+_NOTICE = logging.INFO + 5  # The level that the command prints by default.
 
 TABLE, TABLE_BY_CLASS, REPORT = "results.csv", "results_by_class.csv", "report.html"
 
@@ -135,7 +136,7 @@ class _Study:
         _warm_up(self._runs)
         rows = []
         for number, case in enumerate(self._cases, 1):
-            log.info("Scene %d of %d: %s", number, len(self._cases), case.name, extra={"milestone": True})
+            log.log(_NOTICE, "Scene %d of %d: %s", number, len(self._cases), case.name)
             rows += self._run_case(case)
         table, pools = as_table(rows), pooled(self._pools)
         table.attrs["pooled"] = pools.to_dict("index")
@@ -153,9 +154,8 @@ class _Study:
         trial, outcomes = None, [TrialResult(run) for run in self._runs]
         with _assumptions() as assumed, failures_noted(*outcomes):
             trial = Trial(case, self._reading, next(run.options for run in self._runs if run.name == self._baseline))
-            outcomes = trial.attempt(
-                self._runs, self._baseline, [self._dtms.get((case.name, run.name)) for run in self._runs]
-            )
+            paths = [self._dtms.get((case.name, run.name)) for run in self._runs]
+            outcomes = trial.attempt(self._runs, self._baseline, paths)
         if self._folder:
             self._report.add_scene(case.name, trial, outcomes, assumed)
         rows = []

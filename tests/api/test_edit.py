@@ -95,6 +95,14 @@ def test_only_the_blocks_near_a_polygon_are_read():
     assert read == [400]
 
 
+def test_a_format_without_fields_takes_an_action_for_all(save, save_shapes, tmp_path):
+    roof = box(30, 30, 70, 60)
+    paths = save(PLANE + 6 * cells(roof).astype("f4")), save_shapes([roof], "e.dxf"), tmp_path / "o.tif"
+    assert "give --action" in CliRunner().invoke(main, ["edit", *map(str, paths)]).stderr
+    assert CliRunner().invoke(main, ["edit", *map(str, paths), "--action", "remove"]).exit_code == 0
+    assert_allclose(dtmgrid.open_dsm(paths[2]), PLANE, atol=0.01)
+
+
 def test_an_outline_that_crosses_itself_is_repaired():
     bow = shapely.Polygon([(WEST + x, NORTH - y) for x, y in ((10, 10), (50, 50), (50, 10), (10, 50))])
     assert (edited(PLANE, (bow, "flatten", 280))[30, [15, 45, 60]] == [280, 280, PLANE[30, 60]]).all()

@@ -47,6 +47,8 @@ def polygons_on(table: pd.DataFrame, grid: GeoGrid, name: str) -> tuple[np.ndarr
         warnings.warn(assumed_shared(name, "the terrain", crs), DtmgridWarning, stacklevel=3)
     warn_of_unknown_shift(name, crs, grid.crs)
     shapes, rows = simple_parts(shapely.force_2d(table["geometry"].to_numpy()))
+    rings = shapely.is_closed(shapes) & (shapely.get_num_points(shapes) > 3)  # as CAD draws an area
+    shapes[rings] = [shapely.Polygon(line.coords) for line in shapes[rings]]
     if not same_plane(crs, grid.crs):  # A straight edge bends in another CRS.
         shapes = shapely.segmentize(shapes, np.maximum(shapely.length(shapes) / 64, 1e-9))
     shapes = shapely.transform(shapes, lambda points: grid.cells_of(points[:, 0], points[:, 1], crs)[::-1].T)

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.colors import LinearSegmentedColormap
 
 from dtmgrid.api.preview import draw_map, hillshade
 from dtmgrid.io.files.outputs import staged
 from dtmgrid.io.points.columns import assign_roles, plain_name
 from dtmgrid.storage.names import PathLike
 from dtmgrid.study.report import charts
-from dtmgrid.study.report.maps import DIVERGING
+from dtmgrid.study.report.maps import ERROR_COLOURS
 from dtmgrid.study.report.markup import Markup, page, tag
 from dtmgrid.study.scoring.matching import Reference, Terrain
 from dtmgrid.study.scoring.samples import ScoredPlaces
@@ -125,7 +124,7 @@ class AccuracyReport:
 
     def _chart(self, overall: dict[str, Any]) -> Markup:
         grid, reach = self._canvas.grid, max(1.5 * overall["p95"], 0.01)
-        style = {"cmap": LinearSegmentedColormap.from_list("errors", DIVERGING), "vmin": -reach, "vmax": reach}
+        style = {"cmap": ERROR_COLOURS, "vmin": -reach, "vmax": reach}
         with charts.figure_of(5) as figure:
             map_axes, histogram = figure.subplots(1, 2, width_ratios=(3, 2))
             shade = hillshade(self._canvas.heights(self._terrain), *grid.cell)

@@ -86,15 +86,7 @@ def type_i_against_ii(table: pd.DataFrame, means: pd.DataFrame, runs: Sequence[R
         return finished(figure, "Type I against type II errors")
 
 
-def by_class(pooled: pd.DataFrame, measures: Sequence[str], colours: Colours) -> Markup:
-    return _bars(pooled, "class", measures, colours, "Errors by class")
-
-
-def by_scene(table: pd.DataFrame, measures: Sequence[str], colours: Colours) -> Markup:
-    return _bars(table, "scene", measures, colours, "Errors by scene")
-
-
-def _bars(table: pd.DataFrame, key: str, measures: Sequence[str], colours: Colours, description: str) -> Markup:
+def bars(table: pd.DataFrame, key: str, measures: Sequence[str], colours: Colours) -> Markup:
     """A group for each value of the column `key`, and a panel for each measure."""
     groups = table.dropna(subset=measures, how="all")[key].unique()
     with figure_of(1.2 + 1.7 * len(measures)) as figure:
@@ -110,7 +102,7 @@ def _bars(table: pd.DataFrame, key: str, measures: Sequence[str], colours: Colou
         crowded = len(groups) * max(map(len, groups)) > 130
         slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
         panels[-1].set_xticks(range(len(groups)), map(shortened, groups), **slant)
-        return finished(figure, description)
+        return finished(figure, f"Errors by {key}")
 
 
 def sweep(means: pd.DataFrame, runs: Sequence[Run], setting: str, measures: Sequence[str]) -> Markup | None:

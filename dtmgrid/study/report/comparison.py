@@ -1,10 +1,7 @@
 """A comparison's page: the verdict and the charts, then each scene, with the detail folded away."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
 from itertools import cycle
-from typing import Any
 
 import pandas as pd
 
@@ -106,12 +103,12 @@ def _counted(number: int, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != 1)}"
 
 
-@dataclass(frozen=True)
 class Summary:
-    plan: Plan
-    table: pd.DataFrame
-    pooled: pd.DataFrame
-    colours: charts.Colours
+    def __init__(self, plan: Plan, table: pd.DataFrame, pooled: pd.DataFrame, colours: charts.Colours) -> None:
+        self.plan, self.table, self.pooled, self.colours, self._means = plan, table, pooled, colours, means(table)
+        self._headlines = [name for name in HEADLINES if verdict(table, name)]
+        self._differences = [row for name in HEADLINES for row in table.attrs["differences"] if row["measure"] == name]
+        self._against_baseline = [row for row in self._differences if row["against"] == plan.baseline]
 
     def parts(self) -> list[object]:
         parts: list[object] = [tag("p", verdict(self.table, name), class_="verdict") for name in self._headlines]
@@ -125,22 +122,6 @@ class Summary:
             parts += [tag("h3", "Mean differences, with 95% intervals"), chart, tag("p", _PAIRED, class_="note")]
         parts += [tag("h3", "Mean over scenes"), tables.figures({"": self._means}, tables.MAIN_COLUMNS, self.colours)]
         return [*parts, self._exports(), self._charts(), self._details()]
-
-    @cached_property
-    def _means(self) -> pd.DataFrame:
-        return means(self.table)
-
-    @cached_property
-    def _headlines(self) -> list[str]:
-        return [name for name in HEADLINES if verdict(self.table, name)]
-
-    @cached_property
-    def _differences(self) -> list[Mapping[str, Any]]:
-        return [row for name in HEADLINES for row in self.table.attrs["differences"] if row["measure"] == name]
-
-    @property
-    def _against_baseline(self) -> list[Mapping[str, Any]]:
-        return [row for row in self._differences if row["against"] == self.plan.baseline]
 
     def _exports(self) -> Markup:
         columns = {"Run": list(self._means.index)}
@@ -163,7 +144,7 @@ class Summary:
             shown = [name for name in ("rmse", "p90", "total_error") if classes[name].count()]
             classes = classes.astype(dict.fromkeys(MEASURES, float))
             groups = {str(name): rows.set_index("run") for name, rows in classes.groupby("class", sort=False)}
-            parts += [tag("h3", "By class, pooled over scenes"), charts.by_class(classes, shown, self.colours)]
+            parts += [tag("h3", "By class, pooled over scenes"), charts.bars(classes, "class", shown, self.colours)]
             parts.append(folded("The figures of each class", tables.all_figures(groups, self.colours)))
         shown = [name for name in ("type_i", "type_ii", "total_error", "rmse") if self.table[name].count()]
         for setting in dict.fromkeys(name for run in self.plan.runs for name in run.swept):
@@ -173,7 +154,7 @@ class Summary:
             chart = charts.type_i_against_ii(self.table, self._means, self.plan.runs, self.colours)
             parts += [tag("h3", "Type I against type II"), chart]
         if self.table["scene"].nunique() > 1 and self._headlines:
-            parts += [tag("h3", "By scene"), charts.by_scene(self.table, self._headlines, self.colours)]
+            parts += [tag("h3", "By scene"), charts.bars(self.table, "scene", self._headlines, self.colours)]
         return parts
 
     def _details(self) -> list[Markup]:

@@ -15,7 +15,8 @@ from dtmgrid.study.scoring.samples import GROUND, OBJECT
 from dtmgrid.study.trials.trial import TrialResult
 
 _BLUE, _RED = "#1f6fc4", "#dc3d2e"
-DIVERGING = ("#0b3d7a", "#5b9fd9", "#f7f6f2", "#ee8a62", "#9c1616")
+_DIVERGING = ("#0b3d7a", "#5b9fd9", "#f7f6f2", "#ee8a62", "#9c1616")
+ERROR_COLOURS = LinearSegmentedColormap.from_list("errors", _DIVERGING, N=255)
 _VERDICTS = ("#a9aeb3", _RED, _BLUE, "#f0ebdf")
 """In the order of `TrialResult.verdicts`."""
 _DISPUTED = "#8a2be2"
@@ -34,7 +35,7 @@ class Maps:
 
     def html(self) -> Markup:
         against = "reference" if self.reference is not None else self.outcomes[0].run.name
-        limit = self._limit()
+        limit, (tall, wide) = self._limit(), np.multiply(self.surface.shape, self.cell)
         shades = [self._figure(self._shade(closed(self.surface)), "Surface", "input")]
         differences = [self._spread(limit) if self.reference is None else self._reference(self.reference)]
         labels = [self._figure(self._disputes(), "Labels", "where the runs disagree")]
@@ -42,16 +43,18 @@ class Maps:
             name, terrain = outcome.run.name, outcome.terrain
             assert terrain is not None
             shades.append(self._figure(self._shade(terrain), "Terrain", name))
-            differences.append(self._figure(_diverging((terrain - self._baseline) / limit), "Difference", name))
+            differences.append(
+                self._figure(ERROR_COLOURS(0.5 + (terrain - self._baseline) / limit / 2), "Difference", name)
+            )
             labels.append(self._figure(self._verdicts(outcome), "Labels", name))
-        ramp = tag("i", class_="ramp", style=f"background:linear-gradient(90deg,{','.join(DIVERGING)})")
+        ramp = tag("i", class_="ramp", style=f"background:linear-gradient(90deg,{','.join(_DIVERGING)})")
         keys = (
-            f"Hillshades, lit from the north-west. {self._extent()}",
+            f"Hillshades, lit from the north-west. Each map is {wide:,.0f} m across and {tall:,.0f} m down.",
             [f"Terrain minus {against}:", tag("span", f"−{limit:g} m", ramp, f"+{limit:g} m")],
             [f"Labels against {against}:", *self._swatches()],
         )
         rows = zip((shades, differences, labels), keys, strict=True)
-        shape = f"--shape:{self._width_over_height():.3f}"
+        shape = f"--shape:{wide / tall:.3f}"
         return tag("div", [[tag("p", key, class_="key"), row] for row, key in rows], class_="maps", style=shape)
 
     @property
@@ -65,7 +68,7 @@ class Maps:
 
     def _spread(self, limit: float) -> Markup:
         spread = np.ptp(np.array([outcome.terrain for outcome in self.outcomes]), axis=0)
-        return self._figure(_diverging(spread / limit), "Difference", "highest run minus lowest")
+        return self._figure(ERROR_COLOURS(0.5 + spread / limit / 2), "Difference", "highest run minus lowest")
 
     def _limit(self) -> float:
         """A round number of metres that nearly all differences stay within."""
@@ -103,17 +106,10 @@ class Maps:
         }
         return [tag("span", tag("i", style=f"background:{colour}"), name) for colour, name in names.items()]
 
-    def _extent(self) -> str:
-        tall, wide = np.multiply(self.surface.shape, self.cell)
-        return f"Each map is {wide:,.0f} m across and {tall:,.0f} m down."
-
-    def _width_over_height(self) -> float:
-        tall, wide = np.multiply(self.surface.shape, self.cell)
-        return wide / tall
-
     def _figure(self, rgba: np.ndarray, what: str, whose: str) -> Markup:
-        file = io.BytesIO()
-        imsave(file, np.ascontiguousarray(rgba.clip(0, 1)), format="webp", pil_kwargs=_encoding(rgba))
+        # A small map is shown enlarged, and its flaws with it.
+        file, quality = io.BytesIO(), 90 if rgba[..., 0].size < 60_000 else 75
+        imsave(file, np.ascontiguousarray(rgba.clip(0, 1)), format="webp", pil_kwargs={"quality": quality})
         picture, caption = image(file.getvalue(), "webp", f"{what}: {whose}"), tag("figcaption", tag("b", what), whose)
         # A checkbox holds whether the map is open, so that the page needs no script.
         return tag("label", tag("input", type="checkbox"), tag("figure", picture, caption), class_="map")
@@ -128,18 +124,8 @@ def closed(values: np.ndarray) -> np.ndarray:
     return np.where(distance <= _GAP_CELLS, values[..., row, col], np.nan)
 
 
-def _diverging(values: np.ndarray) -> np.ndarray:
-    colours = LinearSegmentedColormap.from_list("difference", DIVERGING, N=255)
-    return colours((values + 1) / 2)
-
-
 def _mixed(weights: np.ndarray, colours: Sequence[str]) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         shares = closed(weights / weights.sum(axis=0))
     rgb = np.tensordot(shares, np.array([to_rgb(colour) for colour in colours]), (0, 0))
     return np.dstack([np.nan_to_num(rgb, nan=0.9), ~np.isnan(shares[0])])
-
-
-def _encoding(rgba: np.ndarray) -> dict[str, int]:
-    """A small map is shown enlarged, where its flaws would be too, and costs little at a high quality."""
-    return {"quality": 90 if rgba[..., 0].size < 60_000 else 75}

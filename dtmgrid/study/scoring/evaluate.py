@@ -17,7 +17,7 @@ from dtmgrid.io.crs.horizontal import assumed_shared
 from dtmgrid.io.crs.units import height_unit
 from dtmgrid.io.files.outputs import check_outputs, together
 from dtmgrid.io.grids.dimensions import in_yx
-from dtmgrid.io.inputs import names_clouds
+from dtmgrid.io.inputs import files_read, names_clouds
 from dtmgrid.io.points.cloud import open_cloud
 from dtmgrid.io.points.text.reading import TextFile
 from dtmgrid.io.rasters.dsm import as_dsm, open_dsm
@@ -96,8 +96,10 @@ def evaluate(
             raise ParameterError(f"the {name} is {value!r}: give metres from 0 up, such as {TOLERANCE}")
     if report is not None and file_name(report).suffix.lower() not in (".html", ".htm"):
         raise ParameterError(f"{report} would be a web page: end its name with .html")
-    inputs = [one for one in (result, reference, dsm, uncertainty, by) if isinstance(one, str | os.PathLike)]
-    check_outputs([errors, report], inputs, overwrite)
+    if errors or report:
+        given = [one for one in (result, reference, dsm, uncertainty) if isinstance(one, str | os.PathLike | list)]
+        read = files_read(os.fspath(path) for one in given for path in (one if isinstance(one, list) else [one]))
+        check_outputs([errors, report], [*read, by if isinstance(by, str | os.PathLike) else None], overwrite)
     candidate = _open_candidate(result, dsm, tolerance, crs, z_unit)
     truth = open_reference(reference, candidate.terrain, reference_crs, reference_z_unit, reference_offset)
     if dsm is not None and any(isinstance(side, LabelledCloud) for side in (candidate.terrain, truth)):

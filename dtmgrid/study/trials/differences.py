@@ -14,6 +14,8 @@ HEADLINES = ("rmse", "total_error")
 """The measures whose differences are shown. All are returned."""
 
 _RESAMPLES = 10_000
+_MOST_PAIRED = 30
+"""More runs than this are held only against the baseline, since their pairs grow with the square."""
 _KEYS = ("run", "against", "measure", "scenes", "difference", "low", "high")
 
 
@@ -23,9 +25,10 @@ def differences(table: pd.DataFrame, baseline: str) -> list[dict[str, Any]]:
     Only the scenes on which both were scored count, and there must be two. The baseline is always `against`.
     """
     runs, rows = dict.fromkeys([baseline, *table["run"]]), []
+    pairs = [pair for pair in combinations(runs, 2) if len(runs) <= _MOST_PAIRED or pair[0] == baseline]
     for measure in MEASURES:
         by_run = table.pivot(index="scene", columns="run", values=measure)
-        for against, run in combinations(runs, 2):
+        for against, run in pairs:
             paired = (by_run[run] - by_run[against]).dropna().to_numpy()
             if len(paired) > 1:
                 rows.append((run, against, measure, len(paired), float(paired.mean()), *interval(paired)))

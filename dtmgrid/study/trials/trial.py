@@ -187,6 +187,8 @@ class Trial:
             add_verdict(tally, (samples, said, truth), self._split)
             scored = (said != UNKNOWN) & (truth != UNKNOWN)
             verdicts += self.canvas.count(samples.where(scored), (2 * truth + said)[scored], 4)
+        if candidate.rivals and not (tally.heights.scored or tally.labels.scored):
+            raise InputError("no place of the reference is covered by every run; leave out the run that covers least")
         check_alignment(tally, candidate.terrain, self.height_reference)
         outcome.tally, outcome.verdicts = tally, verdicts
 
