@@ -166,10 +166,10 @@ class Address(os.PathLike):
 
         async def check(response: Any) -> None:
             response.raise_for_status()
-            if response.status != 206:
-                raise _NoRangeError
-            if version and _version(response.headers) not in ("", version):
-                raise InputError(changed)
+            is_range = response.status == 206
+            if not is_range or (version and _version(response.headers) not in ("", version)):
+                response.close()
+                raise InputError(changed) if is_range else _NoRangeError()
 
         if start >= (stop := min(stop, size)):
             return b""

@@ -34,6 +34,7 @@ _COMPANIONS = (*_WORLD_FILES, ".prj", ".hdr", ".sgrd", ".rdc", ".ige")
 _SETTINGS: dict[str, Any] = {"GDAL_NUM_THREADS": 1, "VRT_NUM_THREADS": 1, "CPL_ENABLE_USERFAULTFD": False}
 _SETTINGS |= {"AAIGRID_DATATYPE": "Float64", "GRASSASCIIGRID_DATATYPE": "Float64"}
 _REMOTE_SOURCE = re.compile(rb"(<SourceFilename[^>]*>)(?=/vsi(?:s3|gs|az|oss|curl)/)")
+_NEEDS_SIDECARS = re.compile(rb"(?i)(?<!\.tif)(?<!\.tiff)</Source(?:Filename|Dataset)>|MaskBand")
 
 _visits: dict[str, "_Visit"] = {}
 _numbers = itertools.count()
@@ -50,10 +51,9 @@ class RemoteRaster(DatasetReader):
 
     @property
     def files(self) -> list[str]:
-        return [
-            self.name,
-            *(os.fspath(self.visit.located(name)) if _PREFIX.match(name) else name for name in super().files[1:]),
-        ]
+        self.visit.trusts_names = self.driver == "VRT"
+        others, self.visit.trusts_names = super().files[1:], False
+        return [self.name, *(os.fspath(self.visit.located(name)) if _PREFIX.match(name) else name for name in others)]
 
 
 @contextmanager
@@ -62,6 +62,7 @@ def open_remote(address: Address, is_one_file: bool) -> Iterator[DatasetReader]:
     with _closing:
         prefix, context, _ = _registered()
     for variable, value in context.items():
+        value.update(variable.get({}))  # The caller may have openers of its own.
         variable.set(value)
     number = str(next(_numbers))
     visit = _visits[number] = _Visit(address, f"{prefix}{number}/")
@@ -110,6 +111,8 @@ class _Visit:
         self.address, self.prefix = address, prefix
         self.failure: BaseException | None = None
         self.siblings: list[Address] = []
+        self.trusts_names = False
+        """To list a mosaic's tiles, GDAL would ask the server for each."""
         self._files: dict[str, Address | None] = {prefix + address.path: address}
 
     def copy(self, is_one_file: bool) -> Path | None:
@@ -160,10 +163,10 @@ class _Opener(MultiByteRangeResourceContainer):
         raise FileNotFoundError(path)
 
     def isfile(self, path: str) -> bool:
-        return bool(self._ask(path, _Visit.find, None))
+        return bool(self._ask(path, lambda visit, name: visit.trusts_names or visit.find(name), None))
 
     def size(self, path: str) -> int:
-        return self._ask(path, lambda visit, name: visit.find(name).stat().st_size, 0)
+        return self._ask(path, lambda visit, name: 0 if visit.trusts_names else visit.find(name).stat().st_size, 0)
 
     def ls(self, path: str) -> list[str]:
         """A GeoTIFF and its sidecars, lest GDAL ask for dozens by name."""
@@ -190,7 +193,8 @@ class _File(AbstractContextManager):
     def __init__(self, visit: _Visit, address: Address) -> None:
         self._visit, self._address, self._stream = visit, address, address.in_ranges()
         if address.suffix.lower() == ".vrt":  # Its tiles too are to be read through the opener.
-            self._stream = io.BytesIO(_REMOTE_SOURCE.sub(rb"\1" + visit.prefix.encode(), self._stream.read()))
+            self._stream = io.BytesIO(_REMOTE_SOURCE.sub(rb"\1" + visit.prefix.encode(), text := self._stream.read()))
+            visit.siblings = [] if _NEEDS_SIDECARS.search(text) else [address]
         self.seek, self.tell = self._stream.seek, self._stream.tell
 
     def read(self, size: int) -> bytes:
