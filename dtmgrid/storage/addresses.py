@@ -2,7 +2,6 @@
 
 import filecmp
 import glob
-import io
 import os
 import posixpath
 import re
@@ -152,7 +151,15 @@ class Address(os.PathLike):
         return self.in_ranges() if self.suffix.lower() in _READ_IN_PARTS else self.on_disk().open(mode)
 
     def in_ranges(self) -> IO[bytes]:
-        return io.BufferedReader(_Ranges(self), _SMALLEST_RANGE)
+        from fsspec.caching import ReadAheadCache
+        from fsspec.spec import AbstractBufferedFile
+
+        size = self.stat().st_size
+        if self._copies:
+            return self.on_disk().open("rb")
+        file = AbstractBufferedFile(None, self.name, size=size, cache_type="none")
+        file.cache = ReadAheadCache(_SMALLEST_RANGE, self.read_range, size)
+        return file
 
     def head(self, size: int) -> bytes:
         return self.read_range(0, size)
@@ -292,28 +299,3 @@ def _status(info: dict[str, Any]) -> Status:
 
 def _version(info: Mapping[str, Any]) -> str:
     return next((str(info[key]) for key in _VERSIONS if key in info), "")
-
-
-class _Ranges(io.RawIOBase):
-    """fsspec's files can't be told what a file's version must be, nor go on from a copy."""
-
-    def __init__(self, address: Address) -> None:
-        self._address, self._size, self._position = address, address.stat().st_size, 0
-
-    def readable(self) -> bool:
-        return True
-
-    seekable = readable
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
-        return self._position
-
-    def readinto(self, buffer: Any) -> int:
-        content = self._address.read_range(self._position, self._position + len(buffer))
-        buffer[: len(content)] = content
-        self._position += len(content)
-        return len(content)
-
-    def readall(self) -> bytes:
-        return self.read(max(0, self._size - self._position)) or b""

@@ -12,13 +12,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from dtmgrid.errors import DtmgridError, InputError
 from dtmgrid.storage.addresses import Address, AnyPath, identity
 from dtmgrid.storage.client import AbsentError, is_disk_full
 
-_PREFIX = re.compile(r"/vsi(zip|tar|gzip)/(.+)|(zip|tar|gzip)(?:\+file)?://(.+)|(zip|tar|gzip)\+(\w+://.+)")
+ARCHIVE = re.compile(r"/vsi(zip|tar|gzip)/(.+)|(zip|tar|gzip)(?:\+file)?://(.+)|(zip|tar|gzip)\+(\w+://.+)")
 _MARKED = re.compile(r"\{(.+)\}/?(.*)|(.+?)!/?(.*)")
 _BY_SUFFIX = re.compile(r"(.+?\.(?:zip|kmz|tar|tgz|tar\.gz))(?:[/\\](.*))?", re.IGNORECASE)
 # RuntimeError: a password, or an unknown compression.
@@ -31,9 +31,7 @@ class Member(Address):
     @classmethod
     def named(cls, text: str, locate: Callable[[str], AnyPath | None]) -> "Member | None":
         """From `/vsizip/tiles.zip/a.laz`, `zip+s3://bucket/tiles.zip!a.laz` or `/vsigzip/a.xyz.gz`."""
-        if not (prefixed := _PREFIX.fullmatch(text)):
-            return None
-        kind, rest = filter(None, prefixed.groups())
+        kind, rest = filter(None, ARCHIVE.findall(text)[0])
         if kind == "gzip":
             return cls(text, kind, whole, whole.name.removesuffix(".gz")) if (whole := locate(rest)) else None
         if not (parts := _MARKED.fullmatch(rest) or _BY_SUFFIX.fullmatch(rest)):
@@ -55,18 +53,8 @@ class Member(Address):
         with self._files() as files:
             return [self.at(name) for name in sorted(files) if posixpath.dirname(name) == self.path.rstrip("/")]
 
-    def open(self, mode: str = "rb") -> IO[Any]:
-        return self.on_disk().open(mode)
-
-    in_ranges = open
-
     def read_bytes(self) -> bytes:
         return self.on_disk().read_bytes()
-
-    def read_range(self, start: int, stop: int) -> bytes:
-        with self.open() as file:
-            file.seek(start)
-            return file.read(stop - start)
 
     def _info(self) -> dict[str, Any]:
         with self._files() as files:

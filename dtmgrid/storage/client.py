@@ -57,7 +57,7 @@ def _file_system(url: str) -> tuple[Any, str]:
         given |= fsspec.config.conf.get("http", {}).get("client_kwargs", {})
         web = fsspec.filesystem("http", get_client=_session, encoded=True, client_kwargs=given)
         return web, quote(url, safe="%/:?#[]@!$&'()*+,;=~")
-    options = _s3_options() if protocol in ("s3", "s3a") else {}
+    options = _s3_options(fsspec.config.conf.get("s3", {})) if protocol in ("s3", "s3a") else {}
     store, path = fsspec.url_to_fs(url, **options, **{"use_listings_cache": False} if protocol in FLAT else {})
     store.invalidate_cache()
     return store, path
@@ -77,14 +77,15 @@ async def _session(silence: float = 30, **options: Any) -> Any:
     return aiohttp.ClientSession(**ours | options)
 
 
-def _s3_options() -> dict[str, Any]:
+def _s3_options(settings: dict[str, Any]) -> dict[str, Any]:
     """With the settings that GDAL's users know, and s3fs doesn't."""
     options: dict[str, Any] = {"max_concurrency": 1}  # Otherwise each read would first ask for the size.
     if os.environ.get("AWS_NO_SIGN_REQUEST", "").upper() in _TRUE:
         options["anon"] = True
     if os.environ.get("AWS_REQUEST_PAYER"):
-        options["requester_pays"] = True
-    if (host := os.environ.get("AWS_S3_ENDPOINT")) and not any("ENDPOINT_URL" in name for name in os.environ):
+        extras = {"RequestPayer": "requester", **settings.get("s3_additional_kwargs", {})}  # Older s3fs needs both.
+        options |= {"requester_pays": True, "s3_additional_kwargs": extras}
+    if (host := os.environ.get("AWS_S3_ENDPOINT")) and "ENDPOINT_URL" not in f"{[*os.environ]}{settings}".upper():
         scheme = "https" if os.environ.get("AWS_HTTPS", "YES").upper() in _TRUE else "http"
         options["endpoint_url"] = host if "://" in host else f"{scheme}://{host}"
     return options

@@ -6,22 +6,20 @@ from pathlib import Path
 
 from dtmgrid.errors import InputError, OutputError
 from dtmgrid.storage.addresses import Address, AnyPath
-from dtmgrid.storage.archives import Member
-from dtmgrid.storage.names import Location, PathLike, as_url, location_of
+from dtmgrid.storage.archives import ARCHIVE, Member
+from dtmgrid.storage.client import WEB
+from dtmgrid.storage.names import PathLike, as_url, is_on_disk
 
 
 def locate(name: PathLike) -> AnyPath | None:
     """None if only GDAL can read it."""
     if isinstance(name, Address):
         return name
-    match location_of(name):
-        case Location.DISK:
-            return Path(name)
-        case Location.STORE | Location.WEB:
-            return Address(as_url(name))
-        case Location.ARCHIVE:
-            return Member.named(os.fspath(name), locate)
-    return None
+    if is_on_disk(text := os.fspath(name)):
+        return Path(text)
+    if ARCHIVE.fullmatch(text):
+        return Member.named(text, locate)
+    return Address(url) if (url := as_url(text)) else None
 
 
 def container_of(name: PathLike) -> AnyPath | None:
@@ -38,7 +36,8 @@ def remote(name: PathLike) -> Address | None:
 
 def listable_path(name: PathLike) -> AnyPath | None:
     """For a name on disk or in a store, which may be a folder's."""
-    return locate(name) if location_of(name) in (Location.DISK, Location.STORE) else None
+    path = locate(name)
+    return None if isinstance(path, Member) or (isinstance(path, Address) and path.protocol in WEB) else path
 
 
 def as_folder(name: object) -> AnyPath | None:
@@ -62,7 +61,7 @@ def files_in(folder: AnyPath) -> list[AnyPath]:
 def writable_path(name: PathLike) -> AnyPath:
     if path := listable_path(name):
         return path
-    if location_of(name) is Location.GDAL and not os.fspath(name).startswith("/vsi") and "://" not in os.fspath(name):
+    if not os.fspath(name).startswith("/vsi") and "://" not in os.fspath(name):
         return Path(name)  # A colon in a new file's name.
     raise OutputError(f"cannot write to {os.fspath(name)}; name a place on disk or in a store, such as s3://bucket/...")
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from dtmgrid.errors import DtmgridError, OutputError
@@ -16,7 +17,7 @@ from dtmgrid.storage.temporary import DiskFolder, draft_of, remove_abandoned_dra
 
 
 @dataclass
-class _Batch:
+class Batch:
     """Files that are to appear together."""
 
     overwrite: bool
@@ -24,12 +25,16 @@ class _Batch:
     """By the temporary files that wait for these names."""
     exclusive: set[Path] = field(default_factory=set)
     """The temporary files that may replace nothing."""
-    uploads: DiskFolder | None = None
     published: list[AnyPath] = field(default_factory=list)
-    endings: list[tuple[AnyPath, Callable[[bool], None]]] = field(default_factory=list)
+    endings: dict[AnyPath, Callable[[bool], None]] = field(default_factory=dict)
+    """Called at the end, with whether that file has appeared."""
+
+    @cached_property
+    def uploads(self) -> DiskFolder:
+        return DiskFolder()
 
 
-_batch: ContextVar[_Batch | None] = ContextVar("batch", default=None)
+_batch: ContextVar[Batch | None] = ContextVar("batch", default=None)
 
 
 def check_outputs(
@@ -61,31 +66,24 @@ def is_same_file(one: PathLike, other: PathLike) -> bool:
 
 
 @contextmanager
-def together(overwrite: bool = True) -> Iterator[None]:
+def together(overwrite: bool = True) -> Iterator[Batch]:
     """Hold back everything `staged` within, until all of it has succeeded.
 
     Without `overwrite` nothing is replaced, not even a file that another run has finished since `check_outputs`.
     """
-    if _batch.get() is not None:
-        yield
+    if batch := _batch.get():
+        yield batch
         return
-    batch = _Batch(overwrite)
+    batch = Batch(overwrite)
     token = _batch.set(batch)
     try:
-        yield
+        yield batch
         _publish(batch)
     finally:
         _batch.reset(token)
         _remove(batch.finals)
-        for path, ending in batch.endings:
-            ending(path in batch.published)
-
-
-def at_the_end(path: AnyPath, ending: Callable[[bool], None]) -> None:
-    """As the enclosing `together` ends, call `ending` with whether `path` has appeared."""
-    batch = _batch.get()
-    assert batch is not None
-    batch.endings.append((path.absolute(), ending))
+        for path, ending in batch.endings.items():
+            ending(path.absolute() in batch.published)
 
 
 @contextmanager
@@ -95,10 +93,9 @@ def staged(*paths: PathLike, overwrite: bool | None = None) -> Iterator[list[Pat
     `overwrite` is by default that of the enclosing `together`.
     """
     finals = [writable_path(path).absolute() for path in paths]
-    with together():
-        batch = _batch.get()
-        assert batch is not None
-        temporaries = [_draft_for(path.resolve(), batch) for path in finals]
+    with together() as batch:
+        places = (path.resolve() if isinstance(path, Path) else batch.uploads.path / "upload" for path in finals)
+        temporaries = list(map(draft_of, places))
         try:
             yield temporaries
             for temporary in temporaries:
@@ -146,13 +143,6 @@ def _identity(name: PathLike) -> object:
     return status.st_dev, status.st_ino
 
 
-def _draft_for(path: AnyPath, batch: _Batch) -> Path:
-    if isinstance(path, Path):
-        return draft_of(path)
-    batch.uploads = batch.uploads or DiskFolder()
-    return draft_of(batch.uploads.path / "upload")
-
-
 def _check_name(path: AnyPath, overwrite: bool) -> None:
     if isinstance(path, Path):
         with suppress(FileNotFoundError, NotADirectoryError):
@@ -180,7 +170,7 @@ def flush(path: Path) -> None:
         os.fsync(file.fileno())
 
 
-def _publish(batch: _Batch) -> None:
+def _publish(batch: Batch) -> None:
     """New files come first, since they can be taken back. Then uploads, which are the likeliest to fail."""
     created: list[AnyPath] = []
     order = sorted(batch.finals.items(), key=lambda pair: (pair[0] not in batch.exclusive, isinstance(pair[1], Path)))

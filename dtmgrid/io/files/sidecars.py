@@ -22,7 +22,8 @@ def sidecars_of(path: AnyPath) -> Sequence[AnyPath]:
         with suppress(InputError):
             return path.beside(path.name + added for added in _ADDED)
         return []
-    names = [path.with_name(path.name + spelling) for added in _ADDED for spelling in (added, added.upper())]
+    spellings = (f"{path}{spelling}" for added in _ADDED for spelling in (added, added.upper()))
+    names = [Path(name) for name in spellings if os.path.lexists(name)]
     for suffix, owners in _REPLACING.items():
         found = [name for name in map(path.with_suffix, (suffix, suffix.upper())) if os.path.lexists(name)]
         if found and path.suffix.lower() in owners and not _suffixes_of_namesakes(path).intersection(owners):

@@ -4,7 +4,6 @@ import math
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 
 import dask.array as da
@@ -44,12 +43,7 @@ class FileWriter:
         self.file = data.created(temporary, "GTiff", **_threaded(data.values.dtype, False, options))
 
     def jobs(self) -> list:
-        """The grid, and its scalar coordinates, which become tags."""
-        tags = [(da.asarray(value), partial(self.tag, name)) for name, value in self.data.scalars.items()]
-        return [(_in_whole_tiles(self.data.values, self.file.block_shapes[0]), self.put), *tags]
-
-    def tag(self, name: str, _place: object, value: np.ndarray) -> None:
-        self.file.update_tags(**{name: str(value)})
+        return [(_in_whole_tiles(self.data.values, self.file.block_shapes[0]), self.put)]
 
     def put(self, place: tuple[slice, ...], block: np.ndarray) -> None:
         window = tuple((span.start, span.stop) for span in place)
@@ -86,6 +80,7 @@ def file_writer(data: Writable, final: AnyPath, temporary: Path, cog: bool, opti
             writer = FileWriter(data, final, plain, _DRAFT_OPTIONS if cog else options)
         with writer.file:
             yield writer
+            writer.file.update_tags(**{name: data.tags[name] for name in data.scalars})
         if cog:
             writer.verify(plain)
             with _failure_of(final, temporary.parent):

@@ -20,7 +20,7 @@ import rasterio.shutil
 from rasterio.io import MemoryFile
 
 from dtmgrid.errors import DtmgridError, OutputError
-from dtmgrid.io.files.outputs import at_the_end, check_outputs, flush
+from dtmgrid.io.files.outputs import check_outputs, flush, together
 from dtmgrid.io.rasters.gdal import GDAL_ERRORS, reason
 from dtmgrid.io.rasters.geotiff.creation import Options, creation_options
 from dtmgrid.io.rasters.geotiff.writable import Writable
@@ -76,27 +76,27 @@ class _Tiles:
 class TileWriter:
     def __init__(self, data: Writable, final: AnyPath, options: Options) -> None:
         self.data, self.final = data, final
-        described = replace(data, values=da.empty(0, dtype=data.values.dtype), scalars={}, sources=())  # No graph.
+        described = replace(
+            data, values=da.empty(0, dtype=data.values.dtype), tags=dict(data.tags), scalars={}, sources=()
+        )
         folder = final.resolve().with_name(f"{final.resolve().stem}_tiles")
         self.tiles = _Tiles(described, folder, secrets.token_hex(4), creation_options(data.values.dtype, True, options))
         self._written: list[tuple[int, int]] = []
-        self._tags: dict[str, str] = {}
 
     @property
     def is_empty(self) -> bool:
         return not self._written
 
     def jobs(self) -> list:
-        """Whether each tile was written, and the grid's scalar coordinates, which become tags of the index."""
+        """Whether each tile was written."""
         written = self.data.values.rechunk(SIDE).map_blocks(
             self.tiles.write, chunks=(1, 1), meta=np.empty((0, 0), bool), name=f"write-tile-{self.tiles.run}"
         )
-        tags = [(da.asarray(value), partial(self._tag, name)) for name, value in self.data.scalars.items()]
-        return [(written, self._note), *tags]
+        return [(written, self._note)]
 
     def index(self) -> bytes:
         with MemoryFile(ext="vrt") as empty:
-            replace(self.data, tags=self.data.tags | self._tags).created(empty.name, "VRT").close()
+            self.data.created(empty.name, "VRT").close()
             root = ElementTree.fromstring(empty.read())
         if crs := self.data.grid.crs:  # rasterio would give GDAL an older WKT, which holds less.
             ElementTree.SubElement(root, "SRS").text = crs.to_wkt()
@@ -123,9 +123,6 @@ class TileWriter:
             if isinstance(folder, Path):
                 folder.rmdir()
 
-    def _tag(self, name: str, _place: object, value: np.ndarray) -> None:
-        self._tags[name] = str(value)
-
     def _note(self, place: tuple[slice, ...], written: np.ndarray) -> None:
         if written.item():
             self._written.append((place[0].start, place[1].start))
@@ -136,7 +133,8 @@ def tile_writer(data: Writable, final: AnyPath, temporary: Path, options: Option
     writer = TileWriter(data, final, options)
     replaced = _tiles_of(final, writer.tiles.folder)
     check_outputs(replaced, data.sources, overwrite=True)
-    at_the_end(final, partial(writer.clean_up, replaced))
+    with together() as batch:
+        batch.endings[final] = partial(writer.clean_up, replaced)
     if isinstance(writer.tiles.folder, Path):
         writer.tiles.folder.mkdir(exist_ok=True)
     yield writer

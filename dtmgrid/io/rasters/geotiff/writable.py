@@ -1,6 +1,7 @@
 """Any grid as the values, the nodata value and the tags that a GeoTIFF gets."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -83,6 +84,13 @@ class Writable:
         if self.packing != (1, 0):
             file.scales, file.offsets = ([value] for value in self.packing)
         return file
+
+    def tag_jobs(self) -> list:
+        """What `stream` needs to add the scalar coordinates to the tags."""
+        return [(da.asarray(value), partial(self._tag, name)) for name, value in self.scalars.items()]
+
+    def _tag(self, name: str, _place: object, value: np.ndarray) -> None:
+        self.tags[name] = str(value)
 
     def count_voids(self, block: np.ndarray) -> int:
         return int(np.count_nonzero(np.isnan(block) if block.dtype.kind == "f" else block == (self.nodata or 0)))

@@ -76,7 +76,7 @@ def write_all(
             else files.enter_context(file_writer(data, path, temporary, cog, suited[path]))
             for (path, data), temporary in zip(grids.items(), temporaries, strict=True)
         ]
-        stream([*jobs, *(job for writer in writers for job in writer.jobs())])
+        stream([*jobs, *(job for writer in writers for job in writer.jobs() + writer.data.tag_jobs())])
         if needs_data and writers[0].is_empty:
             raise InputError(
                 f"{writers[0].final} would hold only nodata, as the input has no heights in that area; "
