@@ -40,7 +40,7 @@ class FileWriter:
         self.data, self.final, self.is_empty = data, final, True
         self.folder = temporary.parent
         self.voids = 0
-        self.file = data.created(temporary, "GTiff", **_threaded(data.values.dtype, False, options))
+        self.file = data.created(temporary, "GTiff", data.grid, **_threaded(data.values.dtype, False, options))
 
     def jobs(self) -> list:
         return [(_in_whole_tiles(self.data.values, self.file.block_shapes[0]), self.put)]

@@ -96,7 +96,7 @@ class TileWriter:
 
     def index(self) -> bytes:
         with MemoryFile(ext="vrt") as empty:
-            self.data.created(empty.name, "VRT").close()
+            self.data.created(empty.name, "VRT", self.data.grid).close()
             root = ElementTree.fromstring(empty.read())
         if crs := self.data.grid.crs:  # rasterio would give GDAL an older WKT, which holds less.
             ElementTree.SubElement(root, "SRS").text = crs.to_wkt()

@@ -68,9 +68,8 @@ class Writable:
             sources=(data.encoding.get("source"), *data.encoding.get("tiles", ())),
         )
 
-    def created(self, path: str | Path, driver: str, grid: GeoGrid | None = None, **options: Any) -> DatasetWriter:
+    def created(self, path: str | Path, driver: str, grid: GeoGrid, **options: Any) -> DatasetWriter:
         """A new file for this grid or a part of it, with everything but the values."""
-        grid = grid or self.grid
         crs = for_keys(grid.crs) if driver == "GTiff" else None
         with ungeoreferenced_allowed():
             file = rasterio.open(
