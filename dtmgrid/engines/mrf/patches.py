@@ -1,4 +1,4 @@
-"""Patches of the overview whose cells join without a step, and how they stand to their surroundings."""
+"""What surrounds a cell of the overview: its patch of cells that join without a step, and the planes nearby."""
 
 from typing import NamedTuple, Self
 
@@ -6,7 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.engines.mrf.energy import unexplained
-from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.kernels.jit.compiled import Grid, Mask, kernel
+
+_RIDGE = 0.2
+"""Cells squared. Levels a plane along a direction in which its samples hardly spread."""
 
 
 class Patches(NamedTuple):
@@ -53,3 +56,54 @@ def abrupt(rise: Grid, ramp: float) -> Grid:
 def lesser(first: Grid, second: Grid) -> Grid:
     """Of two parts of the same rise, the one nearer zero."""
     return np.copysign(np.minimum(np.abs(first), np.abs(second)), first)
+
+
+@kernel
+def count_as_low(height: Grid, reach: int, margin: float, margin_per_cell: float) -> Grid:
+    """How many cells of each square window, its centre included, lie less than a margin above that centre."""
+    rows, cols = height.shape
+    count = np.zeros((rows, cols), np.float32)
+    for row in range(rows):
+        for near in range(max(row - reach, 0), min(row + reach + 1, rows)):
+            for right in range(-reach, reach + 1):
+                limit = np.float32(margin + margin_per_cell * np.sqrt((near - row) ** 2 + right**2))
+                start = max(-right, 0)
+                centre, other, total = height[row, start:], height[near, start + right :], count[row, start:]
+                for col in range(cols - abs(right)):
+                    total[col] += np.float32(other[col] - centre[col] < limit)
+    return count
+
+
+@kernel
+def fit_planes(height: Grid, offset: Grid, chosen: Mask, reach: int) -> Grid:
+    """Least-squares planes through the chosen cells of each square window, weighted by inverse squared distance.
+
+    Heights lie at their `offset` (down and right) from the cell's centre. Three layers: the plane's height there, and
+    its change per cell down and right. NaN where the window holds no chosen cell.
+    """
+    rows, cols = height.shape
+    planes = np.empty((3, rows, cols), np.float32)
+    weights = np.empty(2 * reach * reach + 1)
+    for squared in range(weights.size):
+        weights[squared] = 1 / max(squared, 1)
+    for row in range(rows):
+        for col in range(cols):
+            total = y = x = z = yy = xy = xx = yz = xz = 0.0
+            for r in range(max(row - reach, 0), min(row + reach + 1, rows)):
+                for c in range(max(col - reach, 0), min(col + reach + 1, cols)):
+                    if chosen[r, c]:
+                        weight, value = weights[(r - row) ** 2 + (c - col) ** 2], height[r, c]
+                        down, right = r - row + offset[0, r, c], c - col + offset[1, r, c]
+                        by_down, by_right = weight * down, weight * right
+                        total, y, x, z = total + weight, y + by_down, x + by_right, z + weight * value
+                        yy, xy, xx = yy + by_down * down, xy + by_down * right, xx + by_right * right
+                        yz, xz = yz + by_down * value, xz + by_right * value
+            share = 1 / total
+            y, x, z = y * share, x * share, z * share
+            yy, xy, xx = yy * share - y * y + _RIDGE, xy * share - x * y, xx * share - x * x + _RIDGE
+            yz, xz = yz * share - y * z, xz * share - x * z
+            inverse = 1 / (xx * yy - xy * xy)
+            tilt_down, tilt_right = (yz * xx - xz * xy) * inverse, (xz * yy - yz * xy) * inverse
+            planes[0, row, col] = z + tilt_down * (offset[0, row, col] - y) + tilt_right * (offset[1, row, col] - x)
+            planes[1, row, col], planes[2, row, col] = tilt_down, tilt_right
+    return planes

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from dtmgrid.engines.base import Estimate, Scene
-from dtmgrid.engines.mrf.banks import with_banks
 from dtmgrid.engines.mrf.canopy import missed_relief
 from dtmgrid.engines.mrf.contrast import width_factor
 from dtmgrid.engines.mrf.energy import Cliques, changed_share, cut, data_cost, steps, unexplained
@@ -16,7 +15,7 @@ from dtmgrid.engines.mrf.survey import Guide
 from dtmgrid.engines.mrf.terrain import ground_mean, terrain_under
 from dtmgrid.engines.mrf.tolerances import tolerances_for
 from dtmgrid.kernels.filters.morphology import dilate, erode, opening
-from dtmgrid.kernels.filters.neighbours import gradient
+from dtmgrid.kernels.filters.neighbours import bends, forward_steps, gradient
 from dtmgrid.kernels.filters.pyramid import voided, zeroed
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 
@@ -31,6 +30,14 @@ _GROWTH = 0.4
 
 _BARE = 0.6
 """The bareness from which the rims of steps are kept. Lower keeps undergrowth too."""
+
+_STEEPEST = 0.95  # Earth stands no steeper.
+_ALONG = 0.12  # Metres that a bank bends at most in its straightest direction. More takes in clipped hedges.
+_PER_ACROSS = 0.2  # And this share of its bend across, since a bank seldom runs exactly in one of four directions.
+_LEVEL = 0.15  # The slope of a rim. Steeper climbs onto shrubs.
+_CLEAR = 3  # Cells that must lie between a bank and anything rough or sheer. Fewer climbs onto roofs and decks.
+_FLANK = 6  # Cells from a bank's foot to its crest.
+_COARSEST = 1.6  # Metres. On wider cells a shed is as smooth.
 
 
 def label(scene: Scene, delta0: float, alpha: float) -> Estimate:
@@ -95,3 +102,34 @@ def _above_ground(height: Grid, above_mean: Grid, ground: Mask, bare_height: Gri
     if bare_height is None:
         return above_mean
     return np.fmin(above_mean, voided(bare_height, ground) - opening(voided(height, ground), 2))
+
+
+def with_banks(scene: Scene, height: Grid, ground: Mask) -> Mask:
+    """The ground, grown over the level land and up the smooth slopes that join it. `height` is at cells' centres."""
+    if (cell := scene.cell) > _COARSEST:
+        return ground
+    # Beside a cliff the survey's slope is not the land's, so moving heights along it roughens them.
+    level = np.abs(forward_steps(scene.height)) < _LEVEL * cell
+    for _ in range(_FLANK):
+        ground = _grown(ground, level)
+    raised = ~ground & ~np.isnan(height)
+    down, right = np.abs(forward_steps(height)) > _STEEPEST * cell
+    sheer = down | right
+    sheer[1:] |= down[:-1]
+    sheer[:, 1:] |= right[:, :-1]
+    _, across, along = bends(height)
+    rough = raised & (sheer | ~(along < _ALONG + _PER_ACROSS * np.maximum(across, 0)))
+    bank = raised & ~(dilate(rough.astype(np.float32), _CLEAR) > 0)
+    for _ in range(_FLANK if bank.any() else 0):
+        ground = ground | (_grown(ground, np.ones_like(level)) & bank)
+    return ground
+
+
+def _grown(ground: Mask, passable: Mask) -> Mask:
+    """By one cell, across the steps down and to the right that are passable."""
+    (down, right), grown = passable, ground.copy()
+    grown[1:] |= ground[:-1] & down[:-1]
+    grown[:-1] |= ground[1:] & down[:-1]
+    grown[:, 1:] |= ground[:, :-1] & right[:, :-1]
+    grown[:, :-1] |= ground[:, 1:] & right[:, :-1]
+    return grown

@@ -9,10 +9,9 @@ import numpy as np
 from dtmgrid.engines.base import Scene
 from dtmgrid.engines.mrf.contrast import width_factor
 from dtmgrid.engines.mrf.energy import Cliques, cut, data_cost, steps, unexplained
-from dtmgrid.engines.mrf.patches import Patches, abrupt, lesser, walls_over
+from dtmgrid.engines.mrf.patches import Patches, abrupt, fit_planes, lesser, walls_over
 from dtmgrid.engines.mrf.seed import GENTLE_SLOPE, regional
 from dtmgrid.engines.mrf.tolerances import RegionTolerances
-from dtmgrid.engines.mrf.vicinity import fit_planes
 from dtmgrid.kernels.filters.morphology import dilate, erode
 from dtmgrid.kernels.filters.neighbours import gradient, magnitude
 from dtmgrid.kernels.filters.pyramid import local_mean

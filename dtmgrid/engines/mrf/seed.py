@@ -4,9 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.engines.mrf.energy import steps
-from dtmgrid.engines.mrf.patches import Patches, abrupt, walls_over
+from dtmgrid.engines.mrf.patches import Patches, abrupt, count_as_low, walls_over
 from dtmgrid.engines.mrf.tolerances import SeedTolerances
-from dtmgrid.engines.mrf.vicinity import count_as_low
 from dtmgrid.kernels.filters.morphology import closing, dilate, erode, opening
 from dtmgrid.kernels.filters.neighbours import gradient, magnitude
 from dtmgrid.kernels.filters.pyramid import smooth

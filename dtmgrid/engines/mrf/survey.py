@@ -7,11 +7,11 @@ import numpy as np
 
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Scene
 from dtmgrid.engines.mrf import canopy, seed
+from dtmgrid.engines.mrf.canopy import LandCover, excess_noise
 from dtmgrid.engines.mrf.contrast import outlined
-from dtmgrid.engines.mrf.cover import LandCover, excess_noise
+from dtmgrid.engines.mrf.patches import fit_planes
 from dtmgrid.engines.mrf.regions import Regions
 from dtmgrid.engines.mrf.tolerances import tolerances_for
-from dtmgrid.engines.mrf.vicinity import fit_planes
 from dtmgrid.kernels.filters.neighbours import gradient, magnitude
 from dtmgrid.kernels.filters.pyramid import smooth
 from dtmgrid.kernels.jit.compiled import Grid, Mask

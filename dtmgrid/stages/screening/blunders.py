@@ -10,8 +10,7 @@ import numpy as np
 
 from dtmgrid.kernels.filters.morphology import erode
 from dtmgrid.kernels.jit.compiled import Grid, Mask, kernel
-from dtmgrid.stages.screening.patches import REACH, Numbers, SamplePatches
-from dtmgrid.stages.screening.samples import Samples
+from dtmgrid.stages.screening.patches import REACH, Numbers, SamplePatches, Samples
 
 _WIDEST, _RING = 60, 16
 """Samples: the widest patch that a level decides, unless it sees the whole input, and the land that it is judged by."""

@@ -1,4 +1,4 @@
-"""Patches of samples that join without a sheer step, and the statistics of their rims."""
+"""A surface thinned to samples, and the patches of them that join without a sheer step."""
 
 from typing import NamedTuple
 
@@ -13,6 +13,9 @@ REACH = 16
 _SLOPE_IN_VOIDS = 0.25
 
 Numbers = NDArray[np.int32]
+
+STEP = 4
+"""Each level of samples is this many times as sparse as the last."""
 
 
 class SamplePatches(NamedTuple):
@@ -110,3 +113,53 @@ def _measure(height: Grid, links: np.ndarray, number: Numbers, sums: Grid) -> No
                     sums[patch, 7] += gap
                     sums[patch, 8] += distance
                     sums[patch, 9] += distance > 1
+
+
+class Samples(NamedTuple):
+    """NaN where a block has no measured cell, or its sample no measured neighbours."""
+
+    height: Grid
+    least_bend: Grid
+    most_bend: Grid
+    """Of the second differences down and across, in metres. They are positive in a hollow."""
+
+
+def sampled(height: Grid, block: tuple[int, int], lag: tuple[int, int], margin: int) -> Grid:
+    """The layers of `Samples`: a measured cell of each block, with second differences over `lag` cells.
+
+    The outer `margin` cells only serve as neighbours, and must be no fewer than `lag`.
+    """
+    inner = height.shape[0] - 2 * margin, height.shape[1] - 2 * margin
+    out = np.full((3, -(-inner[0] // block[0]), -(-inner[1] // block[1])), np.nan, np.float32)
+    _sample(np.ascontiguousarray(height), (*block, *lag, margin, *inner), out)
+    return out
+
+
+def thinned(layers: Grid) -> Grid:
+    """The next level: the first measured sample of each block of `STEP` × `STEP`."""
+    out = np.full((len(layers), *(-(-side // STEP) for side in layers.shape[1:])), np.nan, np.float32)
+    for down in range(STEP):
+        for right in range(STEP):
+            part = layers[:, down::STEP, right::STEP]
+            place = out[:, : part.shape[1], : part.shape[2]]
+            np.copyto(place, part, where=np.isnan(place[0]))
+    return out
+
+
+@kernel
+def _sample(height: Grid, layout: tuple, out: Grid) -> None:
+    down, across, lag_down, lag_across, margin, rows, cols = layout
+    for i in range(out.shape[1]):
+        for j in range(out.shape[2]):
+            for at in range(down * across):
+                row, col = i * down + at // across, j * across + at % across
+                if row >= rows or col >= cols or np.isnan(height[margin + row, margin + col]):
+                    continue
+                row, col = margin + row, margin + col
+                twice = height[row, col] + height[row, col]
+                along = height[row - lag_down, col] + height[row + lag_down, col] - twice
+                aside = height[row, col - lag_across] + height[row, col + lag_across] - twice
+                out[0, i, j] = height[row, col]
+                out[1, i, j] = along if along < aside or aside != aside else aside
+                out[2, i, j] = along if along > aside or aside != aside else aside
+                break

@@ -13,7 +13,7 @@ from dtmgrid.engines.levels import working_factor
 from dtmgrid.kernels.filters.morphology import dilate, erode
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.stages.screening import blunders, water
-from dtmgrid.stages.screening.samples import STEP, Samples, sampled, thinned
+from dtmgrid.stages.screening.patches import STEP, Samples, sampled, thinned
 from dtmgrid.stages.working import repeated
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.regions import TiledRegions

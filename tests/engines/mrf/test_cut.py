@@ -7,9 +7,9 @@ import pytest
 from scipy import ndimage
 
 from dtmgrid.engines.base import Scene
-from dtmgrid.engines.mrf.disc import disc_mean
 from dtmgrid.engines.mrf.energy import Cliques, cut, data_cost, steps
-from dtmgrid.engines.mrf.vicinity import count_as_low, fit_planes
+from dtmgrid.engines.mrf.paper import disc_mean
+from dtmgrid.engines.mrf.patches import count_as_low, fit_planes
 from dtmgrid.kernels.solvers import graphcut
 from dtmgrid.kernels.solvers.graphcut import minimum_cut, settle
 
