@@ -112,7 +112,8 @@ def sampled(
         window = file.grid.window_over(area).grown(_AROUND).overlap(file.grid.whole) if area else file.grid.whole
         if min(window.shape) > 0:
             groups.setdefault(replace(file.decoder, name=name), []).append((file, window))
-    decoders, heights = {}, []
+    decoders = {}
+    heights: list[Grid] = []
     for shared, group in groups.items():
         chosen = group[:: math.ceil(len(group) / _SAMPLED_FILES)]
         sample = [values for file, window in chosen for values in _sample(file, window, len(chosen))]
@@ -147,10 +148,11 @@ def _looks_metric(sample: list[Grid], cell: float) -> bool:
         above = window - opening(window, max(1, round(_OBJECT_RADIUS / cell / stride)))
         relief = dilate(window, 1) - erode(window, 1)
         tops.append(above[(above > _LOWEST_OBJECT) & (relief - opening(relief, 3) > _LOWEST_OBJECT)])
-        walls += np.count_nonzero(relief - erode(relief, 2) > np.maximum(0.9 * relief, _LOWEST_OBJECT))
-        cells += np.count_nonzero(~np.isnan(window))
-    heights = np.concatenate(tops or [[]])
-    return bool(walls > _WALL_SHARE * cells and len(heights) and np.quantile(heights, 0.9) < _LOWEST_IN_FEET)
+        walls += int(np.sum(relief - erode(relief, 2) > np.maximum(0.9 * relief, _LOWEST_OBJECT)))
+        cells += int(np.sum(~np.isnan(window)))
+    return walls > _WALL_SHARE * cells and bool(
+        np.quantile(np.concatenate([*tops, np.zeros(1)]), 0.9) < _LOWEST_IN_FEET
+    )
 
 
 def sample_windows(window: Window) -> list[tuple[slice, slice]]:

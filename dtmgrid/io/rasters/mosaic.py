@@ -28,6 +28,7 @@ from dtmgrid.tiling.tiles import Tiling, Window
 
 _SLACK = 0.01
 """A tile within this many cells of the grid is on it. Text formats round their corners."""
+_ORIGIN = Window(0, 0, 0, 0)
 _MARGIN = 8  # Cells around an area.
 _PIECE = 256  # Cells along the side of what is fused at once.
 
@@ -46,7 +47,7 @@ class _Place:
     def heights(self, block: Grid, corner: Sequence[int], window: Window) -> Grid:
         """On a window of the mosaic, from the block of the tile that `_needed` names, which starts at `corner`."""
         part, out = self.window.overlap(window), np.full(window.shape, np.nan, np.float32)
-        values = interpolated(block, list(corner), self.warp, *_spans(part)) if self.warp else block
+        values = interpolated(block, list(corner), self.warp, *part.within(_ORIGIN)) if self.warp else block
         out[part.within(window)] = values[0] - np.float32(self.offset)
         return out
 
@@ -237,11 +238,7 @@ def _place(name: str, grid: GeoGrid, whole: GeoGrid) -> _Place:
 def _needed(place: _Place, chunk: Window, shape: tuple[int, int]) -> tuple[slice, slice] | None:
     """The tile's rows and columns under a chunk."""
     part = place.window.overlap(chunk)
-    return place.warp.reach(*_spans(part), shape) if place.warp else part.within(place.window)
-
-
-def _spans(window: Window) -> tuple[slice, slice]:
-    return slice(window.top, window.bottom), slice(window.left, window.right)
+    return place.warp.reach(*part.within(_ORIGIN), shape) if place.warp else part.within(place.window)
 
 
 def _side_by_side_heights(chunk: Window, parts: Parts, blocks: list[Grid]) -> Grid:

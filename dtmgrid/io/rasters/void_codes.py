@@ -15,6 +15,7 @@ HALO = 3 * WIDEST_FRINGE + 2
 _LAND = (-450.0, 8900.0)  # Metres: the lowest and the highest on Earth.
 _STEP, _USUAL_STEP = 100.0, 4.0
 """Metres by which a code stands off the land. A quay is lower than the second, and a quarry's face than the first."""
+_BLURRED_STEP = 10.0  # Metres. The same, behind the wide fringe of a cubic kernel.
 _FAR = 500.0  # Metres. So high a step needn't be sheer.
 _SLACK = 0.3  # Height units by which a cell in a fringe may lie beyond the land.
 _WIDER_THAN_HOUSES = 2000  # Cells.
@@ -97,18 +98,19 @@ def _is_code(value: float, is_usual: bool, windows: list[Grid], others: Grid, me
     # No water stands above its shore. In whole metres, any contour is a repeated value.
     is_common = sum(map(np.mean, masks)) > 0.01 * len(masks) and bool((others[::7] % 1).any())
     overhangs = is_usual and np.mean(above[:, 0] < -1) > 0.2 and is_common
-    return (is_far or overhangs or _is_sheer(above, least)) and (not is_possible or _is_land(windows, masks, is_usual))
+    is_sheer = _is_sheer(above, least, 2) or _is_sheer(above, max(least, _BLURRED_STEP), 7)
+    return (is_far or overhangs or is_sheer) and (not is_possible or _is_land(windows, masks, is_usual))
 
 
-def _is_sheer(above: Grid, least: float) -> bool:
-    """Whether most profiles rise at once, by more than they then vary. A fringe takes up their first two cells."""
-    above = np.abs(above[~np.isnan(above[:, :6]).any(axis=1), :6])
+def _is_sheer(above: Grid, least: float, fringe: int) -> bool:
+    """Whether most profiles rise at once, within their first `fringe` cells, by more than they then vary."""
+    above = np.abs(above[~np.isnan(above[:, : fringe + 4]).any(axis=1), : fringe + 4])
     if len(above) < 8:
         return False
-    step, steepest = above[:, 2], np.abs(np.diff(above[:, :3], prepend=0)).max(axis=1)
+    step, steepest = above[:, fringe], np.abs(np.diff(above[:, : fringe + 1], prepend=0)).max(axis=1)
     # Woods at the water's edge are sheer too, but they are rough and have gaps.
-    has_gaps = np.mean(above[:, 1:].min(axis=1) < least) > 0.03
-    variation = 3 * np.ptp(above[:, 2:], axis=1) if has_gaps else 2 * np.abs(above[:, 5] - step)
+    has_gaps = np.mean(above[:, fringe - 1 :].min(axis=1) < least) > 0.03
+    variation = 3 * np.ptp(above[:, fringe:], axis=1) if has_gaps else 2 * np.abs(above[:, -1] - step)
     return bool(np.mean((step > least + variation) & (steepest > 0.4 * step)) > 0.45)
 
 
@@ -117,7 +119,7 @@ def _is_land(windows: list[Grid], level: list[Mask], may_be_smooth: bool) -> boo
     largest = rough = total = cells = 0
     for window, mask in zip(windows, level, strict=True):
         areas = np.bincount(ndimage.label(~mask)[0].ravel(), minlength=2)[1:]
-        rough += np.count_nonzero(np.abs(np.diff(np.where(mask, np.nan, window), 2)) > 1e-3)
+        rough += int(np.sum(np.abs(np.diff(np.where(mask, np.nan, window), 2)) > 1e-3))
         largest, total, cells = largest + np.sort(areas)[-2:].sum(), total + areas.sum(), cells + mask.size
     is_wide = total > min(cells / 20, _WIDER_THAN_HOUSES) if rough > total / 3 else may_be_smooth and total > cells / 3
     return bool(largest > total / 2 and is_wide)

@@ -62,24 +62,12 @@ def _framed(values: da.Array, window: Window) -> da.Array:
     """A window of the array, which is NaN, 0 or False beyond it."""
     whole = Window(0, 0, *values.shape)
     inner, blank = window.overlap(whole), np.nan if values.dtype.kind == "f" else 0
-    if min(inner.shape) <= 0:
-        return da.full(window.shape, blank, dtype=values.dtype, chunks=CHUNK_SIZE)
-    values = values[inner.within(whole)]
-    margins = (
-        (inner.top - window.top, window.bottom - inner.bottom),
-        (inner.left - window.left, window.right - inner.right),
-    )
-    for axis, sizes in enumerate(margins):
-        before, after = (_blanks(values, axis, size, blank) for size in sizes)
-        values = da.concatenate([*before, values, *after], axis)
-    return values
-
-
-def _blanks(beside: da.Array, axis: int, size: int, blank: float) -> list[da.Array]:
-    """In chunks of the usual size, which dask's `pad` doesn't keep to beside a small array."""
-    shape, chunks = list(beside.shape), list(beside.chunks)
-    shape[axis], chunks[axis] = size, CHUNK_SIZE
-    return [da.full(tuple(shape), blank, dtype=beside.dtype, chunks=tuple(chunks))] if size else []
+    if inner == window:
+        return values[inner.within(whole)]
+    framed = da.full(window.shape, blank, dtype=values.dtype, chunks=CHUNK_SIZE)
+    if min(inner.shape) > 0:
+        framed[inner.within(window)] = values[inner.within(whole)]
+    return framed
 
 
 def _resampled(data: xr.DataArray, source: GeoGrid, target: GeoGrid) -> da.Array:

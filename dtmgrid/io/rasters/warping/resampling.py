@@ -16,7 +16,6 @@ from dtmgrid.graphs import array_of_tasks, block_slices
 from dtmgrid.io.crs.horizontal import full_turn, near_longitude, same_plane, transformer
 from dtmgrid.io.grids.georeference import locate
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.kernels.blocks import block_mean
 from dtmgrid.kernels.jit.compiled import Grid
 
 _OUTLINE = 33  # Positions along each side of a window that tell what it needs of the source.
@@ -93,10 +92,12 @@ def resample(source: da.Array, warp: Warp, chunks: tuple[tuple[int, ...], ...], 
     down, across = (1, 1) if nearest else warp.density(tuple(map(sum, chunks)))
     # Blocks begin at the target's corner, so that a cell made of whole source cells is exactly their mean.
     top, left = (-np.round(warp.at(np.zeros(1), np.zeros(1))[:, 0]) % (down, across)).astype(int).tolist()
-    if top or left:
-        source = da.pad(source, ((0, 0), (top, 0), (left, 0)), constant_values=np.nan)
-    source = _averaged(source.rechunk({0: -1}), down, across)
-    (a, b, _, d, e, _), (c, f) = warp.source[:6], locate(warp.source, -left, -top)
+    if (down, across) != (1, 1):
+        bottom, right = -(top + source.shape[1]) % down, -(left + source.shape[2]) % across
+        padded = da.pad(source, ((0, 0), (top, bottom), (left, right)), constant_values=np.nan)
+        source = da.coarsen(_mean, padded, {1: down, 2: across})
+    source = source.rechunk({0: -1})
+    a, b, c, d, e, f = _moved(warp.source, -top, -left)[:6]
     warp = replace(warp, source=Affine(a * across, b * down, c, d * across, e * down, f))
 
     name = f"resample-{tokenize(source, warp, chunks, nearest)}"
@@ -109,30 +110,22 @@ def resample(source: da.Array, warp: Warp, chunks: tuple[tuple[int, ...], ...], 
             corner = [int(edges[0][tall[0]]), int(edges[1][wide[0]])]
             graph[(name, 0, *index)] = (_resample_block, blocks, corner, warp, rows, cols, nearest)
         else:
-            graph[(name, 0, *index)] = (_nothing, len(source), rows, cols)
+            graph[(name, 0, *index)] = (
+                np.full,
+                (len(source), rows.stop - rows.start, cols.stop - cols.start),
+                np.nan,
+                source.dtype,
+            )
     return array_of_tasks(name, graph, (source.chunks[0], *chunks), source.dtype, [source])
 
 
-def _averaged(source: da.Array, down: int, across: int) -> da.Array:
-    if down == across == 1:
-        return source
-    _, tall, wide = source.chunksize
-    whole = source.rechunk((-1, max(1, tall // down) * down, max(1, wide // across) * across))
-    bands, rows, cols = whole.chunks
-    chunks = (bands, tuple(-(-size // down) for size in rows), tuple(-(-size // across) for size in cols))
-    return whole.map_blocks(_average_block, down, across, chunks=chunks, meta=np.empty((0, 0, 0), source.dtype))
-
-
-def _average_block(block: Grid, down: int, across: int) -> Grid:
-    return np.stack([block_mean(band, down, across) for band in block])
+def _mean(blocks: Grid, axis: tuple[int, ...] | None = None) -> Grid:
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.nansum(blocks, axis, np.float64) / np.sum(~np.isnan(blocks), axis), np.float32)
 
 
 def _chunks_under(edges: np.ndarray, span: slice) -> range:
     return range(int(np.searchsorted(edges, span.start, "right")) - 1, int(np.searchsorted(edges, span.stop)))
-
-
-def _nothing(bands: int, rows: slice, cols: slice) -> Grid:
-    return np.full((bands, rows.stop - rows.start, cols.stop - cols.start), np.nan, np.float32)
 
 
 def _resample_block(blocks: list[list[Grid]], *where: Any) -> Grid:
