@@ -51,6 +51,13 @@ def fringe_width(windows: list[Grid], code: float, voids: list[Mask]) -> int:
     return min(int(np.flatnonzero(torn)[-1]) + 2, WIDEST_FRINGE) if torn.any() and drawn.mean() > 0.5 else 0
 
 
+def is_torn(heights: Grid, metres_per_unit: float) -> bool:
+    """Whether heights leap out of the Earth's range, as they do where a void was too thin for its code to survive."""
+    metres = heights * np.float32(metres_per_unit)
+    beyond = (metres < _LAND[0]) | (metres > _LAND[1])
+    return bool(beyond.any() and (np.subtract(*_extremes(metres, np.isnan(metres), 1))[beyond] > 2 * _FAR).any())
+
+
 def without_fringe(heights: Grid, width: int) -> Grid:
     """Cells within `width` of a void stay only if the land further in is as high and as low as they are."""
     void = np.isnan(heights)

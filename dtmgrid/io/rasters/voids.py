@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dtmgrid.io.rasters.void_codes import find_codes, fringe_width, matches
+from dtmgrid.io.rasters.void_codes import WIDEST_FRINGE, find_codes, fringe_width, is_torn, matches
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.tiling.stages import warn
 
@@ -79,6 +79,8 @@ class HeightDecoder:
         if self.declared:
             marks.append((self.declared[0] * self.scale + self.offset, list(map(np.isnan, windows))))
         found = replace(self, codes=codes, fringe=max((fringe_width(windows, *mark) for mark in marks), default=0))
+        if not (found.fringe or self.radius) and any(is_torn(found(window), metres_per_unit) for window in sample):
+            found = replace(found, fringe=WIDEST_FRINGE // 2)
         land = np.concatenate([found(window[::3, ::3]) for window in sample], axis=None)
         low, high = np.nanquantile(land, (0.02, 0.98)).tolist() if not np.isnan(land).all() else (0, 0)
         limit, relief = HIGHEST if self.radius else BEYOND_LAND, _RELIEF / metres_per_unit

@@ -65,6 +65,11 @@ def test_the_fringe_of_resampling_goes_too_whatever_the_chunks(save, read, code,
     assert_array_equal(heights, read(path, 1000))
 
 
+def test_a_void_too_thin_to_keep_its_code_goes(save, read):
+    heights = read(save(ndimage.uniform_filter(np.where(Y == 50, -9999, TOWN), 2)))
+    assert np.nanmin(heights) > -5 and np.isnan(heights).mean() < 0.03
+
+
 @pytest.mark.parametrize("is_sea", [False, True])
 def test_an_edge_between_the_sampled_windows_is_found(save, is_sea):
     inland = np.arange(2000, dtype=np.float32) - 400
