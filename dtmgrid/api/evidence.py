@@ -51,40 +51,36 @@ class Evidence:
         if not self.tags():
             return result, bound, {}
         # Imported here, since scipy.spatial would slow the start of every run.
-        from dtmgrid.stages.evidence.canopy import COARSE, Canopy, CoarseCanopy
-        from dtmgrid.stages.evidence.prior import Prior
+        from dtmgrid.stages.evidence.ground import COARSE
+        from dtmgrid.stages.evidence.maps import CANOPY, COARSE_CANOPY, PRIOR
         from dtmgrid.stages.evidence.reading.maps import canopy_on, prior_on
         from dtmgrid.stages.evidence.reading.points import GroundPoints
         from dtmgrid.stages.evidence.reading.sources import open_points
-        from dtmgrid.stages.evidence.steps.lines import add_breaklines
-        from dtmgrid.stages.evidence.steps.maps import add_map
-        from dtmgrid.stages.evidence.steps.points import add_ground_points
-        from dtmgrid.stages.evidence.steps.step import EFFECTS, Step, StoredTerrain
+        from dtmgrid.stages.evidence.tasks import EFFECTS, LineStep, MapStep, PointStep, Step, StoredGround
 
         frame, grid, whole, is_part = Frame.of(scope.dsm), GeoGrid.north_up(scope.dsm), scope.whole, scope.has_area
         cell, steps = (frame.cell_down, frame.cell_across), list[Step]()
-        first = StoredTerrain.first(stages, result, bound, surface, cell)
+        first = StoredGround.first(stages, result, bound, surface, cell)
 
-        def latest() -> StoredTerrain:
+        def latest() -> StoredGround:
             return steps[-1].after if steps else first
 
         if self.canopy_height is not None:
-            kind = Canopy() if max(cell) < COARSE else CoarseCanopy()
-            steps.append(
-                add_map(stages, latest(), kind, canopy_on(self.canopy_height, grid, whole, cell), is_part=is_part)
-            )
+            mapped = canopy_on(self.canopy_height, grid, whole, cell)
+            kind = CANOPY if max(cell) < COARSE else COARSE_CANOPY
+            steps.append(MapStep.add(stages, "canopy_height", latest(), kind, mapped, is_part))
         if self.prior is not None:
-            steps.append(add_map(stages, latest(), Prior(), prior_on(self.prior, grid, whole, cell), is_part=is_part))
+            mapped = prior_on(self.prior, grid, whole, cell)
+            steps.append(MapStep.add(stages, "prior", latest(), PRIOR, mapped, is_part))
         if self.ground_points is not None:
             source = open_points(self.ground_points, self.ground_points_crs)
             points = GroundPoints(source, grid, whole, frame.z_scale, self.ground_points_offset)
-            steps.append(add_ground_points(stages, latest(), points, is_part=is_part))
+            steps.append(PointStep.add(stages, latest(), points, is_part))
         if self.breaklines is not None:
             from dtmgrid.stages.evidence.reading.lines import Breaklines  # with shapely
 
-            steps.append(
-                add_breaklines(stages, latest(), Breaklines(several(self.breaklines), grid, whole, frame.z_scale))
-            )
+            lines = Breaklines(several(self.breaklines), grid, whole, frame.z_scale)
+            steps.append(LineStep.add(stages, latest(), lines))
         effects = {
             f"{EFFECT_OF}{step.name}": xr.DataArray(
                 stages.small(f"{step.name}-effects", step.effects, (len(EFFECTS),), "f8"), {"effect": list(EFFECTS)}

@@ -1,6 +1,7 @@
-"""A window of a finished estimate, which outside evidence is weighed against."""
+"""A window of the engine's finished terrain, which outside evidence is tested against and then corrects."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -10,43 +11,52 @@ from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 BOUND_DEVIATIONS = 1.645
 """Standard deviations in a 90% bound."""
-NMAD = 1.4826
-"""Standard deviations in a median absolute one."""
 SPACING = 4.0
-"""Metres. Evidence is summed up in blocks at least this wide. Finer ones would cost time; detail is added later."""
+"""Metres. Evidence is summed up in blocks about this wide, or wider."""
+COARSE = 12.0
+"""Metres. No wider cell shows bare ground for certain."""
+BARE_REACH = 16
+"""Blocks that `bareness` looks around each."""
 
-_EDGE = 2.0
-"""Metres over which the terrain becomes free to move, beyond the ground that was seen."""
-_GAP, _GAP_DOUBT = 6.0, 3.0
-"""A gap's radius in metres, and the most that its bound is multiplied by: a false gap would leave a pit."""
+_UNBROKEN, _SMOOTH = 0.9, 0.3  # Bare ground has this share of seen cells, and is this many metres rough at most.
+_BARE_BOUND = 0.5  # Metres. No wider bound is believed on bare ground.
 _OBJECT_HEIGHT, _GROUND_HEIGHT = 1.5, 0.3
 """Metres below the surface from which a moved terrain makes a cell an object, and up to which it makes it ground."""
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """Blocks of the input's cells. Pairs are down, then across."""
+    """Blocks of the input's cells. Pairs are down, then across, and lengths are metres."""
 
     cell: tuple[float, float]
-    """Metres."""
     spacing: float = SPACING
-    """The side in metres that blocks come nearest to."""
 
     @property
     def block(self) -> tuple[int, int]:
         """Powers of two, so that tiles hold whole blocks."""
-        most = 6 + round(np.log2(self.spacing / SPACING))
-        down, across = (2 ** int(np.clip(round(np.log2(self.spacing / side)), 0, min(most, 10))) for side in self.cell)
+        most = min(6 + round(np.log2(self.spacing / SPACING)), 10)
+        down, across = (2 ** int(np.clip(round(np.log2(self.spacing / side)), 0, most)) for side in self.cell)
         return down, across
 
     @property
     def step(self) -> np.ndarray:
-        """Metres between the blocks' centres."""
         return np.multiply(self.block, self.cell)
 
     def box(self, metres: float) -> list[int]:
         """The sides, in cells, of a window that reaches about `metres` from its centre."""
         return [2 * min(round(metres / side), 4 * block) + 1 for side, block in zip(self.cell, self.block, strict=True)]
+
+
+def bareness(surface: Grid, seen: Grid) -> Grid:
+    """From blocks' means, two layers from 0 to 1: where seen ground is bare, and where no bare ground is near.
+
+    An engine may take a closed canopy for ground, but that is rough, and its labels are patchy.
+    """
+    rough = np.nan_to_num(abs(surface - ndimage.correlate(surface, np.full((3, 3), 1 / 9))), nan=_SMOOTH)
+    core = (ndimage.uniform_filter(seen, 3) > _UNBROKEN) & (ndimage.uniform_filter(rough, 3) < _SMOOTH)
+    core = ndimage.maximum_filter(ndimage.minimum_filter(core, 2), 6)
+    near = ndimage.uniform_filter(core, 2 * (BARE_REACH - 6) + 1, np.float32)
+    return np.stack([core, np.clip(1 - 10 * near, 0, 1)]).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -58,13 +68,23 @@ class Ground:
     seen: Mask
     probability: Grid
     bound: Grid
+    bare: Grid
+    remote: Grid
+    """With `bare`, the layers of `bareness`."""
     lattice: Lattice
 
-    def slack(self) -> Grid:
-        """The bound, rising gently from where it is narrow, so that what follows it leaves no step."""
-        bound, box = np.nan_to_num(self.bound, nan=1e3), self.lattice.box(_EDGE)
-        bound = np.minimum(ndimage.grey_closing(bound, self.lattice.box(_GAP)), _GAP_DOUBT * bound)
-        return ndimage.uniform_filter(ndimage.minimum_filter(bound, box), box)
+    @cached_property
+    def deviation(self) -> Grid:
+        """The standard deviation of the terrain's error."""
+        excess = np.maximum(self.bound - np.float32(_BARE_BOUND), 0)
+        return (self.bound - excess * self.bare * self.seen) / np.float32(BOUND_DEVIATIONS)
+
+    def slack(self, lapse: float = 0) -> Grid:
+        """The deviation, rising gently from where it is small, so that what follows it leaves no step or pit."""
+        deviation, box = np.nan_to_num(self.deviation, nan=1e3), self.lattice.box(SPACING / 2)
+        deviation = np.minimum(ndimage.grey_closing(deviation, self.lattice.box(1.5 * SPACING)), 3 * deviation)
+        slack = ndimage.uniform_filter(ndimage.minimum_filter(deviation, box), box)
+        return np.hypot(slack, np.float32(lapse) * self.remote)
 
     def under_surface(self, change: Grid) -> Grid:
         """The terrain after this change, which doesn't raise it through the surface."""

@@ -8,8 +8,7 @@ import numpy as np
 from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.grids.georeference import locate
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.stages.evidence.datum import Datums
-from dtmgrid.stages.evidence.reading.heights import cure
+from dtmgrid.stages.evidence.reading.heights import Datums, cure
 from dtmgrid.stages.evidence.reading.points import GroundPoints
 from dtmgrid.stages.evidence.reading.sources import PointSource
 from dtmgrid.study.scoring.samples import ScoredPlaces
@@ -36,9 +35,10 @@ class Marks:
 
 def _check_datums(datums: Datums, name: str) -> None:
     advice = cure("--reference-offset")
-    if datums in (Datums.ELLIPSOID_AND_GEOID, Datums.LIKELY_ELLIPSOID_AND_GEOID):
+    if datums is Datums.DIFFER:
         raise InputError(f"of {name} and the result, one is above the ellipsoid and the other above a geoid; {advice}")
-    if datums in (Datums.TWO_GEOIDS, Datums.ELLIPSOID_AND_UNKNOWN):
-        stated = "another geoid than the result" if datums is Datums.TWO_GEOIDS else "the ellipsoid"
-        message = f"{name} has heights above {stated}, and they were not converted; if the datums differ, {advice}"
+    if datums is Datums.MAY_DIFFER:
+        message = (
+            f"{name} states a vertical datum that the result doesn't, and was not converted; if they differ, {advice}"
+        )
         warnings.warn(message, DtmgridWarning, stacklevel=2)

@@ -8,7 +8,8 @@ from pyproj import Transformer
 from scipy import ndimage
 
 import dtmgrid
-from dtmgrid.stages.evidence.steps import rows, step
+from dtmgrid.stages.evidence import tasks
+from dtmgrid.stages.evidence.reading import lines as reading
 from tests.stages.evidence.wood import NORTH, WEST, grid
 
 DOWN, RIGHT = np.indices((200, 300)) + 0.5
@@ -89,15 +90,27 @@ def test_lines_in_another_crs_and_in_several_files_serve_as_well(save_shapes, su
 def test_tiles_leave_no_seam(monkeypatch, save_shapes):
     lines = save_shapes([line(91, 0), line(100), line(109, 0)])
     whole = extracted(lines)
-    for module in (step, rows):
-        monkeypatch.setattr(module, "TILE", 128)
+    monkeypatch.setattr(tasks, "TILE", 128)
     assert_allclose(extracted(lines).dtm, whole.dtm, atol=0.03)
 
 
 def test_lines_in_another_datum_are_levelled(save_shapes):
-    with pytest.warns(dtmgrid.DtmgridWarning, match=r"the breaklines lie an even 4[34]\.\d+ m above"):
+    with pytest.warns(dtmgrid.DtmgridWarning, match=r"the breaklines lie 4[34]\.\d+ m above"):
         result = extracted(save_shapes([line(down, height + 44) for down, height in SECTION.items()]))
     assert abs(result.dtm - DIKE).max() < 0.6
+
+
+def test_a_line_is_sampled_only_where_it_crosses_the_input(monkeypatch, save_shapes):
+    monkeypatch.setattr(reading, "MAX_CELLS", 400)
+    long = shapely.linestrings([WEST - 400_000, WEST + 400_000], [NORTH - 100] * 2)
+    assert_allclose(extracted(save_shapes([long])).dtm[100, 150], DIKE[100, 150], atol=0.35)
+    with pytest.raises(dtmgrid.DtmgridError, match="a length of 400 cells"):
+        extracted(save_shapes([line(91), line(109)], "two.gpkg"))
+
+
+def test_a_vertex_with_a_digit_too_many_is_named(save_shapes):
+    with pytest.raises(dtmgrid.DtmgridError, match=r"45000000\) are over the limit of 1,000 km apart"):
+        extracted(save_shapes([shapely.linestrings([WEST + 9, WEST + 90], [NORTH - 9, NORTH * 10])]))
 
 
 def test_points_are_refused(save_shapes):

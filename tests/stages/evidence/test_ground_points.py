@@ -61,13 +61,13 @@ def test_noisy_points_do_not_roughen_open_ground():
     assert_allclose(result.dtm[OPEN], 50, atol=0.2)
 
 
-def test_points_that_agree_overrule_a_confident_engine():
+@pytest.mark.parametrize(("roughness", "right"), [(1.5, 50), (0, 58)])
+@pytest.mark.filterwarnings("ignore:.*were left out")
+def test_points_that_agree_overrule_a_confident_engine_unless_the_ground_is_bare(roughness, right):
     surface = np.full((SIDE, SIDE), 50.0)
-    surface[100:220, 100:220] = 58
-    points = survey(200) * (1, 1, 0) + (0, 0, 50)
-    result = extracted(points, grid(surface))
-    assert abs(result.dtm[120:200, 120:200] - 50).mean() < 1
-    assert (result.mask[130:190, 130:190] == 2).all()
+    surface[100:220, 100:220] = 58 + roughness * np.outer(*[np.sin(np.arange(120) / 1.7)] * 2)
+    result = extracted(survey(200) * (1, 1, 0) + (0, 0, 50), grid(surface))
+    assert abs(result.dtm[120:200, 120:200] - right).mean() < 1
 
 
 @pytest.mark.parametrize("offset", [-31.4, 0.8, 47.25])
@@ -148,7 +148,7 @@ def test_points_that_miss_the_scene_or_its_data_are_refused():
 
 def test_points_above_the_surface_change_nothing_and_are_reported():
     with pytest.warns(dtmgrid.DtmgridWarning, match="100% of the ground points were left out"):
-        result = extracted(np.array([[WEST + 160, NORTH - 160, 120]]))
+        result = extracted(np.array([[WEST + 160, NORTH - 160, 88]]))
     assert_array_equal(result.dtm, extracted(None).dtm)
 
 
@@ -199,13 +199,8 @@ def test_heights_that_stand_for_none_are_left_out(save_shapes, void):
 
 
 def test_heights_that_no_canopy_explains_are_refused():
-    with pytest.raises(dtmgrid.DtmgridError, match="no canopy explains"):
+    with pytest.raises(dtmgrid.DtmgridError, match="too few lie on open ground"):
         extracted(in_the_wood() - (0, 0, 120))
-
-
-def test_heights_deeper_than_most_forests_are_questioned():
-    with pytest.warns(dtmgrid.DtmgridWarning, match="unless the trees are that tall"):
-        extracted(in_the_wood() - (0, 0, 30))
 
 
 class TestEllipsoidalHeights:
@@ -227,9 +222,9 @@ class TestEllipsoidalHeights:
         with pytest.raises(dtmgrid.DtmgridError, match=r"ellipsoid.*--ground-points-offset"):
             extracted(in_the_wood(), self.ON_GEOID, ground_points_crs=CRS(32631).to_3d())
 
-    def test_are_used_with_a_warning_if_they_may_have_been_converted(self, tmp_path):
-        with pytest.warns(dtmgrid.DtmgridWarning, match="above the ellipsoid, and too few"):
-            assert rmse(extracted(self.table(in_the_wood() - (0, 0, -8), tmp_path), self.ON_GEOID)) < 1
+    def test_are_on_the_datum_that_their_crs_states(self, tmp_path):
+        table = self.table(in_the_wood() - (0, 0, -8), tmp_path)
+        assert rmse(extracted(table, self.ON_GEOID, ground_points_crs="EPSG:4326+5709")) < 1
 
     def test_take_an_offset_by_hand(self, tmp_path):
         result = extracted(self.table(in_the_wood(), tmp_path), self.ON_GEOID, ground_points_offset=8)
@@ -237,11 +232,11 @@ class TestEllipsoidalHeights:
         assert result.dtm.attrs["ground_points_offset"] == 8
 
     def test_are_levelled_on_open_ground(self, tmp_path):
-        with pytest.warns(dtmgrid.DtmgridWarning, match="8.00 m below the open ground"):
+        with pytest.warns(dtmgrid.DtmgridWarning, match="8.00 m below the ground"):
             assert rmse(extracted(self.table(survey(), tmp_path), self.ON_GEOID)) < 1
 
     def test_are_questioned_if_the_input_states_no_datum(self, tmp_path):
-        with pytest.warns(dtmgrid.DtmgridWarning, match="above the ellipsoid, and too few"):
+        with pytest.warns(dtmgrid.DtmgridWarning, match="another vertical datum, and too few"):
             extracted(self.table(in_the_wood(), tmp_path))
 
     def test_are_converted_by_a_grid_that_proj_has(self, tmp_path):

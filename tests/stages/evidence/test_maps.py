@@ -13,8 +13,7 @@ import dtmgrid
 from dtmgrid.cli import main
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.kernels.blocks import block_mean
-from dtmgrid.stages.evidence.regression import Hypothesis, coefficients
-from dtmgrid.stages.evidence.steps import step
+from dtmgrid.stages.evidence import tasks
 from tests.stages.evidence.wood import NORTH, OPEN, SURFACE, TERRAIN, WEST, WOOD, Threshold, grid, rmse, truth
 
 COVER = SURFACE - TERRAIN
@@ -44,7 +43,7 @@ def test_a_prior_raises_a_hidden_knoll_and_leaves_seen_ground_alone(alone):
 
 @pytest.mark.parametrize("offset", [-30, 6])
 def test_a_prior_in_another_datum_is_levelled(offset):
-    with pytest.warns(dtmgrid.DtmgridWarning, match=r"the prior lies .* vertical datums"):
+    with pytest.warns(dtmgrid.DtmgridWarning, match=r"the prior lie .* vertical datums"):
         shifted = extracted(prior=mapped(TERRAIN + offset, 32))
     assert_allclose(shifted.dtm, extracted(prior=mapped(TERRAIN, 32)).dtm, atol=0.5)
 
@@ -82,7 +81,7 @@ def test_a_true_prior_leaves_a_true_slope_as_it_is_up_to_the_edges():
 def test_tiles_leave_no_seam(monkeypatch, kind):
     given = {kind: mapped(TERRAIN, 32, 1) if kind == "prior" else mapped(COVER, 10, 1)}
     whole = extracted(**given)
-    monkeypatch.setattr(step, "TILE", 128)
+    monkeypatch.setattr(tasks, "TILE", 128)
     assert_allclose(extracted(**given).dtm, whole.dtm, atol=0.02)
 
 
@@ -149,14 +148,6 @@ def test_the_command_reports_each_map_and_records_it(tmp_path):
         assert {"old.tif", "trees.tif"} <= set(file.tags().values())
 
 
-def test_the_regression_is_a_direct_solve_under_the_hypothesis_that_fits():
-    rng = np.random.default_rng(0)
-    design = np.stack([np.ones(200), rng.normal(size=200)])
-    values = (20, 3) @ design + rng.normal(size=200)
-    found = coefficients(design, values, np.ones(200), [Hypothesis((0, 0), (1, 1), 0.9), Hypothesis((0, 0), (50, 50))])
-    assert_allclose(found, np.linalg.solve(design @ design.T + np.eye(2) / 2500, design @ values))
-
-
 @dataclass(frozen=True)
 class Overconfident:
     """It is sure that the wood's western strip is open ground, and lowers the rest by a guess."""
@@ -173,6 +164,7 @@ class Overconfident:
 
 def test_a_canopy_that_passes_for_ground_is_not_taken_for_another_datum():
     closed = TERRAIN + np.interp(np.indices(TERRAIN.shape)[1], (64, 160), (24, 10))
+    closed += 2.5 * np.outer(*[np.sin(np.arange(len(closed)) / 1.7)] * 2)
     result = dtmgrid.extract(grid(closed), Overconfident(), screening=False, prior=mapped(TERRAIN, 32, noise=1))
     assert np.sqrt(np.mean((result.dtm.to_numpy() - TERRAIN) ** 2)) < 4
 

@@ -2,7 +2,8 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Self
+from enum import IntEnum, auto
+from typing import NamedTuple, Self
 
 import numpy as np
 from pyproj import CRS, Transformer
@@ -11,7 +12,29 @@ from pyproj.exceptions import ProjError
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import height_datum, same_plane
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.stages.evidence.datum import Datums
+
+
+class Datums(IntEnum):
+    """What is known of the vertical datums of the evidence and the input. Later ones are worse."""
+
+    SET_BY_HAND = auto()
+    SAME = auto()
+    """As stated, or after PROJ's conversion."""
+    UNKNOWN = auto()
+    """The evidence states none."""
+    MAY_DIFFER = auto()
+    """They are two geoids, or the input states none."""
+    DIFFER = auto()
+    """One is the ellipsoid and the other a geoid, and PROJ lacks the grid between them."""
+
+
+class Provenance(NamedTuple):
+    """For messages about a source."""
+
+    name: str
+    datums: Datums = Datums.UNKNOWN
+    cure: str = ""
+    """How the user can bring it to the input's datum."""
 
 
 def metres_per_unit(stated: str | None, crs: CRS | None, grid: GeoGrid, z_scale: float) -> float:
@@ -32,7 +55,7 @@ class DatumShift:
     def between(cls, source: CRS | None, grid: GeoGrid) -> Self:
         theirs, ours = height_datum(source), height_datum(grid.crs)
         if not (source and grid.crs and theirs and ours):
-            return cls(Datums.ELLIPSOID_AND_UNKNOWN if theirs == "ellipsoid" else Datums.UNKNOWN)
+            return cls(Datums.MAY_DIFFER if theirs else Datums.UNKNOWN)
         if theirs == ours:
             return cls(Datums.SAME)
         converting = cls(Datums.SAME, (grid.crs, source))
@@ -41,7 +64,7 @@ class DatumShift:
                 return converting
         except ProjError:
             pass
-        return cls(Datums.ELLIPSOID_AND_GEOID if "ellipsoid" in (theirs, ours) else Datums.TWO_GEOIDS)
+        return cls(Datums.DIFFER if "ellipsoid" in (theirs, ours) else Datums.MAY_DIFFER)
 
     def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The metres to add to the evidence's heights, at places in the input's CRS. NaN beyond PROJ's grids."""

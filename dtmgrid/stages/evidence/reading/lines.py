@@ -8,66 +8,75 @@ import numpy as np
 import shapely
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
-from dtmgrid.io.crs.horizontal import assumed_shared, warn_of_unknown_shift
+from dtmgrid.io.crs.horizontal import assumed_shared, same_plane, warn_of_unknown_shift
 from dtmgrid.io.grids.georeference import locate
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.points.columns import assign_roles, is_measured
 from dtmgrid.io.vectors.burning import reaches, simple_parts
 from dtmgrid.io.vectors.reading import Features, features_in
-from dtmgrid.stages.evidence.datum import Datums, Provenance
-from dtmgrid.stages.evidence.reading.heights import DatumShift, cure, metres_per_unit
-from dtmgrid.stages.evidence.steps.lines import VERTICES_PER_CELL
+from dtmgrid.stages.evidence.reading.heights import Datums, DatumShift, Provenance, cure, metres_per_unit
 
-_LEAST_OFFSET = 3.0
-"""Metres. Lines often follow what the surface blurs or hides, such as a channel's bed, so less is not a datum."""
-_STRAIGHT = 64  # Cells over which an edge in another CRS is taken to stay straight.
+MAX_VERTICES, MAX_CELLS, MAX_EDGE = 10**7, 10**7, 10**6
+"""The limits on all lines' vertices, on the cells that they cross, and on the metres from one vertex to the next."""
 
 
 class Breaklines:
     """Lines, and the outlines of polygons. Heights come from the vertices, or from a field such as `elevation`."""
 
-    offset = 0.0
-
     def __init__(self, given: Sequence[Any], grid: GeoGrid, whole: GeoGrid, z_scale: float) -> None:
-        self._grid, self._z_scale, self.read = grid, z_scale, 0
+        self._grid, self._z_scale, self.step = grid, z_scale, min(grid.cell) / 2
         self._sources = [_opened(one, whole) for one in given]
         self._shifts = [DatumShift.between(features.crs, grid) for features in self._sources]
-        datums = max((shift.datums for shift in self._shifts), key=lambda datums: datums.value, default=Datums.UNKNOWN)
-        self.provenance = Provenance("the breaklines", datums, cure(), _LEAST_OFFSET)
+        datums = max((shift.datums for shift in self._shifts), default=Datums.UNKNOWN)
+        self.provenance = Provenance("the breaklines", datums, cure())
+        self._vertices = self._samples = self._numbered = 0
 
     def batches(self) -> Iterator[np.ndarray]:
-        """Rows of a row and a column from the first cell's centre, metres or NaN, and a number."""
+        """Samples `step` metres apart: a row and a column from the first cell's centre, metres or NaN, and two numbers.
+
+        The first counts samples and the second edges, and both leave a gap after each line.
+        """
         for features, shift in zip(self._sources, self._shifts, strict=True):
             scale = metres_per_unit(None, features.crs, self._grid, self._z_scale)
             for lines in _lines_of(features):
-                rows = np.concatenate(
-                    [np.empty((0, 4)), *(self._vertices(line, features) for line in self._near(lines, features))]
-                )
-                rows[:, 2] = rows[:, 2] * scale + shift.at(*locate(self._grid.transform, rows[:, 1], rows[:, 0]))
-                yield rows - (0.5, 0.5, 0, 0)
+                x, y, z, number, edge = self._sampled(lines, features).T
+                row, col = cells = self._grid.cells_of(x, y, features.crs)
+                z = z * scale + shift.at(*locate(self._grid.transform, col, row))
+                yield np.column_stack([row - 0.5, col - 0.5, z, number, edge])[self._grid.holds(cells)]
 
-    def _near(self, lines: np.ndarray, features: Features) -> np.ndarray:
-        """Those that meet the grid, with rows and columns for x and y."""
-
-        def to_cells(points: np.ndarray) -> np.ndarray:
-            return np.column_stack([*self._grid.cells_of(points[:, 0], points[:, 1], features.crs), points[:, 2]])
-
-        rough = shapely.transform(lines, to_cells, include_z=True)
-        with np.errstate(invalid="ignore"):
-            meets = shapely.intersects(rough, shapely.box(0, 0, *self._grid.shape)) & np.isfinite(shapely.length(rough))
-        lines, cells = lines[meets], np.maximum(shapely.length(rough[meets]), 1)
-        lines = shapely.segmentize(lines, np.maximum(shapely.length(lines) * _STRAIGHT / cells, 1e-9))
-        return np.asarray(shapely.transform(lines, to_cells, include_z=True))
-
-    def _vertices(self, line: shapely.LineString, features: Features) -> np.ndarray:
-        corners, cell = shapely.get_coordinates(line, include_z=True), np.array(self._grid.cell)
-        along = np.append(0, np.cumsum(np.hypot(*(np.diff(corners[:, :2], axis=0) * cell).T)))
-        at = np.append(np.arange(0, along[-1], cell.min() / VERTICES_PER_CELL), along[-1])
-        rows = np.column_stack(
-            [*(np.interp(at, along, values) for values in corners.T), self.read + np.arange(len(at))]
-        )
-        self.read += len(at) + 1
-        return rows[self._grid.holds(rows[:, :2].T)]
+    def _sampled(self, lines: np.ndarray, features: Features) -> np.ndarray:
+        """Rows of x, y, z and the two numbers, for the parts of lines near the grid."""
+        points, line = shapely.get_coordinates(lines, include_z=True, return_index=True)
+        cells = self._grid.cells_of(points[:, 0], points[:, 1], features.crs).T
+        with np.errstate(invalid="ignore", divide="ignore"):
+            start, way = cells[:-1], np.diff(cells, axis=0)
+            # An edge that is straight in another CRS bends a little in this one.
+            margin = 1 + (not same_plane(features.crs, self._grid.crs)) * np.hypot(*way.T)[:, None] / 50
+            crossings = np.sort([(-margin - start) / way, (self._grid.shape + margin - start) / way], axis=0)
+            enters, leaves = crossings[0].max(axis=1).clip(0), crossings[1].min(axis=1).clip(max=1)
+            near = (enters < leaves) & (np.diff(line) == 0)
+        metres = np.hypot(*(np.where(near[:, None], way, 0) * self._grid.cell).T)
+        if metres.max(initial=0) > MAX_EDGE:
+            x, y, _ = points[metres.argmax() : metres.argmax() + 2].T
+            raise InputError(
+                f"in {features.name}, the vertices ({x[0]:.9g}, {y[0]:.9g}) and ({x[1]:.9g}, {y[1]:.9g}) are over the "
+                f"limit of {MAX_EDGE // 1000:,} km apart; mend the wrong one"
+            )
+        steps = np.where(near, metres / self.step, 2)
+        along, edges = self._numbered + np.cumsum(steps) - steps, np.flatnonzero(near)
+        first, stop = (np.ceil(along[edges] + share[edges] * steps[edges]).astype(int) for share in (enters, leaves))
+        self._samples += (stop - first).sum()
+        if self._vertices + len(points) > MAX_VERTICES or self._samples > 2 * MAX_CELLS:
+            raise InputError(
+                f"{features.name} takes the breaklines beyond the limit of {MAX_VERTICES:,} vertices, or of a length "
+                f"of {MAX_CELLS:,} cells; leave some out, or work by parts with --bounds"
+            )
+        edge = np.repeat(edges, stop - first)
+        number = np.arange(len(edge)) + np.repeat(stop - np.cumsum(stop - first), stop - first)
+        places = points[edge] + (points[edge + 1] - points[edge]) * ((number - along[edge]) / steps[edge])[:, None]
+        rows = np.column_stack([places, number, edge + self._vertices])
+        self._vertices, self._numbered = self._vertices + len(points), self._numbered + int(steps.sum()) + 3
+        return rows
 
 
 def _opened(given: Any, whole: GeoGrid) -> Features:

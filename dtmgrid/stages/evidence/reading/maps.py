@@ -1,7 +1,7 @@
 """A prior terrain or a canopy map on any grid, as lazy metres at the nodes of a lattice over the input."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,19 +13,29 @@ from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.layers import Raster, map_around, placed
 from dtmgrid.io.rasters.warping.resampling import Warp, resample
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.stages.evidence.nodes import lattice_for
-from dtmgrid.stages.evidence.reading.heights import DatumShift
-from dtmgrid.stages.evidence.steps.maps import MapOnNodes
+from dtmgrid.stages.evidence.ground import SPACING, Lattice
+from dtmgrid.stages.evidence.reading.heights import DatumShift, Provenance
 from dtmgrid.tiling.tiles import TILE, Tiling
 
 _TALLEST_TREE = 100
 """Metres. Canopy maps mark water, snow and voids by higher codes."""
 
 
+@dataclass(frozen=True)
+class MapOnNodes:
+    values: da.Array
+    """Metres at the centres of the lattice's blocks."""
+    lattice: Lattice
+    resolution: float
+    """The side of the map's cells, in metres."""
+    provenance: Provenance
+
+
 def prior_on(given: Any, grid: GeoGrid, whole: GeoGrid, cell: tuple[float, float]) -> MapOnNodes:
     """In the input's vertical datum, if PROJ can convert it. `grid` is north up, and a part of `whole`."""
     raster = map_around(given, whole, "the prior", is_terrain=True)
-    found, shift = _on_nodes(raster, grid, whole, cell), DatumShift.between(raster.grid.crs, grid)
+    shift = DatumShift.between(raster.grid.crs, grid)
+    found = _on_nodes(raster, Provenance("the prior", shift.datums), grid, whole, cell)
     if shift.conversion is None:
         return found
     shifted = partial(_shifted, shift, grid.coarser(*found.lattice.block))
@@ -35,21 +45,23 @@ def prior_on(given: Any, grid: GeoGrid, whole: GeoGrid, cell: tuple[float, float
 def canopy_on(given: Any, grid: GeoGrid, whole: GeoGrid, cell: tuple[float, float]) -> MapOnNodes:
     raster = map_around(given, whole, "the canopy map", is_terrain=False)
     heights = da.where(raster.values <= _TALLEST_TREE, da.maximum(raster.values, 0), np.float32(np.nan))
-    return _on_nodes(replace(raster, values=heights), grid, whole, cell)
+    return _on_nodes(replace(raster, values=heights), Provenance("the canopy map"), grid, whole, cell)
 
 
-def _on_nodes(raster: Raster, grid: GeoGrid, whole: GeoGrid, cell: tuple[float, float]) -> MapOnNodes:
+def _on_nodes(
+    raster: Raster, provenance: Provenance, grid: GeoGrid, whole: GeoGrid, cell: tuple[float, float]
+) -> MapOnNodes:
     source = placed(raster, whole)
     source_cells = abs(np.linalg.det(Warp.between(grid, source).steps(grid.shape)))
     resolution = math.sqrt(math.prod(cell) / max(source_cells, 1e-12))
-    lattice = lattice_for(cell, resolution)
+    lattice = Lattice(cell, max(SPACING, resolution / 3))
     nodes, values = grid.coarser(*lattice.block), raster.values[0]
     chunks = Tiling.regular(grid.shape, TILE).coarser(*lattice.block).chunks
     # Interpolation holds the values beyond the outermost centres, which is wrong on a slope.
     extended = da.stack([_extended(values), da.pad(da.ones_like(values), 1)])
     heights, inside = resample(extended, Warp.between(nodes, source.part(source.whole.grown(1))), chunks)
     values = da.where(inside >= 0.5, heights, np.float32(np.nan))
-    return MapOnNodes(values, lattice, max(resolution, float(lattice.step.max())), raster.name)
+    return MapOnNodes(values, lattice, max(resolution, float(lattice.step.max())), provenance)
 
 
 def _extended(values: da.Array) -> da.Array:

@@ -8,11 +8,10 @@ import numpy as np
 from pyproj import CRS
 
 from dtmgrid.errors import DtmgridWarning, InputError
-from dtmgrid.io.crs.horizontal import horizontal, warn_of_unknown_shift
+from dtmgrid.io.crs.horizontal import height_datum, horizontal, warn_of_unknown_shift
 from dtmgrid.io.grids.georeference import locate
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.stages.evidence.datum import Datums, Provenance
-from dtmgrid.stages.evidence.reading.heights import DatumShift, cure, metres_per_unit
+from dtmgrid.stages.evidence.reading.heights import Datums, DatumShift, Provenance, cure, metres_per_unit
 from dtmgrid.stages.evidence.reading.sources import Heights, PointSource
 
 
@@ -39,12 +38,11 @@ class GroundPoints:
         self._first, self._crs = first, source.crs or _assumed_crs(source.name, first, grid, crs_option)
         self._scale = metres_per_unit(source.z_unit, self._crs, grid, z_scale)
         warn_of_unknown_shift(source.name, self._crs, grid.crs)
-        plane = self._crs or grid.crs
-        stated = horizontal(plane).to_3d() if source.is_ellipsoidal and plane else self._crs
+        plane, stated = self._crs or grid.crs, self._crs
+        if source.is_ellipsoidal and plane and not height_datum(stated):  # Only the column's name tells the datum.
+            stated = horizontal(plane).to_3d()
         self._shift = DatumShift.between(stated, grid) if offset is None else DatumShift(Datums.SET_BY_HAND)
-        is_inferred = source.is_ellipsoidal and self._shift.datums is Datums.ELLIPSOID_AND_GEOID
-        datums = Datums.LIKELY_ELLIPSOID_AND_GEOID if is_inferred else self._shift.datums
-        self.provenance = Provenance("the ground points", datums, cure("--ground-points-offset"))
+        self.provenance = Provenance("the ground points", self._shift.datums, cure("--ground-points-offset"))
 
     def batches(self) -> Iterator[np.ndarray]:
         """Once: those on the grid, as rows and columns from the first cell's centre, metres, and numbers.

@@ -1,1 +1,0 @@
-"""The stage that weighs outside evidence against the bound: a step for each kind, on the input's grid."""
