@@ -165,6 +165,7 @@ def weighed(nodes: Nodes, marks: np.ndarray, verdict: Verdict) -> Grid:
     known, (error, precision) = ~np.isnan(marks["miss"]), np.zeros((2, *marks.shape), np.float32)
     if not known.any():
         return np.stack([error, precision])
+    marks["noise"] *= min(verdict.scatter / 0.5, 1)  # A map that is precise in the open is so elsewhere.
     variance, belief, regional = proved(marks[known], verdict, wide)
     # A map whose scale had to be corrected is trusted less, by as much.
     variance = _ALIKE**2 * variance + ((verdict.scale - _PRIOR.scale[0]) * marks["amount"][known]) ** 2

@@ -168,7 +168,7 @@ def _fit(marks: np.ndarray, regions: int, usual: Usual, lapse: float, *, is_leve
 
 def _scatter(marks: np.ndarray, regions: int, verdict: Verdict, usual: Usual) -> float:
     """By the posterior mean of its logarithm, with a Cauchy prior, if errors follow Student's t of 5 degrees."""
-    wider, errors = np.arange(-2, 7, 0.2), verdict.errors(marks)
+    wider, errors = np.arange(-2.4, 7, 0.2), verdict.errors(marks)
     candidates = usual.scatter * np.exp(wider)
     below, above = np.sqrt(candidates[:, None] ** 2 + marks["noise"] ** 2 + np.stack(verdict.room(marks))[:, None])
     misfit = 3 * np.log1p((errors / np.where(errors < 0, below, above)) ** 2 / 5) + np.log(below + above)

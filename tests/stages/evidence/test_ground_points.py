@@ -61,13 +61,18 @@ def test_noisy_points_do_not_roughen_open_ground():
     assert_allclose(result.dtm[OPEN], 50, atol=0.2)
 
 
-@pytest.mark.parametrize(("roughness", "right"), [(1.5, 50), (0, 58)])
-@pytest.mark.filterwarnings("ignore:.*were left out")
-def test_points_that_agree_overrule_a_confident_engine_unless_the_ground_is_bare(roughness, right):
-    surface = np.full((SIDE, SIDE), 50.0)
-    surface[100:220, 100:220] = 58 + roughness * np.outer(*[np.sin(np.arange(120) / 1.7)] * 2)
-    result = extracted(survey(200) * (1, 1, 0) + (0, 0, 50), grid(surface))
-    assert abs(result.dtm[120:200, 120:200] - right).mean() < 1
+def test_points_in_the_inputs_datum_overrule_an_engine_that_took_a_canopy_for_ground():
+    canopy = 57 + 2.5 * np.outer(*[np.sin(np.arange(SIDE) / 1.7)] * 2)
+    result = extracted(survey(200) * (1, 1, 0) + (0, 0, 50), grid(canopy), ground_points_offset=0)
+    assert abs(result.dtm - 50).mean() < 1
+    assert (result.mask == 2).all()
+
+
+def test_points_that_are_older_than_a_bare_landfill_leave_it_standing():
+    surface = 50 + np.clip(12 - np.hypot(*np.indices((SIDE, SIDE)) - 160) / 8, 0, 8)
+    with pytest.warns(dtmgrid.DtmgridWarning, match="were left out"):
+        result = extracted(survey(200) * (1, 1, 0) + (0, 0, 50), grid(surface))
+    assert_allclose(result.dtm, surface, atol=0.3)
 
 
 @pytest.mark.parametrize("offset", [-31.4, 0.8, 47.25])
