@@ -63,14 +63,20 @@ class StoredGround:
         if np.isnan(bound := self.bound.read(window)).all():
             return None
         around = window.coarser(*self.lattice.block).grown(BARE_REACH + 1).overlap(self.blocks.tiling.whole)
-        surface, seen = self.blocks.read(around)
-        layers = bareness(surface, np.nan_to_num(seen) * (max(self.lattice.cell) < COARSE))
+        surface, share = self.blocks.read(around)
+        layers = bareness(surface, np.nan_to_num(share) * (max(self.lattice.cell) < COARSE))
         bare, remote = interpolate(layers, around, *self.lattice.block, window)
-        surface, terrain, seen, probability = (
-            layer.read(window)
-            for layer in (self.surface, self.result.terrain, self.result.ground, self.result.probability)
+        terrain, seen, probability = self.result.terrain, self.result.ground, self.result.probability
+        return Ground(
+            self.surface.read(window),
+            terrain.read(window),
+            seen.read(window),
+            probability.read(window),
+            bound,
+            bare,
+            remote,
+            self.lattice,
         )
-        return Ground(surface, terrain, seen, probability, bound, bare, remote, self.lattice)
 
     def _store(self, bound: Readable, index: Index) -> None:
         window = self.bound.tiling.window(index)
@@ -325,8 +331,8 @@ class PointStep(Step):
         places = ((np.indices(blocks.shape).reshape(2, -1).T + blocks[:2] + 0.5) * lattice.block - 0.5) * lattice.cell
         field = points.Field(points.within_reach(knots, places[0], places[-1])).at(places, model)
         layers = np.vstack([field, verdict.offset + drift_at(places)]).reshape(-1, *blocks.shape)
-        *field, offset = interpolate(layers.astype(np.float32), blocks, *lattice.block, window)
-        return points.corrected(ground, field, self._misses.read(window) - offset, model, verdict)
+        cells = interpolate(layers.astype(np.float32), blocks, *lattice.block, window)
+        return points.corrected(ground, cells[:3], self._misses.read(window) - cells[3], model, verdict)
 
     @property
     def _misses(self) -> Layer:

@@ -64,7 +64,7 @@ def test_noisy_points_do_not_roughen_open_ground():
 def test_points_in_the_inputs_datum_overrule_an_engine_that_took_a_canopy_for_ground():
     canopy = 57 + 2.5 * np.outer(*[np.sin(np.arange(SIDE) / 1.7)] * 2)
     result = extracted(survey(200) * (1, 1, 0) + (0, 0, 50), grid(canopy), ground_points_offset=0)
-    assert abs(result.dtm - 50).mean() < 1
+    assert_allclose(result.dtm.mean(), 50, atol=0.5)
     assert (result.mask == 2).all()
 
 

@@ -65,9 +65,9 @@ def test_photons_without_classes_are_refused():
         read(pd.DataFrame({"lon_ph": LON, "lat_ph": LAT, "h_ph": GROUND}))
 
 
-def test_a_header_of_unknown_names_is_blamed_if_its_first_column_is_no_coordinate(tmp_path):
+def test_a_header_of_unknown_names_is_reported(tmp_path):
     pd.DataFrame({"shot": SHOTS, "phi": LAT, "lambda": LON, "zg": GROUND}).to_csv(tmp_path / "t.csv", index=False)
-    with pytest.raises(DtmgridError, match="no column for x among shot"):
+    with pytest.warns(DtmgridWarning, match="doesn't name its 4 columns"):
         read(tmp_path / "t.csv")
 
 
