@@ -26,23 +26,22 @@ class TiledRegions:
         """Without `measure`, the only sum is a region's area."""
         if mask.any():
             self.mask.write(index, mask)
-            labels, count = _numbered(mask)
-            self._save("edges", index, np.concatenate([labels[[0, -1]], labels[:, [0, -1]].T], axis=1))
-            self._save("sums", index, measure(labels, count) if measure else _areas(labels, mask))
+            if measure or not mask.all():  # A whole tile needs no more files.
+                labels, count = ndimage.label(mask)
+                self._save("edges", index, np.concatenate([labels[[0, -1]], labels[:, [0, -1]].T], axis=1))
+                self._save("sums", index, measure(labels, count) if measure else np.bincount(labels.ravel())[:, None])
 
     def join(self, decide: Decide) -> None:
         tiling = self.mask.tiling
-        tiles = [index for index in tiling.indices() if self.mask.scratch.has(self._name("sums", index))]
-        if not tiles:
+        if not (tiles := [index for index in tiling.indices() if not self.mask.is_blank(tiling.window(index))]):
             return
-        sums = [self._load("sums", index) for index in tiles]
+        all_edges, sums = zip(*map(self._edges_and_sums, tiles), strict=True)
         starts = np.cumsum([1, *map(len, sums)])
         # What lies before and after each cut, numbered over the whole grid. Zero is no region.
         rows = np.zeros((len(tiling.rows), 2, tiling.whole.right), np.int32)
         cols = np.zeros((len(tiling.cols), 2, tiling.whole.bottom), np.int32)
-        for (i, j), start in zip(tiles, starts, strict=False):
+        for (i, j), edges, start in zip(tiles, all_edges, starts, strict=False):
             down, across = tiling.window((i, j)).within(tiling.whole)
-            edges = self._load("edges", (i, j))
             (rows[i, 1, across], rows[i + 1, 0, across]), (cols[j, 1, down], cols[j + 1, 0, down]) = np.hsplit(
                 np.where(edges > 0, edges + start, 0), [across.stop - across.start]
             )
@@ -62,7 +61,13 @@ class TiledRegions:
             return None
         if self.mask.is_all(window := self.mask.tiling.window(index), True):
             return np.broadcast_to(True, window.shape)
-        return self._load("verdicts", index)[_numbered(self.mask.read(window))[0]]
+        return self._load("verdicts", index)[ndimage.label(self.mask.read(window))[0]]
+
+    def _edges_and_sums(self, index: Index) -> tuple[np.ndarray, np.ndarray]:
+        if self.mask.scratch.has(self._name("sums", index)):
+            return self._load("edges", index), self._load("sums", index)
+        rows, cols = self.mask.tiling.window(index).shape
+        return np.ones((2, cols + rows), np.int32), np.array([[0], [rows * cols]])
 
     def _name(self, part: str, index: Index) -> str:
         return f"{self.mask.name}-{part}.{index[0]}.{index[1]}"
@@ -72,14 +77,6 @@ class TiledRegions:
 
     def _load(self, part: str, index: Index) -> np.ndarray:
         return self.mask.scratch.load(self._name(part, index))
-
-
-def _numbered(mask: Mask) -> tuple[np.ndarray, int]:
-    return (np.broadcast_to(np.int32(1), mask.shape), 1) if mask.all() else ndimage.label(mask)
-
-
-def _areas(labels: np.ndarray, mask: Mask) -> np.ndarray:
-    return np.array([0, mask.size] if mask.all() else np.bincount(labels.ravel()))[:, None]
 
 
 def _grouped(rows: np.ndarray, cols: np.ndarray, count: int) -> np.ndarray:
