@@ -4,6 +4,7 @@ These parts of dask change between its versions. `tests/test_graphs.py` checks e
 """
 
 import operator
+import sys
 import threading
 import time
 import uuid
@@ -152,7 +153,7 @@ def map_apart(work: Callable[[Any], Any], items: Sequence[Any], batch: int = 1) 
 
 
 def active_client() -> Any:
-    client = getattr(active_scheduler(), "__self__", None)
+    client = getattr(active_scheduler(), "__self__", None) if "distributed" in sys.modules else None
     return client if hasattr(client, "nthreads") else None
 
 

@@ -170,7 +170,7 @@ def extract(
     native = with_open_stretches(stages, native, lines) if lines else native
     outside = find_outside(stages, water.cover if water else native.height, native.cell, native.from_points)
     settle_source(stages, native, None if source == "auto" else source)
-    found = stages.small("source", partial(stages.scratch.load, "source"), (), "U6")
+    found = stages.small("source", partial(stages.scratch.load, "reported-source"), (), "U6")
     rejected = Layer(stages.scratch, "nothing-rejected", outside.tiling, False)
     unscreened = native.height
     if screening and not use_classes:
