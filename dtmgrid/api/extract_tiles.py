@@ -55,6 +55,7 @@ log = logging.getLogger("dtmgrid")
 
 BLOCK_SIZE = 8192
 """Working cells. The margin adds a quarter to the work on such a block. Smaller blocks take less scratch space."""
+_WIDEST_BLOCK = 32_768  # Of the input's own cells, so that a block of a drone survey stays within a raster's limit.
 _OPEN_FILES = 64
 _READING, _LABELLING = ("crs", "z_unit", "nodata", "percentile"), ("keep_classes", "height_above_ground")
 _FILES = ("image", "ground_mask", "object_mask", "water_mask", "prior", "canopy_height", "breaklines", "ground_points")
@@ -257,7 +258,7 @@ class _Block:
     def split(self, size: int) -> "list[_Block]":
         """Into blocks of adjoining tiles that are not finished, and into smaller ones until a cluster has enough."""
         squares, shape = defaultdict(list), np.array(self.whole.shape)
-        counts = np.maximum(1, np.round(shape / np.multiply(size, self.margin.joined)))
+        counts = np.maximum(1, np.round(shape / np.multiply(size, self.margin.joined).clip(max=_WIDEST_BLOCK)))
         for tile in self.due:
             squares[*np.add(tile.window[:2], tile.window[2:]) * counts // (2 * shape)].append(tile)
         parts = [self._part(due) for due in squares.values()]
