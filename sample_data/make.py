@@ -8,19 +8,21 @@ import pyproj
 import rasterio
 
 from dtmgrid.kernels.blocks import block_mean
+from dtmgrid.kernels.filters.neighbours import blur
 from dtmgrid.learn.examples import Returns
-from dtmgrid.learn.simulator import World, first_surface, gridded, make_world, matched, scan
+from dtmgrid.learn.simulator import World, first_surface, gridded, landforms, make_world, matched, scan
+from dtmgrid.learn.simulator.landscapes import make_site
 from dtmgrid.learn.simulator.world import Random
 
 HERE = Path(__file__).parent
-SEED, WOODS_SEED = 987_002, 987_103  # Far from the seeds that the shipped models learn from.
+SEED, WOODS_SEED, SITE_SEED = 987_002, 987_103, 987_214  # Far from the seeds that the shipped models learn from.
 CRS, WEST, NORTH, SIDE, ALTITUDE = "EPSG:32631", 500_000, 5_000_320, 320, 240
 
 
-def write_raster(name: str, height: np.ndarray) -> None:
-    transform = rasterio.transform.from_origin(WEST, NORTH, 1, 1)
+def write_raster(name: str, height: np.ndarray, cell: float = 1) -> None:
+    transform = rasterio.transform.from_origin(WEST, NORTH, cell, cell)
     profile = {"crs": CRS, "transform": transform, "nodata": -9999, "compress": "deflate", "predictor": 3}
-    with rasterio.open(HERE / name, "w", "GTiff", SIDE, SIDE, 1, dtype="float32", **profile) as file:
+    with rasterio.open(HERE / name, "w", "GTiff", *height.shape, 1, dtype="float32", **profile) as file:
         file.write(np.nan_to_num(np.round((height + ALTITUDE) * 128) / 128, nan=-9999), 1)
         file.units = ("m",)
         file.update_tags(TIFFTAG_IMAGEDESCRIPTION="Simulated by dtmgrid: not a real place")
@@ -57,12 +59,18 @@ def main() -> None:
     write_raster("dsm.tif", surface.height)
     write_raster("stereo_dsm.tif", stereo)
     write_raster("terrain.tif", surface.terrain)
-    write_cloud("cloud.laz", scan(world, Random(SEED, 2), 1.0, flawless=True))
+    write_cloud("cloud.laz", lidar := scan(world, Random(SEED, 2), 1.0, flawless=True))
+    (HERE / "tiles").mkdir(exist_ok=True)
+    for row, col in np.ndindex(2, 2):
+        write_cloud(f"tiles/{row}_{col}.laz", lidar.where((2 * lidar.y // SIDE == row) & (2 * lidar.x // SIDE == col)))
     write_cloud("stereo_cloud.laz", thinned(points))
 
     woods = make_world(Random(WOODS_SEED), 2 * SIDE, 0.5, "wooded hills")
     write_raster("wooded_hill.tif", in_stereo(woods, Random(WOODS_SEED, 6))[1])
     write_raster("wooded_hill_terrain.tif", block_mean(woods.terrain, 2, 2))
+
+    site = make_site(rng := Random(SITE_SEED), landforms.relief(rng, 480, 0.125, 0.03).terrain, 0.125)
+    write_raster("drone_dsm.tif", blur(site.top) + 0.01 * rng.smooth(site.top.shape, 2), site.step)
 
 
 if __name__ == "__main__":
