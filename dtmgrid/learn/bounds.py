@@ -42,8 +42,7 @@ def calibrated(networks: Networks, examples: Iterable[Example], *, fit_powers: b
 
 
 def _sampled(networks: Networks, example: Example, rng: np.random.Generator) -> np.ndarray:
-    assert networks.last is not None
-    method = Default(networks, networks.last)
+    method = Default(networks)
     scene = guided(example.scene, method.survey(to_overview(example.scene, any_source=True)))
     outcome = method.iterate(scene)
     error = np.abs(filled(method.finish(outcome, scene), scene).terrain - example.terrain) / outcome.view.unit

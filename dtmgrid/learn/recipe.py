@@ -82,3 +82,7 @@ SCENES, RATE = 56_000, 0.0006
 
 DESCENT: dict[str, Any] = {"batches": 3, "last_rate": 8, "averaged": 0.4}
 """The other fields of `Schedule`."""
+
+FINE_STOCK, FINE_SCENES = {"drone_site": 1500, "drone_quarry": 400}, 5000
+FINE_DESCENT: dict[str, Any] = {"rate": 0.002, "batches": 1, "averaged": 0.3, "only_fine": True}
+"""Then the networks for a drone's cells learn from such scenes alone. They begin as the cloud's and the last step's."""

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -72,7 +72,7 @@ def main(
         require_torch()
         real, held = (RealData.read(data, recipe.HELD_OUT, held_out=held_out) for held_out in (False, True))
         size, folder = min(scenes / recipe.SCENES, 1), checkpoint.with_name(f"{checkpoint.name}-scenes-{seed}")
-        stock = {kind: math.ceil(share * size * recipe.STOCK) for kind, share in recipe.SHARES.items()}
+        stock = _scaled(recipe.SHARES, size * recipe.STOCK)
         mixture = Mixture(Scenes(real, seed, math.ceil(size * recipe.SIMULATED_PLACES)), stock, folder)
         (output := output or SHIPPED).mkdir(parents=True, exist_ok=True)
         notes = {"scenes": scenes, "seed": seed, "places": real.names, "held out": held.names}
@@ -86,7 +86,7 @@ def main(
             first = load_model(start) if start else None
             notes |= {"rate": rate or (recipe.RATE if first else _STARTING_RATE), "started from": first and first.notes}
             notes |= {"shares": recipe.SHARES, "weights": recipe.WEIGHTS, **recipe.DESCENT}
-            stock = {kind: math.ceil(count * size) for kind, count in recipe.HELD_OUT_STOCK.items()}
+            stock = _scaled(recipe.HELD_OUT_STOCK, size)
             held_out = Mixture(Scenes(held, seed + 1, 0), stock, folder / "held-out")
             models = {"default": _default_model(first, mixture, held_out, notes, checkpoint)}
         with staged(*(output / f"{name}.model" for name in models)) as drafts:
@@ -111,7 +111,9 @@ def _default_model(
     if first and (first.networks is None or first.networks.version < 3):
         raise click.UsageError("start from a default model of format 3 or later")
     start = upgraded(first.networks, notes["seed"]) if first and first.networks else new_networks(notes["seed"])
-    networks = _networks(start, mixture, notes, checkpoint)
+    schedule = {key: notes[key] for key in ("scenes", "rate", "seed")} | recipe.DESCENT
+    networks = _descended(start, partial(_draw, mixture, recipe.SHARES), schedule, notes, checkpoint)
+    networks = _with_fine(networks, mixture, notes, checkpoint)
     model = Model("default", calibrated(networks, (example for _, example in held_out.everything()), fit_powers=True))
     log.info("RMSE in the places held out: %s", held_out_errors(model, held_out))
     if first and first.points:
@@ -122,26 +124,44 @@ def _default_model(
     )
 
 
-def _networks(start: Networks, mixture: Mixture, notes: dict[str, Any], checkpoint: Path) -> Networks:
+def _with_fine(networks: Networks, mixture: Mixture, notes: dict[str, Any], checkpoint: Path) -> Networks:
+    size = min(notes["scenes"] / recipe.SCENES, 1)
+    sites = Mixture(mixture.scenes, _scaled(recipe.FINE_STOCK, size), mixture.folder)
+    schedule = {"scenes": math.ceil(size * recipe.FINE_SCENES), "seed": notes["seed"]} | recipe.FINE_DESCENT
+    start, checkpoint = replace(networks, fine=networks.cloud, fine_last=networks.last), Path(f"{checkpoint}-fine")
+    return _descended(start, partial(_draw, sites, recipe.FINE_STOCK), schedule, notes, checkpoint)
+
+
+def _descended(
+    start: Networks,
+    draw: Callable[[Random], Example],
+    schedule: dict[str, Any],
+    notes: dict[str, Any],
+    checkpoint: Path,
+) -> Networks:
     import torch
 
     from dtmgrid.learn.networks.descent import Descent, Schedule
 
-    descent = Descent(start, Schedule(notes["scenes"], notes["rate"], notes["seed"], **recipe.DESCENT))
+    descent = Descent(start, Schedule(**schedule))
     if checkpoint.exists():
         stored = torch.load(checkpoint)
         if stored["notes"] != notes:
             raise InputError(f"{checkpoint} is of a run with other settings; delete it, or name another checkpoint")
         descent.load_state_dict(stored)
-    while descent.scenes_done < notes["scenes"]:
-        descent.advance(partial(_draw, mixture), _STAGE)
+    while descent.scenes_done < schedule["scenes"]:
+        descent.advance(draw, _STAGE)
         with staged(checkpoint) as (draft,):
             torch.save(descent.state_dict() | {"notes": notes}, draft)
     return descent.networks()
 
 
-def _draw(mixture: Mixture, rng: Random) -> Example:
-    kind = pick(rng, list(recipe.SHARES), list(recipe.SHARES.values()))
+def _scaled(stock: Mapping[str, float], factor: float) -> dict[str, int]:
+    return {kind: math.ceil(count * factor) for kind, count in stock.items()}
+
+
+def _draw(mixture: Mixture, shares: Mapping[str, float], rng: Random) -> Example:
+    kind = pick(rng, list(shares), list(shares.values()))
     return replace(mixture.draw(kind, rng), weight=recipe.WEIGHTS.get(kind, 1.0))
 
 
@@ -151,7 +171,7 @@ def _unseen(count: int) -> range:
 
 
 def _train_detector(mixture: Mixture, scenes: int, seed: int, path: Path) -> None:
-    drawn = (_draw(mixture, Random(seed, 0, number)).working().scene for number in range(scenes))
+    drawn = (_draw(mixture, recipe.SHARES, Random(seed, 0, number)).working().scene for number in range(scenes))
     ideal = (scene for number in range(round(scenes * _IDEAL_PAIRS)) for scene in idealised(Random(seed, 1, number)))
     fitted = fit_detector(*described(chain(drawn, ideal)), seed)
     with staged(path) as (draft,):

@@ -102,13 +102,13 @@ class CRF:
         if self.preset == "paper":
             return Paper(self._own, self.bias, self.rounds)
         model, shipped = self._own or shipped_model(), shipped_model().networks
-        assert shipped is not None and shipped.last is not None
+        assert shipped is not None
         if model.networks is None:
             from dtmgrid.engines.crf.legacy.format1.method import Format1
 
-            return Format1(model, Default(shipped, shipped.last, rounds=self.rounds), self.bias)
+            return Format1(model, Default(shipped, rounds=self.rounds), self.bias)
         if model.networks.version == 2:
             from dtmgrid.engines.crf.legacy.format2 import Format2
 
             return Format2(model.networks, self.bias, self.rounds)
-        return Default(model.networks, model.networks.last or shipped.last, self.bias, self.rounds)
+        return Default(model.networks, self.bias, self.rounds)

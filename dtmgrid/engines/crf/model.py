@@ -38,6 +38,9 @@ class Networks:
     """The working grid has one for each kind of input."""
     last: UNet | None = None
     """The last step's, from format 4 on."""
+    fine: UNet | None = None
+    fine_last: UNet | None = None
+    """For a drone's cells: the round's below the working grid, and the last step's. They have `STAND_INS`."""
     bound_scale: float = 1.0
     bound_powers: tuple[float, ...] = (0.32, 0.5, 0.32)
     """The calibration, by which the bound holds its share of errors in places that training didn't see: a factor, and
@@ -49,6 +52,9 @@ class Networks:
     def is_pyramid(self) -> bool:
         """Otherwise they were trained for the overview and the working grid alone, and keep to those."""
         return self.last is not None
+
+    def by_name(self) -> dict[str, UNet]:
+        return {name: network for name, network in vars(self).items() if isinstance(network, UNet)}
 
     def for_working(self, scene: Scene) -> UNet:
         return self.cloud if scene.from_points else self.raster
@@ -72,6 +78,9 @@ class Model:
     notes: dict[str, Any] = field(default_factory=dict)
 
 
+STAND_INS = {"fine": "raster", "fine_last": "last"}
+"""For a network that a model may lack, the one that serves then. It takes the same inputs."""
+
 FORMAT = "dtmgrid-crf"
 FORMAT_VERSION = 4
 SHIPPED = Path(__file__).with_name("models")
@@ -92,8 +101,7 @@ def save_model(model: Model, path: str | PathLike[str]) -> None:
             arrays |= {f"{part}/{number}/{name}": getattr(classifier, name) for name in _ARRAYS}
     if model.networks is not None:
         header["networks"] = {"bound_scale": model.networks.bound_scale, "bound_powers": model.networks.bound_powers}
-        for name in INPUTS[version]:
-            network = getattr(model.networks, name)
+        for name, network in model.networks.by_name().items():
             header["networks"][name] = [layer.kind for layer in network.layers]
             arrays |= {f"networks/{name}/{i}": array.astype(np.float16) for i, array in enumerate(network.weights())}
     with zipfile.ZipFile(path, "w") as archive:
@@ -161,7 +169,8 @@ def _read(archive: zipfile.ZipFile, header: dict[str, Any]) -> Model:
 
 def _read_networks(archive: zipfile.ZipFile, entry: dict[str, Any], version: int) -> Networks:
     networks = {}
-    for name, inputs in INPUTS[version].items():
+    for name in (*INPUTS[version], *(STAND_INS.keys() & entry.keys())):
+        inputs = INPUTS[version][STAND_INS.get(name, name)]
         counts = [WEIGHTS_PER_LAYER[kind] for kind in entry[name]]
         arrays = (_array(archive, f"networks/{name}/{i}").astype(np.float32, order="C") for i in range(sum(counts)))
         layers = zip(entry[name], counts, strict=True)

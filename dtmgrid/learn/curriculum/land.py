@@ -80,9 +80,9 @@ class Land:
         example = sensed(rng, world.terrain, np.where(outside, np.nan, lift), cell, is_mean=False, matched=0.2)
         return without(example, outside) if example.counted.shape == outside.shape else example
 
-    def quarry(self, rng: Random) -> Example:
+    def quarry(self, rng: Random, cells: Sequence[float] = (0.25, 0.35, 0.5, 0.5, 1, 1, 1, 2)) -> Example:
         """A working pit, surveyed no further than some bench, so that rough faces and level land rise to its edge."""
-        cell = float(rng.choice([0.25, 0.35, 0.5, 0.5, 1, 1, 1, 2]))
+        cell = float(rng.choice(cells))
         side = int(rng.uniform(420, 640) if cell < 0.6 else rng.uniform(160, 400))
         terrain = pick(rng, self.terrains).drawn(rng, (side, side), cell)
         slope = magnitude(*gradient(terrain)).mean() / cell
@@ -103,6 +103,9 @@ class Land:
         terrain = ndimage.gaussian_filter(world.terrain, rng.uniform(0.3, 0.9))
         height = terrain + lift + rng.smooth(lift.shape, rng.scale(0.5, 3)) * rng.scale(0.005, 0.08)
         return without(Example.of_raster(Scene(height, cell, "stereo"), terrain, lift < LOWEST_OBJECT), outside)
+
+    def drone_quarry(self, rng: Random) -> Example:
+        return self.quarry(rng, (0.15, 0.2, 0.23))
 
     def flood_plain(self, rng: Random) -> Example:
         """Level land on coarse cells, above flattened rivers and sea."""

@@ -59,11 +59,11 @@ class Mixture:
     """A fixed stock of scenes, kept in a folder since making one costs more than learning from it."""
 
     def __init__(self, scenes: Scenes, stock: Mapping[str, int], folder: Path) -> None:
-        self.scenes, self.stock, self._folder = scenes, stock, folder
+        self.scenes, self.stock, self.folder = scenes, stock, folder
         folder.mkdir(parents=True, exist_ok=True)
 
     def get(self, kind: str, number: int) -> Example:
-        path = self._folder / f"{kind}-{number}.pickle"
+        path = self.folder / f"{kind}-{number}.pickle"
         if path.exists():
             return cast(Example, pickle.loads(path.read_bytes()))
         example = self.scenes.make(kind, number)
@@ -104,7 +104,7 @@ def _augmented(example: Example, rng: Random, kind: str) -> Example:
     if is_lidar_cloud:
         example = augmentation.misplaced(example, rng) if rng.chance(0.3) else example
         example = augmentation.as_raster(example) if rng.chance(0.05) else example
-    elif kind != "drone_site":
+    elif not kind.startswith("drone"):
         example = (
             augmentation.fringed(example, rng) if example.scene.source == "stereo" and rng.chance(0.15) else example
         )

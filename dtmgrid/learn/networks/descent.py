@@ -14,7 +14,7 @@ from torch.optim.swa_utils import AveragedModel
 from dtmgrid.engines.crf.default import m_step
 from dtmgrid.engines.crf.default.inputs import network_inputs
 from dtmgrid.engines.crf.default.state import State
-from dtmgrid.engines.crf.model import Networks
+from dtmgrid.engines.crf.model import STAND_INS, Networks
 from dtmgrid.engines.crf.network import UNet
 from dtmgrid.kernels.network.layers import INPUT_STEP
 from dtmgrid.learn.examples import Example
@@ -25,8 +25,9 @@ from dtmgrid.learn.simulator.world import Random
 
 log = logging.getLogger("dtmgrid.learn")
 
-_BATCH = 8
-_LABELS = {"overview": 1.0, "raster": 2.0, "cloud": 8.0, "last": 3.0}  # The weight of the logistic loss.
+_BATCH, _FINE_PIECES = 8, 3
+_LABELS = {"overview": 1.0, "raster": 2.0, "cloud": 8.0, "last": 3.0, "fine": 2.0, "fine_last": 1.0}
+"""The weight of the logistic loss."""
 _WARM_UP, _STEADY, _LAST_RATE = 20, 0.2, 0.1
 """The rate rises over so many steps, holds for that share of the scenes, and falls to this share of itself."""
 _CLIP = 3  # A lesson's gradient is clipped to this many times the usual norm.
@@ -44,6 +45,8 @@ class Schedule(NamedTuple):
     """The last step's, as a multiple of `rate`."""
     averaged: float = 0.0
     """The result is the mean of the weights over this last share of the scenes, so that runs agree."""
+    only_fine: bool = False
+    """Whether only the networks for a drone's cells learn, from several pieces of each scene."""
 
 
 class Learner:
@@ -54,6 +57,7 @@ class Learner:
         self.average = AveragedModel(self.network)
         self._averaged_from = 1 - schedule.averaged
         self._rate = schedule.rate * (schedule.last_rate if name == "last" else 1)
+        self._learns = name in STAND_INS or not schedule.only_fine
         self._per_step = schedule.batches * (2 if name == "overview" else 1)
         matrices, biases = ([one for one in self.network.parameters() if one.ndim == ndim] for ndim in (2, 1))
         self.optimizers = (
@@ -65,18 +69,19 @@ class Learner:
 
     def learn(self, lessons: Sequence[Lesson], progress: float) -> list[State]:
         views = views_of(lessons)
-        truths = Truths(*_stacked((lesson.truths() for lesson in lessons), lessons[0].side, (-1,)))
-        with torch.autocast("cpu", torch.bfloat16, _HAS_BFLOAT16):
+        with torch.autocast("cpu", torch.bfloat16, _HAS_BFLOAT16), torch.set_grad_enabled(self._learns):
             output = self.network(inputs_of(lessons, self.network.design))
-        cut = output.detach().requires_grad_()
-        answer = (final_step if self.name == "last" else em_round)(cut, views)
-        loss, rmse = losses(answer, views, truths, _LABELS[self.name])
-        (gradient,) = torch.autograd.grad(loss.sum(), cut)
-        output.backward(gradient.nan_to_num_(0, 0, 0) * self._weights(lessons, gradient, rmse)[:, None, None, None])
-        self.batches += 1
-        self.errors += rmse.tolist()
-        if self.batches % self._per_step == 0:
-            self._step(progress)
+        cut = output.detach().requires_grad_(self._learns)
+        answer = (final_step if lessons[0].view.level == "last" else em_round)(cut, views)
+        if self._learns:
+            truths = Truths(*_stacked((lesson.truths() for lesson in lessons), lessons[0].side, (-1,)))
+            loss, rmse = losses(answer, views, truths, _LABELS[self.name])
+            gradient = torch.autograd.grad(loss.sum(), cut)[0].nan_to_num_(0, 0, 0)
+            output.backward(gradient * self._weights(lessons, gradient, rmse)[:, None, None, None])
+            self.batches += 1
+            self.errors += rmse.tolist()
+            if self.batches % self._per_step == 0:
+                self._step(progress)
         arrays = (values.detach().numpy() for values in answer)
         return [next_state(lesson, *parts) for lesson, *parts in zip(lessons, *arrays, strict=True)]
 
@@ -106,7 +111,7 @@ class Descent:
 
     def __init__(self, start: Networks, schedule: Schedule) -> None:
         self._start, self.schedule, self.scenes_done = start, schedule, 0
-        self._learners = {name: Learner(name, getattr(start, name), schedule) for name in _LABELS}
+        self._learners = {name: Learner(name, network, schedule) for name, network in start.by_name().items()}
 
     def advance(self, draw: Callable[[Random], Example], scenes: int) -> None:
         """By so many scenes, up to the schedule's end."""
@@ -126,12 +131,13 @@ class Descent:
                 lesson = rest.send(state)
             except StopIteration:
                 return
-            waiting[lesson.network, lesson.side].append((rest, lesson))
+            name = lesson.network if lesson.network in self._learners else STAND_INS[lesson.network]
+            waiting[name, lesson.side].append((rest, lesson))
 
         with threadpool_limits(1):  # The arrays are too small to share out, and results would vary with the threads.
             for _ in range(min(scenes, self.schedule.scenes - self.scenes_done)):
                 rng = Random(self.schedule.seed, self.scenes_done, 7)
-                enrol(course(draw(rng), rng), None)
+                enrol(course(draw(rng), rng, _FINE_PIECES if self.schedule.only_fine else 1), None)
                 self.scenes_done += 1
                 teach(_BATCH)
             teach(1)

@@ -70,7 +70,8 @@ Course = Generator[Lesson, State, State]
 """It is sent the state that each lesson ends in. Each is scored by itself: no gradient flows to the one before."""
 
 
-def course(example: Example, rng: Random) -> Course:
+def course(example: Example, rng: Random, fine_pieces: int = 1) -> Course:
+    """On a drone's cells, `fine_pieces` squares go on below the working grid."""
     joined = working_factor(example.scene.cell)
     block = joined * OVERVIEW_FACTOR
     side = _side_for(_in_blocks(example, block), _OVERVIEW_SIDES)
@@ -80,20 +81,32 @@ def course(example: Example, rng: Random) -> Course:
     state = schedule.from_guide(enlarge(np.stack(state), OVERVIEW_FACTOR, OVERVIEW_FACTOR, working.counted.shape))
 
     if schedule.ends_in_last_step(working.scene):
-        factors, state = [2], schedule.coarser(state)
-    else:
+        joined, state = 2, schedule.coarser(state)
+    example, state = yield from _level("cloud" if example.scene.from_points else "raster", example, joined, state, rng)
+    if schedule.is_fine(example.scene):
         middle = middle_factor(joined)
-        factors = [joined, middle] if middle > 1 and not example.scene.from_points else [joined]
-    for factor, finer in zip(factors, [*factors[1:], 1], strict=True):
-        example, state, side = _square(example, factor, state, _WORKING_SIDES, rng)
-        level = example.joined(factor)
-        network = "cloud" if level.scene.from_points else "raster"
-        state = yield from _rounds(network, side, level, state, "working", schedule.working_rounds(level.scene.cell))
-        if factor == 1:
-            return state
-        state = schedule.finer(state, factor // finer, _in_blocks(example, finer))
-    example, state, side = _square(example, 1, state, _LAST_SIDES, rng)
-    return (yield from _rounds("last", side, example, state, "last", 1))
+        state = schedule.finer(state, joined // middle, _in_blocks(example, middle))
+        for _ in range(fine_pieces):
+            piece, found = yield from _level("fine", example, middle, state, rng)
+            yield from _last_step("fine_last", piece, middle, found, rng)
+    elif joined > 1:
+        yield from _last_step("last", example, joined, state, rng)
+    return state
+
+
+def _level(
+    network: str, example: Example, joined: int, state: State, rng: Random
+) -> Generator[Lesson, State, tuple[Example, State]]:
+    """On a piece of the example, with so many of its cells joined. Returns that piece and its state."""
+    example, state, side = _square(example, joined, state, _WORKING_SIDES, rng)
+    level = example.joined(joined)
+    rounds = schedule.working_rounds(level.scene.cell)
+    return example, (yield from _rounds(network, side, level, state, "working", rounds))
+
+
+def _last_step(network: str, example: Example, joined: int, state: State, rng: Random) -> Course:
+    example, state, side = _square(example, 1, schedule.finer(state, joined, example.counted.shape), _LAST_SIDES, rng)
+    return (yield from _rounds(network, side, example, state, "last", 1))
 
 
 def _survey(overview: Example, side: int) -> Course:

@@ -12,8 +12,7 @@ from dtmgrid.engines.crf.default.em import BOTH, Outcome, Round, iterate
 from dtmgrid.engines.crf.default.estimate import as_estimate
 from dtmgrid.engines.crf.default.last_step import last_step
 from dtmgrid.engines.crf.default.state import Level, State
-from dtmgrid.engines.crf.model import Networks
-from dtmgrid.engines.crf.network import UNet
+from dtmgrid.engines.crf.model import Networks, shipped_model
 from dtmgrid.engines.levels import halved, to_working
 from dtmgrid.kernels.filters.pyramid import smooth
 from dtmgrid.kernels.jit.compiled import Grid
@@ -29,8 +28,6 @@ _MOVED_SIGMA, _LEAST_MOVED = 6, np.float32(0.005)  # Overview cells, and metres.
 @dataclass(frozen=True)
 class Default:
     networks: Networks
-    last: UNet
-    """The last step's network. A model without one borrows the shipped one, below the working grid only."""
     bias: float = 0
     rounds: int | None = None
 
@@ -62,7 +59,7 @@ class Default:
         joined = to_working(replace(scene, guide=None), 2, 2, 2 * scene.cell, any_source=True)
         outcome = self._rounds("working", joined, schedule.coarser(state), 1)
         state = schedule.finer(outcome.state, 2, scene.height.shape)
-        return replace(last_step(self.last, self.bias, scene, state), changes=outcome.changes)
+        return replace(self._last_step(scene, state), changes=outcome.changes)
 
     def finish(self, outcome: Outcome, scene: Scene, *, relabel: bool = True) -> Estimate:
         terms = zip(self.networks.bound_powers, bound_terms(outcome, scene), strict=True)
@@ -74,8 +71,16 @@ class Default:
         assert scene.guide is not None
         state = State(*scene.guide)
         if scene.subcell is None:
-            return _as_estimate(last_step(self.last, self.bias, scene, state), hold=False)
-        return _as_estimate(self._rounds("working", scene, state, 1), hold=False)
+            return _as_estimate(self._last_step(scene, state), hold=False)
+        run_round = partial(Round.run, self.networks.fine or self.networks.raster, "working", self.bias)
+        return _as_estimate(iterate(run_round, scene, state, 1), hold=False)
+
+    def _last_step(self, scene: Scene, state: State) -> Outcome:
+        """A model without one borrows the shipped one, below the working grid."""
+        networks = self.networks if self.networks.is_pyramid else shipped_model().networks
+        assert networks is not None and networks.last is not None
+        network = networks.fine_last if schedule.is_fine(scene) else None
+        return last_step(network or networks.last, self.bias, scene, state)
 
     def _rounds(self, level: Level, scene: Scene, state: State, rounds: int, *, warm: bool = False) -> Outcome:
         network = self.networks.for_working(scene) if level == "working" else self.networks.overview

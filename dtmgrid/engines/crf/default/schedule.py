@@ -4,6 +4,7 @@ import numpy as np
 
 from dtmgrid.engines.base import Scene
 from dtmgrid.engines.crf.default.state import State
+from dtmgrid.engines.levels import middle_factor, working_factor
 from dtmgrid.kernels.blocks import enlarge, spline
 from dtmgrid.kernels.filters.neighbours import blur
 from dtmgrid.kernels.jit.compiled import Grid
@@ -28,6 +29,11 @@ def overview_rounds(overview: Scene) -> int:
 def ends_in_last_step(scene: Scene) -> bool:
     """Whether the scene is a raster's own fine cells. Its round then runs on cells twice as wide."""
     return not scene.from_points and scene.subcell is None and scene.cell < _JOINED_UNDER
+
+
+def is_fine(scene: Scene) -> bool:
+    """Whether a raster's cells are so fine that a round runs between them and the working grid's."""
+    return not scene.from_points and middle_factor(working_factor(scene.cell)) > 1
 
 
 def working_rounds(cell: float) -> int:
