@@ -19,23 +19,26 @@ plugins:
             show_source: false
 nav:
   - Start here: index.md
-  - Using it:
-      - cli.md
-      - python.md
-      - recipes.md
-      - evidence.md
-      - trust.md
+  - tutorial.md
+  - Tasks:
       - editing.md
+      - evidence.md
+      - recipes.md
       - choosing.md
-      - qgis.md
       - studies.md
       - training.md
+      - qgis.md
   - Reference:
+      - cli.md
+      - python.md
       - api.md
       - inputs.md
+      - clouds.md
       - stereo.md
       - outputs.md
+      - trust.md
       - large-data.md
+      - storage.md
       - systems.md
       - benchmarks.md
   - How it works:
