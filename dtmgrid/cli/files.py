@@ -9,7 +9,6 @@ import click
 from dtmgrid.cli.messages import was_noted
 from dtmgrid.errors import ParameterError
 from dtmgrid.io.crs.units import UNIT_NAMES
-from dtmgrid.io.inputs import files_read as files_read
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.rasters.geotiff.creation import check_options
 
