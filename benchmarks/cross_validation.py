@@ -20,7 +20,7 @@ from dtmgrid.learn.examples import Example
 from dtmgrid.learn.fitting import engine_of, fit
 from dtmgrid.learn.surveys import cloud_examples, read_returns
 from dtmgrid.learn.trees import Split, finished
-from dtmgrid.study.scoring.scores import LabelTally
+from dtmgrid.study.scores import LabelTally
 
 SQUARE = 32
 """Cells along the side of the squares that are dealt to the folds."""

@@ -21,7 +21,7 @@ from dtmgrid.io.points.files import list_files
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.fitting import engine_of
 from dtmgrid.learn.trees import GENTLEBOOST, Described, finished, fit_described
-from dtmgrid.study.scoring.scores import LabelTally
+from dtmgrid.study.scores import LabelTally
 
 FOLDS = 10
 AS_SHIPPED = "The paper preset"

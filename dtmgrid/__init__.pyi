@@ -17,5 +17,5 @@ from .io.rasters.dsm import open_dsm as open_dsm
 from .io.rasters.geotiff.writing import write as write
 from .learn.training import train as train
 from .study.compare import compare as compare
-from .study.scoring.evaluate import evaluate as evaluate
+from .study.evaluate import evaluate as evaluate
 from .version import __version__ as __version__

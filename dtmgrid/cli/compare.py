@@ -109,8 +109,8 @@ def compare(inputs: tuple[str, ...], folder: Path, workers: int | None, schedule
 
 
 def _summary(table: "pd.DataFrame") -> list[str]:
-    from dtmgrid.study.scoring.scores import MEASURES
-    from dtmgrid.study.trials.table import APART, coverage_note, means
+    from dtmgrid.study.scores import MEASURES
+    from dtmgrid.study.summary import APART, coverage_note, means
 
     mean, about, note = means(table), MEASURES | APART, coverage_note(table)
     names = [name for name in (*_SHOWN, "within_bound", *APART) if table[name].count()]
@@ -123,7 +123,7 @@ def _summary(table: "pd.DataFrame") -> list[str]:
 
 def _differences(table: "pd.DataFrame") -> list[str]:
     """Of each run from the baseline. The report has every pair."""
-    from dtmgrid.study.trials.differences import HEADLINES, in_words
+    from dtmgrid.study.summary import HEADLINES, in_words
 
     against = [row for row in table.attrs["differences"] if row["against"] == table.attrs["baseline"]]
     rows = [in_words(row) for row in against if row["measure"] in HEADLINES]

@@ -12,7 +12,7 @@ from dtmgrid.cli import options
 from dtmgrid.cli.running import running
 
 if TYPE_CHECKING:
-    from dtmgrid.study.scoring.scores import Scores
+    from dtmgrid.study.scores import Scores
 
 OVER_THE_LIMIT = 3
 
@@ -60,7 +60,7 @@ def evaluate(result: str, reference: str, as_json: bool, **settings: Any) -> Non
 
 
 def _table(scores: "Scores") -> str:
-    from dtmgrid.study.scoring.scores import HEIGHT_MEASURES, LABEL_MEASURES
+    from dtmgrid.study.scores import HEIGHT_MEASURES, LABEL_MEASURES
 
     parts = (
         (
@@ -86,7 +86,7 @@ def _table(scores: "Scores") -> str:
 
 
 def _by_class(scores: "Scores") -> list[str]:
-    from dtmgrid.study.scoring.scores import MEASURES
+    from dtmgrid.study.scores import MEASURES
 
     names = [name for name in _BY_CLASS if getattr(scores, name) is not None]
     rows = [["Class", "Scored", *(MEASURES[name].heading for name in names)]]

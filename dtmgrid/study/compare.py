@@ -23,13 +23,11 @@ from dtmgrid.io.vectors.tables import write_table
 from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.locating import writable_path
 from dtmgrid.storage.names import PathLike
+from dtmgrid.study.plan import Case, Item, Plan, Run, distinct, find_cases, paths_in, plan_runs
 from dtmgrid.study.report.comparison import Report
-from dtmgrid.study.scoring.scores import Tally
-from dtmgrid.study.trials.cases import Case, Item, find_cases
-from dtmgrid.study.trials.differences import differences
-from dtmgrid.study.trials.runs import Plan, Run, distinct, paths_in, plan_runs
-from dtmgrid.study.trials.table import as_table, pooled, pooled_by_class, row_of, rows_by_class
-from dtmgrid.study.trials.trial import Reading, Trial, TrialResult, failures_noted
+from dtmgrid.study.scores import Tally
+from dtmgrid.study.summary import as_table, differences, pooled, pooled_by_class, row_of, rows_by_class
+from dtmgrid.study.trial import Reading, Trial, TrialResult, failures_noted
 
 log = logging.getLogger("dtmgrid")
 _NOTICE = logging.INFO + 5  # The level that the command prints by default.

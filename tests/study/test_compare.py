@@ -10,7 +10,7 @@ from pytest import approx
 
 import dtmgrid
 from dtmgrid.cli import main
-from dtmgrid.study.trials.runs import distinct, plan_runs
+from dtmgrid.study.plan import distinct, plan_runs
 
 
 @dataclass(frozen=True)

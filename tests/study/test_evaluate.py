@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 import dtmgrid
 from dtmgrid.cli import main
 from dtmgrid.kernels.distance import distance_to_surface
-from dtmgrid.study.scoring import scores as scoring
+from dtmgrid.study import scores as scoring
 
 # Six ground points and four objects.
 TRUTH = [(n + 0.5, 0.5, 100 if n < 6 else 105, 2 if n < 6 else 6) for n in range(10)]
@@ -128,7 +128,7 @@ def test_a_sample_of_the_distances_stands_for_all(raster, monkeypatch):
     rng = np.random.default_rng(0)
     pair = raster("a.tif", ramp(90, 90) + rng.standard_t(2, (90, 90))), raster("b.tif", ramp(90, 90))
     exact = dtmgrid.evaluate(*pair).mean_distance
-    monkeypatch.setattr("dtmgrid.study.scoring.surface._MOST_SEARCHES", 2000)
+    monkeypatch.setattr("dtmgrid.study.terrains._MOST_SEARCHES", 2000)
     assert exact != dtmgrid.evaluate(*pair).mean_distance == approx(exact, rel=0.03)
 
 

@@ -12,7 +12,7 @@ import pytest
 
 import dtmgrid
 from dtmgrid.study.report import tables
-from dtmgrid.study.trials.differences import verdict
+from dtmgrid.study.summary import verdict
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 MEASURING = """<script>

@@ -7,8 +7,8 @@ from click.testing import CliRunner
 
 import dtmgrid
 from dtmgrid.cli import main
-from dtmgrid.study.scoring.scores import MEASURES
-from dtmgrid.study.trials.differences import differences, in_words, interval
+from dtmgrid.study.scores import MEASURES
+from dtmgrid.study.summary import differences, in_words, interval
 
 
 @pytest.fixture

@@ -12,14 +12,13 @@ from dtmgrid.api.preview import draw_map, hillshade
 from dtmgrid.io.files.outputs import staged
 from dtmgrid.io.points.columns import assign_roles, plain_name
 from dtmgrid.storage.names import PathLike
+from dtmgrid.study.canvas import Canvas
+from dtmgrid.study.matching import Reference, Terrain
 from dtmgrid.study.report import charts
 from dtmgrid.study.report.maps import ERROR_COLOURS
 from dtmgrid.study.report.markup import Markup, page, tag
-from dtmgrid.study.scoring.matching import Reference, Terrain
-from dtmgrid.study.scoring.samples import ScoredPlaces
-from dtmgrid.study.scoring.scores import COVER, HeightErrors, HeightTally, Strata, Tally
-from dtmgrid.study.scoring.surface import Surface
-from dtmgrid.study.trials.canvas import Canvas
+from dtmgrid.study.scores import COVER, HeightErrors, HeightTally, Strata, Tally
+from dtmgrid.study.terrains import ScoredPlaces, Surface
 
 _OPEN, _COVERED = "Open ground (NVA)", "Covered ground (VVA)"
 _COVER_NAMES = {_OPEN: "nva|open|non.?vegetated", _COVERED: "vva|covered|vegetated"}

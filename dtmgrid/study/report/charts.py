@@ -15,10 +15,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
+from dtmgrid.study.plan import Run
 from dtmgrid.study.report.markup import Markup, download, image, tag
-from dtmgrid.study.scoring.scores import MEASURES
-from dtmgrid.study.trials.runs import Run
-from dtmgrid.study.trials.trial import TrialResult
+from dtmgrid.study.scores import MEASURES
+from dtmgrid.study.trial import TrialResult
 
 PALETTE = ("#0f8b8d", "#e8833a", "#7b4fb8", "#c9367a", "#5a9e2f", "#2f6fd0", "#a8730a", "#6b7280")
 Colours = Mapping[str, str]

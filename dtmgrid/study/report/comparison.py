@@ -5,15 +5,14 @@ from itertools import cycle
 
 import pandas as pd
 
+from dtmgrid.study.plan import Plan
 from dtmgrid.study.report import charts, tables
 from dtmgrid.study.report.maps import Maps, closed
 from dtmgrid.study.report.markup import Markup, download, folded, page, tag
-from dtmgrid.study.scoring.marks import Marks
-from dtmgrid.study.scoring.scores import MEASURES
-from dtmgrid.study.trials.differences import HEADLINES, in_words, verdict
-from dtmgrid.study.trials.runs import Plan
-from dtmgrid.study.trials.table import coverage_note, means
-from dtmgrid.study.trials.trial import Trial, TrialResult
+from dtmgrid.study.scores import MEASURES
+from dtmgrid.study.summary import HEADLINES, coverage_note, in_words, means, verdict
+from dtmgrid.study.terrains import Marks
+from dtmgrid.study.trial import Trial, TrialResult
 
 _DEFINITIONS = (
     "Type I error is the share of true ground labelled as object, and type II the share of true objects labelled as "

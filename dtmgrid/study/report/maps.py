@@ -11,8 +11,8 @@ from scipy import ndimage
 
 from dtmgrid.api.preview import hillshade
 from dtmgrid.study.report.markup import Markup, image, tag
-from dtmgrid.study.scoring.samples import GROUND, OBJECT
-from dtmgrid.study.trials.trial import TrialResult
+from dtmgrid.study.terrains import GROUND, OBJECT
+from dtmgrid.study.trial import TrialResult
 
 _BLUE, _RED = "#1f6fc4", "#dc3d2e"
 _DIVERGING = ("#0b3d7a", "#5b9fd9", "#f7f6f2", "#ee8a62", "#9c1616")

@@ -8,8 +8,8 @@ import pandas as pd
 
 from dtmgrid.study.report.charts import Colours
 from dtmgrid.study.report.markup import Markup, tag
-from dtmgrid.study.scoring.scores import HEIGHT_MEASURES, LABEL_MEASURES, MEASURES, Measure
-from dtmgrid.study.trials.table import OF_RUNS
+from dtmgrid.study.scores import HEIGHT_MEASURES, LABEL_MEASURES, MEASURES, Measure
+from dtmgrid.study.summary import OF_RUNS
 
 COLUMNS = (
     MEASURES

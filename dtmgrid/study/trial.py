@@ -20,17 +20,12 @@ from dtmgrid.io.points.cloud import open_cloud
 from dtmgrid.io.points.files import is_cloud
 from dtmgrid.io.rasters.geotiff.writing import write_all
 from dtmgrid.storage.addresses import AnyPath
-from dtmgrid.study.scoring.errors import records_of
-from dtmgrid.study.scoring.evaluate import check_alignment, open_heights, open_reference, open_surface, open_terrain
-from dtmgrid.study.scoring.labelled import LabelledCloud
-from dtmgrid.study.scoring.matching import Candidate, Reference, add_verdict
-from dtmgrid.study.scoring.samples import UNKNOWN, Labels
-from dtmgrid.study.scoring.scores import Scores, Tally
-from dtmgrid.study.scoring.strata import Splitter, splitter
-from dtmgrid.study.scoring.surface import TOLERANCE, Surface
-from dtmgrid.study.trials.canvas import Canvas
-from dtmgrid.study.trials.cases import Case
-from dtmgrid.study.trials.runs import Run, for_scene
+from dtmgrid.study.canvas import Canvas
+from dtmgrid.study.evaluate import check_alignment, open_heights, open_reference, open_surface, open_terrain, records_of
+from dtmgrid.study.matching import Candidate, Reference, Splitter, add_verdict, splitter
+from dtmgrid.study.plan import Case, Run, for_scene
+from dtmgrid.study.scores import Scores, Tally
+from dtmgrid.study.terrains import TOLERANCE, UNKNOWN, LabelledCloud, Labels, Surface
 
 log = logging.getLogger("dtmgrid")
 

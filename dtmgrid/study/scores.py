@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dtmgrid.study.scoring.samples import UNKNOWN, Labels
+from dtmgrid.study.terrains import UNKNOWN, Labels
 
 _MOST_KEPT = 2**22
 """Beyond this many errors, the NMAD and the percentiles come from a random sample of them."""

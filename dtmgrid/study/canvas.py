@@ -8,9 +8,8 @@ import numpy as np
 from matplotlib.tri import LinearTriInterpolator, Triangulation
 
 from dtmgrid.io.grids.georeference import locate
-from dtmgrid.study.scoring.matching import Terrain
-from dtmgrid.study.scoring.samples import Labels, ScoredPlaces
-from dtmgrid.study.scoring.surface import Surface
+from dtmgrid.study.matching import Terrain
+from dtmgrid.study.terrains import Labels, ScoredPlaces, Surface
 
 _MOST_CELLS = 640
 

@@ -1,22 +1,72 @@
-"""A raster of heights, to be scored or to score by. It is read a tile at a time, in metres."""
+"""The sides of a comparison: a raster, a classified cloud, or check points. Heights are in metres."""
 
+import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
+from pyproj import CRS
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from dtmgrid.api.preview import rise
+from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.io.crs.horizontal import same_plane, transformer
+from dtmgrid.io.crs.units import METRES_PER_UNIT, ground_scale
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import locate
 from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.points.batch import GROUND as GROUND_CLASS
+from dtmgrid.io.points.cloud import Cloud
 from dtmgrid.kernels.distance import distance_to_surface
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.study.scoring.samples import UNKNOWN, Labels, ScoredPlaces
+from dtmgrid.stages.evidence.reading.heights import Datums, cure
+from dtmgrid.stages.evidence.reading.points import GroundPoints
+from dtmgrid.stages.evidence.reading.sources import PointSource
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Tiling, Window
+
+Labels = NDArray[np.int8]
+OBJECT, GROUND, UNKNOWN = 0, 1, -1
+
+
+@dataclass(frozen=True)
+class ScoredPlaces:
+    """A batch of places."""
+
+    x: np.ndarray
+    y: np.ndarray
+    z: np.ndarray
+    """Metres."""
+    crs: CRS | None
+    labels: Labels | None = None
+    slope: np.ndarray | None = None
+    """Of each cell, as rise over run. Points have none."""
+    number: np.ndarray | None = None
+    """Each point's row in its source."""
+    tile: GeoGrid | None = None
+    """If given, `x` and `y` are the columns and rows of its cells."""
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def ground(self) -> np.ndarray:
+        return np.asarray(self.labels == GROUND)
+
+    def where(self, chosen: np.ndarray | slice) -> "ScoredPlaces":
+        arrays: Any = {name: value[chosen] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return replace(self, **arrays)
+
+    def positions_in(self, crs: CRS | None) -> tuple[np.ndarray, np.ndarray]:
+        """Without a CRS on either side, the coordinates are taken as they are."""
+        x, y = locate(self.tile.transform, self.x + 0.5, self.y + 0.5) if self.tile else (self.x, self.y)
+        return (x, y) if same_plane(self.crs, crs) else transformer(self.crs, crs).transform(x, y)
+
 
 TOLERANCE = 0.5
 """Metres from a level terrain within which a point is ground."""
@@ -141,3 +191,97 @@ class _Patch:
 def _slope(heights: Grid, cell: tuple[float, float]) -> Grid:
     """Rise over run; NaN in voids."""
     return np.sqrt((rise(heights, 0) / cell[0]) ** 2 + (rise(heights, 1) / cell[1]) ** 2) + 0 * heights
+
+
+_WATER_CLASS = 9
+"""Some surveys count it as terrain and others don't, so it is neither right nor wrong as ground."""
+_SAME_POINT = 0.02
+"""Metres. Saving a cloud at a resolution of 1 cm moves its points by less."""
+
+
+class LabelledCloud:
+    def __init__(self, cloud: Cloud) -> None:
+        self.cloud, self.name, self.crs = cloud, cloud.name, cloud.crs
+
+    def samples(self) -> Iterator[ScoredPlaces]:
+        """Every point. Water, noise and withheld points have no label."""
+        done, z_scale = 0, METRES_PER_UNIT[self.cloud.z_unit]
+        for batch in self.cloud.batches():
+            labelled = batch.valid & (batch.classes != _WATER_CLASS)
+            labels = np.where(labelled, batch.classes == GROUND_CLASS, UNKNOWN).astype(np.int8)
+            yield ScoredPlaces(
+                batch.x, batch.y, batch.z * z_scale, self.crs, labels, number=done + np.arange(len(batch))
+            )
+            done += len(batch)
+
+    def terrain_samples(self) -> Iterator[ScoredPlaces]:
+        return (samples.where(samples.ground) for samples in self.samples())
+
+    def has_ground(self) -> bool:
+        return any(map(len, self.terrain_samples()))
+
+
+class PointLookup:
+    """A cloud's labels by position, since other tools may reorder points or keep only the ground. Held in memory."""
+
+    def __init__(self, cloud: LabelledCloud) -> None:
+        self._cloud = cloud
+        batches = [(np.column_stack([s.x, s.y, s.z]), s.ground) for s in cloud.samples()]
+        points, self._ground = (np.concatenate(column) for column in zip(*batches, strict=True))
+        self._scale = np.array([*ground_scale(cloud.crs, *np.nanmedian(points[:, :2], axis=0)), 1])
+        self._points = np.nan_to_num(points * self._scale)
+
+    def label(self, samples: ScoredPlaces) -> Labels:
+        wanted = np.nan_to_num(np.column_stack([*samples.positions_in(self._cloud.crs), samples.z]) * self._scale)
+        # Order comes first, being quick and able to tell duplicates apart.
+        assert samples.number is not None
+        twin = np.minimum(samples.number, len(self._points) - 1)
+        lost = np.linalg.norm(self._points[twin] - wanted, axis=1) > _SAME_POINT
+        if lost.any():
+            twin[lost] = self._tree.query(wanted[lost], distance_upper_bound=_SAME_POINT)[1]
+        found = twin < len(self._points)
+        labels = np.full(len(samples), UNKNOWN if found.all() else self._label_of_missing, np.int8)
+        labels[found] = self._ground[twin[found]]
+        return labels
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self._points)
+
+    @cached_property
+    def _label_of_missing(self) -> int:
+        if not self._ground.all():
+            return UNKNOWN
+        message = f"{self._cloud.name} holds only ground: taking the points that it lacks as objects"
+        warnings.warn(message, DtmgridWarning, stacklevel=2)
+        return OBJECT
+
+
+class Marks:
+    """Read as `extract` reads ground points, but never levelled on the result, whose errors that would hide."""
+
+    def __init__(self, source: PointSource, grid: GeoGrid, z_scale: float, offset: float | None) -> None:
+        """`grid` and `z_scale` are the result's."""
+        self.name, self.crs = source.name, grid.crs
+        points = GroundPoints(source, grid, grid, z_scale, offset, crs_option="--reference-crs")
+        _check_datums(points.provenance.datums, source.name)
+        row, col, z, number = np.concatenate(list(points.batches())).T
+        elsewhere = np.full((3, points.read - len(z)), np.nan)  # They count as not scored.
+        x, y, z = np.hstack([[*locate(grid.transform, col + 0.5, row + 0.5), z + points.offset], elsewhere])
+        self._samples = ScoredPlaces(
+            x, y, z, grid.crs, number=np.append(number, np.full(len(z) - len(number), -1)).astype(int)
+        )
+
+    def terrain_samples(self) -> Iterator[ScoredPlaces]:
+        yield self._samples
+
+
+def _check_datums(datums: Datums, name: str) -> None:
+    advice = cure("--reference-offset")
+    if datums is Datums.DIFFER:
+        raise InputError(f"of {name} and the result, one is above the ellipsoid and the other above a geoid; {advice}")
+    if datums is Datums.MAY_DIFFER:
+        message = (
+            f"{name} states a vertical datum that the result doesn't, and was not converted; if they differ, {advice}"
+        )
+        warnings.warn(message, DtmgridWarning, stacklevel=2)

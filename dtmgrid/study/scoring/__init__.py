@@ -1,1 +1,0 @@
-"""One result against its reference."""

@@ -1,1 +1,0 @@
-"""Many scenes through many runs."""
