@@ -16,8 +16,8 @@ from dtmgrid.io.vectors.burning import reaches, simple_parts
 from dtmgrid.io.vectors.reading import Features, features_in
 from dtmgrid.stages.evidence.reading.heights import Datums, DatumShift, Provenance, cure, metres_per_unit
 
-MAX_VERTICES, MAX_CELLS, MAX_EDGE = 10**7, 10**7, 10**6
-"""The limits on all lines' vertices, on the cells that they cross, and on the metres from one vertex to the next."""
+MAX_CELLS, MAX_EDGE = 10**7, 10**6
+"""The limits on the lines' total length on the input, and on the metres from one vertex to the next."""
 
 
 class Breaklines:
@@ -66,10 +66,10 @@ class Breaklines:
         along, edges = self._numbered + np.cumsum(steps) - steps, np.flatnonzero(near)
         first, stop = (np.ceil(along[edges] + share[edges] * steps[edges]).astype(int) for share in (enters, leaves))
         self._samples += (stop - first).sum()
-        if self._vertices + len(points) > MAX_VERTICES or self._samples > 2 * MAX_CELLS:
+        if self._samples > 2 * MAX_CELLS:
             raise InputError(
-                f"{features.name} takes the breaklines beyond the limit of {MAX_VERTICES:,} vertices, or of a length "
-                f"of {MAX_CELLS:,} cells; leave some out, or work by parts with --bounds"
+                f"{features.name} takes the breaklines beyond the limit of a length of {MAX_CELLS:,} cells; leave some "
+                "out, or work by parts with --bounds"
             )
         edge = np.repeat(edges, stop - first)
         number = np.arange(len(edge)) + np.repeat(stop - np.cumsum(stop - first), stop - first)

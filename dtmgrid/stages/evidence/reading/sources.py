@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from dtmgrid.io.points.cloud import Cloud, open_cloud
 from dtmgrid.io.points.columns import AXES, TableFile, assign_roles, is_measured, plain_name
 from dtmgrid.io.vectors.reading import Features, features_in
 
+_HELD = 8  # Batches. A smaller cloud is read only once.
 _CLASSES_DOUBTED = 2.0  # Metres by which class 2 of a table may usually lie above class 1 beside it.
 
 
@@ -60,9 +62,12 @@ def open_points(given: Any, crs: Any = None) -> PointSource:
 
 def _of_cloud(cloud: Cloud) -> Iterator[Heights]:
     """The ground, if anything is classified; otherwise every point."""
-    with warnings.catch_warnings(action="ignore"):  # The second pass gives them.
-        classified = any((batch.classes[batch.valid] > UNCLASSIFIED).any() for batch in cloud.batches())
-    for number, batch in enumerate(cloud.batches()):
+    batches = cloud.batches()
+    first = list(islice(batches, _HELD))
+    with warnings.catch_warnings(action="ignore"):  # The other pass gives them.
+        further = cloud.batches() if len(first) == _HELD else ()
+        classified = any((batch.classes[batch.valid] > UNCLASSIFIED).any() for batch in chain(first, further))
+    for number, batch in enumerate(chain(first, batches)):
         if not number and isinstance(cloud.files[0], TableFile):
             _refuse_other_classes(batch, cloud.name)
         chosen = batch.valid & (batch.classes == GROUND) if classified else batch.valid
