@@ -1,6 +1,6 @@
 """Ground points as evidence: the terrain's error at them is kriged into a smooth field.
 
-The error is that field times a *freedom* from 0 to 1, which follows the bound. So a point under a wood moves the
+The error is that field times a *freedom*, which follows the bound. So a point under a wood moves the
 wood's floor, and not the road beside it.
 """
 
@@ -29,7 +29,7 @@ KNOT = np.dtype([("place", "f8", 2), ("error", "f8"), ("variance", "f8"), ("slac
 """A mark that passed the trial: the terrain's error there, and the variance of that."""
 
 _NEIGHBOURS = 12  # More would take longer, and be hidden behind these.
-_FREE = 1.2  # Metres of deviation from which the terrain is wholly free. More prints the bound's pattern on it.
+_FREE = 1.2  # Metres of deviation at which the freedom is 1.
 _ROUGHNESSES = (0.003, 0.03, 0.3)  # The candidates for `Model`.
 _TREES = 5.0  # Metres. Lower cover may be a bank that the engine cut off, so a point on top of it proves nothing.
 
@@ -39,11 +39,18 @@ def marks_at(ground: Ground, points: Points, corner: tuple[int, int]) -> np.ndar
     marks, cells = np.empty(len(points.row), MARK), points.cells(ground.terrain.shape)
     marks["place"] = (np.column_stack([points.row, points.col]) + np.array(corner)) * ground.lattice.cell
     marks["terrain"] = sampled(ground.terrain, points)
-    marks["miss"], lift = points.height - marks["terrain"], ground.surface - ground.terrain
-    marks["amount"] = np.where(lift.flat[cells] > _TREES, lift.flat[cells], 0)
-    marks["cover"] = ndimage.maximum_filter(np.nan_to_num(lift, nan=np.inf), 3).flat[cells].clip(0)
+    marks["miss"] = points.height - marks["terrain"]
+    rows, cols = np.divmod(cells, ground.terrain.shape[1])
+    steps = np.array([[0, -1, 1, 0, 0], [0, 0, 0, -1, 1]])[..., None]  # The cell, and its neighbours.
+    around = np.ravel_multi_index((rows + steps[0], cols + steps[1]), ground.terrain.shape, mode="clip")
+    terrain = ground.terrain.take(around)
+    lift = ground.surface.take(around) - terrain
+    marks["amount"], marks["cover"] = (
+        np.where(lift[0] > _TREES, lift[0], 0),
+        np.nan_to_num(lift, nan=np.inf).max(0).clip(0),
+    )
     # On a slope, a small error in a point's position is one in its height.
-    marks["noise"] = ndimage.morphological_gradient(np.nan_to_num(ground.terrain), 3).flat[cells].clip(max=4) / 8
+    marks["noise"] = np.fmin(np.ptp(terrain, axis=0), 4) / 6
     marks["deviation"], marks["remote"] = ground.deviation.flat[cells], ground.remote.flat[cells]
     return marks
 
@@ -93,7 +100,7 @@ def medians(groups: np.ndarray, values: Grid) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Model(NamedTuple):
-    """Of the terrain's error, where it is wholly free."""
+    """Of the terrain's error, where the freedom is 1."""
 
     amplitude: float
     """Its standard deviation, in metres."""
@@ -131,7 +138,7 @@ class Field:
     def freedom(self) -> Values:
         """A knot that contradicts a narrow bound frees itself."""
         beyond_noise = abs(self.knots["error"]) - 2 * np.sqrt(self.knots["variance"])
-        return _freedom(np.maximum(self.knots["slack"], beyond_noise / BOUND_DEVIATIONS))
+        return _freedom(np.maximum(self.knots["slack"], np.minimum(beyond_noise / BOUND_DEVIATIONS, _FREE)))
 
     @cached_property
     def _places(self) -> Values:
@@ -144,19 +151,21 @@ class Field:
     def _kriged(self, model: Model, distance: Values, nearest: np.ndarray) -> Values:
         # The last term keeps a point on open ground from vouching for the wood beside it.
         noise = model.roughness + self.knots["variance"] / (model.amplitude * self.freedom) ** 2
-        noise += np.square(np.square(1 - self.freedom))
+        noise += np.square(np.square(np.maximum(1 - self.freedom, 0)))
         return krige(self._places, self.knots["error"] / self.freedom, noise, nearest, distance, model.length)
 
 
 def _freedom(slack: np.ndarray) -> np.ndarray:
-    return np.clip(slack / _FREE, 0.01, 1)
+    """Beyond 1 it grows slowly, or it would print the bound's pattern on the terrain."""
+    freedom = np.maximum(slack / _FREE, 0.01)
+    return np.minimum(freedom, freedom**0.3)
 
 
-def fit(marks: np.ndarray, slack: Grid, points: np.ndarray, verdict: Verdict, step: float) -> tuple[np.ndarray, Model]:
+def fit(marks: np.ndarray, points: np.ndarray, verdict: Verdict, step: float) -> tuple[np.ndarray, Model]:
     """The knots that can be believed, and the model by which they best predict one another."""
     knots = np.empty(len(marks), KNOT)
     knots["place"], knots["error"], knots["variance"] = marks["place"], verdict.errors(marks), verdict.own(marks)
-    knots["slack"], knots["points"] = np.hypot(slack, verdict.lapse * marks["remote"]), points
+    knots["slack"], knots["points"] = np.sqrt(verdict.room(marks)[0]), points
     # Pits in a stereo surface lie below the true ground, so there is a margin.
     kept = np.flatnonzero(knots["error"] < marks["cover"] + 2 + OUTLIER * np.sqrt(knots["variance"]))
     for _ in range(6):
@@ -173,7 +182,7 @@ def _usual_model(knots: np.ndarray, step: float) -> Model:
     """Errors within the bound are local relief. Those beyond it mean that a whole wood or roof was misjudged."""
     errors, slack = abs(knots["error"]), np.median(knots["slack"])
     excess = np.square(np.minimum(errors / (BOUND_DEVIATIONS * knots["slack"] + 0.1), 5)).mean()
-    amplitude = max(1.5 * np.median(errors[knots["slack"] >= slack]), slack, _FREE)
+    amplitude = max(1.5 * np.median(errors[knots["slack"] >= slack]), slack, _FREE) / max(_freedom(slack), 1)
     return Model(float(amplitude), float(max(np.clip(30 * excess, 10, 80), 3 * step)), _ROUGHNESSES[1])
 
 
@@ -207,7 +216,7 @@ def _best_model(field: Field, step: float) -> Model:
     def cost(model: Model) -> float:
         """The misses' negative log-likelihood under a Laplace distribution, with a toll for unusual candidates."""
         # Roughness is the way out of honouring the points, so its toll grows with their number.
-        toll = np.log2(model.length / usual.length) ** 2 / 2
+        toll = np.log2(model.length / usual.length) ** 2 / 4
         toll += np.log10(model.roughness / _ROUGHNESSES[0]) * (2 + 0.03 * len(judges))
         if len(judges) < 3:
             return float(toll)
@@ -300,7 +309,7 @@ def krige(
 def correlation(distance: float) -> float:
     """Of Matérn's 3/2 kind, which is level at 0: a sample raises a dome, where an exponential would raise a cone.
 
-    A part of the variance reaches four times as far, as a whole wood's error does.
+    Most of the variance reaches many times as far, as a whole wood's error does.
     """
     near = math.sqrt(3.0) * distance
-    return 0.6 * (1 + near) * math.exp(-near) + 0.4 * (1 + near / 4) * math.exp(-near / 4)
+    return 0.35 * (1 + near) * math.exp(-near) + 0.65 / math.sqrt(1 + near * near / 25)

@@ -299,20 +299,20 @@ class PointStep(Step):
         row, col = np.divmod(cells, window.shape[1])
         chosen, counts = points.medians(row // down * window.shape[1] + col // across, misses)
         self.save(f"marks.{index}", points.marks_at(ground, _in_window(rows[chosen], window), window[:2]))
-        self.save(f"blocks.{index}", np.column_stack([ground.slack().flat[cells[chosen]], counts]))
+        self.save(f"sizes.{index}", counts)
         chosen, grid = points.medians(cells, misses)[0], np.full(window.shape, np.nan, np.float32)
         grid.flat[cells[chosen]] = misses[chosen]
         self._misses.write(index, grid[self.tiling.window(index).within(window)])
 
     def judge(self) -> None:
-        marks, (slack, counts) = self.gathered("marks", np.empty(0, MARK)), self.gathered("blocks", np.empty((0, 2))).T
+        marks, counts = self.gathered("marks", np.empty(0, MARK)), self.gathered("sizes", np.empty(0))
         # Further off than any canopy and geoid, they are codes such as -999. If most are, the trial names the cause.
         if (possible := abs(marks["miss"]) < 200).sum() > len(marks) / 3:
-            marks, slack, counts = marks[possible], slack[possible], counts[possible]
+            marks, counts = marks[possible], counts[possible]
         knots = np.empty(0, points.KNOT)
         if len(marks):
             verdict = self.reach_verdict(marks, points.test)
-            knots, model = points.fit(marks, slack, counts, verdict, self.before.lattice.step.max())
+            knots, model = points.fit(marks, counts, verdict, self.before.lattice.step.max())
             self.save("knots", knots)
             self.save("model", model)
             self._report_failures(1 - len(knots) / len(marks))

@@ -10,7 +10,7 @@ from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
 from dtmgrid.io.crs import units
-from dtmgrid.io.crs.horizontal import height_datum, same_plane
+from dtmgrid.io.crs.horizontal import height_datum, horizontal, same_plane
 from dtmgrid.io.grids.grid import GeoGrid
 
 
@@ -58,7 +58,11 @@ class DatumShift:
             return cls(Datums.MAY_DIFFER if theirs else Datums.UNKNOWN)
         if theirs == ours:
             return cls(Datums.SAME)
-        converting = cls(Datums.SAME, (grid.crs, source))
+        # PROJ doesn't know the ellipsoid as a vertical CRS, which is how CARS states it.
+        one, other = (
+            horizontal(crs).to_3d() if height_datum(crs) == "ellipsoid" else crs for crs in (grid.crs, source)
+        )
+        converting = cls(Datums.SAME, (one, other))
         try:
             if np.isfinite(converting.at(*np.array(grid.centre)[:, None])).all():
                 return converting
