@@ -278,7 +278,7 @@ class Marks:
 
 def _check_datums(datums: Datums, name: str) -> None:
     advice = cure("--reference-offset")
-    if datums is Datums.DIFFER:
+    if datums >= Datums.LIKELY_DIFFER:
         raise InputError(f"of {name} and the result, one is above the ellipsoid and the other above a geoid; {advice}")
     if datums is Datums.MAY_DIFFER:
         message = (

@@ -167,8 +167,9 @@ def weighed(nodes: Nodes, marks: np.ndarray, verdict: Verdict) -> Grid:
         return np.stack([error, precision])
     marks["noise"] *= min(verdict.scatter / 0.5, 1)  # A map that is precise in the open is so elsewhere.
     variance, belief, regional = proved(marks[known], verdict, wide)
-    # A map whose scale had to be corrected is trusted less, by as much.
-    variance = _ALIKE**2 * variance + ((verdict.scale - _PRIOR.scale[0]) * marks["amount"][known]) ** 2
+    # A map whose scale had to be corrected is trusted less, and hardly at all beyond a half.
+    rescaled = verdict.scale - _PRIOR.scale[0]
+    variance = _ALIKE**2 * variance + ((rescaled + 8 * rescaled**3) * marks["amount"][known]) ** 2
     error[known], precision[known] = verdict.errors(marks[known]), belief * regional / variance
 
     below, above = np.nan_to_num(verdict.room(marks))

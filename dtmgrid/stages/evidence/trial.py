@@ -88,6 +88,9 @@ def examine(marks: np.ndarray, usual: Usual, provenance: Provenance, *, is_map: 
     name, datums, cure = provenance
     least = max(3 * usual.offset[1], 0.25)  # Less may be grass.
     is_open = np.count_nonzero((marks["deviation"] < SURE) & (marks["cover"] < 2)) >= 3
+    if datums is Datums.LIKELY_DIFFER:
+        fits = abs(np.median(marks["miss"])) < np.median(marks["deviation"])
+        datums = Datums.MAY_DIFFER if fits and not is_open else Datums.DIFFER
     if datums is Datums.DIFFER and not is_map:
         if not is_open:
             raise InputError(

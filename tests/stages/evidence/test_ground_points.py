@@ -227,6 +227,10 @@ class TestEllipsoidalHeights:
         with pytest.raises(dtmgrid.DtmgridError, match=r"ellipsoid.*--ground-points-offset"):
             extracted(in_the_wood(), self.ON_GEOID, ground_points_crs=CRS(32631).to_3d())
 
+    def test_are_used_with_a_warning_if_they_may_have_been_converted(self, tmp_path):
+        with pytest.warns(dtmgrid.DtmgridWarning, match="another vertical datum, and too few"):
+            assert rmse(extracted(self.table(in_the_wood() - (0, 0, -8), tmp_path), self.ON_GEOID)) < 1
+
     def test_are_on_the_datum_that_their_crs_states(self, tmp_path):
         table = self.table(in_the_wood() - (0, 0, -8), tmp_path)
         assert rmse(extracted(table, self.ON_GEOID, ground_points_crs="EPSG:4326+5709")) < 1

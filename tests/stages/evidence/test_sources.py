@@ -65,10 +65,11 @@ def test_photons_without_classes_are_refused():
         read(pd.DataFrame({"lon_ph": LON, "lat_ph": LAT, "h_ph": GROUND}))
 
 
+@pytest.mark.filterwarnings("ignore:.*left out 6 point")
 def test_a_header_of_unknown_names_is_reported(tmp_path):
     pd.DataFrame({"shot": SHOTS, "phi": LAT, "lambda": LON, "zg": GROUND}).to_csv(tmp_path / "t.csv", index=False)
     with pytest.warns(DtmgridWarning, match="doesn't name its 4 columns"):
-        read(tmp_path / "t.csv")
+        list(open_points(tmp_path / "t.csv").batches())
 
 
 @pytest.mark.parametrize("first", ["peg 0,#N/A,20,100", "peg 0,#N/A,#N/A,100", "peg 0,,20,100"])

@@ -24,6 +24,8 @@ class Datums(IntEnum):
     """The evidence states none."""
     MAY_DIFFER = auto()
     """They are two geoids, or the input states none."""
+    LIKELY_DIFFER = auto()
+    """As DIFFER, but only a column's name says so, and its heights may have been converted since."""
     DIFFER = auto()
     """One is the ellipsoid and the other a geoid, and PROJ lacks the grid between them."""
 

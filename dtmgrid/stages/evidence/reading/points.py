@@ -42,7 +42,9 @@ class GroundPoints:
         if source.is_ellipsoidal and plane and not height_datum(stated):  # Only the column's name tells the datum.
             stated = horizontal(plane).to_3d()
         self._shift = DatumShift.between(stated, grid) if offset is None else DatumShift(Datums.SET_BY_HAND)
-        self.provenance = Provenance("the ground points", self._shift.datums, cure("--ground-points-offset"))
+        is_implied = source.is_ellipsoidal and self._shift.datums is Datums.DIFFER
+        datums = Datums.LIKELY_DIFFER if is_implied else self._shift.datums
+        self.provenance = Provenance("the ground points", datums, cure("--ground-points-offset"))
 
     def batches(self) -> Iterator[np.ndarray]:
         """Once: those on the grid, as rows and columns from the first cell's centre, metres, and numbers.
