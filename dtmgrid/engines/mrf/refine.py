@@ -34,7 +34,7 @@ _BARE = 0.6
 _STEEPEST = 0.95  # Earth stands no steeper.
 _ALONG = 0.12  # Metres that a bank bends at most in its straightest direction. More takes in clipped hedges.
 _PER_ACROSS = 0.2  # And this share of its bend across, since a bank seldom runs exactly in one of four directions.
-_LEVEL = 0.15  # The slope of a rim. Steeper climbs onto shrubs.
+_LEVEL, _RIM = 0.15, 12  # The slope of a rim, and its width in cells. More climbs onto shrubs, and out onto decks.
 _CLEAR = 3  # Cells that must lie between a bank and anything rough or sheer. Fewer climbs onto roofs and decks.
 _FLANK = 6  # Cells from a bank's foot to its crest.
 _COARSEST = 1.6  # Metres. On wider cells a shed is as smooth.
@@ -110,7 +110,7 @@ def with_banks(scene: Scene, height: Grid, ground: Mask) -> Mask:
         return ground
     # Beside a cliff the survey's slope is not the land's, so moving heights along it roughens them.
     level = np.abs(forward_steps(scene.height)) < _LEVEL * cell
-    for _ in range(_FLANK):
+    for _ in range(_RIM):
         ground = _grown(ground, level)
     raised = ~ground & ~np.isnan(height)
     down, right = np.abs(forward_steps(height)) > _STEEPEST * cell
