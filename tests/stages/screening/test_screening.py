@@ -148,6 +148,7 @@ def test_tiles_leave_no_seams_even_in_a_cloud_wider_than_they_are(random, monkey
 def test_only_a_stereo_cloud_is_screened(random, source, is_rejected):
     surface = as_stereo(random, LAND) + (RADIUS < 60) * (900 + 5 * grain(random, SHAPE, 1.5))
     points = np.column_stack([5e5 + 0.5 + X.ravel(), 5e6 - 0.5 - Y.ravel(), surface.ravel()])
+    points[:, :2] += random.uniform(-0.2, 0.2, (len(points), 2))  # Points on a grid would be a raster.
     dsm = dtmgrid.rasterize(points, crs=32631, resolution=1, fill=False)
     assert dtmgrid.extract(dsm, Trusting(), source=source).rejected[150, 160] == is_rejected
 
