@@ -1,7 +1,6 @@
 """What a cloud gives `extract` besides its low surface: colours, offsets, the producer's ground, and its top."""
 
-from collections.abc import Iterable, Mapping
-from numbers import Integral
+from collections.abc import Mapping
 
 import dask.array as da
 import numpy as np
@@ -13,7 +12,6 @@ from dtmgrid.clouds.survey import selection_of
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.points.batch import GROUND_CLASSES
 from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.cloud import describe
 from dtmgrid.io.points.files import CloudSource, open_files
@@ -40,18 +38,7 @@ def offsets_of(dsm: xr.DataArray) -> da.Array:
     return da.blockwise(_stacked, "ayx", down, "yx", right, "yx", new_axes={"a": 2}, dtype=down.dtype)
 
 
-def checked_classes(classes: Iterable[int] | None, use_classes: bool) -> tuple[int, ...]:
-    if classes is None:
-        return GROUND_CLASSES
-    if not use_classes:
-        raise ParameterError("--ground-classes applies only with --use-classes; give both, or neither")
-    numbers = list(classes) if isinstance(classes, Iterable) else [classes]
-    if not numbers or not all(isinstance(number, Integral) and 0 <= number <= 255 for number in numbers):
-        raise ParameterError(f"the ground classes are numbers from 0 to 255, such as 2,8,9,40, not {classes!r}")
-    return tuple(sorted(set(map(int, numbers))))
-
-
-def with_classified_ground(
+def classified_ground(
     arrays: Mapping[str, da.Array], dsm: xr.DataArray, classes: tuple[int, ...]
 ) -> dict[str, da.Array]:
     """The fields of a scene in which the producer's ground stands for its cells, and all other cells are objects."""
@@ -62,7 +49,6 @@ def with_classified_ground(
     classified = ~da.isnan(layers[0])
     ground = classified | arrays.get("known_ground", False)
     return {
-        **arrays,
         "height": da.where(classified, layers[0] * np.float32(surfaces.survey.z_scale), arrays["height"]),
         "offset": da.where(classified, layers[1:], arrays.get("offset", np.float32(0))),
         "known_ground": ground,
@@ -70,14 +56,14 @@ def with_classified_ground(
     }
 
 
-def with_top_surface(grids: Mapping[str, da.Array], dsm: xr.DataArray) -> dict[str, da.Array]:
-    """A result's grids. A cloud's heights above the terrain are those of its top, not of what the engine saw."""
+def top_surface(grids: Mapping[str, da.Array], dsm: xr.DataArray) -> dict[str, da.Array]:
+    """What a cloud adds to a result's grids. Its `ndsm` is measured to its top, not to what the engine saw."""
     if (surfaces := _surfaces_behind(dsm)) is None:
-        return dict(grids)
+        return {}
     terrain = grids["dtm"]
     top = surfaces.top(GeoGrid.of(dsm), _tiling_of(terrain))
     top = da.where(da.isnan(terrain) | grids["rejected"], np.float32(np.nan), top)
-    return {**grids, "dsm": top, "ndsm": top - terrain, "gridded": terrain + grids["ndsm"]}
+    return {"dsm": top, "ndsm": top - terrain, "gridded": terrain + grids["ndsm"]}
 
 
 def _stacked(*layers: np.ndarray) -> np.ndarray:

@@ -1,19 +1,18 @@
 """From a surface model to the terrain beneath it."""
 
 import logging
-import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
 from functools import partial
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dtmgrid.api.cloud_layers import checked_classes, colours_on, offsets_of, with_classified_ground, with_top_surface
-from dtmgrid.api.dataset import as_dataset, doubt_variables, lazy_grids
+from dtmgrid.api.cloud_layers import classified_ground, colours_on, offsets_of, top_surface
 from dtmgrid.api.evidence import EFFECT_OF, Evidence, several
 from dtmgrid.api.masks import union_of
 from dtmgrid.api.point_labels import POINT_RULE, name_point_rule
@@ -23,13 +22,12 @@ from dtmgrid.engines.classes import Classes
 from dtmgrid.engines.registry import make_engine, settings_of
 from dtmgrid.errors import ParameterError
 from dtmgrid.io.grids.frame import Frame
-from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.masks.chosen import MARKED, ON_LINE
+from dtmgrid.io.points.batch import GROUND_CLASSES
 from dtmgrid.io.points.files import CloudSource
 from dtmgrid.io.rasters.dsm import checked_chunk_size
 from dtmgrid.io.rasters.layers import image_on, name_of
-from dtmgrid.stages.bound.doubt import doubt
 from dtmgrid.stages.bound.reading import Bound
 from dtmgrid.stages.bound.voids import VoidBound
 from dtmgrid.stages.detection import settle_source
@@ -37,7 +35,7 @@ from dtmgrid.stages.fill.tasks import fill
 from dtmgrid.stages.footprint import find_outside
 from dtmgrid.stages.labelling import CHUNK_SIZE, ITERATIONS, label, pooled_changes
 from dtmgrid.stages.masks import EFFECTS, effect_of_masks, with_open_stretches
-from dtmgrid.stages.products import Products
+from dtmgrid.stages.products import Products, as_dataset
 from dtmgrid.stages.screening.tasks import BoundWithRejected, screen
 from dtmgrid.stages.upsample import onto_native
 from dtmgrid.stages.water.tasks import Water
@@ -53,7 +51,7 @@ Raster = xr.DataArray | PathLike
 
 
 def extract(
-    dsm: Raster | list[PathLike] | Scope,
+    dsm: Raster | list[PathLike],
     engine: str | Engine = "crf",
     *,
     preset: Preset | None = None,
@@ -132,110 +130,145 @@ def extract(
         >>> bool(result.ndsm.max() > 10)
         True
     """
-    engine = Classes() if use_classes else make_engine(engine, preset=preset)
-    classes = checked_classes(ground_classes, use_classes)
-    chunk_size = CHUNK_SIZE if chunk_size is None else checked_chunk_size(chunk_size)
-    if source not in ("auto", *get_args(Source)):
-        raise ParameterError(f"there is no source {source!r}; choose auto, lidar or stereo")
-    evidence = Evidence(prior, canopy_height, ground_points, breaklines, ground_points_crs, ground_points_offset)
-    # The command line and the blocks of a survey bring a scope of their own, and get the result with its margin.
-    keeps_margin, reading = isinstance(dsm, Scope), {"align": True} if align else {}
-    scope = dsm if isinstance(dsm, Scope) else Scope.of(dsm, engine, bounds, like, resolution, image, **reading)
-    dsm = scope.dsm
-    frame, stages = Frame.of(dsm), Stages()
-    grid = WorkingGrid.for_cells(frame.cell_down, frame.cell_across)
-    if not grid.is_native:
-        log.info("Labelling on a working grid of %g m", grid.cell)
+    arguments = locals()  # `Extraction` takes those that it has fields for.
+    extraction = Extraction(**{field.name: arguments[field.name] for field in fields(Extraction)})
+    scope = Scope.of(dsm, extraction.method, image, bounds, like, resolution, **({"align": True} if align else {}))
+    return scope.deliver(extraction.run(scope))
 
-    masks = {"ground_mask": ground_mask, "object_mask": object_mask, "water_mask": water_mask}
-    on_ground, on_objects, on_water = (
-        union_of(mask, f"the {name.replace('_', ' ')}", scope, stages) for name, mask in masks.items()
-    )
-    is_ground = None if on_ground is None else on_ground == MARKED
-    arrays = _arrays(
-        scope, frame, image, known_ground=is_ground, known_object=None if on_objects is None else on_objects > 0
-    )
-    arrays = with_classified_ground(arrays, dsm, classes) if use_classes else arrays
-    native = _store(stages, frame, arrays, "measured" in dsm.coords, engine)
-    disagreement = None
-    if "disagreement" in dsm.coords:
-        disagreement = stages.store(
-            "disagreement", frame.north_up(dsm["disagreement"].data * np.float32(frame.z_scale))
+
+@dataclass
+class Extraction:
+    """The arguments of `extract` that say how to find the terrain, and not where. They are checked at once."""
+
+    engine: str | Engine = "crf"
+    preset: Preset | None = None
+    source: Source | Literal["auto"] = "auto"
+    image: Any = None
+    ground_mask: Any = None
+    object_mask: Any = None
+    water_mask: Any = None
+    prior: Any = None
+    canopy_height: Any = None
+    breaklines: Any = None
+    ground_points: Any = None
+    ground_points_crs: Any = None
+    ground_points_offset: float | None = None
+    use_classes: bool = False
+    ground_classes: Sequence[int] | None = None
+    screening: bool = True
+    chunk_size: int | None = None
+
+    def __post_init__(self) -> None:
+        self.method = Classes() if self.use_classes else make_engine(self.engine, preset=self.preset)
+        self._classes = _checked_classes(self.ground_classes, self.use_classes)
+        self._chunk_size = CHUNK_SIZE if self.chunk_size is None else checked_chunk_size(self.chunk_size)
+        if self.source not in ("auto", *get_args(Source)):
+            raise ParameterError(f"there is no source {self.source!r}; choose auto, lidar or stereo")
+        self._evidence = Evidence(**{field.name: getattr(self, field.name) for field in fields(Evidence)})
+        self._masks = {name: getattr(self, name) for name in ("ground_mask", "object_mask", "water_mask")}
+        self._screens = self.screening and not self.use_classes
+
+    def run(self, scope: Scope) -> xr.Dataset:
+        """The lazy result on the grid of `scope.dsm`, margin included."""
+        stages, engine, frame = Stages(), self.method, Frame.of(scope.dsm)
+        grid = WorkingGrid.for_cells(*frame.cell)
+        if not grid.is_native:
+            log.info("Labelling on a working grid of %g m", grid.cell)
+
+        read, water, disagreement = self._read(stages, scope, frame)
+        outside = find_outside(stages, water.cover if water else read.height, read.cell, read.from_points)
+        settle_source(stages, read, None if self.source == "auto" else self.source)
+        source = stages.small("source", partial(stages.scratch.load, "reported-source"), (), "U6")
+        nothing = Layer(stages.scratch, "nothing-rejected", outside.tiling, False)
+        native, rejected = screen(stages, read, frame.cell) if self._screens else (read, nothing)
+        working, working_outside = onto_working(stages, grid, native, outside, any_source=ignores_source(engine))
+        estimate = label(stages, engine, working, self._chunk_size)
+        filled = Result(fill(stages, estimate.terrain, working_outside), estimate.ground, estimate.probability)
+        result = onto_native(stages, engine, grid, filled, estimate.guide, native, outside)
+        voids = VoidBound.of(stages, working.height, filled.terrain)
+        bound: Readable = Bound(grid, working, filled, estimate.uncertainty, outside, disagreement, voids)
+        bound = BoundWithRejected(bound, result.terrain, read.height, rejected)
+        result, bound, effects = self._evidence.weigh(stages, scope, result, bound, native.height)
+        effects |= self._effect_of_masks(stages, working)
+        if water:
+            result, bound, outside = water.level(stages, result, bound, outside)
+
+        products = Products(result, bound, native.height, outside, rejected, frame)
+        summaries = {
+            "source": ((), source),
+            **products.doubt(stages, grid, scope.dsm, scope.target),
+            "changes": ("iteration", stages.small("changes", partial(pooled_changes, estimate), (ITERATIONS,), "f4")),
+        }
+        grids = products.grids(stages, scope.dsm.shape)
+        grids |= top_surface(grids, scope.dsm)
+        dataset = as_dataset(grids, summaries | effects, scope.dsm, self.tags() | {"working_cell": grid.cell})
+        return dataset.assign_attrs({POINT_RULE: name_point_rule(engine)})
+
+    def tags(self) -> dict[str, Any]:
+        """The settings as numbers and text, which any file format can hold."""
+        return {
+            "engine": self.method.name,
+            **{name: _as_tag(value) for name, value in settings_of(self.method).items() if value is not None},
+            "source": self.source,
+            "screening": str(self._screens),
+            **{name: name_of(mask, "given in memory") for name, mask in self._masks.items() if several(mask)},
+            **({"ground_classes": ",".join(map(str, self._classes))} if self.use_classes else {}),
+            **self._evidence.tags(),
+        }
+
+    def _read(self, stages: Stages, scope: Scope, frame: Frame) -> tuple[StoredScene, Water | None, Layer | None]:
+        """Store the scene, north up and in metres. Also returns its water, and how far fused DSMs disagree."""
+
+        def store(name: str, array: da.Array) -> Layer:
+            return stages.store(name, frame.north_up(array))
+
+        dsm, z_scale = scope.dsm, np.float32(frame.z_scale)
+        on_ground, on_objects, on_water = (
+            union_of(mask, f"the {name.replace('_', ' ')}", scope, stages) for name, mask in self._masks.items()
         )
-    water = None
-    lines = None if on_ground is None else stages.store("ground-lines", frame.north_up(on_ground == ON_LINE))
-    if on_water is not None:
-        wet = stages.store("water", frame.north_up(on_water > 0))
-        water, native = Water.discard(stages, native, wet, (frame.cell_down, frame.cell_across))
-    native = with_open_stretches(stages, native, lines) if lines else native
-    outside = find_outside(stages, water.cover if water else native.height, native.cell, native.from_points)
-    settle_source(stages, native, None if source == "auto" else source)
-    found = stages.small("source", partial(stages.scratch.load, "reported-source"), (), "U6")
-    rejected = Layer(stages.scratch, "nothing-rejected", outside.tiling, False)
-    unscreened = native.height
-    if screening and not use_classes:
-        native, rejected = screen(stages, native, (frame.cell_down, frame.cell_across))
-    working, working_outside = onto_working(stages, grid, native, outside, any_source=ignores_source(engine))
-    estimate = label(stages, engine, working, chunk_size)
-    filled = Result(fill(stages, estimate.terrain, working_outside), estimate.ground, estimate.probability)
-    carried = onto_native(stages, engine, grid, filled, estimate.guide, native, outside)
-    voids = VoidBound.of(stages, working.height, filled.terrain)
-    bound: Readable = Bound(grid, working, filled, estimate.uncertainty, outside, disagreement, voids)
-    bound = BoundWithRejected(bound, carried.terrain, unscreened, rejected)
-    carried, bound, effects = evidence.weigh(stages, scope, carried, bound, native.height)
-    if (on_ground is not None or on_objects is not None) and not use_classes:
-        moves = stages.small("masks-effects", partial(effect_of_masks, engine, working), (len(EFFECTS),), "f8")
-        effects[f"{EFFECT_OF}masks"] = xr.DataArray(moves, {"effect": list(EFFECTS)})
-    if water:
-        carried, bound, outside = water.level(stages, carried, bound, outside)
-    products = Products(carried, bound, native.height, outside, rejected, frame.z_scale)
+        arrays = {"height": dsm.data if z_scale == 1 else dsm.data * z_scale}
+        if from_points := "measured" in dsm.coords:
+            arrays["height"] = da.where(dsm["measured"].data, arrays["height"], np.float32(np.nan))
+        if "offset_down" in dsm.coords and "offset_right" in dsm.coords:
+            arrays["offset"] = offsets_of(dsm)
+        if (image := self.image) is not None:
+            arrays["image"] = (
+                colours_on(image, dsm) if names_clouds(image) else image_on(image, dsm, scope.whole)
+            ).data
+        if on_ground is not None:
+            arrays["known_ground"] = on_ground == MARKED
+        if on_objects is not None:
+            arrays["known_object"] = on_objects > 0
+        if self.use_classes:
+            arrays |= classified_ground(arrays, dsm, self._classes)
 
-    settings = settings_as_tags(engine) | {
-        "source": source,
-        "screening": str(screening and not use_classes),
-        "working_cell": grid.cell,
-        **{name: name_of(mask, "given in memory") for name, mask in masks.items() if several(mask)},
-        **({"ground_classes": ",".join(map(str, classes))} if use_classes else {}),
-        **evidence.tags(),
-    }
-    north_up = GeoGrid.north_up(dsm, frame)
-    measure_doubt = partial(doubt, bound, native.height, outside, grid, scope.area_of(north_up))
-    others = {
-        "source": ((), found),
-        **doubt_variables(stages, measure_doubt, north_up.transform),
-        "changes": ("iteration", stages.small("changes", partial(pooled_changes, estimate), (ITERATIONS,), "f4")),
-        **effects,
-    }
-    grids = with_top_surface(lazy_grids(stages, products.readers(), frame, dsm.shape), dsm)
-    result = as_dataset(grids, others, dsm, settings)
-    result.attrs[POINT_RULE] = name_point_rule(engine)
-    return result if keeps_margin else scope.deliver(result)
+        layers = {name: store(name, array) for name, array in arrays.items()}
+        scene, water = StoredScene(layers, frame.side, from_points, ignores_source(self.method)), None
+        disagreement = store("disagreement", dsm.disagreement.data * z_scale) if "disagreement" in dsm.coords else None
+        lines = None if on_ground is None else store("ground-lines", on_ground == ON_LINE)
+        if on_water is not None:
+            water, scene = Water.discard(stages, scene, store("water", on_water > 0), frame.cell)
+        return with_open_stretches(stages, scene, lines) if lines else scene, water, disagreement
+
+    def _effect_of_masks(self, stages: Stages, working: StoredScene) -> dict[str, xr.DataArray]:
+        if self.use_classes or not (several(self.ground_mask) or several(self.object_mask)):
+            return {}
+        moves = stages.small("masks-effects", partial(effect_of_masks, self.method, working), (len(EFFECTS),), "f8")
+        return {f"{EFFECT_OF}masks": xr.DataArray(moves, {"effect": list(EFFECTS)})}
 
 
-def _arrays(scope: Scope, frame: Frame, image: Any, **masks: da.Array | None) -> dict[str, Any]:
-    """The lazy fields of a `Scene`, still in the input's orientation."""
-    dsm = scope.dsm
-    arrays = {"height": dsm.data if frame.z_scale == 1 else dsm.data * np.float32(frame.z_scale)}
-    if "measured" in dsm.coords:
-        arrays["height"] = da.where(dsm["measured"].data, arrays["height"], np.float32(np.nan))
-    if "offset_down" in dsm.coords and "offset_right" in dsm.coords:
-        arrays["offset"] = offsets_of(dsm)
-    if image is not None:
-        arrays["image"] = (colours_on(image, dsm) if names_clouds(image) else image_on(image, dsm, scope.whole)).data
-    return arrays | {name: mask for name, mask in masks.items() if mask is not None}
+def _as_tag(value: object) -> object:
+    if isinstance(value, os.PathLike) or (isinstance(value, str) and "://" in value):
+        return file_name(value).name
+    return value if isinstance(value, Real) and not isinstance(value, bool) else str(value)
 
 
-def _store(stages: Stages, frame: Frame, arrays: dict[str, Any], from_points: bool, engine: Engine) -> StoredScene:
-    layers = {name: stages.store(name, frame.north_up(array)) for name, array in arrays.items()}
-    return StoredScene(layers, math.sqrt(frame.cell_down * frame.cell_across), from_points, ignores_source(engine))
-
-
-def settings_as_tags(engine: Engine) -> dict[str, Any]:
-    """As numbers and text, which any file format can hold."""
-    settings: dict[str, Any] = {"engine": engine.name}
-    for name, value in settings_of(engine).items():
-        if isinstance(value, os.PathLike) or (isinstance(value, str) and "://" in value):
-            settings[name] = file_name(value).name
-        elif value is not None:
-            settings[name] = value if isinstance(value, Real) and not isinstance(value, bool) else str(value)
-    return settings
+def _checked_classes(classes: Iterable[int] | None, use_classes: bool) -> tuple[int, ...]:
+    if classes is None:
+        return GROUND_CLASSES
+    if not use_classes:
+        raise ParameterError("--ground-classes applies only with --use-classes; give both, or neither")
+    numbers = list(classes) if isinstance(classes, Iterable) else [classes]
+    if not numbers or not all(isinstance(number, Integral) and 0 <= number <= 255 for number in numbers):
+        raise ParameterError(f"the ground classes are numbers from 0 to 255, such as 2,8,9,40, not {classes!r}")
+    return tuple(sorted(set(map(int, numbers))))

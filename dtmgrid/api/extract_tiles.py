@@ -5,14 +5,13 @@ A raster's tags record its settings and the tiles within its margin, so a run re
 
 import gc
 import hashlib
-import inspect
 import json
 import logging
 import os
 from collections import defaultdict
 from collections.abc import Container, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -24,14 +23,12 @@ from dask.base import tokenize
 from scipy import ndimage
 
 from dtmgrid.api.classify_points import classified_name, classify
-from dtmgrid.api.dataset import VARIABLES, as_writable
 from dtmgrid.api.evidence import several
-from dtmgrid.api.extract import extract, settings_as_tags
+from dtmgrid.api.extract import Extraction
 from dtmgrid.api.scope import Margin, Scope
 from dtmgrid.api.tile_index import HEADERS_A_TASK, Reader, Tile, version_of
 from dtmgrid.engines.base import Engine
-from dtmgrid.engines.classes import Classes
-from dtmgrid.engines.registry import make_engine, settings_of
+from dtmgrid.engines.registry import settings_of
 from dtmgrid.errors import InputError, OutputError, ParameterError
 from dtmgrid.graphs import cluster_threads, map_apart
 from dtmgrid.io.files.outputs import output_folder
@@ -45,6 +42,7 @@ from dtmgrid.io.rasters.geotiff.writing import write_all
 from dtmgrid.io.rasters.listing import list_rasters
 from dtmgrid.io.rasters.warping.area import GridRequest
 from dtmgrid.io.rasters.warping.regridding import onto
+from dtmgrid.stages.products import VARIABLES, as_writable
 from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.locating import as_folder, files_in, locate, writable_path
 from dtmgrid.storage.names import PathLike, file_name, is_on_disk
@@ -57,9 +55,9 @@ BLOCK_SIZE = 8192
 """Working cells. The margin adds a quarter to the work on such a block. Smaller blocks take less scratch space."""
 _WIDEST_BLOCK = 32_768  # Of the input's own cells, so that a block of a drone survey stays within a raster's limit.
 _OPEN_FILES = 64
-_READING, _LABELLING = ("crs", "z_unit", "nodata", "percentile"), ("keep_classes", "height_above_ground")
+READING, LABELLING = ("crs", "z_unit", "nodata", "percentile"), ("keep_classes", "height_above_ground")
 _FILES = ("image", "ground_mask", "object_mask", "water_mask", "prior", "canopy_height", "breaklines", "ground_points")
-_OF_CLOUDS = {"dsm", "gridded", "classified", "percentile", *_LABELLING}
+_OF_CLOUDS = {"dsm", "gridded", "classified", "percentile", *LABELLING}
 _TAG = "survey"
 
 Record = dict[str, Any]
@@ -106,18 +104,13 @@ def extract_tiles(
     """
     if not (block_size is None or (isinstance(block_size, int) and block_size > 0)):
         raise ParameterError(f"the block size must be a positive number of cells, not {block_size!r}")
-    are_clouds, engine = names_clouds(tiles), make_engine(engine, preset=settings.pop("preset", None))
-    paths = [_absolute(path) for path in (list_files if are_clouds else list_rasters)(tiles)]
-    area = GridRequest.of(settings.pop("bounds", None), None, settings.get("resolution"))
-    folders, settings = _checked_folders(output, are_clouds), _checked_settings(settings, are_clouds)
-    check_options(options, cog)
-    reader = Reader(are_clouds, {name: settings[name] for name in _READING if name in settings})
-    run = _Run(reader, folders, engine, settings, {"cog": cog, "options": dict(sorted((options or {}).items()))})
+    run = _Run.of(names_clouds(tiles), output, {"engine": engine, **settings}, cog, options)
+    paths = [_absolute(path) for path in (list_files if run.reader.are_clouds else list_rasters)(tiles)]
     with ExitStack() as made:
-        for folder in folders.values():
+        for folder in run.folders.values():
             made.enter_context(output_folder(folder))
-        sound, faults = reader.index(paths)
-        outcomes = {tile.path: "kept" for tile in sound if _overlaps(tile, area)}
+        sound, faults = run.reader.index(paths)
+        outcomes = {tile.path: "kept" for tile in sound if _overlaps(tile, run.area)}
         if sound and not outcomes:
             raise ParameterError("--bounds overlap no tile; give W S E N in the tiles' CRS")
         finished = run.finished(paths, outcomes, resume, overwrite)
@@ -139,48 +132,59 @@ def extract_tiles(
     return {file_name(path).name: outcome for path, outcome in outcomes.items()}
 
 
-def _checked_folders(output: PathLike | Mapping[str, PathLike], are_clouds: bool) -> dict[str, AnyPath]:
-    folders = output if isinstance(output, Mapping) else {"dtm": output}
-    offered = {*VARIABLES, "classified", "suspects"} - (set() if are_clouds else _OF_CLOUDS)
-    if "dtm" not in folders or folders.keys() - offered:
-        raise ParameterError(f"name a folder for dtm, and for any of: {', '.join(sorted(offered - {'dtm'}))}")
-    return {name: writable_path(_absolute(folder)) for name, folder in folders.items()}
-
-
-def _checked_settings(settings: Mapping[str, Any], are_clouds: bool) -> dict[str, Any]:
-    """Those that differ from their defaults, so that it doesn't matter how a resumed run spells them."""
-    usual = {name: parameter.default for name, parameter in inspect.signature(extract).parameters.items()}
-    usual |= dict.fromkeys(_READING) | dict.fromkeys(_LABELLING, False)
-    given = {name: one for name, one in settings.items() if name not in usual or str(one) != str(usual[name])}
-    for name in given.keys() - (usual.keys() - {"like", "align", "dsm", *(["nodata"] if are_clouds else _OF_CLOUDS)}):
-        raise ParameterError(f"{name} doesn't apply to these tiles with a folder as the output; leave it out")
-    return given | {name: _absolute(given[name]) for name in given.keys() & _FILES}
-
-
 @dataclass(frozen=True)
 class _Run:
     """What is asked for."""
 
     reader: Reader
     folders: Mapping[str, AnyPath]
-    engine: Engine
-    settings: Mapping[str, Any]
+    area: GridRequest
+    extraction: Extraction
+    labelling: Mapping[str, Any]
+    """Arguments of `classify`."""
     writing: Mapping[str, Any]
+    """Arguments of `write_all`."""
+
+    @classmethod
+    def of(
+        cls, are_clouds: bool, output: Any, settings: Mapping[str, Any], cog: bool, options: Options | None
+    ) -> "_Run":
+        """From the arguments of `extract_tiles`, which are checked."""
+        inapplicable = {"nodata"} if are_clouds else _OF_CLOUDS
+        folders = output if isinstance(output, Mapping) else {"dtm": output}
+        offered = {*VARIABLES, "classified", "suspects"} - inapplicable
+        if "dtm" not in folders or folders.keys() - offered:
+            raise ParameterError(f"name a folder for dtm, and for any of: {', '.join(sorted(offered - {'dtm'}))}")
+        given = {name: _absolute(one) if name in _FILES else one for name, one in settings.items() if one is not None}
+
+        def take(names: Iterable[str]) -> dict[str, Any]:
+            return {name: given.pop(name) for name in names if name in given and name not in inapplicable}
+
+        reader, labelling = Reader(are_clouds, take(READING)), take(LABELLING)
+        area, how = GridRequest.of(**take(("bounds", "resolution"))), take(field.name for field in fields(Extraction))
+        for name in (name for name, value in given.items() if value is not False):
+            raise ParameterError(f"{name} doesn't apply to these tiles with a folder as the output; leave it out")
+        check_options(options, cog)
+        folders = {name: writable_path(_absolute(folder)) for name, folder in folders.items()}
+        writing = {"cog": cog, "options": dict(sorted((options or {}).items()))}
+        return cls(reader, folders, area, Extraction(**how), labelling, writing)
 
     @cached_property
     def other_files(self) -> list[PathLike]:
         """That are read, besides the tiles."""
-        given = [one for name in _FILES for one in several(self.settings.get(name))]
-        model = settings_of(self.engine).get("model")
+        given = [one for name in _FILES for one in several(getattr(self.extraction, name))]
+        model = settings_of(self.extraction.method).get("model")
         return [*files_read([os.fspath(one) for one in given if isinstance(one, str | os.PathLike)]), *several(model)]
 
     @cached_property
     def digest(self) -> str:
-        """Of all that the outputs depend on but the tiles."""
-        settings = {name: list(map(_described, several(value))) for name, value in sorted(self.settings.items())}
-        settings.pop("chunk_size", None)
-        files = map(version_of, self.other_files)
-        return _digest([__version__, settings_as_tags(self.engine), settings, self.writing, *files])
+        """Of all that the outputs depend on but the tiles. It doesn't matter whether a default is spelled out."""
+        settings = {name: getattr(self.extraction, name) for name in (*_FILES, "ground_points_crs")}
+        settings |= {"resolution": self.area.resolution, **self.reader.arguments}
+        settings |= {name: True for name, is_set in self.labelling.items() if is_set}
+        settings |= {name: tag for name, tag in self.extraction.tags().items() if name not in _FILES}
+        described = {name: list(map(_described, several(value))) for name, value in sorted(settings.items())}
+        return _digest([__version__, described, self.writing, *map(version_of, self.other_files)])
 
     def outputs(self, path: PathLike) -> dict[str, AnyPath]:
         name = file_name(path)
@@ -243,10 +247,10 @@ class _Block:
         if earlier and first and (not tiles[0].grid or any(first.window_of(one.grid) for one in tiles if one.grid)):
             unit = earlier["unit"]
         else:
-            cells, unit = run.reader.settle(tiles, run.settings.get("resolution"))
+            cells, unit = run.reader.settle(tiles, run.area.resolution)
             top, left, _, _ = _around(cells.window_over(tile.bounds) for tile in tiles)
             first = cells.part(Window(top, left, top + 1, left + 1))
-        margin = Margin.of(first, Classes() if run.settings.get("use_classes") else run.engine)
+        margin = Margin.of(first, run.extraction.method)
         extent = _around(first.window_over(tile.bounds) for tile in tiles)
         whole = first.part(Window(*margin.aligned(extent)[:2], *extent[2:]))
         tiles = [
@@ -316,14 +320,13 @@ class _Block:
         run, covered = self.run, _around(tile.window for tile in self.tiles)
         window = self.margin.around(_around(tile.window for tile in self.due))
         part = self.whole.part(window.overlap(Window(*self.margin.aligned(covered)[:2], *covered[2:])))
-        paths, colours = [tile.path for tile in self.tiles], names_clouds(run.settings.get("image"))
+        paths, colours = [tile.path for tile in self.tiles], names_clouds(run.extraction.image)
         dsm = run.reader.open(paths, GridRequest(like=part), self.unit, colours)
         dsm = onto(dsm, part := replace(part, crs=GeoGrid.of(dsm).crs))
-        settings = {name: value for name, value in run.settings.items() if name not in _READING + _LABELLING}
-        result = extract(Scope(dsm, self.whole, part, None, None, has_area=True), run.engine, **settings)
+        result = run.extraction.run(Scope(dsm, self.whole, part))
         if folder := run.folders.get("classified"):
-            labelling = {name: run.settings[name] for name in _LABELLING if name in run.settings}
-            classify(paths, result, folder, only={locate(tile.path) for tile in self.due}, overwrite=True, **labelling)
+            due = {locate(tile.path) for tile in self.due}
+            classify(paths, result, folder, only=due, overwrite=True, **run.labelling)
         return result
 
     def _write(self, result: xr.Dataset) -> None:
@@ -332,7 +335,7 @@ class _Block:
         grids = {name: replace(as_writable(result[name]), sources=()) for name in run.folders if name in VARIABLES}
         record = {"settings": run.digest, "cells": self.whole.transform[:6], "unit": self.unit}
         record["others"] = sorted(run.folders.keys() - VARIABLES)
-        request, files = GridRequest(resolution=run.settings.get("resolution")), {}
+        request, files = GridRequest(resolution=run.area.resolution), {}
         due = sorted(self.due, key=lambda tile: tile.window.coarser(2 * TILE, 2 * TILE)[:2])
         for tile in due:
             grid = request.for_output(tile.grid) if tile.grid else self.whole.part(tile.window)

@@ -11,7 +11,7 @@ from dtmgrid.api.rasterize import rasterize_on
 from dtmgrid.engines.base import ALIGNMENT, OVERVIEW_FACTOR, Engine
 from dtmgrid.engines.levels import WORKING_CELL
 from dtmgrid.errors import ParameterError
-from dtmgrid.io.crs.horizontal import bounds_in, same_plane
+from dtmgrid.io.crs.horizontal import same_plane
 from dtmgrid.io.grids.dimensions import in_yx
 from dtmgrid.io.grids.grid import GeoGrid, whole_cells
 from dtmgrid.io.grids.layout import Layout
@@ -63,20 +63,20 @@ class Scope:
     whole: GeoGrid
     """All of the input, which masks and images must overlap."""
     target: GeoGrid
-    model: object
+    has_area: bool = True
+    model: object = None
     """The array whose dimensions the result takes, if any."""
-    like: Any
-    has_area: bool
+    like: Any = None
 
     @classmethod
     def of(
         cls,
         given: Any,
         engine: Engine,
-        bounds: Any,
-        like: Any,
-        resolution: float | None,
-        image: Any = None,
+        image: Any,
+        bounds: Any = None,
+        like: Any = None,
+        resolution: float | None = None,
         **reading: Any,
     ) -> Self:
         """`reading` holds arguments of `open_dsm` or `rasterize`."""
@@ -84,7 +84,7 @@ class Scope:
         are_paths = isinstance(given, str | os.PathLike | list | tuple)
         if reading.get("align") and (not are_paths or names_clouds(given)):
             raise ParameterError("align needs the paths of overlapping rasters; give those, or leave it out")
-        dsm = open_input(given, engine, request, image, **reading) if are_paths else as_dsm(given)
+        dsm = _open(given, engine, request, image, **reading) if are_paths else as_dsm(given)
         whole = GeoGrid.of(dsm)
         if "measured" in dsm.coords and not request.has_area and _has_cells_of(whole, resolution):
             request = GridRequest()
@@ -94,14 +94,8 @@ class Scope:
             dsm = cropped(dsm, Margin.of(whole.part(inner), engine).around(inner))
             if "measured" in dsm.coords:
                 whole = whole.part(whole.whole.grown(round(_CLOUD_REACH / max(whole.cell))))
-        model = given if same_plane(whole.crs, target.crs) else None
-        return cls(
-            dsm, whole, target, like if isinstance(like, xr.DataArray | xr.Dataset) else model, like, request.has_area
-        )
-
-    def area_of(self, own: GeoGrid) -> Window:
-        """The cells of a grid that the result covers: without the margin."""
-        return own.window_over(bounds_in(self.target.bounds, self.target.crs, own.crs)).overlap(own.whole)
+        model = like if hasattr(like, "dims") else given if same_plane(whole.crs, target.crs) else None
+        return cls(dsm, whole, target, request.has_area, model, like)
 
     def deliver(self, result: xr.Dataset) -> xr.Dataset:
         """From the grid of `dsm` to the one that was asked for."""
@@ -114,8 +108,8 @@ class Scope:
         return Layout.of(self.model).array(moved)
 
 
-def open_input(source: Any, engine: Engine, request: GridRequest, image: Any = None, **reading: Any) -> xr.DataArray:
-    """The surface in files, for `extract`. Of a cloud, only the area and the engine's margin are gridded."""
+def _open(source: Any, engine: Engine, request: GridRequest, image: Any, **reading: Any) -> xr.DataArray:
+    """The surface in files. Of a cloud, only the area and the engine's margin are gridded."""
     if not names_clouds(source):
         return open_for(request, source, **reading)
     cell = max(WORKING_CELL, request.resolution or 0, *(request.like.cell if request.like else ()))

@@ -88,17 +88,20 @@ class _Extraction:
 
     def _extract(self, engine: "dtmgrid.Engine", clouds: bool) -> None:
         from dtmgrid.api.classify_points import classify
+        from dtmgrid.api.extract import Extraction
         from dtmgrid.api.scope import Scope
         from dtmgrid.cli import files, trust
         from dtmgrid.io.files.outputs import together
         from dtmgrid.io.points.files import list_files
 
-        grid = (self.values[name] for name in ("bounds", "like", "resolution", "image"))
+        settings = self.given.to(To.EXTRACT)
+        grid = {name: settings.pop(name, None) for name in ("bounds", "like", "resolution")}
+        extraction = Extraction(engine, **settings)
         tiles = list_files(self._input) if clouds else []  # Once, so that a tile that goes meanwhile is missed.
         source = tiles if len(tiles) > 1 else self._input
-        scope = Scope.of(source, engine, *grid, **self.given.to(To.READING))
+        scope = Scope.of(source, extraction.method, extraction.image, **grid, **self.given.to(To.READING))
         dsm, surface = scope.dsm, files.describe(scope.dsm)
-        with_margin = dtmgrid.extract(scope, engine, **self.given.to(To.EXTRACT))
+        with_margin = extraction.run(scope)
         result = scope.deliver(with_margin)
         method = f"{engine.name.upper()} engine, {self.values['preset']} preset"
         say(f"{'Ground as classified' if self.values['use_classes'] else method}, on {surface}.")
@@ -158,9 +161,9 @@ class _Extraction:
 
     def _write(self, result: "xr.Dataset", small: "list[xr.DataArray]") -> "list[xr.DataArray]":
         """Write the rasters and the preview, and compute the `small` arrays in the same pass."""
-        from dtmgrid.api.dataset import as_writable
         from dtmgrid.api.preview import save_preview, thumbnails
         from dtmgrid.io.rasters.geotiff.writing import write_all
+        from dtmgrid.stages.products import as_writable
 
         preview, source = self.values["preview"], result["source"].variable
         rasters = {path: as_writable(result[name].assign_coords(source=source)) for name, path in self.geotiffs.items()}

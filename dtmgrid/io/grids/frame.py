@@ -60,6 +60,15 @@ class Frame:
             flip_cols=across[0] < 0,
         )
 
+    @property
+    def cell(self) -> tuple[float, float]:
+        return self.cell_down, self.cell_across
+
+    @property
+    def side(self) -> float:
+        """Of a square as large as a cell."""
+        return math.sqrt(self.cell_down * self.cell_across)
+
     def north_up(self, array: Array) -> Array:
         """Turn the last two axes from the file's order to north up."""
         return self._flip(self._transpose(array))
