@@ -201,7 +201,7 @@ def _resolved(nodes: Nodes, lapse: float, near: float, wide: float) -> Grid:
     is_gap = nodes.around(is_gap.astype(np.float32), 2 * near) > 0.1
     distance = ndimage.distance_transform_edt(~is_gap, nodes.lattice.step) if is_gap.any() else np.inf
     slope = np.nan_to_num(nodes.mean(nodes.rise(nodes.terrain), wide)) / nodes.resolution
-    return 0.08 + np.interp(distance, (15, 65), (0, 1)) * np.interp(slope, (0, 0.3), (0.7, 3))
+    return 0.08 + np.interp(distance, (15, 65), (0, 1)) * np.interp(slope, (0.12, 0.36), (0.65, 3))
 
 
 def applied(ground: Ground, change: Grid, explained: Grid, lapse: float) -> Estimate:

@@ -41,6 +41,7 @@ _UNUSUAL = 0.15  # The chance that an offset, or a scale, is nothing like the us
 _CANOPY = (3.0, 40.0)  # The least and the most metres of a canopy that an engine takes for ground.
 _DRIFT_REGION = 500.0  # Metres over which the offset may drift by a metre, as a geoid or a tilted DSM makes it.
 _GRASS = 0.5  # Metres by which seen ground may be off with no fault of a source.
+_USED = 0.6  # The share of the engine's variance that a source may plead: most errors are well within a 90% bound.
 _FOOT = 0.3048
 
 
@@ -173,7 +174,9 @@ def _scatter(marks: np.ndarray, regions: int, verdict: Verdict, usual: Usual) ->
     """By the posterior mean of its logarithm, with a Cauchy prior, if errors follow Student's t of 5 degrees."""
     wider, errors = np.arange(-2.4, 7, 0.2), verdict.errors(marks)
     candidates = usual.scatter * np.exp(wider)
-    below, above = np.sqrt(candidates[:, None] ** 2 + marks["noise"] ** 2 + np.stack(verdict.room(marks))[:, None])
+    below, above = np.sqrt(
+        candidates[:, None] ** 2 + marks["noise"] ** 2 + _USED * np.stack(verdict.room(marks))[:, None]
+    )
     misfit = 3 * np.log1p((errors / np.where(errors < 0, below, above)) ** 2 / 5) + np.log(below + above)
     # A gross error is as likely under any scatter.
     cost = -regions * np.logaddexp(-misfit, -8).mean(axis=1) + np.log1p(2 * wider**2)
@@ -240,7 +243,7 @@ def proved(marks: np.ndarray, verdict: Verdict, side: float) -> tuple[np.ndarray
     seen ground.
     """
     places, errors, own = marks["place"], verdict.errors(marks), verdict.own(marks)
-    expected = own + np.where(errors < 0, *verdict.room(marks))
+    expected = own + _USED * np.where(errors < 0, *verdict.room(marks))
     excess, belief = np.minimum(errors**2, (2 * OUTLIER) ** 2 * expected) - 2.5 * expected, _belief(errors, expected)
     more = Regions.of(places, excess, (verdict.scatter**2 / expected) ** 2, side, 0.2).at(places)
     failed = Regions.of(places, 1 - belief, np.ones(len(marks)), 2 * side, 1).at(places)

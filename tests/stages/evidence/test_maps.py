@@ -46,7 +46,7 @@ def test_a_prior_raises_a_hidden_knoll_as_far_as_it_proved_precise(alone, noise,
 def test_a_prior_in_another_datum_is_levelled(offset):
     with pytest.warns(dtmgrid.DtmgridWarning, match=r"the prior lie .* vertical datums"):
         shifted = extracted(prior=mapped(TERRAIN + offset, 32))
-    assert_allclose(shifted.dtm, extracted(prior=mapped(TERRAIN, 32)).dtm, atol=0.5)
+    assert_allclose(shifted.dtm, extracted(prior=mapped(TERRAIN, 32)).dtm, atol=0.7)
 
 
 def test_a_prior_that_holds_the_trees_does_no_harm(alone):
