@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from pyproj import CRS
 
-from dtmgrid.api.point_labels import Edits, label_points, point_rule
+from dtmgrid.api.point_labels import Edits, Labels, point_rule
 from dtmgrid.api.scope import IS_PART
 from dtmgrid.clouds.buckets import Buckets
 from dtmgrid.clouds.survey import selection_of
@@ -35,6 +35,8 @@ from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.locating import writable_path
 from dtmgrid.storage.names import PathLike
 
+LABELLING = ("keep_classes", "height_above_ground")
+"""The arguments that say what is written into the points."""
 _ROUNDING = 8
 """A point on an area's border may lie this many steps of a float64 beyond it."""
 
@@ -80,8 +82,9 @@ def classify_points(
         raise ParameterError("the result's labels were changed, as by where; give it as extract returned it")
     if output is None and (keep_classes or height_above_ground):
         raise ParameterError("keep_classes and height_above_ground change the points that are written; give an output")
-    area = GeoGrid.of(in_yx(result).dtm) if output is not None and IS_PART in result.attrs else None
-    return classify(cloud, in_yx(result), output, area, None, engine, keep_classes, height_above_ground, overwrite)
+    result = in_yx(result)
+    area = GeoGrid.of(result.dtm) if output is not None and IS_PART in result.attrs else None
+    return classify(cloud, result, output, area, None, engine, keep_classes, height_above_ground, overwrite)
 
 
 def classify(
@@ -110,11 +113,10 @@ def classify(
     _check_crs(files, result, grid.crs)
     z_unit = _height_unit(files, result, grid.crs)
     buckets = Buckets.of(files, decoded)
-    labels, terrain = label_points(buckets, result, rule, METRES_PER_UNIT[z_unit])
+    labels = Labels(buckets, result, rule, METRES_PER_UNIT[z_unit])
     if output is None:
         return np.concatenate([labels.of(file, start, size) for file, start, size, _ in buckets.batches.tolist()])
-    is_classified = "ground_classes" in result.attrs
-    edits = Edits(None if is_classified else labels, keep_classes, terrain if height_above_ground else None, kept)
+    edits = Edits(labels, keep_classes, height_above_ground, kept)
     targets = [
         Target(path, group, _georeference_to_write(files[group[0]], result, grid.crs, z_unit))
         for path, group in groups.items()

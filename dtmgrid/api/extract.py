@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
 from numbers import Integral, Real
@@ -12,20 +12,26 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dtmgrid.api.cloud_layers import classified_ground, colours_on, offsets_of, top_surface
 from dtmgrid.api.evidence import EFFECT_OF, Evidence, several
 from dtmgrid.api.masks import union_of
 from dtmgrid.api.point_labels import POINT_RULE, name_point_rule
 from dtmgrid.api.scope import Scope
+from dtmgrid.clouds.buckets import Buckets
+from dtmgrid.clouds.surfaces import Surfaces, mean_colours
+from dtmgrid.clouds.survey import selection_of
 from dtmgrid.engines.base import Engine, Preset, Source, ignores_source
 from dtmgrid.engines.classes import Classes
 from dtmgrid.engines.registry import make_engine, settings_of
-from dtmgrid.errors import ParameterError
+from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.grids.georeference import on_grid
+from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.masks.chosen import MARKED, ON_LINE
 from dtmgrid.io.points.batch import GROUND_CLASSES
-from dtmgrid.io.points.files import CloudSource
+from dtmgrid.io.points.box import Box
+from dtmgrid.io.points.cloud import describe
+from dtmgrid.io.points.files import CloudSource, open_files
 from dtmgrid.io.rasters.dsm import checked_chunk_size
 from dtmgrid.io.rasters.layers import image_on, name_of
 from dtmgrid.stages.bound.reading import Bound
@@ -44,6 +50,7 @@ from dtmgrid.storage.names import PathLike, file_name
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scenes import Readable, Result, StoredScene
 from dtmgrid.tiling.stages import Stages
+from dtmgrid.tiling.tiles import TILE, Tiling
 
 log = logging.getLogger("dtmgrid")
 
@@ -200,7 +207,7 @@ class Extraction:
             "changes": ("iteration", stages.small("changes", partial(pooled_changes, estimate), (ITERATIONS,), "f4")),
         }
         grids = products.grids(stages, scope.dsm.shape)
-        grids |= top_surface(grids, scope.dsm)
+        grids |= _top_surface(grids, scope.dsm)
         dataset = as_dataset(grids, summaries | effects, scope.dsm, self.tags() | {"working_cell": grid.cell})
         return dataset.assign_attrs({POINT_RULE: name_point_rule(engine)})
 
@@ -230,7 +237,7 @@ class Extraction:
         if from_points := "measured" in dsm.coords:
             arrays["height"] = da.where(dsm["measured"].data, arrays["height"], np.float32(np.nan))
         if "offset_down" in dsm.coords and "offset_right" in dsm.coords:
-            arrays["offset"] = offsets_of(dsm)
+            arrays["offset"] = _offsets_of(dsm)
         if (image := self.image) is not None:
             arrays["image"] = (
                 colours_on(image, dsm) if names_clouds(image) else image_on(image, dsm, scope.whole)
@@ -240,7 +247,7 @@ class Extraction:
         if on_objects is not None:
             arrays["known_object"] = on_objects > 0
         if self.use_classes:
-            arrays |= classified_ground(arrays, dsm, self._classes)
+            arrays |= _classified_ground(arrays, dsm, self._classes)
 
         layers = {name: store(name, array) for name, array in arrays.items()}
         scene, water = StoredScene(layers, frame.side, from_points, ignores_source(self.method)), None
@@ -272,3 +279,66 @@ def _checked_classes(classes: Iterable[int] | None, use_classes: bool) -> tuple[
     if not numbers or not all(isinstance(number, Integral) and 0 <= number <= 255 for number in numbers):
         raise ParameterError(f"the ground classes are numbers from 0 to 255, such as 2,8,9,40, not {classes!r}")
     return tuple(sorted(set(map(int, numbers))))
+
+
+def colours_on(cloud: CloudSource, like: xr.DataArray) -> xr.DataArray:
+    """The mean red, green and blue of the points in each cell of a grid in the cloud's CRS: 0 to 1, NaN in voids."""
+    grid = GeoGrid.of(like)
+    files = open_files(cloud, grid.crs)
+    if plain := [file for file in files if not file.coloured]:
+        raise InputError(f"{plain[0].path} has no colours: give an orthoimage as the image instead")
+    buckets = Buckets.of(files, selection_of(Box(*grid.bounds), grid.crs, colours=True))
+    if not len(buckets.index):
+        raise InputError(f"{describe(files)} doesn't overlap the surface: give the cloud that it was made of")
+    if not buckets.brightest:
+        raise InputError(f"the points of {describe(files)} are all black: give an orthoimage as the image instead")
+    return on_grid(mean_colours(buckets, grid.transform, _tiling_of(like.data)), grid.transform, grid.crs)
+
+
+def _offsets_of(dsm: xr.DataArray) -> da.Array:
+    """Down and right. dask would fuse `da.stack` in some graphs and not in others, which a cluster warns of."""
+    down, right = (da.asarray(dsm[name].data) for name in ("offset_down", "offset_right"))
+    return da.blockwise(_stacked, "ayx", down, "yx", right, "yx", new_axes={"a": 2}, dtype=down.dtype)
+
+
+def _classified_ground(
+    arrays: Mapping[str, da.Array], dsm: xr.DataArray, classes: tuple[int, ...]
+) -> dict[str, da.Array]:
+    """The fields of a scene in which the producer's ground stands for its cells, and all other cells are objects."""
+    if (surfaces := _surfaces_behind(dsm)) is None:
+        raise ParameterError("use_classes needs a point cloud, or the grid that rasterize made of one, unchanged")
+    percentile, transform = dsm.attrs.get("percentile", 5), GeoGrid.of(dsm).transform
+    layers = surfaces.percentile(classes, percentile, transform, _tiling_of(arrays["height"]))
+    classified = ~da.isnan(layers[0])
+    ground = classified | arrays.get("known_ground", False)
+    return {
+        "height": da.where(classified, layers[0] * np.float32(surfaces.survey.z_scale), arrays["height"]),
+        "offset": da.where(classified, layers[1:], arrays.get("offset", np.float32(0))),
+        "known_ground": ground,
+        "known_object": ~ground | arrays.get("known_object", False),
+    }
+
+
+def _top_surface(grids: Mapping[str, da.Array], dsm: xr.DataArray) -> dict[str, da.Array]:
+    """What a cloud adds to a result's grids. Its `ndsm` is measured to its top, not to what the engine saw."""
+    if (surfaces := _surfaces_behind(dsm)) is None:
+        return {}
+    terrain = grids["dtm"]
+    top = surfaces.top(GeoGrid.of(dsm), _tiling_of(terrain))
+    top = da.where(da.isnan(terrain) | grids["rejected"], np.float32(np.nan), top)
+    return {"dsm": top, "ndsm": top - terrain, "gridded": terrain + grids["ndsm"]}
+
+
+def _stacked(*layers: np.ndarray) -> np.ndarray:
+    return np.stack(layers)
+
+
+def _surfaces_behind(dsm: xr.DataArray) -> Surfaces | None:
+    """xarray drops the encoding when values change, and rioxarray the offsets when the grid does."""
+    return dsm.encoding.get("cloud") if "offset_down" in dsm.coords else None
+
+
+def _tiling_of(array: da.Array | np.ndarray) -> Tiling:
+    if isinstance(array, da.Array):
+        return Tiling.of_chunks(*array.chunks[-2:])
+    return Tiling.regular(array.shape[-2:], TILE)

@@ -22,10 +22,10 @@ from affine import Affine
 from dask.base import tokenize
 from scipy import ndimage
 
-from dtmgrid.api.classify_points import classified_name, classify
+from dtmgrid.api.classify_points import LABELLING, classified_name, classify
 from dtmgrid.api.evidence import several
 from dtmgrid.api.extract import Extraction
-from dtmgrid.api.scope import Margin, Scope
+from dtmgrid.api.scope import READING, Margin, Scope
 from dtmgrid.api.tile_index import HEADERS_A_TASK, Reader, Tile, version_of
 from dtmgrid.engines.base import Engine
 from dtmgrid.engines.registry import settings_of
@@ -55,7 +55,6 @@ BLOCK_SIZE = 8192
 """Working cells. The margin adds a quarter to the work on such a block. Smaller blocks take less scratch space."""
 _WIDEST_BLOCK = 32_768  # Of the input's own cells, so that a block of a drone survey stays within a raster's limit.
 _OPEN_FILES = 64
-READING, LABELLING = ("crs", "z_unit", "nodata", "percentile"), ("keep_classes", "height_above_ground")
 _FILES = ("image", "ground_mask", "object_mask", "water_mask", "prior", "canopy_height", "breaklines", "ground_points")
 _OF_CLOUDS = {"dsm", "gridded", "classified", "percentile", *LABELLING}
 _TAG = "survey"

@@ -1,9 +1,7 @@
 """Labelling a cloud's points tile by tile, and putting the labels into their records."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,7 +27,6 @@ from dtmgrid.io.points.las.headers import HEIGHT_ABOVE_GROUND
 from dtmgrid.io.points.las.reading import coordinates
 from dtmgrid.io.points.las.records import Records
 from dtmgrid.io.points.selection import Selection
-from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
@@ -46,26 +43,6 @@ _REACH = 32
 _SIDE = 512  # Cells, of the windows in which the terrain is read. Wider takes fewer reads, and more memory.
 _DEEPEST_GROUND = 0.5
 """Metres. Lower points are noise that the engine was never shown, so its rule isn't asked about them."""
-
-
-@dataclass(frozen=True)
-class Labels:
-    """Which points are ground: their positions in their batches, left in the scratch folder by each tile."""
-
-    scratch: Scratch
-
-    def of(self, file: int, start: int, size: int) -> np.ndarray:
-        ground = np.zeros(size, bool)
-        for name in self.scratch.names_in(self._folder(file, start)):
-            ground[self.scratch.view(name)] = True
-        return ground
-
-    def add(self, file: int, start: int, part: Window, positions: np.ndarray) -> None:
-        self.scratch.save(f"{self._folder(file, start)}/{part.top}.{part.left}", positions)
-
-    @staticmethod
-    def _folder(file: int, start: int) -> str:
-        return f"ground-{batch_name(file, start)}"
 
 
 def name_point_rule(engine: Engine) -> str:
@@ -91,73 +68,63 @@ def point_rule(attrs: Mapping[str, Any], engine: Engine | None) -> Rule:
     return _own_rules[name]
 
 
-def label_points(buckets: Buckets, result: xr.Dataset, rule: Rule, z_scale: float) -> tuple[Labels, "Terrain"]:
-    """Run the rule on every tile, north up. `z_scale` turns the points' heights into metres."""
-    stages, frame = Stages(), Frame.of(result.dtm)
-    grid = GeoGrid.north_up(result.dtm, frame)
-    surface = result["gridded"] if "gridded" in result else result["dtm"] + result["ndsm"]
-    arrays = {name: result[name].data for name in _LAYERS if name in result} | {"height": surface.data}
-    tiling, classes = Tiling.regular(grid.shape, TILE), result.attrs.get("ground_classes")
-    labeller = _Labeller(
-        rule=rule,
-        kind=tuple(map(int, classes.split(","))) if classes else Kind.LAST,
-        source="stereo" if "source" in result and result["source"].to_numpy() == "stereo" else "lidar",
-        layers={name: stages.store(name, frame.north_up(array)) for name, array in arrays.items()},
-        frame=frame,
-        tiling=tiling,
-        points=GriddedPoints(buckets, grid.transform, tiling.whole),
-        z_scale=z_scale,
-        labels=Labels(stages.scratch),
-    )
-    stages.each("label-points", labeller.label_tile, tiling)
-    stages.small("labelled", partial(np.zeros, 1), (1,), float).compute()
-    return labeller.labels, Terrain(labeller.layers["dtm"], grid.transform, frame.z_scale / z_scale)
+class Labels:
+    """Which points are ground. The rule runs at once on every tile, north up, and leaves its answers in scratch."""
 
+    def __init__(self, buckets: Buckets, result: xr.Dataset, rule: Rule, z_scale: float) -> None:
+        """`z_scale` turns the points' heights into metres."""
+        stages, frame, classes = Stages(), Frame.of(result.dtm), result.attrs.get("ground_classes")
+        self.are_the_producers = bool(classes)
+        self._scratch, self._frame, self._rule, self._z_scale = stages.scratch, frame, rule, z_scale
+        self._candidates: Wanted = tuple(map(int, classes.split(","))) if classes else Kind.LAST
+        self._source: Source = "stereo" if "source" in result and result["source"].to_numpy() == "stereo" else "lidar"
+        surface = result["gridded"] if "gridded" in result else result["dtm"] + result["ndsm"]
+        arrays = {name: result[name].data for name in _LAYERS if name in result} | {"height": surface.data}
+        self._layers = {name: stages.store(name, frame.north_up(array)) for name, array in arrays.items()}
+        grid = GeoGrid.north_up(result.dtm, frame)
+        self._tiling = Tiling.regular(grid.shape, TILE)
+        self._points = GriddedPoints(buckets, grid.transform, grid.whole)
+        self.terrain = Terrain(self._layers["dtm"], grid.transform, frame.z_scale / z_scale)
+        stages.each("label-points", self._label_tile, self._tiling)
+        stages.run()
 
-@dataclass(frozen=True)
-class _Labeller:
-    rule: Rule
-    kind: Wanted
-    """Of the points that may be ground."""
-    source: Source
-    layers: dict[str, Layer]
-    frame: Frame
-    tiling: Tiling
-    points: GriddedPoints
-    z_scale: float
-    labels: Labels
+    def of(self, file: int, start: int, size: int) -> np.ndarray:
+        """For the batch that starts at this point of this file."""
+        ground = np.zeros(size, bool)
+        for name in self._scratch.names_in(f"ground-{batch_name(file, start)}"):
+            ground[self._scratch.view(name)] = True
+        return ground
 
-    def label_tile(self, index: Index) -> None:
-        for part, found in self.points.portions(self.tiling.window(index), self.kind, "batch", "position"):
+    def _label_tile(self, index: Index) -> None:
+        """Save the positions of its ground points in their batches."""
+        for part, found in self._points.portions(self._tiling.window(index), self._candidates, "batch", "position"):
             ground = self._label(part, found)
             batches, positions = found["batch"][ground], found["position"][ground]
             for batch in np.unique(batches):
-                file, start, *_ = self.points.buckets.batches[batch].tolist()
-                self.labels.add(file, start, part, positions[batches == batch])
+                name = batch_name(*self._points.buckets.batches[batch].tolist()[:2])
+                self._scratch.save(f"ground-{name}/{part.top}.{part.left}", positions[batches == batch])
 
     def _label(self, part: Window, found: Columns) -> np.ndarray:
-        window = part.grown(POINT_HALO).overlap(self.tiling.whole)
-        grids = {name: layer.read(window) for name, layer in self.layers.items()}
+        window = part.grown(POINT_HALO).overlap(self._tiling.whole)
+        grids = {name: layer.read(window) for name, layer in self._layers.items()}
         # Ground lies within the part, over the terrain's footprint, and not far under all that was gridded around it.
         lowest = ndimage.minimum_filter(np.nan_to_num(np.fmin(grids["height"], grids["dtm"]), nan=np.inf), 3)
-        floor = np.where(np.isnan(grids["dtm"]), np.inf, lowest * self.frame.z_scale - _DEEPEST_GROUND)
+        floor = np.where(np.isnan(grids["dtm"]), np.inf, lowest * self._frame.z_scale - _DEEPEST_GROUND)
         cells = cell_index(found["row"], found["col"], *part.shape)
-        ground = found["z"] * self.z_scale >= np.append(floor[part.within(window)], np.inf)[cells]
+        ground = found["z"] * self._z_scale >= np.append(floor[part.within(window)], np.inf)[cells]
         if ground.any():
-            row = found["row"][ground] + (part.top - window.top - 0.5)
-            col = found["col"][ground] + (part.left - window.left - 0.5)
-            points = Points(
-                row.astype(np.float32), col.astype(np.float32), found["z"][ground] * np.float32(self.z_scale)
-            )
-            ground[ground] = self.rule(points, *self._in_metres(grids))
+            row = (found["row"][ground] + (part.top - window.top - 0.5)).astype(np.float32)
+            col = (found["col"][ground] + (part.left - window.left - 0.5)).astype(np.float32)
+            points = Points(row, col, found["z"][ground] * np.float32(self._z_scale))
+            ground[ground] = self._rule(points, *self._in_metres(grids))
         return ground
 
     def _in_metres(self, grids: dict[str, np.ndarray]) -> tuple[Scene, Estimate]:
-        z_scale, from_points = np.float32(self.frame.z_scale), "offset_down" in grids
+        z_scale, from_points = np.float32(self._frame.z_scale), "offset_down" in grids
         scene = Scene(
             height=grids["height"] * z_scale,
-            cell=math.sqrt(self.frame.cell_down * self.frame.cell_across),
-            source=self.source,
+            cell=self._frame.side,
+            source=self._source,
             from_points=from_points,
             offset=np.stack([grids["offset_down"], grids["offset_right"]]) if from_points else None,
         )
@@ -203,36 +170,28 @@ class Terrain:
 
 @dataclass(frozen=True)
 class Edits:
-    labels: Labels | None
-    """None leaves every class as it is."""
+    """What `write_clouds` changes in the points' records."""
+
+    labels: Labels
     keep_classes: bool
-    terrain: Terrain | None
-    """For heights above it."""
+    adds_heights: bool
     selection: Selection
     """With an area, the points outside it are dropped."""
-
-    @property
-    def adds_heights(self) -> bool:
-        return self.terrain is not None
 
     @property
     def crops(self) -> bool:
         return self.selection.area is not None
 
     def edit(self, points: Records, file: int, start: int) -> np.ndarray:
-        if self.labels is not None:
-            points.classification = self._classes(
-                np.asarray(points.classification), self.labels.of(file, start, len(points))
-            )
-        if self.terrain is None and self.selection.area is None:
+        if not self.labels.are_the_producers:
+            classes, ground = np.asarray(points.classification), self.labels.of(file, start, len(points))
+            plain = classes <= GROUND
+            ground = ground & plain if self.keep_classes else ground
+            points.classification = np.where(ground, GROUND, np.where(plain, UNCLASSIFIED, classes)).astype(np.uint8)
+        if not (self.adds_heights or self.crops):
             return points.array
         x, y, z = coordinates(points)
         x = self.selection.unwrapped(x)
-        if self.terrain is not None:
-            points.array[HEIGHT_ABOVE_GROUND] = z - self.terrain.under(x, y)
+        if self.adds_heights:
+            points.array[HEIGHT_ABOVE_GROUND] = z - self.labels.terrain.under(x, y)
         return points.array if self.selection.area is None else points.array[self.selection.area.holds(x, y)]
-
-    def _classes(self, classes: np.ndarray, ground: np.ndarray) -> np.ndarray:
-        plain = classes <= GROUND
-        ground = ground & plain if self.keep_classes else ground
-        return np.where(ground, GROUND, np.where(plain, UNCLASSIFIED, classes)).astype(np.uint8)

@@ -23,6 +23,8 @@ from dtmgrid.stages.labelling import reach
 from dtmgrid.stages.working import WorkingGrid
 from dtmgrid.tiling.tiles import Shape, Window
 
+READING = ("crs", "z_unit", "nodata", "percentile")
+"""The arguments of `open_dsm` and `rasterize` that say how any one file is read."""
 IS_PART = "is_part"
 """The attribute of a result that covers only an area of its input."""
 _CLOUD_REACH = 20_000

@@ -1,8 +1,9 @@
-"""One progress bar on a terminal, for dask's tasks."""
+"""How far each pass over the data has come, by dask's tasks: as a bar on a terminal, or as lines for a program."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 from dask.callbacks import Callback
@@ -14,30 +15,20 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn
 def progress_bar() -> Iterator[None]:
     columns = SpinnerColumn(), TextColumn("Working"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     with Progress(*columns, console=Console(stderr=True, soft_wrap=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("", total=1)
-
-        def count_task(_key: object, _result: object, _graph: object, state: dict[str, Any], _worker: object) -> None:
-            done, total = _counts(state)
-            bar.update(task, completed=done / total if done < total else 0)  # A finished bar would stop its clock.
-
-        with Callback(posttask=count_task):
+        task = bar.add_task("", total=100)
+        with _on_progress(lambda percent: bar.update(task, completed=percent % 100)):  # 100 would stop its clock.
             yield
 
 
 def progress_lines() -> Callback:
-    """For a program that runs this one: a line on stderr for each percent of each pass over the data."""
-    said = None
+    return _on_progress(lambda percent: print(f"Progress: {percent}%", file=sys.stderr, flush=True))
+
+
+def _on_progress(show: Callable[[int], None]) -> Callback:
+    show_if_new = lru_cache(maxsize=1)(show)
 
     def count_task(_key: object, _result: object, _graph: object, state: dict[str, Any], _worker: object) -> None:
-        nonlocal said
-        done, total = _counts(state)
-        if said != (said := 100 * done // total):
-            print(f"Progress: {said}%", file=sys.stderr, flush=True)
+        done, left = len(state["finished"]), sum(len(state[name]) for name in ("ready", "waiting", "running"))
+        show_if_new(100 * done // (done + left))
 
     return Callback(posttask=count_task)
-
-
-def _counts(state: dict[str, Any]) -> tuple[int, int]:
-    """How many of a scheduler's tasks are done, and how many there are."""
-    done = len(state["finished"])
-    return done, done + sum(len(state[name]) for name in ("ready", "waiting", "running"))

@@ -18,7 +18,7 @@ from dask.system import CPU_COUNT
 from numpy.typing import DTypeLike
 
 from dtmgrid.errors import DtmgridWarning
-from dtmgrid.graphs import Shortcut, active_client, array_of_tasks, require_graph_arrays
+from dtmgrid.graphs import Shortcut, active_client, array_of_tasks, block_keys, require_graph_arrays
 from dtmgrid.kernels.memory import release_freed_memory
 from dtmgrid.storage.scratch import Scratch
 from dtmgrid.storage.store_folder import in_stage
@@ -42,26 +42,14 @@ class Stages:
     def store(self, name: str, array: Any) -> Layer:
         """Copy a numpy or dask array of float32 or bool to a layer, before the next stage."""
         chunked = _in_tiles(array)
-        layer = Layer(
-            self.scratch, name, Tiling.of_chunks(*chunked.chunks[-2:]), False if array.dtype == bool else np.nan
-        )
-        self._inputs.append(chunked)
-        label = self._label(f"read-{name}")
-        for index in layer.tiling.indices():
-            block = (chunked.name, *[0] * (chunked.ndim - 2), *index)
-            self._tasks[label, *index] = (
-                partial(_with_value, self.scratch, label, partial(layer.write_unless_void, index)),
-                block,
-            )
-            self._awaited.append((label, *index))
+        tiling, label = Tiling.of_chunks(*chunked.chunks[-2:]), self._label(f"read-{name}")
+        layer = Layer(self.scratch, name, tiling, False if array.dtype == bool else np.nan)
+        self._consume(label, chunked, [partial(layer.write_unless_void, index) for index in tiling.indices()])
         return layer
 
     def check(self, name: str, work: Callable[[Any], None], value: da.Array) -> None:
         """Call `work` with a lazy scalar, before the next stage."""
-        label = self._label(name)
-        self._inputs.append(value)
-        self._tasks[label] = (partial(_with_value, self.scratch, label, work), (value.name,))
-        self._awaited.append(label)
+        self._consume(self._label(name), value, [work])
 
     def each(self, name: str, work: Callable[[Index], None], tiling: Tiling, tasks: int | None = None) -> None:
         """Add a stage that works on every tile, shared out among at most this many tasks."""
@@ -87,6 +75,17 @@ class Stages:
         """Like `grid`, for an array of one chunk."""
         return self._array(name, {(0,) * len(shape): read}, tuple((size,) for size in shape), dtype)
 
+    def run(self) -> None:
+        """Compute the stages so far, for what they leave in the scratch folder."""
+        self.small("finished", partial(np.zeros, 1), (1,), float).compute()
+
+    def _consume(self, label: str, array: da.Array, works: list[Callable[[Any], None]]) -> None:
+        """Hand each block of an input to its own function."""
+        self._inputs.append(array)
+        for work, block in zip(works, block_keys(array), strict=True):
+            self._awaited.append(key := (label, *block[1:][-2:]))
+            self._tasks[key] = (partial(_unless_done, self.scratch, label, work, _FIRST_STAGE), block)
+
     def _array(self, name: str, blocks: dict[Any, Any], chunks: tuple[Any, ...], dtype: DTypeLike) -> da.Array:
         label, barrier = self._label(name), self._barrier()
         reads = {(label, *index): (partial(_after, read), barrier) for index, read in blocks.items()}
@@ -96,7 +95,7 @@ class Stages:
     def _barrier(self) -> str:
         if self._awaited or self._serial or not self._last_barrier:
             label = self._label(f"once-{self._serial[0][0]}" if self._serial else "wait")
-            done = frozenset(key if isinstance(key, str) else key[0] for key in self._awaited)
+            done = frozenset(key[0] for key in self._awaited)
             finish = partial(_finish, self.scratch, done, label, [work for _, work in self._serial])
             self._tasks[label] = (finish, self._awaited + self._last_barrier)
             self._awaited, self._serial, self._last_barrier = [], [], [label]
@@ -125,14 +124,10 @@ def _in_tiles(array: Any) -> da.Array:
     return array.rechunk(tiles)
 
 
-def _with_value(scratch: Scratch, label: str, work: Callable[[Any], None], value: Any) -> None:
-    _unless_done(scratch, label, partial(work, value), _FIRST_STAGE)
-
-
-def _unless_done(scratch: Scratch, label: str, work: Callable[[], None], stage: str) -> None:
+def _unless_done(scratch: Scratch, label: str, work: Callable[..., None], stage: str, *values: Any) -> None:
     with in_stage(stage):
         if not scratch.has(f"done-{label}"):
-            work()
+            work(*values)
 
 
 def _after(read: Callable[[], np.ndarray], stage: str) -> np.ndarray:

@@ -8,7 +8,7 @@ import xarray as xr
 
 import dtmgrid
 from dtmgrid import DtmgridWarning, rasterize
-from dtmgrid.api.cloud_layers import colours_on
+from dtmgrid.api.extract import colours_on
 from dtmgrid.api.rasterize import rasterize_on
 from dtmgrid.clouds.kernels.density import cell_for_density, point_density
 from dtmgrid.errors import InputError, ParameterError

@@ -7,7 +7,6 @@ from typing import Self, TypeVar
 import dask.array as da
 import numpy as np
 import xarray as xr
-from affine import Affine
 
 from dtmgrid.errors import InputError
 from dtmgrid.io.crs.units import METRES_PER_UNIT, ground_scale, height_unit
@@ -72,18 +71,6 @@ class Frame:
     def north_up(self, array: Array) -> Array:
         """Turn the last two axes from the file's order to north up."""
         return self._flip(self._transpose(array))
-
-    def north_up_transform(self, transform: Affine, shape: tuple[int, ...]) -> Affine:
-        """Of the north-up view of a grid that has this transform and shape in its file."""
-        a, b, c, d, e, f = transform[:6]
-        rows, cols = shape
-        if self.transposed:
-            a, b, d, e, rows, cols = b, a, e, d, cols, rows
-        if self.flip_rows:
-            b, e, c, f = -b, -e, c + b * rows, f + e * rows
-        if self.flip_cols:
-            a, d, c, f = -a, -d, c + a * cols, f + d * cols
-        return Affine(a, b, c, d, e, f)
 
     def north_up_tiling(self, tiling: Tiling) -> Tiling:
         """The same tiles, in the north-up view."""

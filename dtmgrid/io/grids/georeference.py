@@ -121,13 +121,6 @@ def locate(transform: Affine, col: np.ndarray | float, row: np.ndarray | float) 
     return a * col + b * row + c, d * col + e * row + f
 
 
-def bounds_of(transform: Affine, shape: tuple[int, ...]) -> tuple[float, float, float, float]:
-    """West, south, east and north."""
-    rows, cols = shape[-2:]
-    x, y = locate(transform, np.array([0, cols, 0, cols]), np.array([0, 0, rows, rows]))
-    return float(x.min()), float(y.min()), float(x.max()), float(y.max())
-
-
 def _axis_attrs(crs: CRS | None) -> dict[str, dict[str, str]]:
     if crs is None:
         return {"x": {}, "y": {}}

@@ -16,7 +16,7 @@ from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import Bounds, near_longitude, same_plane, transformer
 from dtmgrid.io.grids.dimensions import grid_dims
 from dtmgrid.io.grids.frame import Frame
-from dtmgrid.io.grids.georeference import bounds_of, crs_of, fitted_transform, locate, transform_of
+from dtmgrid.io.grids.georeference import crs_of, fitted_transform, locate, transform_of
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.storage.names import PathLike
 from dtmgrid.tiling.tiles import Shape, Window
@@ -44,9 +44,14 @@ class GeoGrid:
     @classmethod
     def north_up(cls, dsm: xr.DataArray, frame: Frame | None = None) -> Self:
         """The grid as the stages see it."""
-        frame, (rows, cols) = frame or Frame.of(dsm), dsm.shape
-        transform = frame.north_up_transform(transform_of(dsm), dsm.shape)
-        return cls(transform, (cols, rows) if frame.transposed else (rows, cols), crs_of(dsm))
+        frame, (rows, cols), (a, b, c, d, e, f) = frame or Frame.of(dsm), dsm.shape, transform_of(dsm)[:6]
+        if frame.transposed:
+            a, b, d, e, rows, cols = b, a, e, d, cols, rows
+        if frame.flip_rows:
+            b, e, c, f = -b, -e, c + b * rows, f + e * rows
+        if frame.flip_cols:
+            a, d, c, f = -a, -d, c + a * cols, f + d * cols
+        return cls(Affine(a, b, c, d, e, f), (rows, cols), crs_of(dsm))
 
     @classmethod
     def of_file(cls, file: DatasetReader, crs: CRS | None = None) -> Self:
@@ -66,7 +71,9 @@ class GeoGrid:
 
     @property
     def bounds(self) -> Bounds:
-        return bounds_of(self.transform, self.shape)
+        """West, south, east and north."""
+        x, y = locate(self.transform, np.array([0, 1, 0, 1]) * self.shape[1], np.array([0, 0, 1, 1]) * self.shape[0])
+        return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
     @property
     def centre(self) -> tuple[float, float]:
