@@ -1,5 +1,6 @@
 """Compile ahead, by putting small scenes through every kind of work."""
 
+import os
 import tempfile
 import warnings
 from itertools import product
@@ -15,12 +16,14 @@ from dtmgrid.api.classify_points import classify_points
 from dtmgrid.api.extract import extract
 from dtmgrid.api.fill_voids import fill_voids
 from dtmgrid.api.rasterize import rasterize
+from dtmgrid.clouds.decoding import gather
 from dtmgrid.engines.base import Preset, Source
 from dtmgrid.engines.catalogue import ENGINES
 from dtmgrid.errors import OutputError
 from dtmgrid.io.grids.georeference import on_grid
+from dtmgrid.kernels.blocks import block_sum
 from dtmgrid.kernels.distance import distance_to_surface
-from dtmgrid.kernels.jit.folders import cache_folders, writable_folder
+from dtmgrid.kernels.jit.compiled import IS_INTERPRETED
 from dtmgrid.tiling.tiles import TILE
 
 _CRS, _WEST, _NORTH = CRS(32631), 500_000, 5_000_000
@@ -32,19 +35,24 @@ def compile_kernels() -> Path:
     """Compile and keep the numerical kernels, so that no later run has to. Those of `train` are left to it.
 
     Returns:
-        The folder that they were written to: in `NUMBA_CACHE_DIR` if that is set, else beside the package, else in the
-        user's cache folder. Later runs need only read it.
+        The folder that they are under: `NUMBA_CACHE_DIR` if that is set, else the package's, else one in the user's
+        cache folder. numba reads them only while it can write there too.
 
     Example:
         >>> import dtmgrid
         >>> dtmgrid.compile_kernels().is_dir()
         True
     """
-    if (folder := writable_folder()) is None:
-        raise OutputError(f"can't write kernels to {cache_folders()[0]}; set NUMBA_CACHE_DIR to a writable folder")
+    # numba gives each subpackage a folder of its own.
+    kernels: list[Any] = [gather, block_sum]
+    folders = [] if IS_INTERPRETED else [one.stats.cache_path for one in kernels]
+    if not (folders and all(folders)):
+        raise OutputError("kernels can't be kept; set NUMBA_CACHE_DIR to a writable folder, and leave numba's JIT on")
     with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as scratch:
         cloud = Path(scratch, "town.xyz")
-        np.savetxt(cloud, _points(_town(0.7)))
+        points = _points(_town(0.7))
+        points[:, :2] += np.random.default_rng(0).uniform(-0.3, 0.3, (len(points), 2))  # Or they would be a raster.
+        np.savetxt(cloud, points)
         for engine, preset, source in product(ENGINES, get_args(Preset), get_args(Source)):
             for cell in _CELLS:
                 extract(_town(cell), engine, preset=preset, source=source).compute()
@@ -54,10 +62,11 @@ def compile_kernels() -> Path:
         for engine in ENGINES:
             extract(_town(1), engine, **_guidance(_town(1))).compute()
         extract(_town(1) - 900 * (_town(1) > 57), "mrf").compute()  # With blunders to screen out.
+        rasterize(Path(scratch, "town.laz")).compute()
         _screen_low_noise()
         fill_voids(_town(1, cols=TILE + 64)).compute()
         distance_to_surface(np.zeros((2, 2), np.float32), (1.0, 1.0), np.zeros((3, 2)), np.zeros(2))
-    return folder
+    return Path(os.path.commonpath(folders))
 
 
 def _screen_low_noise() -> None:

@@ -4,9 +4,8 @@ import click
 
 import dtmgrid
 from dtmgrid.cli import options
-from dtmgrid.cli.compiling import compiling_beside
 from dtmgrid.cli.messages import say
-from dtmgrid.engines.catalogue import ENGINES
+from dtmgrid.cli.running import running
 
 
 @click.command("compile", short_help="Compile the numerical kernels ahead of their first use.")
@@ -17,7 +16,6 @@ def compile_(workers: int | None) -> None:
 
     They go to NUMBA_CACHE_DIR if that is set, else beside the package, else to the user's cache folder.
     """
-    with compiling_beside(list(ENGINES), workers):
-        say("Compiling.")
+    with running(workers):
         folder = dtmgrid.compile_kernels()
-    say(f"The kernels are in {folder}.")
+    say(f"The kernels are under {folder}.")

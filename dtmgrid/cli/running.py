@@ -10,7 +10,6 @@ from typing import Any
 
 import click
 
-from dtmgrid.cli.compiling import compilation_notice
 from dtmgrid.cli.messages import is_quiet, say
 from dtmgrid.cli.options import given
 from dtmgrid.errors import DtmgridError
@@ -18,17 +17,20 @@ from dtmgrid.kernels.memory import reuse_freed_memory
 
 _LOCAL_SCHEDULERS = ("threads", "processes", "synchronous")
 _CONNECT_SECONDS = 10
+_COMPILING = "First run of this kind: compiling numerical kernels, which are kept for later runs."
 
 
 @contextmanager
 def running(workers: int | None = None, scheduler: str | None = None) -> Iterator[None]:
     """Run dask work within as `--workers` and `--scheduler` ask, with progress on a terminal."""
+    from dtmgrid.kernels.jit.compiled import on_first_compilation
+
     on_cluster = scheduler not in (None, *_LOCAL_SCHEDULERS)
     if on_cluster and workers:
         raise click.UsageError("--workers doesn't apply with --scheduler, whose cluster has its own.")
     with ExitStack() as stack:
         stack.enter_context(_cluster(str(scheduler)) if on_cluster else _local(workers, scheduler))
-        stack.enter_context(compilation_notice())
+        stack.enter_context(on_first_compilation(lambda: say(_COMPILING)))
         if os.environ.get("DTMGRID_PROGRESS"):
             from dtmgrid.cli.progress import progress_lines
 

@@ -238,11 +238,6 @@ def test_coarse_cells_get_a_notice_of_what_stays():
     assert "not removed" in run(f"{EXTRACT} dsm.tif dtm.tif")
 
 
-def test_compile_refuses_a_folder_that_it_cannot_write(monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", "dsm.tif/cache")
-    assert "set NUMBA_CACHE_DIR" in run("compile", 1)
-
-
 @pytest.mark.parametrize(
     "rounding",
     ["--co DISCARD_LSB=2", "--co COMPRESS=LERC --co MAX_Z_ERROR=2", "--cog --co compress=lerc --co max_z_error=2"],

@@ -1,1 +1,1 @@
-"""Compiling and caching kernels. No other package touches numba's or LLVM's internals."""
+"""Compiling kernels. No other package touches numba's or LLVM's internals."""

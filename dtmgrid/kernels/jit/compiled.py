@@ -1,13 +1,18 @@
 """The one way that loops are compiled, and the array types they take."""
 
+import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import NDArray
 
-from dtmgrid.kernels.jit.cache import KernelCache
+from dtmgrid.errors import DtmgridWarning
+from dtmgrid.version import __version__
 
 Grid = NDArray[np.float32]
 Mask = NDArray[np.bool_]
@@ -26,9 +31,13 @@ def kernel(function: Function) -> Function:
     """Compile on first use and keep on disk. Kernels release the GIL and leave threading to dask."""
     if IS_INTERPRETED:
         return _without_warnings(function)
-    compiled = numba.njit(**_OPTIONS)(function)
-    compiled._cache = KernelCache(function, _OPTIONS)
-    return cast(Function, compiled)
+    # numba watches only a kernel's own source file. It names its files after the kernel, so no release loads another's.
+    function.__qualname__ += "_" + __version__.replace(".", "_")
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # numba found no folder that it can write.
+        _warn_once()
+        return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
@@ -41,6 +50,26 @@ def inlined(function: Function) -> Function:
     typed = compiled.get_call_template
     compiled.get_call_template = lambda args, kws: typed(tuple(map(numba.types.unliteral, args)), kws)
     return cast(Function, compiled)
+
+
+def on_first_compilation(act: Callable[[], None]) -> AbstractContextManager[object]:
+    """Within, call `act` when numba first compiles anything. Loading from the cache doesn't count."""
+    once = cache(act)
+
+    class Listener(event.Listener):
+        def on_start(self, _event: object) -> None:
+            once()
+
+        def on_end(self, _event: object) -> None:
+            pass
+
+    return cast(AbstractContextManager[object], event.install_listener("numba:compile", Listener()))
+
+
+@cache
+def _warn_once() -> None:
+    message = "kernels can't be kept, so every run compiles them; set NUMBA_CACHE_DIR to a writable folder"
+    warnings.warn(message, DtmgridWarning, stacklevel=1)
 
 
 def _without_warnings(function: Function) -> Function:
