@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from dtmgrid.kernels.filters.neighbours import blur
 from dtmgrid.kernels.jit.compiled import Grid, kernel
 
 Index = NDArray[np.uint32]
@@ -59,9 +60,14 @@ def enlarge(layers: Grid, down: int, across: int, shape: tuple[int, ...]) -> Gri
     return out.reshape(*layers.shape[:-2], *shape[-2:])
 
 
-def spline(values: Grid, down: int, across: int, shape: tuple[int, ...]) -> Grid:
-    """Like `enlarge`, by a quadratic B-spline. Its slope is continuous, it never overshoots, and planes stay exact."""
-    padded, out = np.pad(values, 1, "reflect", reflect_type="odd"), np.empty(shape, np.float32)
+def spline(values: Grid, down: int, across: int, shape: tuple[int, ...], *, keep_means: bool = False) -> Grid:
+    """Like `enlarge`, by a quadratic B-spline. Its slope is continuous, it never overshoots, and planes stay exact.
+
+    With `keep_means`, crests keep their height instead, and steps overshoot.
+    """
+    padded, out = np.pad(values, 1 + keep_means, "reflect", reflect_type="odd"), np.empty(shape, np.float32)
+    if keep_means:  # The spline blurs its blocks by two thirds of what `blur` does.
+        padded = (padded + np.float32(2 / 3) * (padded - blur(padded)))[1:-1, 1:-1]
     _spline(np.ascontiguousarray(padded, np.float32), _spline_weights(down), _spline_weights(across), out)
     return out
 

@@ -1,41 +1,54 @@
 """The recipe of the shipped default model. `python -m dtmgrid.learn.shipped` follows it."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
-SHARES = {
+
+class Phase(NamedTuple):
+    shares: dict[str, float]
+    """Of the scenes, by the kinds that `Scenes` makes."""
+    stock: dict[str, int]
+    """How many different scenes of each kind there are."""
+    scenes: int
+    """How many are shown."""
+    descent: dict[str, Any]
+    """The other fields of `Schedule`."""
+
+
+_SHARES = {
     # Whole worlds and surveys, by their sensor.
-    "cloud": 0.095,
-    "dsm": 0.025,
-    "blurred": 0.015,
-    "matched": 0.075,
+    "cloud": (0.095, 0.1),
+    "dsm": (0.025, 0.03),
+    "blurred": (0.015, 0.015),
+    "matched": (0.075, 0.12),
     # Towns and earthworks.
-    "as_surveyed": 0.075,
-    "redeveloped": 0.02,
-    "cut_roofs": 0.045,
-    "embanked": 0.03,
-    "bridged": 0.04,
-    "open_land": 0.035,
-    "levelled": 0.005,
+    "as_surveyed": (0.075, 0.08),
+    "redeveloped": (0.02, 0.03),
+    "cut_roofs": (0.045, 0.065),
+    "embanked": (0.03, 0.06),
+    "bridged": (0.04, 0.03),
+    "open_land": (0.035, 0.03),
+    "levelled": (0.005, 0.003),
     # Woods.
-    "transplanted": 0.055,
-    "closed_woods": 0.075,
-    "surveyed_woods": 0.025,
-    "wooded_land": 0.055,
+    "transplanted": (0.055, 0.05),
+    "closed_woods": (0.075, 0.07),
+    "surveyed_woods": (0.025, 0.025),
+    "wooded_land": (0.055, 0.05),
     # Ground that shows.
-    "bare_land": 0.06,
-    "patchy_land": 0.03,
-    "quarry": 0.04,
-    "corridor": 0.035,
-    "drone_site": 0.025,
-    "bare": 0.02,
-    "rugged": 0.03,
+    "bare_land": (0.06, 0.05),
+    "patchy_land": (0.03, 0.025),
+    "quarry": (0.04, 0.025),
+    "corridor": (0.035, 0.025),
+    "drone_site": (0.025, 0.01),
+    "bare": (0.02, 0.015),
+    "rugged": (0.03, 0.02),
     # Coarse cells.
-    "coarse": 0.055,
-    "forested": 0.025,
-    "flood_plain": 0.007,
-    "radar_surface": 0.003,
+    "coarse": (0.055, 0.045),
+    "forested": (0.025, 0.02),
+    "flood_plain": (0.007, 0.005),
+    "radar_surface": (0.003, 0.002),
 }
-"""Of the scenes, by the kinds that `Scenes` makes."""
+"""In the first phase, which teaches the new kinds, and in the second, which returns to towns and levees."""
 
 WEIGHTS = {
     "closed_woods": 1.6,
@@ -48,8 +61,21 @@ WEIGHTS = {
 }
 """The loss favours scenes with small errors, and would leave a closed canopy standing. The others are rare."""
 
-STOCK, SIMULATED_PLACES = 14_000, 24
-"""How many different scenes there are, and how many simulated places their collages draw on."""
+SIMULATED_PLACES = 24
+"""How many the collages draw on."""
+
+_FIRST, _SECOND = ({kind: shares[phase] for kind, shares in _SHARES.items()} for phase in (0, 1))
+_STOCK = {kind: math.ceil(14_000 * share) for kind, share in _FIRST.items()}
+_DRONES = {"drone_site": 1500, "drone_quarry": 400}
+
+PHASES = (
+    Phase(_FIRST, _STOCK, 56_000, {"rate": 0.0006, "batches": 3, "last_rate": 8, "averaged": 0.4}),
+    Phase(_SECOND, _STOCK, 26_000, {"rate": 0.0004, "batches": 3, "last_rate": 6, "averaged": 0.6}),
+    Phase(dict(_DRONES), _DRONES, 5000, {"rate": 0.002, "averaged": 0.3, "only_fine": True}),
+)
+"""In the last, the networks for a drone's cells begin as copies of the cloud's and the last step's."""
+
+SCENES = sum(phase.scenes for phase in PHASES)
 
 HELD_OUT = (
     "at_st_anton_hill_1m",
@@ -76,13 +102,3 @@ HELD_OUT_STOCK = {
     "bare_land": 70,
     "coarse": 40,
 }
-
-SCENES, RATE = 56_000, 0.0006
-"""How many scenes are shown, and the learning rate when starting from a trained model."""
-
-DESCENT: dict[str, Any] = {"batches": 3, "last_rate": 8, "averaged": 0.4}
-"""The other fields of `Schedule`."""
-
-FINE_STOCK, FINE_SCENES = {"drone_site": 1500, "drone_quarry": 400}, 5000
-FINE_DESCENT: dict[str, Any] = {"rate": 0.002, "batches": 1, "averaged": 0.3, "only_fine": True}
-"""Then the networks for a drone's cells learn from such scenes alone. They begin as the cloud's and the last step's."""

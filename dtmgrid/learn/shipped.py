@@ -3,8 +3,7 @@
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -71,24 +70,23 @@ def main(
         opencv()
         require_torch()
         real, held = (RealData.read(data, recipe.HELD_OUT, held_out=held_out) for held_out in (False, True))
-        size, folder = min(scenes / recipe.SCENES, 1), checkpoint.with_name(f"{checkpoint.name}-scenes-{seed}")
-        stock = _scaled(recipe.SHARES, size * recipe.STOCK)
-        mixture = Mixture(Scenes(real, seed, math.ceil(size * recipe.SIMULATED_PLACES)), stock, folder)
+        source = Scenes(real, seed, math.ceil(min(scenes / recipe.SCENES, 1) * recipe.SIMULATED_PLACES))
+        run = _Run(source, scenes / recipe.SCENES, seed, checkpoint)
         (output := output or SHIPPED).mkdir(parents=True, exist_ok=True)
         notes = {"scenes": scenes, "seed": seed, "places": real.names, "held out": held.names}
         if part == "source":
             path = detector.WEIGHTS if output == SHIPPED else output / detector.WEIGHTS.name
-            _train_detector(mixture, scenes // _SCENES_PER_SOURCE_SCENE, seed, path)
+            _train_detector(run, scenes // _SCENES_PER_SOURCE_SCENE, path)
             return
         if part == "paper":
-            models = _paper_models(mixture.scenes, max(scenes // _SCENES_PER_TREE_SCENE, 16), seed)
+            models = _paper_models(source, max(scenes // _SCENES_PER_TREE_SCENE, 16), seed)
         else:
             first = load_model(start) if start else None
-            notes |= {"rate": rate or (recipe.RATE if first else _STARTING_RATE), "started from": first and first.notes}
-            notes |= {"shares": recipe.SHARES, "weights": recipe.WEIGHTS, **recipe.DESCENT}
-            stock = _scaled(recipe.HELD_OUT_STOCK, size)
-            held_out = Mixture(Scenes(held, seed + 1, 0), stock, folder / "held-out")
-            models = {"default": _default_model(first, mixture, held_out, notes, checkpoint)}
+            notes |= {"rate": rate or (recipe.PHASES[0].descent["rate"] if first else _STARTING_RATE)}
+            notes |= {"phases": [phase._asdict() for phase in recipe.PHASES], "weights": recipe.WEIGHTS}
+            notes |= {"started from": first and first.notes}
+            held_out = run.mixture(recipe.HELD_OUT_STOCK, Scenes(held, seed + 1, 0), "held-out")
+            models = {"default": _default_model(first, run, held_out, notes)}
         with staged(*(output / f"{name}.model" for name in models)) as drafts:
             for model, draft in zip(models.values(), drafts, strict=True):
                 save_model(replace(model, notes=notes), draft)
@@ -105,89 +103,74 @@ def held_out_errors(model: Model, held_out: Mixture) -> dict[str, float]:
     return {kind: round(float(np.mean(values)), 3) for kind, values in errors.items()}
 
 
-def _default_model(
-    first: Model | None, mixture: Mixture, held_out: Mixture, notes: dict[str, Any], checkpoint: Path
-) -> Model:
+@dataclass(frozen=True)
+class _Run:
+    source: Scenes
+    size: float
+    """As a share of the recipe's."""
+    seed: int
+    checkpoint: Path
+
+    def mixture(self, stock: dict[str, int], source: Scenes | None = None, name: str = "scenes") -> Mixture:
+        stock = {kind: math.ceil(count * min(self.size, 1)) for kind, count in stock.items()}
+        return Mixture(source or self.source, stock, Path(f"{self.checkpoint}-{name}-{self.seed}"))
+
+    def draw(self, phase: recipe.Phase, rng: Random) -> Example:
+        kind = pick(rng, list(phase.shares), list(phase.shares.values()))
+        return replace(self.mixture(phase.stock).draw(kind, rng), weight=recipe.WEIGHTS.get(kind, 1.0))
+
+    def trained(self, start: Networks, number: int, notes: dict[str, Any]) -> Networks:
+        """By this phase, which has a checkpoint of its own."""
+        import torch
+
+        from dtmgrid.learn.networks.descent import Descent, Schedule
+
+        phase, checkpoint = recipe.PHASES[number], Path(f"{self.checkpoint}-{number}")
+        schedule = Schedule(round(self.size * phase.scenes), seed=self.seed + number, **phase.descent)
+        start = replace(start, fine=start.cloud, fine_last=start.last) if schedule.only_fine else start
+        descent = Descent(start, schedule if number else schedule._replace(rate=notes["rate"]))
+        if checkpoint.exists():
+            stored = torch.load(checkpoint)
+            if stored["notes"] != notes:
+                raise InputError(f"{checkpoint} is of a run with other settings; delete it, or name another checkpoint")
+            descent.load_state_dict(stored)
+        while descent.scenes_done < schedule.scenes:
+            descent.advance(partial(self.draw, phase), _STAGE)
+            with staged(checkpoint) as (draft,):
+                torch.save(descent.state_dict() | {"notes": notes}, draft)
+        return descent.networks()
+
+
+def _default_model(first: Model | None, run: _Run, held_out: Mixture, notes: dict[str, Any]) -> Model:
     if first and (first.networks is None or first.networks.version < 3):
         raise click.UsageError("start from a default model of format 3 or later")
-    start = upgraded(first.networks, notes["seed"]) if first and first.networks else new_networks(notes["seed"])
-    schedule = {key: notes[key] for key in ("scenes", "rate", "seed")} | recipe.DESCENT
-    networks = _descended(start, partial(_draw, mixture, recipe.SHARES), schedule, notes, checkpoint)
-    networks = _with_fine(networks, mixture, notes, checkpoint)
+    networks = upgraded(first.networks, run.seed) if first and first.networks else new_networks(run.seed)
+    for number in range(len(recipe.PHASES)):
+        networks = run.trained(networks, number, notes)
     model = Model("default", calibrated(networks, (example for _, example in held_out.everything()), fit_powers=True))
     log.info("RMSE in the places held out: %s", held_out_errors(model, held_out))
     if first and first.points:
         return replace(model, points=first.points)
-    clouds = (mixture.scenes.make("cloud", number) for number in _unseen(max(notes["scenes"] // _SCENES_PER_CLOUD, 16)))
-    return replace(
-        model, points=(fit_point_rule(engine_of(model), _split(one.working() for one in clouds), notes["seed"]),)
-    )
+    clouds = _unseen(run.source, "cloud", max(notes["scenes"] // _SCENES_PER_CLOUD, 16))
+    return replace(model, points=(fit_point_rule(engine_of(model), clouds, run.seed),))
 
 
-def _with_fine(networks: Networks, mixture: Mixture, notes: dict[str, Any], checkpoint: Path) -> Networks:
-    size = min(notes["scenes"] / recipe.SCENES, 1)
-    sites = Mixture(mixture.scenes, _scaled(recipe.FINE_STOCK, size), mixture.folder)
-    schedule = {"scenes": math.ceil(size * recipe.FINE_SCENES), "seed": notes["seed"]} | recipe.FINE_DESCENT
-    start, checkpoint = replace(networks, fine=networks.cloud, fine_last=networks.last), Path(f"{checkpoint}-fine")
-    return _descended(start, partial(_draw, sites, recipe.FINE_STOCK), schedule, notes, checkpoint)
-
-
-def _descended(
-    start: Networks,
-    draw: Callable[[Random], Example],
-    schedule: dict[str, Any],
-    notes: dict[str, Any],
-    checkpoint: Path,
-) -> Networks:
-    import torch
-
-    from dtmgrid.learn.networks.descent import Descent, Schedule
-
-    descent = Descent(start, Schedule(**schedule))
-    if checkpoint.exists():
-        stored = torch.load(checkpoint)
-        if stored["notes"] != notes:
-            raise InputError(f"{checkpoint} is of a run with other settings; delete it, or name another checkpoint")
-        descent.load_state_dict(stored)
-    while descent.scenes_done < schedule["scenes"]:
-        descent.advance(draw, _STAGE)
-        with staged(checkpoint) as (draft,):
-            torch.save(descent.state_dict() | {"notes": notes}, draft)
-    return descent.networks()
-
-
-def _scaled(stock: Mapping[str, float], factor: float) -> dict[str, int]:
-    return {kind: math.ceil(count * factor) for kind, count in stock.items()}
-
-
-def _draw(mixture: Mixture, shares: Mapping[str, float], rng: Random) -> Example:
-    kind = pick(rng, list(shares), list(shares.values()))
-    return replace(mixture.draw(kind, rng), weight=recipe.WEIGHTS.get(kind, 1.0))
-
-
-def _unseen(count: int) -> range:
-    """Numbers of scenes beyond the stock."""
-    return range(recipe.STOCK, recipe.STOCK + count)
-
-
-def _train_detector(mixture: Mixture, scenes: int, seed: int, path: Path) -> None:
-    drawn = (_draw(mixture, recipe.SHARES, Random(seed, 0, number)).working().scene for number in range(scenes))
-    ideal = (scene for number in range(round(scenes * _IDEAL_PAIRS)) for scene in idealised(Random(seed, 1, number)))
-    fitted = fit_detector(*described(chain(drawn, ideal)), seed)
+def _train_detector(run: _Run, scenes: int, path: Path) -> None:
+    drawn = (run.draw(recipe.PHASES[0], Random(run.seed, 0, number)).working().scene for number in range(scenes))
+    ideal = (one for number in range(round(scenes * _IDEAL_PAIRS)) for one in idealised(Random(run.seed, 1, number)))
+    fitted = fit_detector(*described(chain(drawn, ideal)), run.seed)
     with staged(path) as (draft,):
         save_detector(fitted, draft)
 
 
-def _paper_models(scenes: Scenes, count: int, seed: int) -> dict[str, Model]:
-    models = {}
-    for kind, sensor in _PAPER_SENSORS.items():
-        split = _split(scenes.make(sensor, number).working() for number in _unseen(count))
-        models[f"{kind}-paper"] = Model("paper", rounds=(fit_label_field(split, seed),))
-    return models
+def _paper_models(source: Scenes, count: int, seed: int) -> dict[str, Model]:
+    fields = {kind: fit_label_field(_unseen(source, sensor, count), seed) for kind, sensor in _PAPER_SENSORS.items()}
+    return {f"{kind}-paper": Model("paper", rounds=(field,)) for kind, field in fields.items()}
 
 
-def _split(examples: Iterable[Example]) -> Split:
-    some = list(examples)
+def _unseen(source: Scenes, kind: str, count: int) -> Split:
+    """Working scenes from beyond the stock, of which one in eight calibrates."""
+    some = [source.make(kind, recipe.SCENES + number).working() for number in range(count)]
     return Split([example for number, example in enumerate(some) if number % 8], some[::8])
 
 

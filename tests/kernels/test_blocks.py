@@ -40,3 +40,9 @@ def test_a_spline_keeps_planes_and_never_overshoots(factor):
     np.testing.assert_allclose(spline(plane, *factor, shape), 3 * rows - 2 * cols, atol=1e-5)
     step = spline(np.float32(np.indices((6, 7))[1] > 3), *factor, shape)
     assert step.min() == 0 and step.max() == 1
+
+
+def test_a_spline_that_keeps_means_keeps_a_crest():
+    ridge = np.float32(-((np.indices((9, 9))[1] - 4) ** 2))
+    plain, kept = (block_mean(spline(ridge, 2, 2, (18, 18), keep_means=keep), 2, 2)[4, 4] for keep in (False, True))
+    assert plain < -0.3 and abs(kept) < 0.03

@@ -59,14 +59,14 @@ class Mixture:
     """A fixed stock of scenes, kept in a folder since making one costs more than learning from it."""
 
     def __init__(self, scenes: Scenes, stock: Mapping[str, int], folder: Path) -> None:
-        self.scenes, self.stock, self.folder = scenes, stock, folder
+        self._scenes, self.stock, self._folder = scenes, stock, folder
         folder.mkdir(parents=True, exist_ok=True)
 
     def get(self, kind: str, number: int) -> Example:
-        path = self.folder / f"{kind}-{number}.pickle"
+        path = self._folder / f"{kind}-{number}.pickle"
         if path.exists():
             return cast(Example, pickle.loads(path.read_bytes()))
-        example = self.scenes.make(kind, number)
+        example = self._scenes.make(kind, number)
         with staged(path) as (draft,):
             draft.write_bytes(pickle.dumps(example))
         return example

@@ -105,7 +105,8 @@ def _level(
 
 
 def _last_step(network: str, example: Example, joined: int, state: State, rng: Random) -> Course:
-    example, state, side = _square(example, 1, schedule.finer(state, joined, example.counted.shape), _LAST_SIDES, rng)
+    state = schedule.finer(state, joined, example.counted.shape, keep_means=working_factor(example.scene.cell) == 1)
+    example, state, side = _square(example, 1, state, _LAST_SIDES, rng)
     return (yield from _rounds(network, side, example, state, "last", 1))
 
 

@@ -155,5 +155,5 @@ def test_the_shipped_models_fit_in_10_megabytes():
 
 def test_the_shipped_model_was_calibrated_on_places_that_it_did_not_learn_from():
     notes = shipped_model().notes
-    assert {"scenes", "seed", "rate", "shares"} <= notes.keys() and shipped_model().networks.is_pyramid
+    assert {"scenes", "seed", "rate"} <= notes.keys() and shipped_model().networks.is_pyramid
     assert notes["held out"] and not set(notes["held out"]) & set(notes["places"])

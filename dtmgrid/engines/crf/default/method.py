@@ -58,7 +58,7 @@ class Default:
             return self._rounds("working", scene, state, schedule.working_rounds(scene.cell))
         joined = to_working(replace(scene, guide=None), 2, 2, 2 * scene.cell, any_source=True)
         outcome = self._rounds("working", joined, schedule.coarser(state), 1)
-        state = schedule.finer(outcome.state, 2, scene.height.shape)
+        state = schedule.finer(outcome.state, 2, scene.height.shape, keep_means=True)
         return replace(self._last_step(scene, state), changes=outcome.changes)
 
     def finish(self, outcome: Outcome, scene: Scene, *, relabel: bool = True) -> Estimate:

@@ -52,8 +52,9 @@ def from_guide(guide: Grid) -> State:
     return state._replace(terrain=blur(np.ascontiguousarray(state.terrain), _GUIDE_PASSES))
 
 
-def finer(state: State, factor: int, shape: tuple[int, ...]) -> State:
-    return State(spline(state.terrain, factor, factor, shape), *enlarge(np.stack(state[1:]), factor, factor, shape))
+def finer(state: State, factor: int, shape: tuple[int, ...], *, keep_means: bool = False) -> State:
+    terrain = spline(state.terrain, factor, factor, shape, keep_means=keep_means)
+    return State(terrain, *enlarge(np.stack(state[1:]), factor, factor, shape))
 
 
 def coarser(state: State) -> State:
