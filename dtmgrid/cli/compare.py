@@ -102,42 +102,25 @@ def compare(inputs: tuple[str, ...], folder: Path, workers: int | None, schedule
     settings = {name: value for name, value in given.to(To.COMMAND).items() if name not in ("workers", "scheduler")}
     with running(workers, scheduler):
         table = dtmgrid.compare(inputs, folder, options=given.to(To.EXTRACT, To.ENGINE), **settings)
-    click.echo("\n".join([*_summary(table), *_differences(table), *_by_class(table)]))
+    click.echo("\n".join(_summary(table)))
     say(f"Wrote {folder / 'report.html'}, {folder / 'results.csv'} and the DTMs.")
     if failed := table["failure"].count():
         raise click.ClickException(f"{failed} of {len(table)} results failed; the report tells why, and has the rest")
 
 
 def _summary(table: "pd.DataFrame") -> list[str]:
-    from dtmgrid.study.scores import MEASURES
-    from dtmgrid.study.summary import APART, coverage_note, means
-
-    mean, about, note = means(table), MEASURES | APART, coverage_note(table)
-    names = [name for name in (*_SHOWN, "within_bound", *APART) if table[name].count()]
-    rows = [["Mean", "Scenes", *(about[name].heading for name in names), "Seconds"]]
-    for run, row in mean.iterrows():
-        seconds = f"{row['seconds']:.1f}".replace("nan", "–")
-        rows.append([str(run), f"{row['scenes']:.0f}", *(about[name].format(row[name]) for name in names), seconds])
-    return [*aligned(rows), *filter(None, [note])]
-
-
-def _differences(table: "pd.DataFrame") -> list[str]:
-    """Of each run from the baseline. The report has every pair."""
-    from dtmgrid.study.summary import HEADLINES, in_words
-
-    against = [row for row in table.attrs["differences"] if row["against"] == table.attrs["baseline"]]
-    rows = [in_words(row) for row in against if row["measure"] in HEADLINES]
-    return ["", "Mean differences, with paired 95% intervals:", *aligned(rows)] if rows else []
-
-
-def _by_class(table: "pd.DataFrame") -> list[str]:
+    """The means, each run's difference from the baseline, and the classes. The report has every pair."""
     import pandas as pd
 
-    if (classes := pd.DataFrame(table.attrs["by"])).empty or not classes["rmse"].count():
-        return []
-    rmse = classes.pivot_table(index="run", columns="class", values="rmse", sort=False)
-    return [
-        "",
-        "RMSE by class, pooled, m:",
-        rmse.to_string(float_format="{:.3f}".format, na_rep="–", index_names=False),
-    ]
+    from dtmgrid.study import summary
+
+    columns = ("scenes", *_SHOWN, "within_bound", *summary.APART, "seconds")
+    lines = aligned(summary.as_text(summary.means(table).rename_axis("Mean"), columns))
+    lines += filter(None, [summary.coverage_note(table)])
+    against = [row for row in table.attrs["differences"] if row["against"] == table.attrs["baseline"]]
+    if rows := [summary.in_words(row) for row in against if row["measure"] in summary.HEADLINES]:
+        lines += ["", "Mean differences, with paired 95% intervals:", *aligned(rows)]
+    if summary.filled(classes := pd.DataFrame(table.attrs["by"]), ["rmse"]):
+        rmse = classes.pivot_table(index="run", columns="class", values="rmse", sort=False)
+        lines += ["", "RMSE by class, pooled, m:", rmse.to_string(float_format="%.3f", na_rep="–", index_names=False)]
+    return lines

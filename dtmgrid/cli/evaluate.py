@@ -19,7 +19,8 @@ OVER_THE_LIMIT = 3
 _UNIT = click.Choice(["m", "ft", "us-ft"], case_sensitive=False)
 _OPTIONAL = ("rmse_open", "rmse_covered", "slope_rmse", "within_bound")
 """Shown only where an option made them possible."""
-_BY_CLASS = ("total_error", "rmse", "bias", "nmad", "p90", "slope_rmse")
+_NEEDS = {"labels": "it needs a classified cloud, or two DTMs and --dsm", "heights": "one side must be a DTM"}
+_BY_CLASS = ("scored", "total_error", "rmse", "bias", "nmad", "p90", "slope_rmse")
 
 
 @click.command(short_help="Score any tool's result against a reference.")
@@ -60,40 +61,24 @@ def evaluate(result: str, reference: str, as_json: bool, **settings: Any) -> Non
 
 
 def _table(scores: "Scores") -> str:
-    from dtmgrid.study.scores import HEIGHT_MEASURES, LABEL_MEASURES
+    import pandas as pd
 
-    parts = (
-        (
-            "Labels",
-            LABEL_MEASURES,
-            scores.labels_scored,
-            scores.labels_unscored,
-            "it needs a classified cloud, or two DTMs and --dsm",
-        ),
-        ("Heights", HEIGHT_MEASURES, scores.heights_scored, scores.heights_unscored, "one side must be a DTM"),
-    )
-    lines = []
-    for title, measures, scored, unscored, lack in parts:
-        if not scored + unscored:
-            lines.append(f"{title}: not scored ({lack})")
+    from dtmgrid.study.scores import MEASURES, OF_HEIGHTS, OF_LABELS
+    from dtmgrid.study.summary import as_text
+
+    row, lines = scores.as_row(), []
+    for kind, names in ("labels", OF_LABELS), ("heights", OF_HEIGHTS):
+        scored, unscored = row[f"{kind}_scored"], row[f"{kind}_unscored"]
+        if not (total := scored + unscored):
+            lines.append(f"{kind.title()}: not scored ({_NEEDS[kind]})")
             continue
-        lines.append(f"{title}: {scored:,} scored, {unscored:,} not scored ({unscored / (scored + unscored):.1%})")
-        for name, measure in measures.items():
-            if name in _OPTIONAL and getattr(scores, name) is None:
-                continue
-            lines.append(f"  {measure.title:<16}{measure.format(getattr(scores, name)):>9} {measure.unit}".rstrip())
-    return "\n".join(lines + _by_class(scores))
-
-
-def _by_class(scores: "Scores") -> list[str]:
-    from dtmgrid.study.scores import MEASURES
-
-    names = [name for name in _BY_CLASS if getattr(scores, name) is not None]
-    rows = [["Class", "Scored", *(MEASURES[name].heading for name in names)]]
-    for title, part in scores.by.items():
-        count = f"{part.heights_scored or part.labels_scored:,}"
-        rows.append([title, count, *(MEASURES[name].format(getattr(part, name)) for name in names)])
-    return ["", *aligned(rows)] if scores.by else []
+        lines.append(f"{kind.title()}: {scored:,} scored, {unscored:,} not scored ({unscored / total:.1%})")
+        shown = {name: MEASURES[name] for name in names if name not in _OPTIONAL or row[name] is not None}
+        lines += [f"  {one.title:<16}{one.format(row[name]):>9} {one.unit}".rstrip() for name, one in shown.items()]
+    if scores.by:
+        rows = [one.as_row() | {"scored": one.heights_scored or one.labels_scored} for one in scores.by.values()]
+        lines += ["", *aligned(as_text(pd.DataFrame(rows, pd.Index(list(scores.by), name="Class")), _BY_CLASS))]
+    return "\n".join(lines)
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:

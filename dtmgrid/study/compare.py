@@ -3,6 +3,7 @@
 import logging
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, Literal, get_args
@@ -18,21 +19,17 @@ from dtmgrid.errors import DtmgridWarning, ParameterError
 from dtmgrid.io.crs.units import height_unit, parse_crs
 from dtmgrid.io.files.outputs import check_outputs, output_folder, staged, together
 from dtmgrid.io.grids.georeference import on_grid
-from dtmgrid.io.masks.chosen import Chosen
 from dtmgrid.io.vectors.tables import write_table
-from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.locating import writable_path
 from dtmgrid.storage.names import PathLike
-from dtmgrid.study.plan import Case, Item, Plan, Run, distinct, find_cases, paths_in, plan_runs
+from dtmgrid.study.plan import Case, Item, Plan, Run, distinct, find_cases, inputs_of, listed, plan_runs
 from dtmgrid.study.report.comparison import Report
 from dtmgrid.study.scores import Tally
-from dtmgrid.study.summary import as_table, differences, pooled, pooled_by_class, row_of, rows_by_class
-from dtmgrid.study.trial import Reading, Trial, TrialResult, failures_noted
+from dtmgrid.study.summary import by_class, differences
+from dtmgrid.study.trial import Outcome, Reading, Trial, as_table, failures_noted
 
 log = logging.getLogger("dtmgrid")
 _NOTICE = logging.INFO + 5  # The level that the command prints by default.
-
-TABLE, TABLE_BY_CLASS, REPORT = "results.csv", "results_by_class.csv", "report.html"
 
 
 def compare(
@@ -100,80 +97,65 @@ def compare(
     for name, given in ("sweep", sweep), ("others", others), ("options", options):
         if given and not hasattr(given, "items"):
             raise ParameterError(f"{name} is a {type(given).__name__}; give a dict, with a name for each entry")
-    reading = Reading(
-        parse_crs(crs), z_unit and height_unit(None, z_unit), nodata, parse_crs(reference_crs), reference_offset, by
-    )
+    z_unit = z_unit and height_unit(None, z_unit)
+    reading = Reading(parse_crs(crs), z_unit, nodata, parse_crs(reference_crs), reference_offset, by)
     others, fixed = others or {}, {"source": source, "resolution": resolution, **(options or {})}
-    plan = plan_runs(_listed(engines), _listed(presets), sweep or {}, others, fixed, baseline)
+    plan = plan_runs(listed(engines), listed(presets), sweep or {}, others, fixed, baseline)
     tools = [run.name for run in plan.runs if run.engine is None]
-    cases = find_cases(_listed(scenes), reference, dict(zip(tools, others.values(), strict=True)))
+    cases = find_cases(listed(scenes), reference, dict(zip(tools, others.values(), strict=True)))
     folder = None if output is None else writable_path(output)
-    study = _Study(cases, plan, reading, folder)
+    names = ["report.html", "results.csv", *["results_by_class.csv"] * (by is not None)]
+    files = [folder / name for name in names] if folder else []
+    dtms = {key: folder / name for key, name in _dtm_names(cases, plan.runs).items()} if folder else {}
+
     with output_folder(folder, parents=True) if folder else nullcontext(), together(overwrite):
-        given_files = [Chosen.of(path).source for run in plan.runs for path in paths_in({**run.options, "by": by})]
-        check_outputs(study.outputs, [*given_files, *(path for case in cases for path in case.paths)], overwrite)
-        return study.run()
+        check_outputs([*files, *dtms.values()], inputs_of(plan.runs, cases, by), overwrite)
+        _warm_up(plan.runs)
+        report = Report(plan, len(cases)) if folder else None
+        rows, classes, pools = [], [], defaultdict[str, Tally](Tally)
+        for number, case in enumerate(cases, 1):
+            log.log(_NOTICE, "Scene %d of %d: %s", number, len(cases), case.name)
+            outcomes = [Outcome(case.name, run, dtms.get((case.name, run.name))) for run in plan.runs]
+            _try_scene(case, reading, plan, outcomes, report)
+            rows += [outcome.row() for outcome in outcomes]
+            classes += [{"scene": case.name} | row for row in by_class({one.run.name: one.tally for one in outcomes})]
+            for outcome in outcomes:
+                pools[outcome.run.name].merge(outcome.tally)
+        table = as_table(rows)
+        pooled = pd.DataFrame([tally.scores().as_row() for tally in pools.values()], list(pools)).astype(float)
+        pairs, pooled_classes = differences(table, plan.baseline), by_class(pools)
+        if report:
+            with staged(files[0]) as (temporary,):
+                temporary.write_text(report.html(table, pooled, pairs, pd.DataFrame(pooled_classes)), encoding="utf-8")
+            for path, figures in zip(files[1:], (table, pd.DataFrame(classes)), strict=False):
+                write_table(figures, path)
+    table.attrs.update(pooled=pooled.to_dict("index"), differences=pairs, baseline=plan.baseline, by=pooled_classes)
+    return table
 
 
-class _Study:
-    def __init__(self, cases: list[Case], plan: Plan, reading: Reading, folder: AnyPath | None) -> None:
-        runs, self._baseline, self._by_class = plan.runs, plan.baseline, list[dict[str, Any]]()
-        self._cases, self._runs, self._reading, self._folder = cases, runs, reading, folder
-        self._pools = {run.name: Tally() for run in runs}
-        self._report = Report(plan)
-        pairs = [(case.name, run.name) for case in cases for run in runs if run.engine is not None]
-        stems = distinct((f"{_file_name(scene)}.{_file_name(run)}" for scene, run in pairs), "{}.{}")
-        self._dtms = {pair: folder / f"{stem}.tif" for pair, stem in zip(pairs, stems, strict=True)} if folder else {}
-
-    @property
-    def outputs(self) -> list[AnyPath]:
-        names = [REPORT, TABLE, *[TABLE_BY_CLASS] * (self._reading.by is not None)]
-        return [*(self._folder / name for name in names), *self._dtms.values()] if self._folder else []
-
-    def run(self) -> pd.DataFrame:
-        _warm_up(self._runs)
-        rows = []
-        for number, case in enumerate(self._cases, 1):
-            log.log(_NOTICE, "Scene %d of %d: %s", number, len(self._cases), case.name)
-            rows += self._run_case(case)
-        table, pools = as_table(rows), pooled(self._pools)
-        table.attrs["pooled"] = pools.to_dict("index")
-        table.attrs["differences"] = differences(table, self._baseline)
-        table.attrs["baseline"], table.attrs["by"] = self._baseline, pooled_by_class(self._pools)
-        if self._folder:
-            write_table(table, self._folder / TABLE)
-            if self._reading.by is not None:
-                write_table(pd.DataFrame(self._by_class), self._folder / TABLE_BY_CLASS)
-            with staged(self._folder / REPORT) as (html,):
-                html.write_text(self._report.html(table, pools), encoding="utf-8")
-        return table
-
-    def _run_case(self, case: Case) -> list[dict[str, Any]]:
-        trial, outcomes = None, [TrialResult(run) for run in self._runs]
-        with _assumptions() as assumed, failures_noted(*outcomes):
-            trial = Trial(case, self._reading, next(run.options for run in self._runs if run.name == self._baseline))
-            paths = [self._dtms.get((case.name, run.name)) for run in self._runs]
-            outcomes = trial.attempt(self._runs, self._baseline, paths)
-        if self._folder:
-            self._report.add_scene(case.name, trial, outcomes, assumed)
-        rows = []
-        for outcome in outcomes:
-            self._pools[outcome.run.name].merge(outcome.tally)
-            self._by_class += rows_by_class(case.name, outcome)
-            if outcome.failure and (trial or outcome is outcomes[0]):
-                what = f"{outcome.run.name} on {case.name}" if trial else case.name
-                warnings.warn(f"{what} failed: {outcome.failure}", DtmgridWarning, stacklevel=4)
-            dtm = self._dtms.get((case.name, outcome.run.name)) if outcome.labels is not None else None
-            rows.append(row_of(case.name, outcome, dtm.name if dtm else None))
-        return rows
+def _try_scene(case: Case, reading: Reading, plan: Plan, outcomes: list[Outcome], report: Report | None) -> None:
+    """Fill in the outcomes, draw them, and warn of failures: once if the scene can't be read."""
+    trial, baseline = None, next(outcome for outcome in outcomes if outcome.run.name == plan.baseline)
+    with _warnings_noted() as warned, failures_noted(*outcomes):
+        trial = Trial(case, reading, baseline.run.options)
+        trial.attempt(outcomes, baseline)
+    if report:
+        report.add_scene(trial, outcomes, warned)
+    for outcome in outcomes if trial else outcomes[:1]:
+        if outcome.failure:
+            what = f"{outcome.run.name} on {case.name}" if trial else case.name
+            warnings.warn(f"{what} failed: {outcome.failure}", DtmgridWarning, stacklevel=3)
 
 
-def _listed(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, Sequence | Iterator) and not isinstance(given, str) else [given]
+def _dtm_names(cases: Sequence[Case], runs: Sequence[Run]) -> dict[tuple[str, str], str]:
+    """A safe file name for each scene and each engine's run."""
 
+    def safe(name: str) -> str:
+        return re.sub(r"[^\w=+.-]+", "_", name).lstrip("=+.-").encode()[:100].decode(errors="ignore") or "_"
 
-def _file_name(name: str) -> str:
-    return re.sub(r"[^\w=+.-]+", "_", name).lstrip("=+.-").encode()[:100].decode(errors="ignore") or "_"
+    pairs = [(case.name, run.name) for case in cases for run in runs if run.engine is not None]
+    stems = distinct((f"{safe(scene)}.{safe(run)}" for scene, run in pairs), "{}.{}")
+    return {pair: f"{stem}.tif" for pair, stem in zip(pairs, stems, strict=True)}
 
 
 def _warm_up(runs: Sequence[Run]) -> None:
@@ -187,12 +169,12 @@ def _warm_up(runs: Sequence[Run]) -> None:
 
 
 @contextmanager
-def _assumptions() -> Iterator[list[str]]:
+def _warnings_noted() -> Iterator[list[str]]:
     """Collect the library's warnings for the report, and give each once."""
     messages: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DtmgridWarning)
         yield messages
     for text, category in dict.fromkeys((str(warning.message), warning.category) for warning in caught):
-        warnings.warn(text, category, stacklevel=6)
+        warnings.warn(text, category, stacklevel=5)
         messages += [text] if issubclass(category, DtmgridWarning) else []

@@ -1,4 +1,4 @@
-"""What a comparison will do: its runs, and its scenes with their references."""
+"""What a comparison will do: its runs, and its scenes with their references and other tools' results."""
 
 import math
 import os
@@ -28,8 +28,11 @@ from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.locating import as_folder, files_in, listable_path
 from dtmgrid.storage.names import PathLike, file_name, is_on_disk
 
-MOST_RUNS = 1000
-FILE_ENDINGS = {
+Item = PathLike | xr.DataArray
+
+_PATH = str | os.PathLike
+_MOST_RUNS = 1000
+_ENDINGS = {
     "prior": "_prior",
     "canopy_height": "_canopy",
     "ground_points": "_points",
@@ -41,15 +44,11 @@ FILE_ENDINGS = {
     "by": "_classes",
 }
 """In a folder, a scene's file has the scene's name, with this ending or without."""
-READING = ("resolution", "percentile", "bounds", "like")
-"""Those that decide how a scene is gridded or cut."""
-DEFAULTS: dict[str, Any] = {
-    **dict.fromkeys((*READING, *list(FILE_ENDINGS)[:-1], "ground_points_crs", "ground_points_offset", "chunk_size")),
-    "source": "auto",
-    "screening": True,
-    "use_classes": False,
-}
-
+_OPTIONS: dict[str, Any] = {"source": "auto", "screening": True, "use_classes": False}
+"""What a run may set besides its engine's settings, with the defaults."""
+_OPTIONS |= dict.fromkeys(("resolution", "percentile", "bounds", "like", "chunk_size"))
+_OPTIONS |= dict.fromkeys((*_ENDINGS.keys() - {"by"}, "ground_points_crs", "ground_points_offset"))
+_RASTERS = (".tif", ".tiff", ".gtiff", ".cog", ".vrt", ".asc", ".img")
 _SIDECARS = (".shx", ".dbf", ".prj", ".cpg", ".tfw", ".xml", ".qix", ".sbn", ".sbx")
 
 
@@ -65,16 +64,16 @@ class Run:
     @cached_property
     def inputs(self) -> object:
         """Equal for the runs whose engines are given the same data and options."""
-        return (
-            self.name
-            if self.engine is None
-            else frozenset((name, _identity(value)) for name, value in self.options.items())
-        )
+        options = frozenset((name, _identity(value)) for name, value in self.options.items())
+        return self.name if self.engine is None else options
 
     @property
     def settings(self) -> dict[str, Any]:
         settings = {} if self.engine is None else settings_of(self.engine)
         return {name: _plain(value) for name, value in (settings | dict(self.options)).items()}
+
+    def is_like(self, other: "Run") -> bool:
+        return self.engine == other.engine and self.inputs == other.inputs
 
 
 class Plan(NamedTuple):
@@ -88,64 +87,102 @@ def plan_runs(
     presets: Sequence[str],
     sweep: Mapping[str, Iterable[Any]],
     others: Iterable[str],
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] = {},
     baseline: str | None = None,
 ) -> Plan:
     """An engine that lacks a setting runs without it. Every engine is made now, so that bad values fail early.
 
     `fixed` holds the engines' settings and the options of `extract` that all runs share.
     """
-    bases, fixed = [make_engine(engine) for engine in engines], dict(fixed or {})
-    varied = {name: _values(name, values) for name, values in sweep.items()}
-    if presets:
-        varied = {"preset": list(presets)} | varied
-    if not bases:
+    if not (bases := [make_engine(engine) for engine in engines]):
         raise ParameterError("there is nothing to compare; give at least one engine")
-    for name in (varied.keys() | fixed.keys()) - {name for base in bases for name in settings_of(base)} - set(DEFAULTS):
+    varied = {"preset": list(presets)} if presets else {}
+    for name, values in sweep.items():
+        varied[name] = listed(values, _MOST_RUNS + 1)
+        if not 0 < len(varied[name]) <= _MOST_RUNS:
+            how_many = "too many" if varied[name] else "no"
+            raise ParameterError(f"the sweep of {name} has {how_many} values; give 1 to {_MOST_RUNS:,}")
+    for name in {*varied, *fixed}.difference(_OPTIONS, *map(settings_of, bases)):
         chosen = " or ".join(dict.fromkeys(base.name for base in bases))
         raise ParameterError(
             f"{name} is not a setting of the {chosen} engine, nor an option of extract; give another, or change engine"
         )
-    swept = [[name for name in varied if name in settings_of(base) or name in DEFAULTS] for base in bases]
-    if (count := sum(math.prod(len(varied[name]) for name in own) for own in swept)) > MOST_RUNS:
-        raise ParameterError(f"the sweeps multiply to {count:,} runs, and the most is {MOST_RUNS:,}; give fewer values")
-    planned: list[Run] = []
+    swept = [{name: varied[name] for name in varied if name in settings_of(base) | _OPTIONS} for base in bases]
+    if (count := sum(math.prod(map(len, own.values())) for own in swept)) > _MOST_RUNS:
+        raise ParameterError(
+            f"the sweeps multiply to {count:,} runs, and the most is {_MOST_RUNS:,}; give fewer values"
+        )
+    runs: list[Run] = []
     for base, own in zip(bases, swept, strict=True):
-        for values in product(*(varied[name] for name in own)):
+        for values in product(*own.values()):
             run = _run(base, fixed, dict(zip(own, values, strict=True)), bases)
-            planned += [] if any(_are_alike(run, other) for other in planned) else [run]
+            runs += [] if any(map(run.is_like, runs)) else [run]
 
     usual = {"preset": presets[0]} if presets and "default" not in presets and "preset" in settings_of(bases[0]) else {}
     unswept = _run(bases[0], fixed, usual, bases)
-    first = next((number for number, run in enumerate(planned) if _are_alike(run, unswept)), len(planned))
-    tools = [Run(name) for name in others]
-    if first == len(planned) and (baseline is None or baseline == unswept.name):
-        planned.append(unswept)
-    names = distinct(run.name for run in planned + tools)
-    if baseline is not None and baseline not in names:
+    first = next((number for number, run in enumerate(runs) if run.is_like(unswept)), len(runs))
+    if first == len(runs) and baseline in (None, unswept.name):
+        runs.append(unswept)
+    runs += map(Run, others)
+    names = distinct(run.name for run in runs)
+    if baseline not in (None, *names):
         raise ParameterError(f"there is no run {baseline!r} to be the baseline; choose from: {', '.join(names)}")
-    runs = [replace(run, name=name) for run, name in zip(planned + tools, names, strict=True)]
-    return Plan(runs, baseline or names[first])
+    return Plan([replace(run, name=name) for run, name in zip(runs, names, strict=True)], baseline or names[first])
 
 
 def _run(base: Engine, fixed: Mapping[str, Any], swept: Mapping[str, Any], bases: Sequence[Engine]) -> Run:
-    given = {**fixed, **swept}
-    engine = make_engine(base, **{name: value for name, value in given.items() if name in settings_of(base)})
-    options = {
-        name: checked(name, value) for name, value in given.items() if name in DEFAULTS.keys() - settings_of(base)
-    }
-    words = [f"{name}={_short(options[name])}" for name in swept if name in options]
-    options = {name: value for name, value in options.items() if _identity(value) != _identity(DEFAULTS[name])}
-    return Run(" ".join([_name(engine, swept, bases), *words]), engine, swept, options)
+    """Its name is the engine's, with what was swept or tells it from other engines of that name."""
+    given, own = {**fixed, **swept}, settings_of(base)
+    engine = make_engine(base, **{name: value for name, value in given.items() if name in own})
+    options = {name: _checked(name, value) for name, value in given.items() if name in _OPTIONS and name not in own}
+    words, namesakes = [engine.name], [settings_of(other) for other in bases if other.name == engine.name]
+    for name, value in settings_of(engine).items():
+        if name == "preset":
+            words += [] if value == "default" else [str(value)]
+        elif value is not None and (name in swept or any(one.get(name) != own.get(name) for one in namesakes)):
+            words.append(f"{name}={_short(value)}")
+    words += [f"{name}={_short(options[name])}" for name in swept if name in options]
+    options = {name: value for name, value in options.items() if _identity(value) != _identity(_OPTIONS[name])}
+    return Run(" ".join(words), engine, swept, options)
 
 
-def _are_alike(one: Run, other: Run) -> bool:
-    return one.engine == other.engine and one.inputs == other.inputs
+def _checked(name: str, value: Any) -> Any:
+    """The value as `extract` takes it. The command reads every swept number as a float."""
+    if name == "source" and value not in ("auto", *get_args(Source)):
+        raise ParameterError(f"there is no source {value!r}; choose auto, lidar or stereo")
+    if isinstance(_OPTIONS[name], bool):
+        if value not in (True, False):
+            raise ParameterError(f"{name} is on or off, not {value!r}")
+        return bool(value)
+    return int(value) if name in ("chunk_size", "ground_points_crs") and isinstance(value, float) else value
 
 
 def _identity(value: Any) -> object:
     """Arrays are told apart by identity."""
-    return value if isinstance(value, str | Real | os.PathLike) else (id(value),)
+    return value if isinstance(value, _PATH | Real) else (id(value),)
+
+
+def _short(value: Any) -> str:
+    """As a run's name holds it."""
+    if value is None or isinstance(value, bool):
+        return {None: "none", True: "on", False: "off"}[value]
+    if isinstance(value, float):
+        return f"{value:g}"
+    return file_name(value).name if isinstance(value, str) else str(_plain(value))
+
+
+def _plain(value: Any) -> Any:
+    """As a cell of the table holds it."""
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_short, value))
+    is_data = isinstance(value, os.PathLike | xr.DataArray | np.ndarray | pd.DataFrame)
+    return name_of(value, "an array") if is_data or (isinstance(value, str) and "/" in value) else value
+
+
+def listed(given: Any, most: int | None = None) -> list[Any]:
+    """One value, or the first of several."""
+    is_one = isinstance(given, _PATH | xr.DataArray | pd.DataFrame) or not isinstance(given, Iterable)
+    return [given] if is_one else list(islice(given, most))
 
 
 def distinct(names: Iterable[str], pattern: str = "{} ({})") -> list[str]:
@@ -162,92 +199,12 @@ def distinct(names: Iterable[str], pattern: str = "{} ({})") -> list[str]:
     return result
 
 
-def _values(name: str, values: Any) -> list[Any]:
-    values = (
-        list(islice(values, MOST_RUNS + 1))
-        if isinstance(values, Iterable) and not isinstance(values, str)
-        else [values]
-    )
-    if not 0 < len(values) <= MOST_RUNS:
-        raise ParameterError(
-            f"the sweep of {name} has {'too many' if values else 'no'} values; give 1 to {MOST_RUNS:,}"
-        )
-    return values
+class Case(NamedTuple):
+    """A scene, and what belongs to it."""
 
-
-def _name(engine: Engine, swept: Mapping[str, Any], bases: Sequence[Engine]) -> str:
-    """The engine's, with the settings that were swept or that tell it from its namesakes."""
-    namesakes = [settings_of(base) for base in bases if base.name == engine.name]
-    words = [engine.name]
-    for name, value in settings_of(engine).items():
-        differs = any(other.get(name) != namesakes[0].get(name) for other in namesakes)
-        if name == "preset":
-            words += [] if value == "default" else [str(value)]
-        elif (name in swept or differs) and value is not None:
-            words.append(f"{name}={_short(value)}")
-    return " ".join(words)
-
-
-def _short(value: Any) -> str:
-    if isinstance(value, bool):
-        return "on" if value else "off"
-    if value is None or isinstance(value, float):
-        return "none" if value is None else f"{value:g}"
-    return file_name(value).name if isinstance(value, str) else str(_plain(value))
-
-
-def _plain(value: Any) -> Any:
-    """As a cell of the table holds it."""
-    if isinstance(value, list | tuple):
-        return ", ".join(map(_short, value))
-    if isinstance(value, os.PathLike | xr.DataArray) or (isinstance(value, str) and "/" in value):
-        return name_of(value, "an array")
-    return "an array" if isinstance(value, np.ndarray | pd.DataFrame) else value
-
-
-def checked(name: str, value: Any) -> Any:
-    """The value as `extract` takes it."""
-    if name == "source" and value not in ("auto", *get_args(Source)):
-        raise ParameterError(f"there is no source {value!r}; choose auto, lidar or stereo")
-    if isinstance(DEFAULTS[name], bool):
-        if value not in (True, False):
-            raise ParameterError(f"{name} is on or off, not {value!r}")
-        return bool(value)
-    return int(value) if name in ("chunk_size", "ground_points_crs") and isinstance(value, float) else value
-
-
-def paths_in(options: Mapping[str, Any]) -> list[str]:
-    values = (value for name in (*FILE_ENDINGS, "like") for value in several(options.get(name)))
-    return [os.fspath(value) for value in values if isinstance(value, str | os.PathLike)]
-
-
-def for_scene(name: str, value: Any, stem: str) -> Any:
-    """A folder that has files named after the scene gives one of them. Any other serves as it is, as tiles may."""
-    if isinstance(value, list | tuple) and name in FILE_ENDINGS:
-        return [for_scene(name, one, stem) for one in value]
-    if name not in FILE_ENDINGS or not isinstance(value, str | os.PathLike):
-        return value
-    chosen = Chosen.of(value)
-    if not (folder := as_folder(chosen.source)):
-        return value
-    files = [path for path in files_in(folder) if path.suffix.lower() not in _SIDECARS]
-    for wanted in (stem + FILE_ENDINGS[name], stem):
-        if found := [path for path in files if path.stem == wanted]:
-            return f"{found[0]}{os.fspath(value).removeprefix(os.fspath(chosen.source))}"
-    if any(path.stem.endswith(FILE_ENDINGS[name]) for path in files):
-        raise InputError(f"{chosen.source} has no {stem}{FILE_ENDINGS[name]}; add it, or leave the scene out")
-    return value
-
-
-Item = PathLike | xr.DataArray
-
-_RASTER_SUFFIXES = (".tif", ".tiff", ".gtiff", ".cog", ".vrt", ".asc", ".img")
-_REFERENCE = "_ref"
-
-
-@dataclass(frozen=True)
-class Case:
     name: str
+    stem: str
+    """By which its files are found in folders."""
     data: Item
     reference: Item | None
     trusts_own_labels: bool
@@ -255,36 +212,26 @@ class Case:
     others: Mapping[str, Item | None]
     """By the name of the run. None where a tool's folder has no DTM for this scene."""
 
-    @property
-    def stem(self) -> str:
-        """By which its files are found in folders."""
-        return _stem(self.data)
-
-    @property
-    def paths(self) -> list[PathLike]:
-        items = [self.data, self.reference, *self.others.values()]
-        return [item for item in items if isinstance(item, str | os.PathLike)]
-
 
 def find_cases(inputs: Sequence[Item], reference: Item | None, others: Mapping[str, Item]) -> list[Case]:
-    in_memory = reference is None or isinstance(reference, np.ndarray | pd.DataFrame)
-    for item in (*inputs, *others.values(), *([] if in_memory else [reference])):
-        _require(item)
-    paths = (listable_path(item) for item in (reference, *others.values()) if isinstance(item, str | os.PathLike))
-    named = {path.resolve() for path in paths if path}
-    scenes = _without_references([scene for item in inputs for scene in _scenes_in(item, named)])
-    if not scenes:
+    given = [*others.values(), *([] if isinstance(reference, np.ndarray | pd.DataFrame | None) else [reference])]
+    for item in (*inputs, *given):
+        if not isinstance(item, _PATH | xr.DataArray):
+            raise ParameterError(f"scenes, references and DTMs are paths or DataArrays, not {type(item).__name__}")
+        if isinstance(item, _PATH) and is_on_disk(item) and not Path(os.fspath(item).partition("|")[0]).exists():
+            raise InputError(f"{item} does not exist; check the path")
+    named = {path.resolve() for item in given if isinstance(item, _PATH) and (path := listable_path(item))}
+    found = [scene for item in inputs for scene in _scenes_in(item, named)]
+    # A file named twice counts once, and a shell's * names the references too.
+    unique = {scene.resolve() if isinstance(scene, AnyPath) else id(scene): scene for scene in found}
+    references = {path.resolve() for path in map(_beside, found) if path}
+    if not (scenes := [scene for key, scene in unique.items() if key not in references]):
         raise ParameterError("there is nothing to compare on; give a DSM, a point cloud or a folder of them")
-    cases = [
-        Case(
-            name,
-            scene,
-            _beside(scene) if reference is None else _counterpart(scene, reference, _REFERENCE),
-            reference is None,
-            {tool: _counterpart(scene, place, "_dtm") for tool, place in others.items()},
-        )
-        for name, scene in zip(_names(scenes), scenes, strict=True)
-    ]
+    cases = []
+    for name, scene in zip(_names(scenes), scenes, strict=True):
+        truth = _beside(scene) if reference is None else _counterpart(scene, reference, "_ref")
+        results = {tool: _counterpart(scene, place, "_dtm") for tool, place in others.items()}
+        cases.append(Case(name, _stem(scene), scene, truth, reference is None, results))
     if reference is not None and (lacking := [case.name for case in cases if case.reference is None]):
         message = f"{reference} has no reference for {', '.join(lacking)}; name each NAME or NAME_ref, after its scene"
         if len(lacking) == len(cases):
@@ -293,11 +240,26 @@ def find_cases(inputs: Sequence[Item], reference: Item | None, others: Mapping[s
     return cases
 
 
-def _require(item: object) -> None:
-    if not isinstance(item, str | os.PathLike | xr.DataArray):
-        raise ParameterError(f"scenes, references and DTMs are paths or DataArrays, not {type(item).__name__}")
-    if not isinstance(item, xr.DataArray) and is_on_disk(item) and not Path(os.fspath(item).partition("|")[0]).exists():
-        raise InputError(f"{item} does not exist; check the path")
+def inputs_of(runs: Sequence[Run], cases: Sequence[Case], by: Any) -> list[PathLike]:
+    """The paths that a comparison reads."""
+    options = [by, *(run.options.get(name) for run in runs for name in (*_ENDINGS, "like"))]
+    items = [item for case in cases for item in (case.data, case.reference, *case.others.values())]
+    items += [Chosen.of(one).source for value in options for one in several(value) if isinstance(one, _PATH)]
+    return [item for item in items if isinstance(item, _PATH)]
+
+
+def for_scene(name: str, value: Any, stem: str) -> Any:
+    """An option's folder that has files named after the scene gives one of them. Any other may hold tiles."""
+    if name in _ENDINGS and isinstance(value, list | tuple):
+        return [for_scene(name, one, stem) for one in value]
+    if not (name in _ENDINGS and isinstance(value, _PATH) and (folder := as_folder(source := Chosen.of(value).source))):
+        return value
+    files = [path for path in files_in(folder) if path.suffix.lower() not in _SIDECARS]
+    if found := [path for wanted in (stem + _ENDINGS[name], stem) for path in files if path.stem == wanted]:
+        return f"{found[0]}{os.fspath(value).removeprefix(os.fspath(source))}"
+    if any(path.stem.endswith(_ENDINGS[name]) for path in files):
+        raise InputError(f"{source} has no {stem}{_ENDINGS[name]}; add it, or leave the scene out")
+    return value
 
 
 def _scenes_in(item: Item, named: set[AnyPath]) -> list[Item]:
@@ -306,46 +268,34 @@ def _scenes_in(item: Item, named: set[AnyPath]) -> list[Item]:
         return [item]
     if not (folder := as_folder(item)):
         return [listable_path(item) or item]
-    files = [path for path in _files_in(folder) if path.resolve() not in named or is_cloud(path)]
-    scenes: list[Item] = [path for path in files if not path.stem.endswith(_REFERENCE)]
-    if not scenes:
+    files = {
+        path for path in files_in(folder) if _is_raster(path) and path.name[0] != "." and path.resolve() not in named
+    }
+    files.update(list_files(folder) if is_cloud(folder) else [])
+    if not (scenes := list[Item](sorted(path for path in files if not path.stem.endswith("_ref")))):
         raise InputError(f"{item} holds no rasters or point clouds; name the folder that the scenes are in")
     return scenes
 
 
-def _without_references(scenes: list[Item]) -> list[Item]:
-    """A shell's * names the references too. A file named twice counts once."""
-    references = {found.resolve() for found in map(_beside, scenes) if found}
-    unique = {scene.resolve() if isinstance(scene, AnyPath) else id(scene): scene for scene in scenes}
-    return [scene for key, scene in unique.items() if key not in references]
-
-
-def _files_in(folder: AnyPath) -> list[AnyPath]:
-    clouds = list_files(folder) if is_cloud(folder) else []
-    rasters = [path for path in files_in(folder) if path.suffix.lower() in _RASTER_SUFFIXES and path.name[0] != "."]
-    return sorted({*clouds, *rasters})
-
-
 def _beside(scene: Item) -> AnyPath | None:
-    return _find(scene.parent, [scene.stem + _REFERENCE]) if isinstance(scene, AnyPath) else None
+    return _find(scene.parent, [f"{scene.stem}_ref"], scene) if isinstance(scene, AnyPath) else None
 
 
 def _counterpart(scene: Item, place: Item, ending: str) -> Item | None:
     """A file serves every scene; a folder has one for each, under the scene's name."""
-    folder = as_folder(place)
-    return _find(folder, [_stem(scene) + ending, _stem(scene)], but=scene) if folder else place
+    return _find(folder, [_stem(scene) + ending, _stem(scene)], scene) if (folder := as_folder(place)) else place
 
 
-def _find(folder: AnyPath, stems: list[str], but: Item | None = None) -> AnyPath | None:
-    """By the order of the stems, and rasters before clouds."""
-    files = [path for path in files_in(folder) if path.stem in stems]
-    files = [path for path in files if not (isinstance(but, AnyPath) and path.resolve() == but.resolve())]
-    files = [path for path in files if path.suffix.lower() in _RASTER_SUFFIXES or is_cloud(path) or is_vector(path)]
-    return min(
-        files,
-        key=lambda path: (stems.index(path.stem), path.suffix.lower() not in _RASTER_SUFFIXES, path),
-        default=None,
-    )
+def _find(folder: AnyPath, stems: list[str], scene: Item) -> AnyPath | None:
+    """By the order of the stems, and rasters first. The scene itself doesn't count."""
+    itself = scene.resolve() if isinstance(scene, AnyPath) else None
+    files = [path for path in files_in(folder) if path.stem in stems and path.resolve() != itself]
+    files = [path for path in files if _is_raster(path) or is_cloud(path) or is_vector(path)]
+    return min(files, key=lambda path: (stems.index(path.stem), not _is_raster(path), path), default=None)
+
+
+def _is_raster(path: AnyPath) -> bool:
+    return path.suffix.lower() in _RASTERS
 
 
 def _stem(scene: Item) -> str:

@@ -1,6 +1,6 @@
 """A comparison's table, summed up: means by run, and paired intervals over the scenes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from itertools import combinations
 from typing import Any
 
@@ -9,44 +9,38 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from dtmgrid.study.scores import MEASURES, Measure, Tally
-from dtmgrid.study.trial import TrialResult
-
-SETTING = "setting_"
-"""Starts the name of a setting's column, so that the CRF's bias is not taken for the measure."""
 
 APART = {
-    "apart_rms": Measure("RMS from baseline", "m", 3),
-    "apart_mean": Measure("Mean from baseline", "m", 3),
-    "apart_p95": Measure("95% within", "m", 3),
+    "apart_rms": Measure("RMS from baseline"),
+    "apart_mean": Measure("Mean from baseline"),
+    "apart_p95": Measure("95% within"),
 }
 OF_RUNS = {**APART, "coverage": Measure("Coverage", "%", 1), "seconds": Measure("Time", "s", 1)}
+COLUMNS = {**MEASURES, **OF_RUNS, "unscored": Measure("Not scored", "%", 1)}
+COLUMNS |= {name: Measure(name.title(), "", 0) for name in ("iterations", "scenes", "scored")}
+HEADLINES = ("rmse", "total_error")
+"""The measures whose differences are shown. All are returned."""
+
+_RESAMPLES = 10_000
+_MOST_PAIRED = 30
+"""More runs than this are compared only with the baseline, since their pairs grow with the square."""
+_KEYS = ("run", "against", "measure", "scenes", "difference", "low", "high")
 
 
-def row_of(scene: str, outcome: TrialResult, dtm: str | None) -> dict[str, Any]:
-    run, apart = outcome.run, outcome.from_baseline
-    return {
-        "scene": scene,
-        "run": run.name,
-        "engine": run.name if run.engine is None else run.engine.name,
-        **outcome.tally.scores().as_row(),
-        **dict(zip(APART, (apart.rmse, apart.bias, apart.p95), strict=True)),
-        "coverage": outcome.coverage,
-        "seconds": outcome.seconds,
-        "iterations": len(outcome.changes) or None,
-        "source": outcome.source,
-        "dtm": dtm,
-        "failure": outcome.failure,
-        **{SETTING + name: value for name, value in run.settings.items()},
-    }
+def filled(table: pd.DataFrame, names: Iterable[str]) -> list[str]:
+    """Those of these columns that hold anything."""
+    return [name for name in names if name in table and table[name].count()]
 
 
-def rows_by_class(scene: str, outcome: TrialResult) -> list[dict[str, Any]]:
-    scores = outcome.tally.scores().by
-    return [{"scene": scene, "run": outcome.run.name, "class": name, **one.as_row()} for name, one in scores.items()]
+def as_text(table: pd.DataFrame, names: Iterable[str], about: Mapping[str, Measure] = COLUMNS) -> list[list[str]]:
+    """The headings, and then each row under its name. Empty columns are left out."""
+    names = filled(table, names)
+    rows = [[str(key), *(about[name].format(row[name]) for name in names)] for key, row in table.iterrows()]
+    return [[str(table.index.name or ""), *(about[name].heading for name in names)], *rows]
 
 
-def pooled_by_class(tallies: Mapping[str, Tally]) -> list[dict[str, Any]]:
-    """In the order of the classes."""
+def by_class(tallies: Mapping[str, Tally]) -> list[dict[str, Any]]:
+    """A row for each class and run, from each run's tally."""
     strata = sorted({stratum for tally in tallies.values() for stratum in tally.by})
     return [
         {"run": run, "class": stratum.name, **tally.by[stratum].scores().as_row()}
@@ -54,10 +48,6 @@ def pooled_by_class(tallies: Mapping[str, Tally]) -> list[dict[str, Any]]:
         for run, tally in tallies.items()
         if stratum in tally.by
     ]
-
-
-def as_table(rows: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
-    return pd.DataFrame(rows).astype(dict.fromkeys([*MEASURES, *OF_RUNS], float) | {"iterations": "Int64"})
 
 
 def means(table: pd.DataFrame) -> pd.DataFrame:
@@ -68,26 +58,12 @@ def means(table: pd.DataFrame) -> pd.DataFrame:
     return columns.assign(scenes=done.size().reindex(runs, fill_value=0))
 
 
-def pooled(tallies: Mapping[str, Tally]) -> pd.DataFrame:
-    """By run, over all points and cells as if they were one scene."""
-    return pd.DataFrame([tally.scores().as_row() for tally in tallies.values()], list(tallies)).astype(float)
-
-
 def coverage_note(table: pd.DataFrame) -> str | None:
     """Names the runs that leave holes, which narrow what every run is scored on."""
     least = table.groupby("run", sort=False)["coverage"].min()
     holes = [f"{run} covers only {share:.0f}%" for run, share in least[least < 99].items()]
     where = "the scene" if table["scene"].nunique() == 1 else "a scene"
     return f"All runs are scored on the same cells, and {' and '.join(holes)} of {where}." if holes else None
-
-
-HEADLINES = ("rmse", "total_error")
-"""The measures whose differences are shown. All are returned."""
-
-_RESAMPLES = 10_000
-_MOST_PAIRED = 30
-"""More runs than this are held only against the baseline, since their pairs grow with the square."""
-_KEYS = ("run", "against", "measure", "scenes", "difference", "low", "high")
 
 
 def differences(table: pd.DataFrame, baseline: str) -> list[dict[str, Any]]:

@@ -1,64 +1,73 @@
-"""The sides of a comparison: a raster, a classified cloud, or check points. Heights are in metres."""
+"""What a result or a reference may be: a raster, a classified cloud, or check points. Heights are in metres."""
 
+import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import shapely
 import xarray as xr
-from numpy.typing import NDArray
 from pyproj import CRS
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from dtmgrid.api.preview import rise
-from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.io.crs.horizontal import same_plane, transformer
-from dtmgrid.io.crs.units import METRES_PER_UNIT, ground_scale
+from dtmgrid.io.crs.units import METRES_PER_UNIT, height_unit
 from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import locate
 from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.points.batch import GROUND as GROUND_CLASS
-from dtmgrid.io.points.cloud import Cloud
+from dtmgrid.io.points.cloud import open_cloud
+from dtmgrid.io.points.text.reading import TextFile
+from dtmgrid.io.rasters.dsm import as_dsm, open_dsm
+from dtmgrid.io.vectors.reading import features_in, is_vector
+from dtmgrid.io.vectors.tables import read_table
 from dtmgrid.kernels.distance import distance_to_surface
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.stages.evidence.reading.heights import Datums, cure
 from dtmgrid.stages.evidence.reading.points import GroundPoints
-from dtmgrid.stages.evidence.reading.sources import PointSource
+from dtmgrid.stages.evidence.reading.sources import PointSource, open_points
+from dtmgrid.storage.names import PathLike, file_name
+from dtmgrid.study.scores import GROUND, UNKNOWN, Labels
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Tiling, Window
 
-Labels = NDArray[np.int8]
-OBJECT, GROUND, UNKNOWN = 0, 1, -1
+Data = PathLike | list[PathLike] | xr.DataArray
+
+TOLERANCE, _TOLERANCE_PER_SLOPE = 0.5, 1.25
+"""Metres from a level terrain within which a point is ground, and metres more for each unit of rise over run."""
+_SEARCH_CELLS, _MOST_SEARCHES = 128, 2**15
+"""How far beyond a tile the nearest point of a surface is looked for, and for how many places of a batch."""
+_WATER_CLASS = 9
+"""Some surveys count it as terrain and others don't, so it is neither right nor wrong as ground."""
 
 
 @dataclass(frozen=True)
-class ScoredPlaces:
-    """A batch of places."""
+class Places:
+    """A batch of the places at which a result is scored: points, or a raster's cell centres."""
 
     x: np.ndarray
     y: np.ndarray
     z: np.ndarray
-    """Metres."""
     crs: CRS | None
     labels: Labels | None = None
     slope: np.ndarray | None = None
     """Of each cell, as rise over run. Points have none."""
-    number: np.ndarray | None = None
-    """Each point's row in its source."""
+    number: Any = None
+    """Each point's row in its source, or -1. Cells have none."""
     tile: GeoGrid | None = None
     """If given, `x` and `y` are the columns and rows of its cells."""
 
     def __len__(self) -> int:
         return len(self.x)
 
-    @property
-    def ground(self) -> np.ndarray:
-        return np.asarray(self.labels == GROUND)
-
-    def where(self, chosen: np.ndarray | slice) -> "ScoredPlaces":
+    def where(self, chosen: np.ndarray | slice) -> "Places":
         arrays: Any = {name: value[chosen] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         return replace(self, **arrays)
 
@@ -68,220 +77,219 @@ class ScoredPlaces:
         return (x, y) if same_plane(self.crs, crs) else transformer(self.crs, crs).transform(x, y)
 
 
-TOLERANCE = 0.5
-"""Metres from a level terrain within which a point is ground."""
-_TOLERANCE_PER_SLOPE = 1.25
-"""Metres more for each unit of rise over run."""
-_SEARCH_CELLS = 128
-"""How far beyond a tile the nearest point of the surface is looked for."""
-_MOST_SEARCHES = 2**15
-
-
-class Surface:
-    """The grid is computed once, into scratch space, where points in any order can look it up."""
-
-    def __init__(self, heights: xr.DataArray, name: str, ground: xr.DataArray | None = None) -> None:
-        frame, stages = Frame.of(heights), Stages()
-        self.name, self.grid, self.z_scale = name, GeoGrid.of(heights), frame.z_scale
-        self.crs, self.north_up = self.grid.crs, GeoGrid.north_up(heights)
-        self._cell = (frame.cell_across, frame.cell_down) if frame.transposed else (frame.cell_down, frame.cell_across)
-        self._tiling = Tiling.regular(heights.shape, TILE)
-        self._heights = stages.store("heights", heights.data * np.float32(frame.z_scale))
-        self._ground = None if ground is None else stages.store("ground", ground.data)
-        stages.small("stored", partial(np.zeros, 1), (1,), float).compute()
-
-    def samples(self) -> Iterator[ScoredPlaces]:
-        """The centres of the cells that have a height."""
-        for index in self._tiling.indices():
-            tile, window = self._tiling.window(index), self._tiling.window(index, 1)
-            heights, inner = self._heights.read(window), tile.within(window)
-            row, col = at = np.nonzero(~np.isnan(heights[inner]))
-            labels = None if self._ground is None else self._ground.read(tile)[at].astype(np.int8)
-            z, slope = heights[inner][at], _slope(heights, self._cell)[inner][at]
-            yield ScoredPlaces(col, row, z, self.crs, labels, slope, tile=self.grid.part(tile))
-
-    def terrain_samples(self) -> Iterator[ScoredPlaces]:
-        return self.samples()
-
-    def heights_at(self, samples: ScoredPlaces) -> np.ndarray:
-        """Bilinear between cell centres; NaN in voids and off the grid."""
-        heights = np.full(len(samples), np.nan, np.float32)
-        for members, patch in self._patches(samples, halo=1):
-            heights[members] = patch.interpolated(patch.heights)
-        return heights
-
-    def slopes_at(self, samples: ScoredPlaces) -> np.ndarray:
-        """Rise over run, from the differences between its own cells."""
-        slopes = np.full(len(samples), np.nan, np.float32)
-        for members, patch in self._patches(samples, halo=2):
-            slopes[members] = patch.interpolated(_slope(patch.heights, self._cell))
-        return slopes
-
-    def nearest_at(self, samples: ScoredPlaces) -> np.ndarray:
-        """The value of the cell that holds each sample."""
-        values = np.full(len(samples), np.nan, np.float32)
-        for members, patch in self._patches(samples, halo=0):
-            values[members] = ndimage.map_coordinates(patch.heights, [patch.row, patch.col], order=0, mode="nearest")
-        return values
-
-    def total_distance(self, samples: ScoredPlaces, above: np.ndarray, area: np.ndarray) -> float:
-        """The sum of area times distance to the nearest point, for samples that the surface lies `above`.
-
-        Of many, some are drawn in proportion to their share in the vertical distance, which the distance can't exceed.
-        """
-        vertical, weight = np.abs(above), area
-        if len(samples) > _MOST_SEARCHES:
-            running = np.cumsum(vertical * area, dtype=np.float64)
-            share = running[-1] / _MOST_SEARCHES
-            drawn = running.searchsorted(share * (np.arange(_MOST_SEARCHES) + 0.5))
-            samples, vertical = samples.where(drawn), vertical[drawn]
-            weight = share / np.maximum(vertical, 1e-9)
-        distance = np.zeros(len(samples))
-        for members, patch in self._patches(samples, halo=_SEARCH_CELLS):
-            points = np.stack([patch.row * self._cell[0], patch.col * self._cell[1], samples.z[members]])
-            distance[members] = distance_to_surface(patch.heights, self._cell, points, vertical[members])
-        return float(distance @ weight)
-
-    def label(self, samples: ScoredPlaces, tolerance: float) -> Labels:
-        """Ground is what lies near this terrain, by a tolerance that grows with its slope."""
-        labels = np.full(len(samples), UNKNOWN, np.int8)
-        for members, patch in self._patches(samples, halo=2):
-            allowed = tolerance + _TOLERANCE_PER_SLOPE * patch.interpolated(_slope(patch.heights, self._cell))
-            gap = np.abs(samples.z[members] - patch.interpolated(patch.heights))
-            labels[members] = np.where(np.isnan(gap), UNKNOWN, gap <= allowed)
-        return labels
-
-    def _patches(self, samples: ScoredPlaces, halo: int) -> Iterator[tuple[np.ndarray | slice, "_Patch"]]:
-        """The samples that may have a height, tile by tile."""
-        if samples.tile and (window := self.grid.window_of(samples.tile)):
-            if self.grid.meets(window):
-                yield np.s_[:], _Patch(self._heights.read(window.grown(halo)), samples.y + halo, samples.x + halo)
-            return
-        whole = self._tiling.whole
-        with np.errstate(invalid="ignore"):  # what can't be projected is infinite
-            col, row = locate(~self.grid.transform, *samples.positions_in(self.crs))
-        inside = np.flatnonzero((row >= 0) & (row <= whole.bottom) & (col >= 0) & (col <= whole.right))
-        cells = np.minimum(np.stack([row[inside], col[inside]]), np.array(whole.shape)[:, None] - 1).astype(np.intp)
-        tiles = np.ravel_multi_index(tuple(cells // TILE), self._tiling.counts)
-        for tile in np.flatnonzero(np.bincount(tiles)):
-            members, (down, across) = inside[tiles == tile], cells[:, tiles == tile]
-            window = Window(down.min(), across.min(), down.max() + 1, across.max() + 1).grown(halo).overlap(whole)
-            heights = self._heights.read(window)
-            members = members[~np.isnan(heights[down - window.top, across - window.left])]
-            yield members, _Patch(heights, row[members] - window.top - 0.5, col[members] - window.left - 0.5)
-
-
-@dataclass(frozen=True)
-class _Patch:
-    """A window of heights, and positions in cells from its first centre."""
+class _Patch(NamedTuple):
+    """A window of heights, and the places in it: their positions in cells from its first centre, and their heights."""
 
     heights: Grid
     row: np.ndarray
     col: np.ndarray
+    z: np.ndarray
 
     def interpolated(self, grid: Grid) -> np.ndarray:
-        """Cells without a height leave their weight to the others."""
+        """Bilinearly. Cells without a height leave their weight to the others."""
         if self.row.dtype.kind == "i":
             return grid[self.row, self.col]
         at = partial(ndimage.map_coordinates, coordinates=[self.row, self.col], output="f8", order=1, mode="nearest")
         void = np.isnan(self.heights)
         return at(np.where(void, 0, grid)) / at((~void).astype(np.float32)) if void.any() else at(grid)
 
-
-def _slope(heights: Grid, cell: tuple[float, float]) -> Grid:
-    """Rise over run; NaN in voids."""
-    return np.sqrt((rise(heights, 0) / cell[0]) ** 2 + (rise(heights, 1) / cell[1]) ** 2) + 0 * heights
+    def nearest(self) -> np.ndarray:
+        return ndimage.map_coordinates(self.heights, [self.row, self.col], order=0, mode="nearest")
 
 
-_WATER_CLASS = 9
-"""Some surveys count it as terrain and others don't, so it is neither right nor wrong as ground."""
-_SAME_POINT = 0.02
-"""Metres. Saving a cloud at a resolution of 1 cm moves its points by less."""
+class Surface:
+    """A raster. It is computed once, into scratch space, where places in any order can look it up by the tile."""
+
+    def __init__(self, heights: xr.DataArray, name: str | None = None, ground: xr.DataArray | None = None) -> None:
+        frame, stages = Frame.of(heights), Stages()
+        self.name = name or file_name(heights.encoding.get("source", str(heights.name or "the array"))).name
+        self.grid, self.north_up, self.z_scale = GeoGrid.of(heights), GeoGrid.north_up(heights), frame.z_scale
+        self.crs, self._tiling = self.grid.crs, Tiling.regular(heights.shape, TILE)
+        self._cell = (frame.cell_across, frame.cell_down) if frame.transposed else (frame.cell_down, frame.cell_across)
+        self._heights = stages.store("heights", heights.data * np.float32(frame.z_scale))
+        self._ground = None if ground is None else stages.store("ground", ground.data)
+        stages.small("stored", partial(np.zeros, 1), (1,), float).compute()
+
+    def places(self) -> Iterator[Places]:
+        """The centres of the cells that have a height."""
+        for index in self._tiling.indices():
+            tile, window = self._tiling.window(index), self._tiling.window(index, 1)
+            heights, inner = self._heights.read(window), tile.within(window)
+            row, col = at = np.nonzero(~np.isnan(heights[inner]))
+            labels = None if self._ground is None else self._ground.read(tile)[at].astype(np.int8)
+            z, slope = heights[inner][at], self._slope(heights)[inner][at]
+            yield Places(col, row, z, self.crs, labels, slope, tile=self.grid.part(tile))
+
+    ground_places = places
+
+    def heights_at(self, places: Places) -> np.ndarray:
+        return self._at(places, 1, lambda patch: patch.interpolated(patch.heights))
+
+    def slopes_at(self, places: Places) -> np.ndarray:
+        return self._at(places, 2, lambda patch: patch.interpolated(self._slope(patch.heights)))
+
+    def nearest_at(self, places: Places) -> np.ndarray:
+        return self._at(places, 0, _Patch.nearest)
+
+    def label(self, places: Places, tolerance: float = TOLERANCE) -> Labels:
+        """Ground is what lies near this terrain, by a tolerance that grows with its slope."""
+
+        def margin(patch: _Patch) -> np.ndarray:
+            allowed = tolerance + _TOLERANCE_PER_SLOPE * patch.interpolated(self._slope(patch.heights))
+            return allowed - np.abs(patch.z - patch.interpolated(patch.heights))
+
+        margins = self._at(places, 2, margin)
+        return np.where(np.isnan(margins), np.int8(UNKNOWN), margins >= 0)
+
+    def total_distance(self, places: Places, vertical: np.ndarray, area: np.ndarray) -> float:
+        """The sum of area times distance to the nearest point, which can't exceed the `vertical` distance.
+
+        Of many places, some are drawn in proportion to their share in the sum of the vertical distances.
+        """
+        total, weight = 0.0, area
+        if len(places) > _MOST_SEARCHES:
+            running = np.cumsum(vertical * area, dtype=np.float64)
+            share = running[-1] / _MOST_SEARCHES
+            drawn = running.searchsorted(share * (np.arange(_MOST_SEARCHES) + 0.5))
+            places, vertical = places.where(drawn), vertical[drawn]
+            weight = share / np.maximum(vertical, 1e-9)
+        for members, (heights, row, col, z) in self._patches(places, _SEARCH_CELLS):
+            points = np.stack([row * self._cell[0], col * self._cell[1], z])
+            total += distance_to_surface(heights, self._cell, points, vertical[members]).astype(float) @ weight[members]
+        return total
+
+    def _slope(self, heights: Grid) -> Grid:
+        """Rise over run; NaN in voids."""
+        return np.sqrt((rise(heights, 0) / self._cell[0]) ** 2 + (rise(heights, 1) / self._cell[1]) ** 2) + 0 * heights
+
+    def _at(self, places: Places, halo: int, value: Callable[[_Patch], np.ndarray]) -> np.ndarray:
+        """NaN in voids and off the grid."""
+        values = np.full(len(places), np.nan, np.float32)
+        for members, patch in self._patches(places, halo):
+            values[members] = value(patch)
+        return values
+
+    def _patches(self, places: Places, halo: int) -> Iterator[tuple[np.ndarray | slice, _Patch]]:
+        """The places that may have a height, tile by tile."""
+        if places.tile and (window := self.grid.window_of(places.tile)):
+            if self.grid.meets(window):
+                yield (
+                    np.s_[:],
+                    _Patch(self._heights.read(window.grown(halo)), places.y + halo, places.x + halo, places.z),
+                )
+            return
+        whole = self._tiling.whole
+        with np.errstate(invalid="ignore"):  # what can't be projected is infinite
+            col, row = locate(~self.grid.transform, *places.positions_in(self.crs))
+        inside = np.flatnonzero((row >= 0) & (row <= whole.bottom) & (col >= 0) & (col <= whole.right))
+        cells = np.minimum(np.stack([row[inside], col[inside]]), np.array(whole.shape)[:, None] - 1).astype(np.intp)
+        tiles = np.ravel_multi_index(tuple(cells // TILE), self._tiling.counts)
+        for tile in np.flatnonzero(np.bincount(tiles)):
+            members, (down, across) = inside[tiles == tile], cells[:, tiles == tile]
+            window = Window(down.min(), across.min(), down.max() + 1, across.max() + 1).grown(halo).overlap(whole)
+            heights, top, left = self._heights.read(window), window.top, window.left
+            members = members[~np.isnan(heights[down - top, across - left])]
+            yield members, _Patch(heights, row[members] - top - 0.5, col[members] - left - 0.5, places.z[members])
 
 
 class LabelledCloud:
-    def __init__(self, cloud: Cloud) -> None:
-        self.cloud, self.name, self.crs = cloud, cloud.name, cloud.crs
+    def __init__(self, source: Data, **reading: Any) -> None:
+        self.cloud = open_cloud(source, **reading)
+        self.name, self.crs, self.z_scale = self.cloud.name, self.cloud.crs, METRES_PER_UNIT[self.cloud.z_unit]
 
-    def samples(self) -> Iterator[ScoredPlaces]:
+    def places(self) -> Iterator[Places]:
         """Every point. Water, noise and withheld points have no label."""
-        done, z_scale = 0, METRES_PER_UNIT[self.cloud.z_unit]
+        done = 0
         for batch in self.cloud.batches():
             labelled = batch.valid & (batch.classes != _WATER_CLASS)
-            labels = np.where(labelled, batch.classes == GROUND_CLASS, UNKNOWN).astype(np.int8)
-            yield ScoredPlaces(
-                batch.x, batch.y, batch.z * z_scale, self.crs, labels, number=done + np.arange(len(batch))
+            labels = np.where(labelled, batch.classes == GROUND_CLASS, np.int8(UNKNOWN))
+            yield Places(
+                batch.x, batch.y, batch.z * self.z_scale, self.crs, labels, number=done + np.arange(len(batch))
             )
             done += len(batch)
 
-    def terrain_samples(self) -> Iterator[ScoredPlaces]:
-        return (samples.where(samples.ground) for samples in self.samples())
+    def ground_places(self) -> Iterator[Places]:
+        return (places.where(np.asarray(places.labels == GROUND)) for places in self.places())
 
     def has_ground(self) -> bool:
-        return any(map(len, self.terrain_samples()))
+        return any(map(len, self.ground_places()))
 
 
-class PointLookup:
-    """A cloud's labels by position, since other tools may reorder points or keep only the ground. Held in memory."""
-
-    def __init__(self, cloud: LabelledCloud) -> None:
-        self._cloud = cloud
-        batches = [(np.column_stack([s.x, s.y, s.z]), s.ground) for s in cloud.samples()]
-        points, self._ground = (np.concatenate(column) for column in zip(*batches, strict=True))
-        self._scale = np.array([*ground_scale(cloud.crs, *np.nanmedian(points[:, :2], axis=0)), 1])
-        self._points = np.nan_to_num(points * self._scale)
-
-    def label(self, samples: ScoredPlaces) -> Labels:
-        wanted = np.nan_to_num(np.column_stack([*samples.positions_in(self._cloud.crs), samples.z]) * self._scale)
-        # Order comes first, being quick and able to tell duplicates apart.
-        assert samples.number is not None
-        twin = np.minimum(samples.number, len(self._points) - 1)
-        lost = np.linalg.norm(self._points[twin] - wanted, axis=1) > _SAME_POINT
-        if lost.any():
-            twin[lost] = self._tree.query(wanted[lost], distance_upper_bound=_SAME_POINT)[1]
-        found = twin < len(self._points)
-        labels = np.full(len(samples), UNKNOWN if found.all() else self._label_of_missing, np.int8)
-        labels[found] = self._ground[twin[found]]
-        return labels
-
-    @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self._points)
-
-    @cached_property
-    def _label_of_missing(self) -> int:
-        if not self._ground.all():
-            return UNKNOWN
-        message = f"{self._cloud.name} holds only ground: taking the points that it lacks as objects"
-        warnings.warn(message, DtmgridWarning, stacklevel=2)
-        return OBJECT
-
-
-class Marks:
+class CheckPoints:
     """Read as `extract` reads ground points, but never levelled on the result, whose errors that would hide."""
 
-    def __init__(self, source: PointSource, grid: GeoGrid, z_scale: float, offset: float | None) -> None:
-        """`grid` and `z_scale` are the result's."""
-        self.name, self.crs = source.name, grid.crs
-        points = GroundPoints(source, grid, grid, z_scale, offset, crs_option="--reference-crs")
-        _check_datums(points.provenance.datums, source.name)
+    def __init__(self, source: PointSource, result: Surface, offset: float | None) -> None:
+        self.name, self.crs, grid = source.name, result.crs, result.grid
+        points = GroundPoints(source, grid, grid, result.z_scale, offset, crs_option="--reference-crs")
+        name, datums, advice = source.name, points.provenance.datums, cure("--reference-offset")
+        if datums >= Datums.LIKELY_DIFFER:
+            pair = f"{name} and the result"
+            raise InputError(f"of {pair}, one is above the ellipsoid and the other above a geoid; {advice}")
+        if datums is Datums.MAY_DIFFER:
+            doubt = f"{name} states a vertical datum that the result doesn't, and was not converted"
+            warn(f"{doubt}; if they differ, {advice}")
         row, col, z, number = np.concatenate(list(points.batches())).T
         elsewhere = np.full((3, points.read - len(z)), np.nan)  # They count as not scored.
         x, y, z = np.hstack([[*locate(grid.transform, col + 0.5, row + 0.5), z + points.offset], elsewhere])
-        self._samples = ScoredPlaces(
-            x, y, z, grid.crs, number=np.append(number, np.full(len(z) - len(number), -1)).astype(int)
-        )
+        self._places = Places(x, y, z, grid.crs, number=np.append(number, [-1] * elsewhere.shape[1]).astype(int))
 
-    def terrain_samples(self) -> Iterator[ScoredPlaces]:
-        yield self._samples
+    def ground_places(self) -> Iterator[Places]:
+        yield self._places
 
 
-def _check_datums(datums: Datums, name: str) -> None:
-    advice = cure("--reference-offset")
-    if datums >= Datums.LIKELY_DIFFER:
-        raise InputError(f"of {name} and the result, one is above the ellipsoid and the other above a geoid; {advice}")
-    if datums is Datums.MAY_DIFFER:
-        message = (
-            f"{name} states a vertical datum that the result doesn't, and was not converted; if they differ, {advice}"
-        )
-        warnings.warn(message, DtmgridWarning, stacklevel=2)
+Terrain = Surface | LabelledCloud
+Reference = Terrain | CheckPoints
+
+
+def open_heights(data: Data, **reading: Any) -> xr.DataArray:
+    """The reading options are for files: a DataArray carries its own CRS and unit."""
+    return open_dsm(data, **reading) if isinstance(data, str | os.PathLike | list | tuple) else as_dsm(data)
+
+
+def open_terrain(data: Data, **reading: Any) -> Terrain:
+    return LabelledCloud(data, **reading) if names_clouds(data) else Surface(open_heights(data, **reading))
+
+
+def open_reference(data: Any, result: Terrain, crs: Any, z_unit: str | None, offset: float | None) -> Reference:
+    """Points without labels are check points, which are placed on the grid of `result`."""
+    if not _is_check_points(data, crs):
+        if offset is not None:
+            raise ParameterError("an offset applies only to a reference of points without labels; leave it out")
+        return open_terrain(data, crs=crs, z_unit=z_unit)
+    source = open_points(data, crs)
+    if not isinstance(result, Surface):
+        raise InputError(f"{source.name} has no ground points (class 2, or label 0), so it can score only a DTM")
+    return CheckPoints(replace(source, z_unit=height_unit(None, z_unit)) if z_unit else source, result, offset)
+
+
+def _is_check_points(data: Any, crs: Any) -> bool:
+    if isinstance(data, np.ndarray | pd.DataFrame) or is_vector(data):
+        return True
+    if not names_clouds(data):
+        return False
+    with warnings.catch_warnings(action="ignore"):  # The second reading gives them.
+        points = LabelledCloud(data, crs=crs)
+        if isinstance(first := points.cloud.files[0], TextFile):
+            return first.is_from_satellite or not points.has_ground()
+        if points.has_ground():
+            return False
+    warn(f"{points.name} has no ground points (class 2): taking all its points as ground; if not, classify it")
+    return True
+
+
+def records_of(source: Any) -> pd.DataFrame | None:
+    """The own columns of points, with a row for each `Places.number`. Rasters and binary clouds have none."""
+    if features_in(source):
+        table = read_table(source)
+        rows = np.repeat(np.arange(len(table)), shapely.get_num_coordinates(table["geometry"].to_numpy()))
+        return table.drop(columns="geometry").iloc[rows].reset_index(drop=True)
+    if isinstance(source, pd.DataFrame):
+        return source.reset_index(drop=isinstance(source.index, pd.RangeIndex))
+    with warnings.catch_warnings(action="ignore"):  # Scoring has given them.
+        files = open_cloud(source).files if names_clouds(source) else ()
+    texts = [file.records() for file in files if isinstance(file, TextFile)]
+    return pd.concat(texts, ignore_index=True) if texts and len(texts) == len(files) else None
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DtmgridWarning, stacklevel=4)

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import dtmgrid
-from dtmgrid.study.report import tables
+from dtmgrid.study.report import markup
 from dtmgrid.study.summary import verdict
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
@@ -104,5 +104,5 @@ def test_the_verdict_passes_over_runs_that_equal_the_best():
 
 def test_names_are_escaped_in_the_exports():
     rows = [["Run", "Error, %"], ["a_b|c & $d", "1"]]
-    assert r"a\_b\textbar{}c \& \$d & 1 \\" in tables.latex(rows).splitlines()
-    assert r"| a\_b\|c & \$d | 1 |" in tables.markdown(rows).splitlines()
+    assert r"a\_b\textbar{}c \& \$d & 1 \\" in markup.latex(rows).splitlines()
+    assert r"| a\_b\|c & \$d | 1 |" in markup.markdown(rows).splitlines()

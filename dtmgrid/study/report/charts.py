@@ -5,50 +5,36 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import cycle
 from numbers import Real
 from typing import Any
 
 import matplotlib
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from dtmgrid.study.plan import Run
 from dtmgrid.study.report.markup import Markup, download, image, tag
 from dtmgrid.study.scores import MEASURES
-from dtmgrid.study.trial import TrialResult
+from dtmgrid.study.trial import Outcome
 
 PALETTE = ("#0f8b8d", "#e8833a", "#7b4fb8", "#c9367a", "#5a9e2f", "#2f6fd0", "#a8730a", "#6b7280")
 Colours = Mapping[str, str]
 
-_INK, _FAINT = "#1d2530", "#e3e6ea"
-_STYLE = {
-    "svg.fonttype": "none",
-    "svg.hashsalt": "dtmgrid",
-    "text.parse_math": False,  # names come from files
-    "text.usetex": False,
-    "font.family": "sans-serif",
-    "font.sans-serif": ["DejaVu Sans", "Verdana"],
-    "font.size": 9,
-    "axes.titlesize": 10,
-    "axes.titleweight": "bold",
-    "axes.titlelocation": "left",
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.edgecolor": "#9aa3ad",
-    "axes.grid": True,
-    "axes.axisbelow": True,
-    "axes.formatter.useoffset": False,
-    "grid.color": _FAINT,
-    "lines.linewidth": 1.3,
-    "lines.markersize": 4,
-    "path.simplify_threshold": 0.3,
+_INK, _GREY = "#1d2530", "#9aa3ad"
+_STYLE: dict[str, dict[str, Any]] = {
+    "svg": {"fonttype": "none", "hashsalt": "dtmgrid"},
+    "text": {"parse_math": False, "usetex": False},  # names come from files
+    "font": {"family": "sans-serif", "sans-serif": ["DejaVu Sans", "Verdana"], "size": 9},
+    "axes": {"titlesize": 10, "titleweight": "bold", "titlelocation": "left", "edgecolor": _GREY, "axisbelow": True},
+    "axes.spines": {"top": False, "right": False},
+    "axes.formatter": {"useoffset": False},
+    "grid": {"color": "#e3e6ea"},
+    "lines": {"linewidth": 1.3, "markersize": 4},
+    "path": {"simplify_threshold": 0.3},
 }
 _WIDTH = 11.5
-_LEAST_CHANGE = 0.001
-"""Percent. An iteration that changes nothing is drawn here, at the foot of the logarithmic axis."""
 
 
 def intervals(differences: Sequence[Mapping[str, Any]], baseline: str, colours: Colours) -> Markup:
@@ -76,8 +62,7 @@ def type_i_against_ii(table: pd.DataFrame, means: pd.DataFrame, runs: Sequence[R
         axes = figure.subplots()
         for setting in dict.fromkeys(name for run in runs for name in run.swept):
             for line in _lines_along(runs, setting).values():
-                along = means.loc[[line[value] for value in sorted(line)]]
-                axes.plot(along["type_i"], along["type_ii"], color="#9aa3ad", lw=1)
+                axes.plot("type_i", "type_ii", data=means.loc[line], color=_GREY, lw=1, label="")
         for run, colour in colours.items():
             scenes = table[table["run"] == run]
             axes.plot(scenes["type_i"], scenes["type_ii"], "o", color=colour, alpha=0.3, mew=0)
@@ -112,33 +97,27 @@ def sweep(means: pd.DataFrame, runs: Sequence[Run], setting: str, measures: Sequ
         return None
     with figure_of(3) as figure:
         for axes, measure in zip(figure.subplots(1, len(measures), squeeze=False)[0], measures, strict=True):
-            for number, (name, line) in enumerate(lines.items()):
-                values, colour = sorted(line), PALETTE[number % len(PALETTE)]
-                axes.plot(values, means.loc[map(line.get, values), measure], "o-", color=colour, label=f" {name}")
+            for (name, line), colour in zip(lines.items(), cycle(PALETTE)):
+                axes.plot(line.index, means.loc[line, measure], "o-", color=colour, label=f" {name}")
             axes.set(title=MEASURES[measure].heading, xlabel=setting)
         return finished(figure, f"Mean errors as {setting} varies")
 
 
-def _lines_along(runs: Sequence[Run], setting: str) -> dict[str, dict[float, str]]:
+def _lines_along(runs: Sequence[Run], setting: str) -> dict[str, pd.Series]:
     """For each combination of the other settings, the run at each value of a numeric one."""
     lines: dict[str, dict[float, str]] = {}
     for run in runs:
         if isinstance(value := run.swept.get(setting), Real) and not isinstance(value, bool):
             rest = " ".join(word for word in run.name.split(" ") if not word.startswith(f"{setting}="))
             lines.setdefault(rest, {})[float(value)] = run.name
-    return lines
+    return {name: pd.Series(line).sort_index() for name, line in lines.items()}
 
 
-def profiles_and_convergence(
-    surface: np.ndarray,
-    reference: np.ndarray | None,
-    cell: tuple[float, float],
-    outcomes: Sequence[TrialResult],
-    colours: Colours,
+def profiles(
+    surface: np.ndarray, reference: Any, cell: tuple[float, float], done: Sequence[Outcome], colours: Colours
 ) -> Markup:
     """Heights along the row and the column on which the terrains differ most, and the labels changed by iteration."""
-    terrains = {outcome.run.name: outcome.terrain for outcome in outcomes if outcome.terrain is not None}
-    stack = np.array([*terrains.values(), *([] if reference is None else [reference])])
+    stack = np.array([*(outcome.terrain for outcome in done), *([] if reference is None else [reference])])
     spread = np.nan_to_num(np.ptp(stack, axis=0) + 1e-3)  # where they agree, the fullest line wins
     with figure_of(3) as figure:
         *sections, convergence = figure.subplots(1, 3, width_ratios=(5, 5, 3))
@@ -148,29 +127,26 @@ def profiles_and_convergence(
             axes.plot(along, surface.take(at, axis), color="#b4bbc3", lw=0.9, drawstyle="steps-mid", label=" surface")
             if reference is not None:
                 axes.plot(along, reference.take(at, axis), color=_INK, lw=2.2, label=" reference")
-            for name, terrain in terrains.items():
-                axes.plot(along, terrain.take(at, axis), color=colours[name], label=f" {name}")
+            for one in done:
+                axes.plot(along, one.terrain.take(at, axis), color=colours[one.run.name], label=f" {one.run.name}")
             title = f"{heading}, {(at + 0.5) * cell[axis]:,.0f} m from the {('top', 'left')[axis]}"
             axes.set(title=title, xlabel="Distance, m", ylabel="Height, m", xlim=(0, len(along) * cell[1 - axis]))
-        _convergence(convergence, outcomes, colours)
+        for one in done:  # An iteration that changes nothing is drawn at the foot of the logarithmic axis.
+            percent = np.maximum(100 * np.array(one.changes), 0.001)
+            convergence.plot(np.arange(len(percent)) + 1, percent, "o-", color=colours[one.run.name])
+        convergence.set(title="Convergence", xlabel="Iteration", ylabel="Labels changed, %", yscale="log")
+        convergence.set(xlim=(0.5, max(2, *(len(one.changes) for one in done)) + 0.5), ylim=(0.0007, 100))
+        convergence.set_yticks(np.logspace(-3, 2, 6), ["≤0.001", "0.01", "0.1", "1", "10", "100"])
+        convergence.locator_params("x", nbins=6, integer=True)
+        convergence.minorticks_off()
         return finished(figure, "Height profiles, and convergence")
-
-
-def _convergence(axes: Axes, outcomes: Sequence[TrialResult], colours: Colours) -> None:
-    for outcome in outcomes:
-        percent = np.maximum(100 * np.array(outcome.changes), _LEAST_CHANGE)
-        axes.plot(np.arange(len(percent)) + 1, percent, "o-", color=colours[outcome.run.name])
-    longest = max(len(outcome.changes) for outcome in outcomes)
-    axes.set(title="Convergence", xlabel="Iteration", ylabel="Labels changed, %", yscale="log")
-    axes.set(xlim=(0.5, max(longest, 2) + 0.5), ylim=(_LEAST_CHANGE * 0.7, 100))
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{'≤' * int(value <= _LEAST_CHANGE)}{value:g}"))
-    axes.yaxis.set_minor_locator(NullLocator())
 
 
 @contextmanager
 def figure_of(height: float) -> Iterator[Figure]:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+    with matplotlib.rc_context({"axes.grid": True}), warnings.catch_warnings():
+        for group, settings in _STYLE.items():
+            matplotlib.rc(group, **settings)
         warnings.filterwarnings("ignore", "Glyph")  # the browser's fonts draw the text
         yield Figure((_WIDTH, height), layout="constrained")
 

@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, to_rgb
@@ -11,108 +10,82 @@ from scipy import ndimage
 
 from dtmgrid.api.preview import hillshade
 from dtmgrid.study.report.markup import Markup, image, tag
-from dtmgrid.study.terrains import GROUND, OBJECT
-from dtmgrid.study.trial import TrialResult
+from dtmgrid.study.scores import GROUND, OBJECT
+from dtmgrid.study.trial import Outcome
 
-_BLUE, _RED = "#1f6fc4", "#dc3d2e"
 _DIVERGING = ("#0b3d7a", "#5b9fd9", "#f7f6f2", "#ee8a62", "#9c1616")
 ERROR_COLOURS = LinearSegmentedColormap.from_list("errors", _DIVERGING, N=255)
-_VERDICTS = ("#a9aeb3", _RED, _BLUE, "#f0ebdf")
-"""In the order of `TrialResult.verdicts`."""
-_DISPUTED = "#8a2be2"
+_OBJECT, _KEPT, _REMOVED, _GROUND, _DISPUTED = "#a9aeb3", "#dc3d2e", "#1f6fc4", "#f0ebdf", "#8a2be2"
 _LIMITS = (0.5, 1, 2, 5, 10, 20, 50)
+"""Metres. The scale of differences ends at the first of these that nearly all stay within."""
 _GAP_CELLS = 2.0
 """Between a cloud's points, maps take the nearest cell's value up to this far."""
 
 
-@dataclass(frozen=True)
-class Maps:
-    surface: np.ndarray
-    reference: np.ndarray | None
-    cell: tuple[float, float]
-    outcomes: Sequence[TrialResult]
-    """Those that didn't fail. Without a reference, the first is what the others are held against."""
+def maps(
+    surface: np.ndarray, reference: np.ndarray | None, cell: tuple[float, float], done: Sequence[Outcome]
+) -> Markup:
+    """Of the runs that didn't fail. Without a reference, they are compared with the first."""
+    against, datum = (done[0].run.name, done[0].terrain) if reference is None else ("reference", reference)
+    terrains, (tall, wide) = np.array([outcome.terrain for outcome in done]), np.multiply(surface.shape, cell)
+    sizes = np.abs(terrains - datum)
+    most = 0 if np.isnan(sizes).all() else np.nanpercentile(sizes, 98)
+    limit = next((limit for limit in _LIMITS if limit >= most), _LIMITS[-1])
 
-    def html(self) -> Markup:
-        against = "reference" if self.reference is not None else self.outcomes[0].run.name
-        limit, (tall, wide) = self._limit(), np.multiply(self.surface.shape, self.cell)
-        shades = [self._figure(self._shade(closed(self.surface)), "Surface", "input")]
-        differences = [self._spread(limit) if self.reference is None else self._reference(self.reference)]
-        labels = [self._figure(self._disputes(), "Labels", "where the runs disagree")]
-        for outcome in self.outcomes:
-            name, terrain = outcome.run.name, outcome.terrain
-            assert terrain is not None
-            shades.append(self._figure(self._shade(terrain), "Terrain", name))
-            differences.append(
-                self._figure(ERROR_COLOURS(0.5 + (terrain - self._baseline) / limit / 2), "Difference", name)
-            )
-            labels.append(self._figure(self._verdicts(outcome), "Labels", name))
-        ramp = tag("i", class_="ramp", style=f"background:linear-gradient(90deg,{','.join(_DIVERGING)})")
-        keys = (
-            f"Hillshades, lit from the north-west. Each map is {wide:,.0f} m across and {tall:,.0f} m down.",
-            [f"Terrain minus {against}:", tag("span", f"−{limit:g} m", ramp, f"+{limit:g} m")],
-            [f"Labels against {against}:", *self._swatches()],
-        )
-        rows = zip((shades, differences, labels), keys, strict=True)
-        shape = f"--shape:{wide / tall:.3f}"
-        return tag("div", [[tag("p", key, class_="key"), row] for row, key in rows], class_="maps", style=shape)
+    def shade(heights: np.ndarray, whose: str, what: str = "Terrain") -> Markup:
+        light = 0.1 + hillshade(heights, *cell).clip(0, 0.9)
+        return _figure(np.dstack([*[np.nan_to_num(light, nan=0.8)] * 3, ~np.isnan(light)]), what, whose)
 
-    @property
-    def _baseline(self) -> np.ndarray:
-        baseline = self.outcomes[0].terrain if self.reference is None else self.reference
-        assert baseline is not None
-        return baseline
+    def difference(metres: np.ndarray, whose: str) -> Markup:
+        return _figure(ERROR_COLOURS(0.5 + metres / limit / 2), "Difference", whose)
 
-    def _reference(self, heights: np.ndarray) -> Markup:
-        return self._figure(self._shade(heights), "Terrain", "reference")
+    ramp = tag("i", class_="ramp", style=f"background:linear-gradient(90deg,{','.join(_DIVERGING)})")
+    types = ("", "") if reference is None else (" (type I)", " (type II)")
+    names = {_GROUND: "ground", _OBJECT: "object", _REMOVED: f"ground removed{types[0]}"}
+    names |= {_KEPT: f"object kept{types[1]}", _DISPUTED: "runs disagree"}
+    swatches = [tag("span", tag("i", style=f"background:{colour}"), name) for colour, name in names.items()]
+    spread = np.ptp(terrains, axis=0)
+    return tag(
+        "div",
+        _key(f"Hillshades, lit from the north-west. Each map is {wide:,.0f} m across and {tall:,.0f} m down."),
+        shade(closed(surface), "input", "Surface"),
+        [shade(outcome.terrain, outcome.run.name) for outcome in done],
+        _key(f"Terrain minus {against}:", tag("span", f"−{limit:g} m", ramp, f"+{limit:g} m")),
+        difference(spread, "highest run minus lowest") if reference is None else shade(reference, "reference"),
+        [difference(outcome.terrain - datum, outcome.run.name) for outcome in done],
+        _key(f"Labels against {against}:", swatches),
+        _figure(_disputes(done), "Labels", "where the runs disagree"),
+        [_figure(_verdicts(outcome, done[0]), "Labels", outcome.run.name) for outcome in done],
+        class_="maps",
+        style=f"--shape:{wide / tall:.3f}",
+    )
 
-    def _spread(self, limit: float) -> Markup:
-        spread = np.ptp(np.array([outcome.terrain for outcome in self.outcomes]), axis=0)
-        return self._figure(ERROR_COLOURS(0.5 + spread / limit / 2), "Difference", "highest run minus lowest")
 
-    def _limit(self) -> float:
-        """A round number of metres that nearly all differences stay within."""
-        sizes = np.abs([outcome.terrain - self._baseline for outcome in self.outcomes])
-        most = np.percentile(sizes[~np.isnan(sizes)], 98) if not np.isnan(sizes).all() else 0
-        return next((limit for limit in _LIMITS if limit >= most), _LIMITS[-1])
+def _key(*parts: object) -> Markup:
+    return tag("p", parts, class_="key")
 
-    def _shade(self, heights: np.ndarray) -> np.ndarray:
-        light = 0.1 + hillshade(heights, *self.cell).clip(0, 0.9)
-        return np.dstack([*[np.nan_to_num(light, nan=0.8)] * 3, ~np.isnan(light)])
 
-    def _verdicts(self, outcome: TrialResult) -> np.ndarray:
-        """Each cell mixes the colours of its points, with more weight for mistakes, which are few."""
-        counts = outcome.verdicts
-        if counts is None or not counts.any():
-            said, first = outcome.labels, self.outcomes[0].labels
-            counts = np.array(
-                [(first == one) & (said == other) for one in (OBJECT, GROUND) for other in (OBJECT, GROUND)]
-            )
-        return _mixed(counts * np.array([1, 3, 3, 1])[:, None, None], _VERDICTS)
+def _figure(rgba: np.ndarray, what: str, whose: str) -> Markup:
+    # A small map is shown enlarged, and its flaws with it.
+    file, quality = io.BytesIO(), 90 if rgba[..., 0].size < 60_000 else 75
+    imsave(file, np.ascontiguousarray(rgba.clip(0, 1)), format="webp", pil_kwargs={"quality": quality})
+    picture, caption = image(file.getvalue(), "webp", f"{what}: {whose}"), tag("figcaption", tag("b", what), whose)
+    # A checkbox holds whether the map is open, so that the page needs no script.
+    return tag("label", tag("input", type="checkbox"), tag("figure", picture, caption), class_="map")
 
-    def _disputes(self) -> np.ndarray:
-        labels = np.array([outcome.labels for outcome in self.outcomes])
-        as_object, as_ground = (labels == OBJECT).any(axis=0), (labels == GROUND).any(axis=0)
-        kinds = np.array([as_object & ~as_ground, as_object & as_ground, as_ground & ~as_object])
-        return _mixed(kinds, (_VERDICTS[0], _DISPUTED, _VERDICTS[3]))
 
-    def _swatches(self) -> list[Markup]:
-        names = {
-            _VERDICTS[3]: "ground",
-            _VERDICTS[0]: "object",
-            _BLUE: "ground removed" + " (type I)" * (self.reference is not None),
-            _RED: "object kept" + " (type II)" * (self.reference is not None),
-            _DISPUTED: "runs disagree",
-        }
-        return [tag("span", tag("i", style=f"background:{colour}"), name) for colour, name in names.items()]
+def _verdicts(outcome: Outcome, first: Outcome) -> np.ndarray:
+    """Each cell mixes the colours of its points, with more weight for mistakes, which are few."""
+    counts, kinds = outcome.verdicts, (OBJECT, GROUND)
+    if counts is None or not counts.any():
+        counts = np.array([(first.labels == truth) & (outcome.labels == said) for truth in kinds for said in kinds])
+    return _mixed(counts * np.array([1, 3, 3, 1])[:, None, None], (_OBJECT, _KEPT, _REMOVED, _GROUND))
 
-    def _figure(self, rgba: np.ndarray, what: str, whose: str) -> Markup:
-        # A small map is shown enlarged, and its flaws with it.
-        file, quality = io.BytesIO(), 90 if rgba[..., 0].size < 60_000 else 75
-        imsave(file, np.ascontiguousarray(rgba.clip(0, 1)), format="webp", pil_kwargs={"quality": quality})
-        picture, caption = image(file.getvalue(), "webp", f"{what}: {whose}"), tag("figcaption", tag("b", what), whose)
-        # A checkbox holds whether the map is open, so that the page needs no script.
-        return tag("label", tag("input", type="checkbox"), tag("figure", picture, caption), class_="map")
+
+def _disputes(done: Sequence[Outcome]) -> np.ndarray:
+    as_object, as_ground = (np.any([one.labels == kind for one in done], axis=0) for kind in (OBJECT, GROUND))
+    kinds = np.array([as_object & ~as_ground, as_object & as_ground, as_ground & ~as_object])
+    return _mixed(kinds, (_OBJECT, _DISPUTED, _GROUND))
 
 
 def closed(values: np.ndarray) -> np.ndarray:

@@ -1,13 +1,20 @@
-"""Just enough HTML. Whatever is not `Markup` is text and gets escaped, so that no file name can become a tag."""
+"""Just enough HTML, Markdown and LaTeX. Whatever is not `Markup` gets escaped, so no file name can become a tag."""
 
 import base64
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 from html import escape
 from importlib.resources import files
 
 from dtmgrid.version import __version__
 
-_VOID = ("img", "meta", "br", "input")
+Rows = Sequence[Sequence[str]]
+"""The first holds the headings, and each of the others starts with its name."""
+
+_VOID = ("img", "meta", "input")
+_LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {"–": "--", "[": "{[}", "Δ": r"$\Delta$"}
+_LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "°": r"\textdegree{}"}
 
 
 class Markup(str):
@@ -31,8 +38,8 @@ def page(title: str, subject: str, *content: object) -> str:
     return "<!doctype html>\n" + tag("html", tag("head", head), tag("body", header, content), lang="en")
 
 
-def image(data: bytes, kind: str, description: str, **attributes: object) -> Markup:
-    return tag("img", src=_data_url(data, f"image/{kind}"), alt=description, **attributes)
+def image(data: bytes, kind: str, description: str) -> Markup:
+    return tag("img", src=_data_url(data, f"image/{kind}"), alt=description)
 
 
 def download(data: bytes, kind: str, file_name: str, text: str) -> Markup:
@@ -41,6 +48,31 @@ def download(data: bytes, kind: str, file_name: str, text: str) -> Markup:
 
 def folded(title: object, *children: object, **attributes: object) -> Markup:
     return tag("details", tag("summary", title), children, **attributes)
+
+
+def table(rows: Sequence[Sequence[object]], of_words: bool = False) -> Markup:
+    """Of `Rows`. One with only a name is a subheading."""
+    (corner, *headings), width = rows[0], len(rows[0])
+    head = tag("tr", tag("th", corner, scope="col"), [tag("th", heading) for heading in headings])
+    body = [
+        tag("tr", tag("th", name, scope="row", colspan=not cells and width), [tag("td", cell) for cell in cells])
+        for name, *cells in rows[1:]
+    ]
+    whole = tag("table", tag("thead", head), tag("tbody", body), class_=of_words and "words")
+    return whole if of_words else tag("div", whole, class_="wide", style=f"max-width:{22 + 6 * width}rem")
+
+
+def markdown(rows: Rows) -> str:
+    escaped = [[re.sub(r"([\\|*_`<\[$])", r"\\\1", cell) for cell in row] for row in rows]
+    escaped.insert(1, ["---", *["--:"] * (len(rows[0]) - 1)])
+    return "".join(f"| {' | '.join(row)} |\n" for row in escaped)
+
+
+def latex(rows: Rows) -> str:
+    """It needs the booktabs package."""
+    head, *body = (" & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in rows)
+    start = rf"\begin{{tabular}}{{l{'r' * (len(rows[0]) - 1)}}}"
+    return "\n".join([start, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])
 
 
 def _data_url(data: bytes, kind: str) -> str:
