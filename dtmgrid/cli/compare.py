@@ -1,17 +1,18 @@
 """`dtmgrid compare`."""
 
+import inspect
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from click import option
 
 import dtmgrid
-from dtmgrid.cli import extract_options, options
+from dtmgrid.cli import options
 from dtmgrid.cli.evaluate import aligned
+from dtmgrid.cli.extract import ENGINE_SUBJECTS, EVIDENCE, screening, source, use_classes
 from dtmgrid.cli.messages import say
-from dtmgrid.cli.routing import Given, Route, RoutedCommand, To, option
 from dtmgrid.cli.running import running
 from dtmgrid.engines.catalogue import ENGINES
 from dtmgrid.storage.names import file_name, is_on_disk
@@ -51,38 +52,41 @@ def _others(ctx: click.Context, param: click.Parameter, entries: tuple[str, ...]
     return others
 
 
-def _several(name: str, plural: str, *choices: str, help: str) -> Route:
-    return _own(name, plural, type=click.Choice(choices, case_sensitive=False), multiple=True, help=help)
+def _several(name: str, plural: str, *choices: str, help: str) -> options.Decorator:
+    return option(name, plural, type=click.Choice(choices, case_sensitive=False), multiple=True, help=help)
 
 
-_own = partial(option, To.COMMAND)
 _SWEEP_HELP = "Run with each of these values of any option below."
 _OTHER_HELP = "Another tool's DTM or classified cloud, or a folder of them."
 
-SUBJECTS: dict[str, list[Route]] = {
+_SUBJECTS = {
     "The study": [
-        _own("--reference", type=options.INPUT, metavar="F", help="Any that evaluate takes, or a folder of them."),
-        Route(To.COMMAND, options.reference_crs, options.reference_offset, options.by),
+        option("--reference", type=options.INPUT, metavar="F", help="Any that evaluate takes, or a folder of them."),
+        options.reference_crs,
+        options.reference_offset,
+        options.by,
         _several("--engine", "engines", *ENGINES, help="An engine to run; repeatable.  [default: both]"),
         _several("--preset", "presets", "default", "paper", help="A preset to run; repeatable.  [default: default]"),
-        _own("--sweep", multiple=True, metavar="NAME=V,V...", callback=_sweeps, help=_SWEEP_HELP),
-        _own("--other", "others", multiple=True, metavar="[NAME=]F", callback=_others, help=_OTHER_HELP),
-        _own("--baseline", metavar="RUN", help="What differences are against.  [default: the first engine, unswept]"),
+        option("--sweep", multiple=True, metavar="NAME=V,V...", callback=_sweeps, help=_SWEEP_HELP),
+        option("--other", "others", multiple=True, metavar="[NAME=]F", callback=_others, help=_OTHER_HELP),
+        option("--baseline", metavar="RUN", help="What differences are against.  [default: the first engine, unswept]"),
     ],
     "The scenes": [
-        Route(To.COMMAND, options.georeferencing, options.nodata),
-        *extract_options.routes("source", "screening", "bounds", "use_classes"),
-        Route(To.EXTRACT, options.percentile),
+        options.georeferencing,
+        options.nodata,
+        options.output_grid,
+        use_classes,
+        source,
+        screening,
+        options.percentile,
     ],
-    **{name: routes for name, routes in extract_options.SUBJECTS.items() if name.startswith(("What you", "With --"))},
-    "Running": [
-        Route(To.EXTRACT, options.chunk_size),
-        Route(To.COMMAND, options.workers, options.scheduler, options.overwrite),
-    ],
+    "What you already know": EVIDENCE,
+    **ENGINE_SUBJECTS,
+    "Running": [options.parallelism, options.overwrite],
 }
 
 
-@click.command(cls=RoutedCommand, subjects=SUBJECTS, short_help="Run engines side by side, and write a report.")
+@click.command(cls=options.BySubject, subjects=_SUBJECTS, short_help="Run engines side by side, and write a report.")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=options.INPUT)
 @click.argument("folder", metavar="OUTDIR", type=options.PATH)
 @options.verbosity
@@ -98,10 +102,10 @@ def compare(inputs: tuple[str, ...], folder: Path, workers: int | None, schedule
       dtmgrid compare dsm.tif study/ --reference truth.tif --engine mrf --sweep radius=10,20,40
       dtmgrid compare scenes/ study/ --sweep prior=none,priors/ --by slope
     """
-    given = Given(click.get_current_context())
-    settings = {name: value for name, value in given.to(To.COMMAND).items() if name not in ("workers", "scheduler")}
+    given = options.on_the_line("workers", "scheduler")
+    settings = {name: given.pop(name) for name in given.keys() & inspect.signature(dtmgrid.compare).parameters}
     with running(workers, scheduler):
-        table = dtmgrid.compare(inputs, folder, options=given.to(To.EXTRACT, To.ENGINE), **settings)
+        table = dtmgrid.compare(inputs, folder, options=given, **settings)
     click.echo("\n".join(_summary(table)))
     say(f"Wrote {folder / 'report.html'}, {folder / 'results.csv'} and the DTMs.")
     if failed := table["failure"].count():

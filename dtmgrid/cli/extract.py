@@ -1,179 +1,250 @@
-"""`dtmgrid extract`. Its options are in `extract_options.py`."""
+"""`dtmgrid extract`. Each option has the name of the library's argument, setting or variable that it stands for."""
 
 import os
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
+from click import option
 
 import dtmgrid
 from dtmgrid.cli import options
-from dtmgrid.cli.extract_options import SUBJECTS
 from dtmgrid.cli.messages import log, say
-from dtmgrid.cli.options import INPUT, PATH, refuse
-from dtmgrid.cli.routing import Given, RoutedCommand, To
+from dtmgrid.cli.options import INPUT, PATH, Decorator, Number, flag
 from dtmgrid.cli.running import running
-from dtmgrid.engines.catalogue import ENGINES
+from dtmgrid.engines.catalogue import ENGINES, Setting
 
 if TYPE_CHECKING:
     import xarray as xr
 
+Given = dict[str, Any]
+"""The options that the user set, so that the library's defaults stand for the rest."""
+
+_switch = partial(option, is_flag=True)
+_geotiff = partial(option, type=PATH, metavar="F.tif")
+_input = partial(option, type=INPUT, metavar="F.tif")
+_inputs = partial(option, type=INPUT, metavar="F", multiple=True)
+
+
+def _choice(name: str, *choices: str, help: str) -> Decorator:
+    kind = click.Choice(choices, case_sensitive=False)
+    return option(name, type=kind, default=choices[0], show_default=True, help=help)
+
+
+def _setting(setting: Setting) -> Decorator:
+    kind = PATH if setting.is_file else Number(setting.above, setting.at_most, min_open=True)
+    return option(flag(setting.name), type=kind, metavar=setting.metavar, help=setting.help)
+
+
+def _classes(text: str) -> list[int]:
+    if not all(number.strip().isdecimal() for number in text.split(",")):
+        raise ValueError(f"{text!r} is not a list of classes such as 2,8,9,40.")
+    return [int(number) for number in text.split(",")]
+
+
+_CLASSES_HELP = "With --use-classes: the classes to take.  [default: 2,8,9,40]"
+use_classes = _switch("--use-classes", help="Take the cloud's own ground and water, with no engine.")
+source = _choice("--source", "auto", "lidar", "stereo", help="How the surface was measured.")
+screening = option("--no-screening", "screening", flag_value=False, default=True, help="Reject no cloud or blunder.")
+EVIDENCE = [
+    _input("--prior", help="An older or coarser terrain model, such as FABDEM."),
+    _input("--canopy-height", help="A map of the trees' height."),
+    _input("--ground-points", metavar="F", help="Known terrain heights: a cloud, a table or vector points."),
+    option("--ground-points-crs", metavar="CRS", help="Their CRS, if they lack one."),
+    option("--ground-points-offset", type=Number(), metavar="M", help="Metres to add to their heights."),
+    _inputs("--breaklines", help="Lines to follow, with or without heights. Repeatable."),
+    _inputs("--ground-mask", help="Known ground: vectors, a raster, F.tif@10,95 or F.tif@0..0.5. Repeatable."),
+    _inputs("--object-mask", help="The same for known objects."),
+    _inputs("--water-mask", help="The same for water: lakes come out level."),
+    _input("--image", metavar="ORTHO.tif", help="MRF: an orthoimage, or the cloud for its own colours."),
+]
+ENGINE_SUBJECTS = {f"With --engine {name}": [*map(_setting, one.settings)] for name, one in ENGINES.items()}
+_SUBJECTS = {
+    "Most used": [
+        _geotiff("--ndsm", help="Also write the heights above the terrain."),
+        _geotiff("--uncertainty", help="Also write a bound that 90% of the terrain's errors stay within."),
+        option("--classified", type=PATH, metavar="F.laz", help="Also write the points, ground as class 2."),
+        option("--preview", type=PATH, metavar="F.png", help="Also write a picture of the result."),
+        _choice("--engine", *ENGINES, help=f"Use {', or '.join(listing.summary for listing in ENGINES.values())}."),
+        options.overwrite,
+    ],
+    "The output's grid": [options.output_grid],
+    "More outputs": [
+        option("--suspects", type=PATH, metavar="F.gpkg", help="Ranked polygons of the places to check."),
+        _geotiff("--dsm", help="Clouds: the top surface, without birds and noise."),
+        _geotiff("--mask", help="Labels: 1 ground, 2 object, 3 filled void."),
+        _geotiff("--probability", help="CRF: the probability of an object."),
+    ],
+    "With a folder as the output": [
+        _switch("--resume", help="Keep the outputs that are finished and still right."),
+        options.cells("--block-size", help="The side of a block of tiles.  [default: 8192]"),
+    ],
+    "Point clouds": [
+        options.percentile,
+        _switch("--keep-classes", help="With --classified: relabel only classes 0-2."),
+        _switch("--height-above-ground", help="With --classified: add HeightAboveGround."),
+        use_classes,
+        option("--ground-classes", type=_classes, metavar="N,N", help=_CLASSES_HELP),
+    ],
+    "What you already know": EVIDENCE,
+    "The input": [
+        options.georeferencing,
+        options.nodata,
+        source,
+        screening,
+        _switch("--align", help="Bring overlapping DSMs to one level first."),
+    ],
+    "The method": [_choice("--preset", "default", "paper", help="Our version, or the published one.")],
+    **ENGINE_SUBJECTS,
+    "Writing": [options.geotiffs],
+    "Running": [options.parallelism],
+}
+_GEOTIFFS, _OTHER_OUTPUTS = ("dtm", "ndsm", "uncertainty", "dsm", "mask", "probability"), ("classified", "suspects")
+_FILE_SUFFIXES = (".tif", ".tiff", ".vrt", ".las", ".laz", ".gpkg", ".geojson")
+
 
 @click.command(
-    cls=RoutedCommand, subjects=SUBJECTS, short_help="Make a terrain model from a surface model or point clouds."
+    cls=options.BySubject, subjects=_SUBJECTS, short_help="Make a terrain model from a surface model or point clouds."
 )
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=INPUT)
 @click.argument("output", metavar="OUTPUT.tif|FOLDER/", type=click.Path(readable=False))
 @options.verbosity
-def extract(inputs: tuple[str, ...], output: str, **values: Any) -> None:
+def extract(inputs: tuple[str, ...], output: str, engine: str, overwrite: bool, cog: bool, co: Any, **_: Any) -> None:
     """Make a bare-earth terrain model (DTM).
 
     INPUT is a raster surface model or its tiles, or LAS, LAZ, PLY or text clouds, or a folder of either.
     The DTM has the input's CRS and units and, unless you ask for another, a raster's own grid.
     With a FOLDER/, each tile gets its own terrain, and the other outputs are folders too.
     """
-    given = Given(click.get_current_context())
-    extraction = _Extraction(inputs, {"dtm": PATH.convert(output, None, None), **given.to(To.GEOTIFF)}, given, values)
-    extraction.refuse_inapplicable()
-    extraction.run(by_tile=output.endswith(("/", os.sep)))
+    from dtmgrid.cli import files
+    from dtmgrid.engines.registry import make_engine
+    from dtmgrid.storage.locating import as_folder
 
-
-@dataclass(frozen=True)
-class _Extraction:
-    inputs: tuple[str, ...]
-    geotiffs: dict[str, Any]
-    """By the names of the result's variables."""
-    given: Given
-    values: dict[str, Any]
-    """Of every option, whether given or not."""
-
-    def run(self, by_tile: bool) -> None:
-        from dtmgrid.cli import files
-        from dtmgrid.engines.registry import make_engine
-        from dtmgrid.storage.locating import as_folder
-
-        if clouds := files.are_clouds(self.inputs):
-            refuse("applies only to a raster, not to point clouds", **self.given.only_for("rasters"))
+    given = options.on_the_line("overwrite", "cog", "co") | {"dtm": (dtm := PATH.convert(output, None, None))}
+    writing = {"overwrite": overwrite, "cog": cog, "options": co}
+    by_tile = output.endswith(("/", os.sep)) or bool(not dtm.suffix and as_folder(dtm))
+    _refuse_inapplicable(given, engine, clouds := files.are_clouds(inputs), by_tile)
+    paths = inputs[0] if len(inputs) == 1 else list(inputs)
+    if not by_tile:
+        _check_files(paths, given, writing)
+    with running(**_take(given, ("workers", "scheduler"))):
+        settings = _take(given, (setting.name for setting in ENGINES[engine].settings))
+        given["engine"] = make_engine(engine, preset=given.get("preset"), **settings)
+        if by_tile:
+            _extract_tiles(paths, given, writing)
         else:
-            refuse("applies only to point clouds", **self.given.only_for("clouds"))
-        dtm = self.geotiffs["dtm"]
-        if not (by_tile := by_tile or bool(not dtm.suffix and as_folder(dtm))):
-            refuse("applies only with a FOLDER/ as the output", **self.given.to(To.TILES))
-            self._check_files()
-        with running(self.values["workers"], self.values["scheduler"]):
-            engine = make_engine(self.values["engine"], **self.given.to(To.ENGINE))
-            self._extract_tiles(engine) if by_tile else self._extract(engine, clouds)
+            _extract(paths, given, writing, clouds)
 
-    def _extract_tiles(self, engine: "dtmgrid.Engine") -> None:
-        values, settings = self.values, self.given.to(To.READING, To.EXTRACT, To.CLASSIFY, To.TILES)
-        refuse(
-            "needs one file as the output", preview=values["preview"], like=values["like"], align=settings.get("align")
-        )
-        folders = self.geotiffs | options.given(classified=values["classified"], suspects=values["suspects"])
-        for name, folder in folders.items():
-            if name != "dtm" and folder.suffix.lower() in (
-                ".tif",
-                ".tiff",
-                ".vrt",
-                ".las",
-                ".laz",
-                ".gpkg",
-                ".geojson",
-            ):
-                raise click.UsageError(f"{options.flag(name)} must name a folder, as the output does.")
-        writing = {"overwrite": values["overwrite"], "cog": values["cog"], "options": values["co"]}
-        counts = Counter(dtmgrid.extract_tiles(self._input, folders, engine, **writing, **settings).values())
-        say(f"Wrote {counts['written']:,} tile(s) to {folders['dtm']}, and kept {counts['kept']:,}.")
 
-    def _extract(self, engine: "dtmgrid.Engine", clouds: bool) -> None:
-        from dtmgrid.api.classify_points import classify
-        from dtmgrid.api.extract import Extraction
-        from dtmgrid.api.scope import Scope
-        from dtmgrid.cli import files, trust
-        from dtmgrid.io.files.outputs import together
-        from dtmgrid.io.points.files import list_files
+def _take(given: Given, names: Iterable[str]) -> Given:
+    return {name: given.pop(name) for name in names if name in given}
 
-        settings = self.given.to(To.EXTRACT)
-        grid = {name: settings.pop(name, None) for name in ("bounds", "like", "resolution")}
-        extraction = Extraction(engine, **settings)
-        tiles = list_files(self._input) if clouds else []  # Once, so that a tile that goes meanwhile is missed.
-        source = tiles if len(tiles) > 1 else self._input
-        scope = Scope.of(source, extraction.method, extraction.image, **grid, **self.given.to(To.READING))
-        dsm, surface = scope.dsm, files.describe(scope.dsm)
-        with_margin = extraction.run(scope)
-        result = scope.deliver(with_margin)
-        method = f"{engine.name.upper()} engine, {self.values['preset']} preset"
-        say(f"{'Ground as classified' if self.values['use_classes'] else method}, on {surface}.")
-        if result.dtm.shape != dsm.shape:
-            say(f"The output has {files.describe_cells(result.dtm)}.")
-        small = [result["source"], result["unreliable"], trust.label_counts(result)]
-        kinds = [name for name in trust.EVIDENCE if name in result]
-        small += [result[kind] for kind in kinds]
-        with together(overwrite := self.values["overwrite"]):
-            found, unreliable, counts, *effects = (one.to_numpy() for one in self._write(result, small))
-            if classified := self.values["classified"]:
-                area = scope.target if scope.has_area else None
-                classify(source, with_margin, classified, area=area, overwrite=overwrite, **self.given.to(To.CLASSIFY))
-        for kind, effect in zip(kinds, effects, strict=True):
-            trust.report_evidence(kind, *effect)
-        trust.report(result, counts, unreliable, clouds, self.given.to(*To))
-        outputs = filter(None, [*self.geotiffs.values(), *map(self.values.get, ("classified", "suspects", "preview"))])
-        how = "detected" if self.values["source"] == "auto" else "given"
-        say(f"Source {how} as {found}. Wrote {', '.join(map(str, outputs))}.")
 
-    @property
-    def _input(self) -> str | list[str]:
-        return self.inputs[0] if len(self.inputs) == 1 else list(self.inputs)
+def _refuse_inapplicable(given: Given, engine: str, clouds: bool, by_tile: bool) -> None:
+    def refuse(reason: str, *names: str) -> None:
+        for name in filter(given.__contains__, names):
+            raise click.UsageError(f"{flag(name)} {reason}.")
 
-    def refuse_inapplicable(self) -> None:
-        for name in self.given.to(*To):
-            takers = [engine for engine, listing in ENGINES.items() if listing.lists(name)]
-            if takers and self.values["engine"] not in takers:
-                raise click.UsageError(f"{options.flag(name)} applies only with --engine {' or '.join(takers)}.")
-            steers_engine = name in ("engine", "preset") or (takers and name not in self.geotiffs)
-            if self.values["use_classes"] and steers_engine:
-                log.warning("--use-classes runs no engine, so %s has no effect; leave one out", options.flag(name))
-        if not self.values["classified"]:
-            refuse("applies only with --classified", **self.given.to(To.CLASSIFY))
+    for name in given:
+        takers = [taker for taker, listing in ENGINES.items() if listing.lists(name)]
+        if takers and engine not in takers:
+            refuse(f"applies only with --engine {' or '.join(takers)}", name)
+        if "use_classes" in given and (name in ("engine", "preset") or (takers and name not in _GEOTIFFS)):
+            log.warning("--use-classes runs no engine, so %s has no effect; leave one out", flag(name))
+    if "classified" not in given:
+        refuse("applies only with --classified", "keep_classes", "height_above_ground")
+    if clouds:
+        refuse("applies only to a raster, not to point clouds", "nodata", "align")
+    else:
+        refuse("applies only to point clouds", "classified", "dsm", "percentile", "use_classes", "ground_classes")
+    if by_tile:
+        refuse("needs one file as the output", "preview", "like", "align")
+        for name in (*_GEOTIFFS, *_OTHER_OUTPUTS):
+            if name != "dtm" and name in given and given[name].suffix.lower() in _FILE_SUFFIXES:
+                refuse("must name a folder, as the output does", name)
+    else:
+        refuse("applies only with a FOLDER/ as the output", "resume", "block_size")
 
-    def _check_files(self) -> None:
-        from dtmgrid.cli import files
-        from dtmgrid.io.files.guard import refuse_another_input
-        from dtmgrid.io.files.outputs import check_outputs
-        from dtmgrid.io.inputs import files_read
 
-        read = files_read([*self.inputs, *self.given.inputs()])
-        read += [value for value in self.given.to(To.ENGINE).values() if isinstance(value, os.PathLike)]
-        refuse_another_input(self.geotiffs["dtm"], self.inputs, self.values["overwrite"], makes="terrain")
-        files.check_geotiffs(self.geotiffs.values(), self.values["cog"], self.values["co"])
-        files.require_suffix([self.values["preview"]], "a picture", ".png")
-        files.require_suffix([self.values["suspects"]], "polygons", ".gpkg", ".geojson", ".csv")
-        outputs = [*self.geotiffs.values(), self.values["preview"], self.values["suspects"]]
-        if classified := self.values["classified"]:
-            from dtmgrid.api.classify_points import check_classified
+def _check_files(paths: str | list[str], given: Given, writing: dict[str, Any]) -> None:
+    from dtmgrid.api.evidence import several
+    from dtmgrid.cli import files
+    from dtmgrid.io.files.guard import refuse_another_input
+    from dtmgrid.io.files.outputs import check_outputs
+    from dtmgrid.io.inputs import files_read
 
-            paths = check_classified(
-                self._input, classified, self.values["overwrite"], bool(self.values["bounds"] or self.values["like"])
-            )
-            outputs += [path for path in paths if path.parent.is_dir()]  # a new folder holds nothing to clash with
-        check_outputs(outputs, read, self.values["overwrite"])
+    inputs = [str(param.name) for param in extract.params if param.type is INPUT]
+    read: list[Any] = files_read([*several(paths), *(path for name in inputs for path in several(given.get(name)))])
+    read += [given.get(one.name) for engine in ENGINES.values() for one in engine.settings if one.is_file]
+    outputs, overwrite = [given.get(name) for name in _GEOTIFFS], writing["overwrite"]
+    refuse_another_input(given["dtm"], several(paths), overwrite, makes="terrain")
+    files.check_geotiffs(outputs, writing["cog"], writing["options"])
+    files.require_suffix([given.get("preview")], "a picture", ".png")
+    files.require_suffix([given.get("suspects")], "polygons", ".gpkg", ".geojson", ".csv")
+    outputs += [given.get("preview"), given.get("suspects")]
+    if "classified" in given:
+        from dtmgrid.api.classify_points import check_classified
 
-    def _write(self, result: "xr.Dataset", small: "list[xr.DataArray]") -> "list[xr.DataArray]":
-        """Write the rasters and the preview, and compute the `small` arrays in the same pass."""
-        from dtmgrid.api.preview import save_preview, thumbnails
-        from dtmgrid.io.rasters.geotiff.writing import write_all
-        from dtmgrid.stages.products import as_writable
+        clouds = check_classified(paths, given["classified"], overwrite, "bounds" in given or "like" in given)
+        outputs += [path for path in clouds if path.parent.is_dir()]  # A new folder holds nothing to clash with.
+    check_outputs(outputs, read, overwrite)
 
-        preview, source = self.values["preview"], result["source"].variable
-        rasters = {path: as_writable(result[name].assign_coords(source=source)) for name, path in self.geotiffs.items()}
-        also = [*small, *(thumbnails(result) if preview else ())]
-        cog, co = self.values["cog"], self.values["co"]
-        computed = write_all(
-            rasters, overwrite=self.values["overwrite"], cog=cog, options=co, also=also, needs_data=True
-        )
-        if preview or self.values["suspects"]:
-            found = dtmgrid.suspects(result, self.values["suspects"], overwrite=self.values["overwrite"])
-            if preview:
-                save_preview(result, computed[len(small) :], preview, found)
-        return computed[: len(small)]
+
+def _extract_tiles(paths: str | list[str], given: Given, writing: dict[str, Any]) -> None:
+    folders = _take(given, _GEOTIFFS + _OTHER_OUTPUTS)
+    counts = Counter(dtmgrid.extract_tiles(paths, folders, **writing, **given).values())
+    say(f"Wrote {counts['written']:,} tile(s) to {folders['dtm']}, and kept {counts['kept']:,}.")
+
+
+def _extract(paths: Any, given: Given, writing: dict[str, Any], clouds: bool) -> None:
+    from dtmgrid.api.classify_points import LABELLING, classify
+    from dtmgrid.api.extract import Extraction
+    from dtmgrid.api.scope import READING, Scope
+    from dtmgrid.cli import files, trust
+    from dtmgrid.io.files.outputs import together
+    from dtmgrid.io.points.files import list_files
+
+    names, outputs = set(given), _take(given, (*_GEOTIFFS, *_OTHER_OUTPUTS, "preview"))
+    where, labelling = _take(given, (*READING, "align", "bounds", "like", "resolution")), _take(given, LABELLING)
+    extraction = Extraction(**given)
+    if clouds and len(tiles := list_files(paths)) > 1:
+        paths = tiles  # Listed once, so that a tile that is removed meanwhile is an error.
+    scope = Scope.of(paths, extraction.method, extraction.image, **where)
+    surface, with_margin = files.describe(scope.dsm), extraction.run(scope)
+    result = scope.deliver(with_margin)
+    method = f"{extraction.method.name.upper()} engine, {extraction.preset or 'default'} preset"
+    say(f"{'Ground as classified' if extraction.use_classes else method}, on {surface}.")
+    if result.dtm.shape != scope.dsm.shape:
+        say(f"The output has {files.describe_cells(result.dtm)}.")
+
+    kinds = [name for name in trust.EVIDENCE if name in result]
+    summaries = [trust.label_counts(result), *(result[name] for name in ("source", "unreliable", *kinds))]
+    with together(overwrite := writing["overwrite"]):
+        counts, found, unreliable, *effects = (one.to_numpy() for one in _write(result, summaries, outputs, writing))
+        if "classified" in outputs:
+            area = scope.target if scope.has_area else None
+            classify(paths, with_margin, outputs["classified"], area=area, overwrite=overwrite, **labelling)
+
+    for kind, effect in zip(kinds, effects, strict=True):
+        trust.report_evidence(kind, *effect)
+    trust.report(result, counts, unreliable, clouds, names)
+    how = "detected" if extraction.source == "auto" else "given"
+    say(f"Source {how} as {found}. Wrote {', '.join(map(str, outputs.values()))}.")
+
+
+def _write(result: "xr.Dataset", summaries: list[Any], outputs: Given, writing: dict[str, Any]) -> list[Any]:
+    """Write all outputs but the points. Returns the `summaries`, which are computed in the rasters' pass."""
+    from dtmgrid.api.preview import save_preview, thumbnails
+    from dtmgrid.io.rasters.geotiff.writing import write_all
+    from dtmgrid.stages.products import as_writable
+
+    preview, tag = outputs.get("preview"), {"source": result["source"].variable}
+    rasters = {outputs[name]: as_writable(result[name].assign_coords(tag)) for name in _GEOTIFFS if name in outputs}
+    computed = write_all(rasters, **writing, also=summaries + (thumbnails(result) if preview else []), needs_data=True)
+    if preview or "suspects" in outputs:
+        found = dtmgrid.suspects(result, outputs.get("suspects"), overwrite=writing["overwrite"])
+        if preview:
+            save_preview(result, computed[len(summaries) :], preview, found)
+    return computed[: len(summaries)]

@@ -1,17 +1,18 @@
-"""Options that several commands share."""
+"""Options that several commands share, and how a command lists and reads its options."""
 
 import copy
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from dtmgrid.cli.messages import log, speaking
 
-_KEY = "dtmgrid.repeats"
+_REPEATS = "dtmgrid.repeats"
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
 
@@ -54,6 +55,26 @@ def stacked(*decorators: Decorator) -> Decorator:
     return lambda command: functools.reduce(lambda inner, decorate: decorate(inner), reversed(decorators), command)
 
 
+class BySubject(click.Command):
+    """A command whose `--help` lists its options under their subjects. Those that have none join the last."""
+
+    def __init__(self, *args: Any, subjects: Mapping[str, Sequence[Decorator]], **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.subjects = {name: click.command()(stacked(*own)(lambda: None)).params for name, own in subjects.items()}
+        self.params += [param for params in self.subjects.values() for param in params]
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        records: dict[Any, Any] = {
+            one: one.get_help_record(ctx) for one in self.get_params(ctx) if isinstance(one, click.Option)
+        }
+        width = max(len(record[0]) for record in records.values())
+        sections = {subject: [records.pop(param) for param in params] for subject, params in self.subjects.items()}
+        sections[list(sections)[-1]] += records.values()
+        for subject, own in sections.items():
+            with formatter.section(subject):
+                formatter.write_dl([(term.ljust(width), text) for term, text in own], col_max=width)
+
+
 def verbosity(command: Command) -> Command:
     """Add -v and -q, and print the library's messages while the command runs. Put it last, just above `def`."""
 
@@ -62,7 +83,7 @@ def verbosity(command: Command) -> Command:
     @functools.wraps(command)
     def run(*args: Any, verbose: int, quiet: int, **kwargs: Any) -> Any:
         with speaking(verbose - quiet):
-            for warning in repeats():
+            for warning in click.get_current_context().meta.get(_REPEATS, ()):
                 log.warning("%s", warning)
             return command(*args, **kwargs)
 
@@ -76,7 +97,7 @@ def _named_values(ctx: click.Context, param: click.Parameter, pairs: tuple[str, 
             raise click.BadParameter(f"{name + equals + value!r} is not NAME=VALUE.")
     kept = {name.upper(): value for name, _, value in split}
     for name in {name.upper() for name, _, value in split if value != kept[name.upper()]}:
-        note_repeat(ctx, f"{param.opts[0]} {name}", kept[name])
+        _note_repeat(ctx, f"{param.opts[0]} {name}", kept[name])
     return kept
 
 
@@ -97,8 +118,10 @@ resolution = click.option(
 percentile = click.option(
     "--percentile", type=Number(0, 100), metavar="P", help="Clouds: which height stands for a cell.  [default: 5]"
 )
+output_grid = stacked(bounds, like, resolution)
 gridding = stacked(resolution, percentile)
-chunk_size = click.option("--chunk-size", type=click.IntRange(min=1), metavar="CELLS", help="The side of a chunk.")
+cells = functools.partial(click.option, type=click.IntRange(min=1), metavar="CELLS")
+chunk_size = cells("--chunk-size", help="The side of a chunk.")
 workers = click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Cores to use.  [default: all]")
 scheduler = click.option(
     "--scheduler", metavar="ADDRESS", help="A dask.distributed cluster to run on; or threads, processes or synchronous."
@@ -124,36 +147,31 @@ def given(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
+def on_the_line(*but: str) -> dict[str, Any]:
+    """The options of the running `BySubject` command that the user set, but for these."""
+    ctx = click.get_current_context()
+    assert isinstance(ctx.command, BySubject)
+    names = [str(param.name) for params in ctx.command.subjects.values() for param in params if param.name not in but]
+    return {name: ctx.params[name] for name in names if ctx.get_parameter_source(name) is not ParameterSource.DEFAULT}
+
+
 def flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def refuse(reason: str, **values: Any) -> None:
-    """Make it misuse to have set any of these options."""
-    for name in given(**values):
-        raise click.UsageError(f"{flag(name)} {reason}.")
-
-
 def note_repeats(command: click.Command, ctx: click.Context, args: list[str]) -> None:
-    """Keep the warnings in `ctx` until the command knows how quiet to be."""
+    """Find the options that lose a value by being given twice. The warnings wait in `ctx` for -q to be read."""
     collecting = click.Command(command.name, params=[copy.copy(param) for param in command.params])
-    single = [param for param in collecting.params if _takes_one_value(param)]
+    named = [param for param in collecting.params if isinstance(param, click.Option)]
+    single = [param for param in named if not (param.multiple or param.is_flag or param.count)]
     for param in single:
         param.multiple = True
     values = collecting.make_parser(click.Context(collecting, resilient_parsing=True)).parse_args(list(args))[0]
     for param in single:
         if isinstance(given := values.get(str(param.name)), list) and len(set(given)) > 1:
-            note_repeat(ctx, max(param.opts, key=len), " ".join(given[-1]) if param.nargs > 1 else given[-1])
+            _note_repeat(ctx, max(param.opts, key=len), " ".join(given[-1]) if param.nargs > 1 else given[-1])
 
 
-def note_repeat(ctx: click.Context, flag: str, kept: str) -> None:
+def _note_repeat(ctx: click.Context, flag: str, kept: str) -> None:
     shown = kept.partition("?")[0].rpartition("/")[2] if "://" in kept else kept
-    ctx.meta.setdefault(_KEY, []).append(f"{flag} was given more than once, and only the last counts: {shown}")
-
-
-def repeats() -> Iterator[str]:
-    yield from click.get_current_context().meta.get(_KEY, ())
-
-
-def _takes_one_value(param: click.Parameter) -> bool:
-    return isinstance(param, click.Option) and not (param.multiple or param.is_flag or param.count)
+    ctx.meta.setdefault(_REPEATS, []).append(f"{flag} was given more than once, and only the last counts: {shown}")
