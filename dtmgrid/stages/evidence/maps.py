@@ -135,7 +135,7 @@ def _edge_marks(nodes: Nodes) -> np.ndarray:
     surface, blurred = nodes.as_mapped(nodes.terrain + nodes.cover), replace(nodes, resolution=2 * _EDGE * step)
     in_surface, in_map = (layer - blurred.as_mapped(layer) for layer in (surface, nodes.mapped))
     weights = in_map / (nodes.mean(in_surface**2, _EDGE_RADII[-1] * step) + 0.1)
-    gain, prior = np.full_like(in_map, 0.6), 0.3**-2
+    gain, prior = np.zeros_like(in_map), 0.3**-2  # A map without edges proves nothing, and changes nothing.
     for radius in _EDGE_RADII:
         shown, expected = (
             2 * radius**2 * nodes.around(weights * layer, radius * step) for layer in (in_surface, in_map)

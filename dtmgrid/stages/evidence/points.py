@@ -115,14 +115,14 @@ class Field:
     knots: np.ndarray
 
     def at(self, places: Values, model: Model) -> Values:
-        """Three rows: the error in metres, the share of its variance that remains, and the freedom that knots give."""
+        """Rows of the error, the share of its variance that remains, the freedom that knots give, and the nearest."""
         distance, nearest = self._tree.query(places, _NEIGHBOURS + 1)
         # Weights by inverse distance, which reach 0 at the first knot left out.
         weights = 1 / (distance.astype(np.float32) ** 2 + 1e-3)
         weights -= weights[:, -1:]
         given = np.where(self.freedom > _freedom(self.knots["slack"]), self.freedom, 0)
         freed = np.vecdot(np.append(given, 0)[nearest], weights) / (weights.sum(axis=1) + (0.6 * model.length) ** -2)
-        return np.vstack([self._kriged(model, distance, nearest), freed * (2 - freed)])
+        return np.vstack([self._kriged(model, distance, nearest), freed * (2 - freed), distance[:, 0]])
 
     def neighbours(self, chosen: np.ndarray) -> tuple[Values, np.ndarray]:
         """The distances and indices of the nearest others to some knots."""
@@ -182,7 +182,7 @@ def _usual_model(knots: np.ndarray, step: float) -> Model:
     """Errors within the bound are local relief. Those beyond it mean that a whole wood or roof was misjudged."""
     errors, slack = abs(knots["error"]), np.median(knots["slack"])
     excess = np.square(np.minimum(errors / (BOUND_DEVIATIONS * knots["slack"] + 0.1), 5)).mean()
-    amplitude = max(1.5 * np.median(errors[knots["slack"] >= slack]), slack, _FREE) / max(_freedom(slack), 1)
+    amplitude = max(1.5 * np.median(errors[knots["slack"] >= slack]), slack, _FREE) / np.maximum(_freedom(slack), 1)
     return Model(float(amplitude), float(max(np.clip(30 * excess, 10, 80), 3 * step)), _ROUGHNESSES[1])
 
 
@@ -239,13 +239,13 @@ def within_reach(knots: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.n
 
 def corrected(ground: Ground, field: Grid, errors: Grid | None, model: Model, verdict: Verdict) -> Estimate:
     """`field` has the rows of `Field.at` in the cells, and `errors` the points' median in each cell that has some."""
-    error, variance, freed = field
+    error, variance, freed, distance = field
     slack = np.maximum(ground.slack(verdict.lapse), _FREE * freed * (1 - ground.bare * ground.seen))
     freedom = _freedom(slack)
     change, crowded = freedom * error, np.zeros_like(error)
     if errors is not None and ground.lattice.block != (1, 1):
         detail, crowded = _detail(errors - change, ground.lattice)
-        crowded *= np.clip(2 - 4 * variance, 0, 1)  # Where no knot is near, the points failed the trial.
+        crowded *= np.clip(2 - distance / SPACING, 0, 1)  # Where no knot is near, the points failed the trial.
         change += crowded * detail
     # The points' errors may be alike, and then don't average out.
     ratio = np.square(np.float32(verdict.scatter) / (slack + np.float32(0.1)))

@@ -332,7 +332,7 @@ class PointStep(Step):
         field = points.Field(points.within_reach(knots, places[0], places[-1])).at(places, model)
         layers = np.vstack([field, verdict.offset + drift_at(places)]).reshape(-1, *blocks.shape)
         cells = interpolate(layers.astype(np.float32), blocks, *lattice.block, window)
-        return points.corrected(ground, cells[:3], self._misses.read(window) - cells[3], model, verdict)
+        return points.corrected(ground, cells[:-1], self._misses.read(window) - cells[-1], model, verdict)
 
     @property
     def _misses(self) -> Layer:

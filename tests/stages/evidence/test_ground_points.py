@@ -68,10 +68,11 @@ def test_points_in_the_inputs_datum_overrule_an_engine_that_took_a_canopy_for_gr
     assert (result.mask == 2).all()
 
 
-def test_points_that_are_older_than_a_bare_landfill_leave_it_standing():
-    surface = 50 + np.clip(12 - np.hypot(*np.indices((SIDE, SIDE)) - 160) / 8, 0, 8)
+@pytest.mark.parametrize(("count", "height"), [(200, 8), (60_000, 4)])
+def test_points_that_are_older_than_a_bare_landfill_leave_it_standing(count, height):
+    surface = 50 + np.clip(12 - np.hypot(*np.indices((SIDE, SIDE)) - 160) / 8, 0, height)
     with pytest.warns(dtmgrid.DtmgridWarning, match="were left out"):
-        result = extracted(survey(200) * (1, 1, 0) + (0, 0, 50), grid(surface))
+        result = extracted(survey(count) * (1, 1, 0) + (0, 0, 50), grid(surface))
     assert_allclose(result.dtm, surface, atol=0.3)
 
 
