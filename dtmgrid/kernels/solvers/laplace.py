@@ -3,7 +3,7 @@
 import numpy as np
 
 from dtmgrid.kernels.jit.compiled import Grid, Mask, inlined, kernel
-from dtmgrid.kernels.solvers.multigrid import Network, bordered, solve
+from dtmgrid.kernels.solvers.multigrid import GridSystem, bordered, solve
 
 _FIXED = np.float32(1e6)  # A data weight that is as good as infinite.
 _ABSENT = np.float32(-1)  # In place of a weight, for cells that take no part.
@@ -31,12 +31,12 @@ def fill_laplace(
     surface = _rough_fill(data, weights) if start is None else np.where(weights >= _FIXED, data, bordered(start))
     load = np.zeros_like(surface)
     _imbalance(data, weights, surface, load)
-    return surface[cells] + solve(_network(weights), load, tolerance)[cells]
+    return surface[cells] + solve(_system(weights), load, tolerance)[cells]
 
 
-def void_network(values: Grid, inside: Mask) -> Network:
-    """The network that `fill_laplace` solves for the NaNs of `values`."""
-    return _network(_weights(bordered(values), np.s_[1 : 1 + values.shape[0], 1 : 1 + values.shape[1]], None, inside))
+def void_system(values: Grid, inside: Mask) -> GridSystem:
+    """The system that `fill_laplace` solves for the NaNs of `values`."""
+    return _system(_weights(bordered(values), np.s_[1 : 1 + values.shape[0], 1 : 1 + values.shape[1]], None, inside))
 
 
 def _weights(data: Grid, cells: tuple[slice, slice], weight: Grid | None, inside: Mask | None) -> Grid:
@@ -47,10 +47,10 @@ def _weights(data: Grid, cells: tuple[slice, slice], weight: Grid | None, inside
     return weights
 
 
-def _network(weights: Grid) -> Network:
-    network = Network(*np.zeros((3, *weights.shape), np.float32))
-    _connect(weights, *network)
-    return network
+def _system(weights: Grid) -> GridSystem:
+    system = GridSystem(*np.zeros((3, *weights.shape), np.float32))
+    _connect(weights, *system)
+    return system
 
 
 def _rough_fill(data: Grid, weights: Grid) -> Grid:

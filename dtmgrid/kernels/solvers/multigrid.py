@@ -1,4 +1,4 @@
-"""Conjugate gradients with a multigrid preconditioner, for a grid of resistors that also leak to ground.
+"""Conjugate gradients with a multigrid preconditioner, for a weighted Laplacian on a grid, plus a diagonal.
 
 Every array has an even number of rows and columns, and a border of one inactive cell, so that loops need no checks.
 """
@@ -25,33 +25,33 @@ def bordered(values: np.ndarray, border: float = 0) -> Grid:
     return result
 
 
-class Network(NamedTuple):
-    """Each cell's conductance to the next column, to the next row, and to ground."""
+class GridSystem(NamedTuple):
+    """The matrix A: each cell's weight to the next column and to the next row, and what it adds to the diagonal."""
 
     east: Grid
     south: Grid
     leak: Grid
 
-    def coarser(self) -> "Network":
-        """The network of blocks of two by two cells that behaves most like this one."""
+    def coarser(self) -> "GridSystem":
+        """The system of blocks of two by two cells that behaves most like this one."""
         rows, cols = (size // 2 - 1 for size in self.leak.shape)
-        coarse = Network(*np.zeros((3, rows + rows % 2 + 2, cols + cols % 2 + 2), np.float32))
+        coarse = GridSystem(*np.zeros((3, rows + rows % 2 + 2, cols + cols % 2 + 2), np.float32))
         _coarsen(*self, *coarse)
         return coarse
 
 
-def solve(network: Network, load: Grid, tolerance: float, *, relative: bool = False) -> Grid:
-    """The potential that the currents in `load` raise, to about `tolerance`. Overwrites `load`.
+def solve(system: GridSystem, load: Grid, tolerance: float, *, relative: bool = False) -> Grid:
+    """Solve A x = `load`, to about `tolerance`. Overwrites `load`.
 
-    A `relative` tolerance is a share of the largest potential.
+    A `relative` tolerance is a share of the largest value of x.
     """
-    levels = [_Level.of(network, load)]
+    levels = [_Level.of(system, load)]
     while len(levels) < 2 or levels[-2].load.shape != (4, 4):
-        coarse = levels[-1].network.coarser()
+        coarse = levels[-1].system.coarser()
         levels.append(_Level.of(coarse, np.zeros_like(coarse.leak)))
 
     estimate = levels[0].solution
-    potential, direction, response = np.zeros((3, *load.shape), np.float32)
+    solution, direction, response = np.zeros((3, *load.shape), np.float32)
     previous = np.inf
     for _ in range(_MAX_ITERATIONS):
         _cycle(levels)
@@ -60,35 +60,35 @@ def solve(network: Network, load: Grid, tolerance: float, *, relative: bool = Fa
         energy, unsettled = _measure(load, estimate, tolerance)
         if not (unsettled and energy > 0):
             break
-        curvature = _turn(*network, estimate, energy / previous, direction, response)
-        _advance(energy / curvature, direction, response, potential, load)
+        curvature = _turn(*system, estimate, energy / previous, direction, response)
+        _advance(energy / curvature, direction, response, solution, load)
         previous = energy
-    potential += estimate
-    return potential
+    solution += estimate
+    return solution
 
 
 class _Level(NamedTuple):
-    network: Network
+    system: GridSystem
     inverse: Grid
-    """One over the sum of a cell's conductances; zero where it has none."""
+    """One over the sum of a cell's weights; zero where it has none."""
     load: Grid
     solution: Grid
 
     @classmethod
-    def of(cls, network: Network, load: Grid) -> "_Level":
+    def of(cls, system: GridSystem, load: Grid) -> "_Level":
         inverse, solution = np.zeros((2, *load.shape), np.float32)
-        _invert_diagonal(*network, inverse)
-        return cls(network, inverse, load, solution)
+        _invert_diagonal(*system, inverse)
+        return cls(system, inverse, load, solution)
 
 
 def _cycle(levels: list[_Level]) -> None:
     """Approximate the finest level's solution from its load, symmetrically, as conjugate gradients need."""
     pairs = list(pairwise(levels))
     for fine, coarse in pairs:
-        _descend(*fine.network[:2], fine.inverse, fine.load, fine.solution, coarse.load)
+        _descend(*fine.system[:2], fine.inverse, fine.load, fine.solution, coarse.load)
     np.multiply(levels[-1].load, levels[-1].inverse, out=levels[-1].solution)
     for fine, coarse in reversed(pairs):
-        _ascend(*fine.network[:2], fine.inverse, fine.load, fine.solution, coarse.solution)
+        _ascend(*fine.system[:2], fine.inverse, fine.load, fine.solution, coarse.solution)
 
 
 @kernel

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from dtmgrid.engines.base import Estimate, Points
 from dtmgrid.kernels.jit.compiled import Grid, Mask
-from dtmgrid.kernels.solvers.multigrid import Network, bordered, solve
+from dtmgrid.kernels.solvers.multigrid import GridSystem, bordered, solve
 from dtmgrid.stages.evidence.ground import BOUND_DEVIATIONS, Ground, sampled
 from dtmgrid.stages.evidence.points import by_region, lenient
 from dtmgrid.stages.evidence.reading.heights import Provenance
@@ -122,9 +122,9 @@ def followed(ground: Ground, samples: Points, bounds: Grid) -> Estimate:
     fade = np.maximum(np.clip(5 * doubt, _FADE[0], min(_FADE[1], _LONGEST_FADE * min(cell))), max(cell) / 2)
     east, south = np.full(shape, cell[0] / cell[1], np.float32), np.full(shape, cell[1] / cell[0], np.float32)
     east[:, -1] = south[-1] = 0
-    network = Network(*map(bordered, (east, south, cell[0] * cell[1] / fade**2 + _PINNED * on_line)))
+    system = GridSystem(*map(bordered, (east, south, cell[0] * cell[1] / fade**2 + _PINNED * on_line)))
     load = bordered(_PINNED * in_cells(samples.height - sampled(base, samples)))
-    terrain = base + solve(network, load, 0.002)[1 : shape[0] + 1, 1 : shape[1] + 1]
+    terrain = base + solve(system, load, 0.002)[1 : shape[0] + 1, 1 : shape[1] + 1]
 
     terrain = near * terrain + (1 - near) * ground.under_surface(terrain - ground.terrain)
     line_bound = np.maximum(in_cells(bounds), _LINE_BOUND)[*nearest]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.kernels.jit.compiled import Grid, Mask
-from dtmgrid.kernels.solvers.multigrid import Network, bordered, solve
+from dtmgrid.kernels.solvers.multigrid import GridSystem, bordered, solve
 from dtmgrid.tiling.tiles import Index, Tiling, Window
 
 SIDES: tuple[Any, ...] = (np.s_[0, :], np.s_[-1, :], np.s_[:, 0], np.s_[:, -1])
@@ -53,7 +53,7 @@ def jumps_between(heights: np.ndarray) -> Grid:
 
 @dataclass(frozen=True)
 class CoarseProblem:
-    """The whole grid's voids as a network of blocks."""
+    """The whole grid's voids as a system of blocks."""
 
     tiling: Tiling
     """Counted in blocks."""
@@ -70,15 +70,15 @@ class CoarseProblem:
             tile = load[self.tiling.window(index).within(self.tiling.whole)]
             for side, total in zip(SIDES, sums[index], strict=True):
                 tile[side] += total[: len(tile[side])] / self.block
-        change = solve(self._network(), bordered(load), _TOLERANCE)
+        change = solve(self._system(), bordered(load), _TOLERANCE)
         means = np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
         return {index: self._with_ring(change, index, means[index]) for index in tiles}
 
-    def _network(self) -> Network:
+    def _system(self) -> GridSystem:
         east, south, leak = self.conductances
         parts = ndimage.label(east + south + leak > 0)[0]
         adrift = (np.bincount(parts.ravel(), leak.ravel()) == 0)[parts] & (parts > 0)
-        return Network(bordered(east), bordered(south), bordered(leak + _TETHER * adrift))
+        return GridSystem(bordered(east), bordered(south), bordered(leak + _TETHER * adrift))
 
     def _with_ring(self, change: Grid, index: Index, jumps: np.ndarray) -> Grid:
         """The correction jumps at a seam as the fill does, so the ring holds how it would go on without the jump."""

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from dtmgrid.errors import InputError
 from dtmgrid.kernels.jit.compiled import Grid, Mask
-from dtmgrid.kernels.solvers.laplace import fill_laplace, void_network
+from dtmgrid.kernels.solvers.laplace import fill_laplace, void_system
 from dtmgrid.stages.fill.seams import SIDES, CoarseProblem, jumps_between, seam_heights
 from dtmgrid.tiling.interpolation import interpolate
 from dtmgrid.tiling.layer import Layer
@@ -78,11 +78,11 @@ class Fill:
         surface = fill_laplace(values, inside=inside) if free.any() else values
         self._keep(np.where(np.isnan(surface), np.float32(self._load("level")), surface), free, index, 0)
         if core != window:
-            network = void_network(values, inside)
+            system = void_system(values, inside)
             for _ in range(self.block.bit_length() - 1):
-                network = network.coarser()
+                system = system.coarser()
             blocks, around = (part.coarser(self.block, self.block) for part in (core, window))
-            self._save(np.stack(network)[:, *blocks.within(around.grown(1))], "network", *index)
+            self._save(np.stack(system)[:, *blocks.within(around.grown(1))], "system", *index)
 
     def reconcile(self, number: int) -> None:
         """Plan a round: save the corrections, and the jumps of the tiles that must fill again."""
@@ -171,7 +171,7 @@ class Fill:
         blocks = self.tiling.coarser(self.block, self.block)
         conductances = np.zeros((3, *blocks.whole.shape), np.float32)
         for index in self._tiles_within(self.tiling.whole):
-            conductances[:, *blocks.window(index).within(blocks.whole)] = self._load("network", *index)
+            conductances[:, *blocks.window(index).within(blocks.whole)] = self._load("system", *index)
         return CoarseProblem(blocks, self.block, conductances)
 
     def _tiles_within(self, window: Window) -> list[Index]:

@@ -20,7 +20,7 @@ from dtmgrid.engines.crf.odds import CERTAIN, constrain
 from dtmgrid.kernels.filters.neighbours import forward_steps
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.kernels.network.logistic import logistic
-from dtmgrid.kernels.solvers.multigrid import Network, bordered, solve
+from dtmgrid.kernels.solvers.multigrid import GridSystem, bordered, solve
 
 LOG_ODDS, LOG_BOUND, COVER, HEIGHT, WEIGHT, SHIFT, HOLD = range(7)
 KEEP, STIFFNESS, TILT = (slice(first, first + 2) for first in (7, 9, 11))
@@ -77,7 +77,7 @@ class MStep:
 
 def solved(cells: Grid, edges: Grid, load: Grid, tolerance: float, *, relative: bool = False) -> Grid:
     """The normal equations with these weights, for any right-hand side."""
-    system = Network(*map(bordered, (edges[1], edges[0], cells)))
+    system = GridSystem(*map(bordered, (edges[1], edges[0], cells)))
     return solve(system, bordered(load), tolerance, relative=relative)[1 : len(load) + 1, 1 : load.shape[1] + 1]
 
 
