@@ -37,14 +37,11 @@ from dtmgrid.tiling.tiles import TILE, Tiling, Window
 ACTIONS = ("remove", "restore", "smooth", "flatten")
 
 _LUMP = 4.0
-"""The deviation of the weights with which `smooth` fits its planes."""
+"""Metres: the deviation of the weights with which `smooth` fits its planes."""
 _SMALL_OBJECT, _LOW, _STEEPEST = 12.0, 0.4, 0.7
-"""`restore` leaves out what is narrower than the first, taller than the second, and steeper-sided than the third."""
+"""`restore` leaves out objects narrower and taller than the first two, in metres, with sides steeper than the third."""
 _MOST_CELLS = 40_000_000
 """In the box around a polygon to remove, which is solved in one piece."""
-
-Source = tuple[Window, Any]
-"""A block or an edited patch: where it lies, and its key in the graph."""
 
 
 def edit(
@@ -83,7 +80,7 @@ def edit(
     given, dtm = dtm, as_dsm(dtm)
     grid, z_scale = GeoGrid.of(dtm), Frame.of(dtm).z_scale
     listed, surface = _read_edits(edits, grid, action, blend), None
-    if any(one.action == "restore" for one, _ in listed):
+    if any(one.action == "restore" for one in listed):
         if dsm is None:
             raise ParameterError("restore follows the surface; give it with --dsm")
         dsm = as_dsm(dsm)
@@ -95,10 +92,14 @@ def edit(
 
 
 @dataclass(frozen=True)
-class Edit:
+class _Edit:
+    """What one polygon does to a window of terrain, in metres."""
+
     action: str
     outline: shapely.Polygon
     """With the grid's columns and rows for x and y."""
+    height: float
+    """To flatten at, in the terrain's unit; or NaN."""
     cell: tuple[float, float]
     blend: float
     label: str
@@ -114,24 +115,32 @@ class Edit:
         """Of the cells that border the polygon; infinite if none has a height."""
         return float(np.nanmin(terrain[_ring(self._inside(window))], initial=np.inf))
 
-    def apply(self, window: Window, terrain: Grid, surface: Grid | None, level: float | None) -> Grid:
-        """The new heights, and NaN where the old ones stay."""
-        inside = self._inside(window)
-        if not inside.any():
+    def patches(self, tiling: Tiling) -> list[Window]:
+        """The windows that it changes, each of which is a task."""
+        left, top, right, bottom = self.outline.bounds
+        box = Window(math.floor(top), math.floor(left), math.ceil(bottom), math.ceil(right)).overlap(tiling.whole)
+        if (is_whole := self.action == "remove") and math.prod(box.shape) > _MOST_CELLS:
+            raise InputError(f"{self.label} spans over {_MOST_CELLS:,} cells, the most that remove takes; split it")
+        parts = [box] if is_whole else [tiling.window(index).overlap(box) for index in tiling.touching(box)]
+        return [part for part in parts if min(part.shape) > 0 and self.outline.intersects(_box(part))]
+
+    def apply(self, window: Window, terrain: Grid, surface: Grid, level: float) -> Grid:
+        """The new heights, and NaN where the old ones stay. Only restore needs the surface, and flatten the level."""
+        if not (inside := self._inside(window)).any():
             return np.full(window.shape, np.nan, np.float32)
+        if self.action == "remove":
+            level = self.lowest_around(window, terrain)
+        if math.isinf(level):
+            raise InputError(f"{self.label} has no terrain along its outline to {self.action} by; redraw it")
         if self.action == "remove":  # It meets the outline by itself, and a fade would leave the rim of a roof.
-            self._require(np.isfinite(self.lowest_around(window, terrain)))
             return _interpolated(terrain, inside)
         if self.action == "restore":
-            assert surface is not None
             target = np.where(np.isnan(terrain) & np.isnan(surface), np.nan, _bare(surface, self.cell))
             inside &= ~np.isnan(target)
         elif self.action == "smooth":
             down, across = (max(1, _LUMP / side) for side in self.cell)
             target = local_plane(np.where(inside, terrain, np.nan), (down, across)) + 0 * terrain
         else:
-            assert level is not None
-            self._require(math.isfinite(level))
             target = np.full(window.shape, level, np.float32)
         if self.blend and not inside.all():
             depth = ndimage.distance_transform_edt(inside, self.cell) - min(self.cell) / 2
@@ -143,10 +152,6 @@ class Edit:
         shapely.prepare(outline := shapely.from_wkb(self.outline.wkb))
         row, col = np.ogrid[window.top : window.bottom, window.left : window.right]
         return shapely.contains_xy(outline, col + 0.5, row + 0.5)
-
-    def _require(self, has_outline: bool) -> None:
-        if not has_outline:
-            raise InputError(f"{self.label} has no terrain along its outline to {self.action} by; redraw it")
 
 
 def _ring(inside: Mask) -> Mask:
@@ -203,8 +208,8 @@ def _where_same(rounded: np.ndarray, stored: np.ndarray) -> np.ndarray:
         return np.where(stored.astype(np.float32) == rounded, stored, rounded)
 
 
-def _read_edits(edits: Any, grid: GeoGrid, default: str | None, blend: float) -> list[tuple[Edit, float]]:
-    """Those that meet the grid, each with its height or NaN."""
+def _read_edits(edits: Any, grid: GeoGrid, default: str | None, blend: float) -> list[_Edit]:
+    """Those that meet the grid."""
     name, table = name_of(edits, "the table"), read_table(edits)
     fields = {str(title).lower(): column.to_numpy() for title, column in table.items()}
     if "action" not in fields and default is None and len(table):
@@ -221,63 +226,50 @@ def _read_edits(edits: Any, grid: GeoGrid, default: str | None, blend: float) ->
         warnings.warn(message, DtmgridWarning, stacklevel=3)
     listed, cell = [], grid.cell
     for outline, row in zip(outlines[on_grid], chosen[rows[on_grid]], strict=True):
-        one = Edit(str(actions[row]), outline, cell, blend, f"polygon {row + 1} of {name}")
-        height = fields["height"][row] if "height" in fields and one.action == "flatten" else ""
+        action, label = str(actions[row]), f"polygon {row + 1} of {name}"
+        height = fields["height"][row] if "height" in fields and action == "flatten" else ""
         try:
-            listed.append((one, math.nan if pd.isna(height) or height == "" else float(height)))
+            height = math.nan if pd.isna(height) or height == "" else float(height)
         except ValueError:
-            raise InputError(f"{one.label} has the height {height!r}; give a number, or leave it empty") from None
+            raise InputError(f"{label} has the height {height!r}; give a number, or leave it empty") from None
+        listed.append(_Edit(action, outline, height, cell, blend, label))
     return listed
 
 
-def _edited(terrain: da.Array, surface: da.Array | None, listed: list[tuple[Edit, float]], z_scale: float) -> da.Array:
+def _edited(terrain: da.Array, surface: da.Array | None, listed: list[_Edit], z_scale: float) -> da.Array:
     """Each patch of an edit is a task, which reads the blocks and the earlier edits' patches that it touches."""
     name, tiling, tasks = f"edit-{uuid.uuid4().hex}", Tiling.of_chunks(*terrain.chunks), dict[Any, Any]()
-    patches = [(number, patch) for number, (one, _) in enumerate(listed) for patch in _patches(one, tiling)]
+    patches = [(number, patch) for number, one in enumerate(listed) for patch in one.patches(tiling)]
     tree = shapely.STRtree([_box(patch) for _, patch in patches])
 
     def after(count: int, window: Window) -> tuple:
         """The task that reads a window of the terrain, after this many edits."""
         earlier = [at for at in sorted(tree.query(_box(window)).tolist()) if patches[at][0] < count]
-        return _reading(window, terrain, [(patches[at][1], f"{name}-patch-{at}") for at in earlier])
+        return _reading(window, terrain, *((patches[at][1], f"{name}-patch-{at}") for at in earlier))
 
-    lowest: dict[int, list[tuple]] = {}
     for at, (number, patch) in enumerate(patches):
-        one, height = listed[number]
-        window, level = patch.grown(one.halo).overlap(tiling.whole), height
-        if one.action == "flatten" and math.isnan(height):
-            lowest.setdefault(number, []).append((partial(one.lowest_around, window), after(number, window)))
-            level = f"{name}-level-{number}"  # type: ignore[assignment]
-        under = _reading(window, surface, []) if surface is not None and one.action == "restore" else None
-        tasks[f"{name}-patch-{at}"] = (
-            partial(_patch, one, window, patch, z_scale),
-            after(number, window),
-            under,
-            level,
-        )
-    tasks |= {f"{name}-level-{number}": (min, lows) for number, lows in lowest.items()}
+        one = listed[number]
+        window = patch.grown(one.halo).overlap(tiling.whole)
+        level: float | str = one.height
+        if one.action == "flatten" and math.isnan(one.height):
+            level = f"{name}-level-{number}"  # The key of the task that finds the lowest of all patches.
+            tasks.setdefault(level, (min, []))[1].append((partial(one.lowest_around, window), after(number, window)))
+        under = _reading(window, surface) if surface is not None and one.action == "restore" else None
+        work = partial(_patch, one, window, patch, z_scale)
+        tasks[f"{name}-patch-{at}"] = work, after(number, window), under, level
     tasks |= {(name, *index): after(len(listed), tiling.window(index)) for index in tiling.indices()}
     return array_of_tasks(name, tasks, terrain.chunks, terrain.dtype, [terrain, *[surface] * (surface is not None)])
-
-
-def _patches(one: Edit, tiling: Tiling) -> list[Window]:
-    left, top, right, bottom = one.outline.bounds
-    box = Window(math.floor(top), math.floor(left), math.ceil(bottom), math.ceil(right)).overlap(tiling.whole)
-    if one.action == "remove" and math.prod(box.shape) > _MOST_CELLS:
-        raise InputError(f"{one.label} spans over {_MOST_CELLS:,} cells, the most that remove takes; split it")
-    parts = [box] if one.action == "remove" else [tiling.window(index).overlap(box) for index in tiling.touching(box)]
-    return [part for part in parts if min(part.shape) > 0 and one.outline.intersects(_box(part))]
 
 
 def _box(window: Window) -> shapely.Polygon:
     return shapely.box(window.left, window.top, window.right, window.bottom)
 
 
-def _reading(window: Window, array: da.Array, patches: list[Source]) -> tuple:
+def _reading(window: Window, array: da.Array, *patches: tuple[Window, str]) -> tuple:
+    """The task that reads a window of an array, with patches pasted over it. Each is a place and a key."""
     tiling = Tiling.of_chunks(*array.chunks)
-    places, keys = zip(
-        *[(tiling.window(at), (array.name, *at)) for at in tiling.touching(window)], *patches, strict=True
-    )
+    blocks = [(tiling.window(at), (array.name, *at)) for at in tiling.touching(window)]
+    places, keys = zip(*blocks, *patches, strict=True)
     return partial(_pasted, window, places), list(keys)
 
 
@@ -290,8 +282,6 @@ def _pasted(window: Window, places: tuple[Window, ...], arrays: list[np.ndarray]
     return values
 
 
-def _patch(
-    one: Edit, window: Window, patch: Window, z_scale: float, terrain: np.ndarray, surface: Any, level: float
-) -> np.ndarray:
+def _patch(one: _Edit, window: Window, patch: Window, z_scale: float, terrain: Any, surface: Any, level: float) -> Any:
     metres = one.apply(window, (terrain * z_scale).astype(np.float32), surface, level * z_scale)
     return (metres[patch.within(window)] / z_scale).astype(terrain.dtype)

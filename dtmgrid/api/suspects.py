@@ -104,7 +104,7 @@ def _stored_blocks(result: xr.Dataset, down: int, across: int, z_scale: float) -
         for layer in layers
     ]
     blocks = stages.store("blocks", da.stack(means))
-    stages.small("stored", partial(np.zeros, 1), (1,), float).compute()
+    stages.run()
     return blocks
 
 

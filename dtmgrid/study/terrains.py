@@ -108,7 +108,7 @@ class Surface:
         self._cell = (frame.cell_across, frame.cell_down) if frame.transposed else (frame.cell_down, frame.cell_across)
         self._heights = stages.store("heights", heights.data * np.float32(frame.z_scale))
         self._ground = None if ground is None else stages.store("ground", ground.data)
-        stages.small("stored", partial(np.zeros, 1), (1,), float).compute()
+        stages.run()
 
     def places(self) -> Iterator[Places]:
         """The centres of the cells that have a height."""
