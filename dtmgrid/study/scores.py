@@ -128,7 +128,7 @@ class LabelTally:
         self.counts += other.counts
         self.scored, self.unscored = self.scored + other.scored, self.unscored + other.unscored
 
-    def measures(self) -> dict[str, float | None]:
+    def measures(self) -> dict[str, Any]:
         removed, kept_wrongly, removed_wrongly, kept = self.counts.tolist()
         objects, ground, wrong = removed + kept_wrongly, removed_wrongly + kept, removed_wrongly + kept_wrongly
         wrong_by_chance = _ratio(objects * (kept + kept_wrongly) + ground * (removed + removed_wrongly), self.scored)

@@ -55,6 +55,7 @@ class Outcome:
     changes: tuple[float, ...] = ()
     terrain: Any = None
     labels: Any = None
+    """Like the terrain, an array once the run is made."""
     verdicts: np.ndarray | None = None
     """`LabelTally.counts` for each cell."""
 

@@ -23,7 +23,7 @@ PALETTE = ("#0f8b8d", "#e8833a", "#7b4fb8", "#c9367a", "#5a9e2f", "#2f6fd0", "#a
 Colours = Mapping[str, str]
 
 _INK, _GREY = "#1d2530", "#9aa3ad"
-_STYLE: dict[str, dict[str, Any]] = {
+_STYLE: dict[Any, dict[str, Any]] = {
     "svg": {"fonttype": "none", "hashsalt": "dtmgrid"},
     "text": {"parse_math": False, "usetex": False},  # names come from files
     "font": {"family": "sans-serif", "sans-serif": ["DejaVu Sans", "Verdana"], "size": 9},
