@@ -121,7 +121,7 @@ def sampled(
         decoders[shared] = decoder.informed_by(sample, metres_per_unit, finds_codes=finds_codes)
         heights += map(decoders[shared], sample)
     files = [replace(file, decoder=decoders.get(replace(file.decoder, name=name), file.decoder)) for file in files]
-    values = np.concatenate([window[~np.isnan(window)][::16] for window in heights] or [np.empty(0)])
+    values = np.concatenate([window[~np.isnan(window)][::16] for window in heights] or [np.empty(0, np.float32)])
     if len(values) and abs(typical := np.median(values)) > HIGHEST:
         raise InputError(
             f"{name} holds values around {typical:g}, which are not heights; check its scale and nodata, "
