@@ -10,7 +10,7 @@ import numpy as np
 from experiment import print_table
 
 import dtmgrid
-from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.grids.grid import Frame
 
 
 def errors(scene: Path, engine: str, density: float, draws: int) -> list[float]:

@@ -18,10 +18,8 @@ from scipy import ndimage
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.graphs import array_of_tasks
-from dtmgrid.io.grids.dimensions import in_yx
-from dtmgrid.io.grids.frame import Frame
-from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.grids.layout import Layout
+from dtmgrid.io.grids.dimensions import Layout, in_yx
+from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.rasters.dsm import as_dsm
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.io.rasters.layers import name_of

@@ -9,8 +9,7 @@ import xarray as xr
 
 from dtmgrid.api.scope import Scope
 from dtmgrid.errors import ParameterError
-from dtmgrid.io.grids.frame import Frame
-from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.rasters.layers import name_of
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scenes import Readable, Result

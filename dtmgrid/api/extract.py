@@ -23,9 +23,8 @@ from dtmgrid.engines.base import Engine, Preset, Source, ignores_source
 from dtmgrid.engines.classes import Classes
 from dtmgrid.engines.registry import make_engine, settings_of
 from dtmgrid.errors import InputError, ParameterError
-from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import on_grid
-from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.masks.chosen import MARKED, ON_LINE
 from dtmgrid.io.points.batch import GROUND_CLASSES
@@ -37,7 +36,7 @@ from dtmgrid.io.rasters.layers import image_on, name_of
 from dtmgrid.stages.bound.reading import Bound
 from dtmgrid.stages.bound.voids import VoidBound
 from dtmgrid.stages.detection import settle_source
-from dtmgrid.stages.fill.tasks import fill
+from dtmgrid.stages.fill import fill
 from dtmgrid.stages.footprint import find_outside
 from dtmgrid.stages.labelling import CHUNK_SIZE, ITERATIONS, label, pooled_changes
 from dtmgrid.stages.masks import EFFECTS, effect_of_masks, with_open_stretches

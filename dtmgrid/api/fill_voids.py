@@ -5,11 +5,11 @@ import math
 import numpy as np
 import xarray as xr
 
-from dtmgrid.io.grids.frame import Frame
-from dtmgrid.io.grids.layout import Layout
+from dtmgrid.io.grids.dimensions import Layout
+from dtmgrid.io.grids.grid import Frame
 from dtmgrid.io.rasters.dsm import as_dsm
 from dtmgrid.io.rasters.listing import RasterSource
-from dtmgrid.stages.fill.tasks import fill
+from dtmgrid.stages.fill import fill
 from dtmgrid.stages.footprint import find_outside
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import Tiling

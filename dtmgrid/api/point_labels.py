@@ -19,8 +19,7 @@ from dtmgrid.engines.classes import Classes
 from dtmgrid.engines.points import label_by_distance
 from dtmgrid.engines.registry import make_engine, settings_of
 from dtmgrid.errors import ParameterError
-from dtmgrid.io.grids.frame import Frame
-from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.points.batch import GROUND, UNCLASSIFIED
 from dtmgrid.io.points.columns import Columns
 from dtmgrid.io.points.las.headers import HEIGHT_ABOVE_GROUND

@@ -10,9 +10,8 @@ import xarray as xr
 
 from dtmgrid.io.crs.units import UNIT_NAMES, ground_scale
 from dtmgrid.io.files.outputs import staged
-from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import locate
-from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.kernels.filters.neighbours import grow_into_voids
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.storage.names import PathLike

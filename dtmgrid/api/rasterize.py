@@ -17,9 +17,9 @@ from dtmgrid.clouds.surfaces import Surfaces
 from dtmgrid.clouds.survey import Survey
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.crs.horizontal import same_plane
+from dtmgrid.io.grids.dimensions import unfused
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.grids.layout import unfused
 from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.cloud import open_cloud
 from dtmgrid.io.points.files import CloudSource

@@ -18,9 +18,8 @@ from scipy import ndimage
 from dtmgrid.errors import ParameterError
 from dtmgrid.io.files.outputs import check_outputs, together
 from dtmgrid.io.grids.dimensions import in_yx
-from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import locate
-from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.vectors.tables import check_table_name, write_table
 from dtmgrid.kernels.blocks import block_mean
 from dtmgrid.kernels.filters.regression import local_plane

@@ -44,7 +44,7 @@ def describe(dsm: "xr.DataArray") -> str:
 
 
 def describe_cells(grid: "xr.DataArray") -> str:
-    from dtmgrid.io.grids.frame import Frame  # With xarray, which a cloud's decoding needn't wait for.
+    from dtmgrid.io.grids.grid import Frame  # With xarray, which a cloud's decoding needn't wait for.
 
     frame, (rows, cols) = Frame.of(grid), grid.shape
     cell = " × ".join(dict.fromkeys(f"{side:.3g}" for side in (frame.cell_across, frame.cell_down)))

@@ -8,7 +8,7 @@ import xarray as xr
 
 from dtmgrid.api.evidence import EFFECT_OF
 from dtmgrid.cli.messages import log, say
-from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.grids.grid import Frame
 from dtmgrid.stages.bound.doubt import UNRELIABLE
 from dtmgrid.stages.products import FILLED, GROUND, OBJECT
 

@@ -18,9 +18,8 @@ from dtmgrid.clouds.kernels.percentile import cell_index, percentile_grid
 from dtmgrid.clouds.noise import Screen, Staged, floating_points, low_noise
 from dtmgrid.clouds.survey import Survey
 from dtmgrid.graphs import array_of_tasks
-from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import on_grid
-from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.columns import Columns
 from dtmgrid.kernels.filters.neighbours import grow_into_voids

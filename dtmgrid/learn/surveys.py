@@ -11,7 +11,7 @@ from dtmgrid.engines.base import Scene, Source
 from dtmgrid.engines.levels import working_factor
 from dtmgrid.errors import InputError
 from dtmgrid.io.crs import units
-from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.grids.grid import Frame
 from dtmgrid.io.points.cloud import open_cloud
 from dtmgrid.io.rasters.dsm import open_dsm
 from dtmgrid.io.rasters.layers import values_on

@@ -11,9 +11,8 @@ import xarray as xr
 
 from dtmgrid.engines.base import LABEL_MEANINGS
 from dtmgrid.io.crs.horizontal import bounds_in
-from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import locate
-from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.rasters.geotiff.writable import Writable
 from dtmgrid.kernels.jit.compiled import Bytes, Grid
 from dtmgrid.stages.bound.doubt import STATISTICS, doubt

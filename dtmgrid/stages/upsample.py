@@ -16,8 +16,7 @@ from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.stages.labelling import constrained
 from dtmgrid.stages.working import WorkingGrid, all_of_block, onto_working, repeated
-from dtmgrid.tiling.interpolation import interpolate
-from dtmgrid.tiling.layer import Layer
+from dtmgrid.tiling.layer import Layer, interpolate
 from dtmgrid.tiling.scenes import Readable, Result, StoredEstimate, StoredScene
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Shape, Tiling, Window

@@ -18,9 +18,8 @@ from dtmgrid.api.preview import rise
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.io.crs.horizontal import same_plane, transformer
 from dtmgrid.io.crs.units import METRES_PER_UNIT, height_unit
-from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import locate
-from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.points.batch import GROUND as GROUND_CLASS
 from dtmgrid.io.points.cloud import open_cloud

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dtmgrid.kernels.blocks import enlarge
+from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.tiles import Index, Tiling, Window
 
@@ -76,3 +78,10 @@ def _is_uniform(values: np.ndarray) -> bool:
 
 def _equals(values: np.ndarray, value: float | bool) -> bool:
     return bool((np.isnan(values) if np.isnan(value) else values == value).all())
+
+
+def interpolate(values: Grid, blocks: Window, down: int, across: int, window: Window) -> Grid:
+    """Bilinearly, from the `values` of `blocks` to a window of cells. A ring of blocks around it prevents seams."""
+    needed = window.coarser(down, across).grown(1).overlap(blocks)
+    cells = needed.finer(down, across)
+    return enlarge(values[..., *needed.within(blocks)], down, across, cells.shape)[..., *window.within(cells)]

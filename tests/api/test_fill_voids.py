@@ -8,7 +8,7 @@ import dtmgrid
 from dtmgrid.errors import InputError
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.kernels.solvers.laplace import fill_laplace
-from dtmgrid.stages.fill.tasks import fill
+from dtmgrid.stages.fill import fill
 from dtmgrid.stages.footprint import find_outside
 from dtmgrid.tiling.stages import Stages
 

@@ -12,7 +12,7 @@ from dtmgrid.api.extract import colours_on
 from dtmgrid.api.rasterize import rasterize_on
 from dtmgrid.clouds.kernels.density import cell_for_density, point_density
 from dtmgrid.errors import InputError, ParameterError
-from dtmgrid.io.grids.frame import Frame
+from dtmgrid.io.grids.grid import Frame
 from dtmgrid.io.points.las.reading import LasFile
 from dtmgrid.io.rasters.warping.area import GridRequest
 

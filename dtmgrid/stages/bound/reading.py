@@ -14,8 +14,7 @@ from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.stages.bound import shared_rule as uncertainty
 from dtmgrid.stages.bound.voids import VoidBound
 from dtmgrid.stages.working import WorkingGrid
-from dtmgrid.tiling.interpolation import interpolate
-from dtmgrid.tiling.layer import Layer
+from dtmgrid.tiling.layer import Layer, interpolate
 from dtmgrid.tiling.scenes import Result, StoredScene
 from dtmgrid.tiling.tiles import Window
 

@@ -8,8 +8,7 @@ from dtmgrid.engines.base import ALIGNMENT
 from dtmgrid.kernels.blocks import block_sum
 from dtmgrid.kernels.filters.pyramid import local_mean, smooth, zeroed
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.tiling.interpolation import interpolate
-from dtmgrid.tiling.layer import Layer
+from dtmgrid.tiling.layer import Layer, interpolate
 from dtmgrid.tiling.scenes import Readable
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window

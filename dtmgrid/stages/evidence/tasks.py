@@ -20,8 +20,7 @@ from dtmgrid.stages.evidence.reading.maps import MapOnNodes
 from dtmgrid.stages.evidence.reading.points import GroundPoints
 from dtmgrid.stages.evidence.trial import MARK, Regions, Verdict, drift
 from dtmgrid.storage.scratch import Scratch
-from dtmgrid.tiling.interpolation import interpolate
-from dtmgrid.tiling.layer import Layer
+from dtmgrid.tiling.layer import Layer, interpolate
 from dtmgrid.tiling.scenes import Readable, Result, StoredEstimate
 from dtmgrid.tiling.stages import Stages, warn
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window

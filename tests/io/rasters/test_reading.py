@@ -12,8 +12,8 @@ from rasterio.enums import ColorInterp
 
 from dtmgrid import DtmgridWarning, open_dsm
 from dtmgrid.errors import InputError, ParameterError
-from dtmgrid.io.grids.frame import Frame
 from dtmgrid.io.grids.georeference import transform_of
+from dtmgrid.io.grids.grid import Frame
 from dtmgrid.io.rasters import windows
 from dtmgrid.io.rasters.dsm import as_dsm
 

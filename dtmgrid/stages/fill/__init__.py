@@ -1,1 +1,0 @@
-"""The Laplace fill of a grid of any size."""
