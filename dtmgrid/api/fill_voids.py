@@ -1,7 +1,5 @@
 """Fill the voids of a surface."""
 
-import math
-
 import numpy as np
 import xarray as xr
 
@@ -31,8 +29,8 @@ def fill_voids(dsm: xr.DataArray | RasterSource) -> xr.DataArray:
         True
     """
     layout, dsm = Layout.of(dsm), as_dsm(dsm)
-    frame, stages = Frame.of(dsm), Stages()
+    stages = Stages()
     height = stages.store("height", dsm.data)
-    outside = find_outside(stages, height, math.sqrt(frame.cell_down * frame.cell_across), "measured" in dsm.coords)
+    outside = find_outside(stages, height, Frame.of(dsm).side, "measured" in dsm.coords)
     filled = stages.grid("filled", fill(stages, height, outside).read, Tiling.of_chunks(*dsm.data.chunks), np.float32)
     return layout.array(dsm.copy(data=filled, deep=False))

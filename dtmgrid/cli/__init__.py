@@ -4,12 +4,10 @@ import click
 
 from dtmgrid.cli.compare import compare
 from dtmgrid.cli.compile import compile_
-from dtmgrid.cli.edit import edit
 from dtmgrid.cli.evaluate import evaluate
 from dtmgrid.cli.extract import extract
-from dtmgrid.cli.fill import fill
+from dtmgrid.cli.grids import edit, fill, rasterize
 from dtmgrid.cli.program import Program
-from dtmgrid.cli.rasterize import rasterize
 from dtmgrid.cli.train import train
 from dtmgrid.version import __version__
 
