@@ -26,7 +26,7 @@ from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.inputs import names_clouds
-from dtmgrid.io.masks.chosen import MARKED, ON_LINE
+from dtmgrid.io.masks.reading import MARKED, ON_LINE
 from dtmgrid.io.points.batch import GROUND_CLASSES
 from dtmgrid.io.points.box import Box
 from dtmgrid.io.points.cloud import describe

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from dtmgrid.errors import ParameterError
-from dtmgrid.io.masks.chosen import Chosen
+from dtmgrid.io.masks.reading import Chosen
 from dtmgrid.io.points.files import is_cloud, list_files
 from dtmgrid.io.rasters.gdal import files_of
 from dtmgrid.io.rasters.listing import list_rasters, rasters_in

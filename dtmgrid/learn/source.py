@@ -8,8 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.engines.base import Scene
-from dtmgrid.engines.source.detector import COARSEST, Detector
-from dtmgrid.engines.source.features import describe
+from dtmgrid.engines.source.detector import COARSEST, Detector, describe
 from dtmgrid.kernels.filters.pyramid import local_mean
 from dtmgrid.learn.simulator import make_world
 from dtmgrid.learn.simulator.world import Random

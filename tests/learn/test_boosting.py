@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dtmgrid.engines.crf.odds import probability
-from dtmgrid.learn.boosting import Booster, TrainingSet, calibrate
+from dtmgrid.learn.trees import Booster, TrainingSet, calibrate
 
 
 def drawn(log_odds_of, seed, count=40_000):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dtmgrid.learn import augmentation
-from dtmgrid.learn.curriculum.sensing import stereo_example
+from dtmgrid.learn.curriculum.views import stereo_example
 from dtmgrid.learn.simulator import camera, gridded, matched
 from dtmgrid.learn.simulator.world import Random
 

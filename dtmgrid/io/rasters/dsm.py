@@ -23,8 +23,7 @@ from dtmgrid.io.rasters.arrays import StoredArray, one_array
 from dtmgrid.io.rasters.heights import HeightFile, feet_or_metres, in_our_units, joining_strips, sample_windows, sampled
 from dtmgrid.io.rasters.listing import RasterSource, list_rasters
 from dtmgrid.io.rasters.mosaic import Mosaic
-from dtmgrid.io.rasters.void_codes import HALO, without_fringe
-from dtmgrid.io.rasters.voids import STORAGE_ATTRS, HeightDecoder
+from dtmgrid.io.rasters.voids import HALO, STORAGE_ATTRS, HeightDecoder, without_fringe
 from dtmgrid.io.rasters.warping.area import GridRequest
 from dtmgrid.io.rasters.windows import CHUNK_SIZE
 from dtmgrid.kernels.jit.compiled import Grid

@@ -17,8 +17,7 @@ from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import Bounds, height_datum
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.gdal import open_raster
-from dtmgrid.io.rasters.void_codes import HALO, without_fringe
-from dtmgrid.io.rasters.voids import HIGHEST, HeightDecoder
+from dtmgrid.io.rasters.voids import HALO, HIGHEST, HeightDecoder, without_fringe
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, Reads, spread
 from dtmgrid.kernels.filters.morphology import dilate, erode, opening
 from dtmgrid.kernels.jit.compiled import Grid

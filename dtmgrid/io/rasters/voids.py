@@ -1,4 +1,7 @@
-"""From stored values to heights: scale, offset, and every way of marking a void."""
+"""From stored values to heights: scale, offset, and every way of marking a void, declared or not.
+
+Land comes down to a sea or a lake, since a shore is a contour. A void's outline cuts through land at any height.
+"""
 
 import math
 from collections.abc import Mapping
@@ -6,10 +9,152 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy import ndimage
 
-from dtmgrid.io.rasters.void_codes import WIDEST_FRINGE, find_codes, fringe_width, is_torn, matches
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.tiling.stages import warn
+
+WIDEST_FRINGE = 8
+HALO = 3 * WIDEST_FRINGE + 2
+"""The cells around a window that `without_fringe` needs."""
+
+_LAND = (-450.0, 8900.0)  # Metres: the lowest and the highest on Earth.
+_STEP, _USUAL_STEP = 100.0, 4.0
+"""Metres by which a code stands off the land. A quay is lower than the second, and a quarry's face than the first."""
+_BLURRED_STEP = 10.0  # Metres. The same, behind the wide fringe of a cubic kernel.
+_FAR = 500.0  # Metres. So high a step needn't be sheer.
+_SLACK = 0.3  # Height units by which a cell in a fringe may lie beyond the land.
+_WIDER_THAN_HOUSES = 2000  # Cells.
+_PROFILE = WIDEST_FRINGE + 6  # Cells.
+_MOST_PROFILES = 300  # For each window and direction.
+
+
+def find_codes(windows: list[Grid], zero: float, metres_per_unit: float) -> tuple[float, ...]:
+    """The heights that mark voids in these windows of one raster. `zero` is the height that a stored 0 stands for."""
+    codes: list[float] = []
+    while (code := _next_code(windows, zero, metres_per_unit)) is not None:
+        codes.append(code)
+        windows = [np.where(matches(window, code), np.float32(np.nan), window) for window in windows]
+    return tuple(codes)
+
+
+def matches(heights: Grid, code: float) -> Mask:
+    """Resampling leaves rounding errors in a code."""
+    return (heights >= code - 1e-6 * abs(code)) & (heights <= code + 1e-6 * abs(code))
+
+
+def fringe_width(windows: list[Grid], code: float, voids: list[Mask]) -> int:
+    """How many cells beside the voids were blended with their code, if any."""
+    profiles = _profiles(windows, voids)
+    profiles = profiles[~np.isnan(profiles).any(axis=1)]
+    if not len(profiles):
+        return 0
+    steps, land = np.abs(np.diff(profiles)), profiles[:, -1]
+    usual = np.quantile(steps[:, WIDEST_FRINGE:], 0.9) + 0.05
+    # Cubic kernels overshoot, so a blend may also lie beyond the land.
+    drawn = np.abs(profiles[:, :WIDEST_FRINGE] - land[:, None]).max(axis=1) > 0.02 * np.abs(code - land)
+    torn = np.quantile(steps[:, :WIDEST_FRINGE], 0.9, axis=0) > 4 * usual
+    return min(int(np.flatnonzero(torn)[-1]) + 2, WIDEST_FRINGE) if torn.any() and drawn.mean() > 0.5 else 0
+
+
+def is_torn(heights: Grid, metres_per_unit: float) -> bool:
+    """Whether heights leap out of the Earth's range, as they do where a void was too thin for its code to survive."""
+    metres = heights * np.float32(metres_per_unit)
+    beyond = (metres < _LAND[0]) | (metres > _LAND[1])
+    return bool(beyond.any() and (np.subtract(*_extremes(metres, np.isnan(metres), 1))[beyond] > 2 * _FAR).any())
+
+
+def without_fringe(heights: Grid, width: int) -> Grid:
+    """Cells within `width` of a void stay only if the land further in is as high and as low as they are."""
+    void = np.isnan(heights)
+    # A small void may be blended throughout, and show only as a steep pit.
+    near = ndimage.maximum_filter(void | (np.subtract(*_extremes(heights, void, 1)) > _FAR / 2), 2 * width + 1)
+    if not (near & ~void).any():
+        return heights
+    high, low = _extremes(heights, near, 2 * width + 1)
+    return np.where(near & ~((heights >= low - _SLACK) & (heights <= high + _SLACK)), np.float32(np.nan), heights)
+
+
+def _extremes(heights: Grid, ignored: Mask, reach: int) -> tuple[Grid, Grid]:
+    return (
+        ndimage.maximum_filter(np.where(ignored, -np.inf, heights), 2 * reach + 1),
+        ndimage.minimum_filter(np.where(ignored, np.inf, heights), 2 * reach + 1),
+    )
+
+
+def _next_code(windows: list[Grid], zero: float, metres_per_unit: float) -> float | None:
+    cells = np.concatenate(windows, axis=None)
+    if not len(cells := cells[~np.isnan(cells)]):
+        return None
+    values, counts = np.unique(cells[:: len(cells) // 20_000 | 1], return_counts=True)
+    candidates = {zero, float(cells.min()), float(cells.max()), *values[np.argsort(counts)[-3:]].tolist()}
+    # Where two level surfaces meet, the likelier code is tried first.
+    for value in sorted(candidates, key=lambda value: (value != zero, -abs(value))):
+        is_usual = value == zero or (value < 0 and value.is_integer())
+        held = matches(cells, value)
+        if np.count_nonzero(held) > 1 and _is_code(value, is_usual, windows, cells[~held], metres_per_unit):
+            return value
+    return None
+
+
+def _is_code(value: float, is_usual: bool, windows: list[Grid], others: Grid, metres_per_unit: float) -> bool:
+    """The values that are usual for codes, 0 and whole numbers below it, need less evidence."""
+    is_possible, least = _LAND[0] < value * metres_per_unit < _LAND[1], _USUAL_STEP if is_usual else _STEP
+    if not len(others):
+        return not is_possible
+    masks = [matches(window, value) for window in windows]
+    above = (_profiles(windows, masks) - np.float32(value)) * np.float32(metres_per_unit)
+    if not len(above):  # It ends where tiles do.
+        clearance = np.quantile(np.abs(others - value), 0.001) * metres_per_unit
+        return bool(clearance > least and (is_usual or not is_possible))
+    is_far = np.mean(np.fmax.reduce(np.abs(above[:, :3]), axis=1) > _FAR) > 0.5
+    # No water stands above its shore. In whole metres, any contour is a repeated value.
+    is_common = sum(map(np.mean, masks)) > 0.01 * len(masks) and bool((others[::7] % 1).any())
+    overhangs = is_usual and np.mean(above[:, 0] < -1) > 0.2 and is_common
+    is_sheer = _is_sheer(above, least, 2) or _is_sheer(above, max(least, _BLURRED_STEP), 7)
+    return (is_far or overhangs or is_sheer) and (not is_possible or _is_land(windows, masks, is_usual))
+
+
+def _is_sheer(above: Grid, least: float, fringe: int) -> bool:
+    """Whether most profiles rise at once, within their first `fringe` cells, by more than they then vary."""
+    above = np.abs(above[~np.isnan(above[:, : fringe + 4]).any(axis=1), : fringe + 4])
+    if len(above) < 8:
+        return False
+    step, steepest = above[:, fringe], np.abs(np.diff(above[:, : fringe + 1], prepend=0)).max(axis=1)
+    # Woods at the water's edge are sheer too, but they are rough and have gaps.
+    has_gaps = np.mean(above[:, fringe - 1 :].min(axis=1) < least) > 0.03
+    variation = 3 * np.ptp(above[:, fringe:], axis=1) if has_gaps else 2 * np.abs(above[:, -1] - step)
+    return bool(np.mean((step > least + variation) & (steepest > 0.4 * step)) > 0.45)
+
+
+def _is_land(windows: list[Grid], level: list[Mask], may_be_smooth: bool) -> bool:
+    """Whether what stands off a level surface is land, and not houses or trees on level ground."""
+    largest = rough = total = cells = 0
+    for window, mask in zip(windows, level, strict=True):
+        areas = np.bincount(ndimage.label(~mask)[0].ravel(), minlength=2)[1:]
+        rough += int(np.sum(np.abs(np.diff(np.where(mask, np.nan, window), 2)) > 1e-3))
+        largest, total, cells = largest + np.sort(areas)[-2:].sum(), total + areas.sum(), cells + mask.size
+    is_wide = total > min(cells / 20, _WIDER_THAN_HOUSES) if rough > total / 3 else may_be_smooth and total > cells / 3
+    return bool(largest > total / 2 and is_wide)
+
+
+def _profiles(windows: list[Grid], regions: list[Mask]) -> Grid:
+    """Rows of the heights that follow a region's edge, in all four directions. NaN where they meet it again."""
+    found = [np.empty((0, _PROFILE), np.float32)]
+    for window, region in zip(windows, regions, strict=True):
+        cells = np.array(np.divmod(np.flatnonzero(region), region.shape[1]))[..., None]
+        for way in ((0, 1), (1, 0), (0, -1), (-1, 0)) if cells.size else ():
+            steps = np.multiply.outer(way, np.arange(1, _PROFILE + 1))[:, None]
+            edge = cells[:, ~np.isnan(_at(window, region, cells + steps[..., :1]))[:, 0]]
+            found.append(_at(window, region, edge[:, :: edge.shape[1] // _MOST_PROFILES + 1] + steps))
+    return np.concatenate(found)
+
+
+def _at(window: Grid, region: Mask, cells: np.ndarray) -> Grid:
+    flat = np.ravel_multi_index(tuple(cells), window.shape, mode="clip")
+    is_beyond = (cells < 0).any(axis=0) | (cells[0] >= window.shape[0]) | (cells[1] >= window.shape[1])
+    return np.where(is_beyond | region.take(flat), np.float32(np.nan), window.take(flat))
+
 
 _HUGE = 2e9
 """Anything larger is a void: ±3.4e38 however it was rounded, or the end of a 32-bit integer's range."""

@@ -19,7 +19,7 @@ from dtmgrid.learn.curriculum.alterations import (
     with_hummocks,
 )
 from dtmgrid.learn.curriculum.places import BareLand, Cover, Place
-from dtmgrid.learn.curriculum.sensing import MATCHED_CLOSED, MATCHED_ROOFS, MATCHED_WOODS, as_example, resensed, sensed
+from dtmgrid.learn.curriculum.views import MATCHED_CLOSED, MATCHED_ROOFS, MATCHED_WOODS, as_example, resensed, sensed
 from dtmgrid.learn.curriculum.works import FOR_RASTERS, WIDE_ROOFS, Recipe, Works
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.simulator import earthworks, first_surface, make_world

@@ -14,7 +14,7 @@ from dtmgrid.learn.augmentation import without
 from dtmgrid.learn.curriculum.alterations import limited, regrown, uncleared
 from dtmgrid.learn.curriculum.collage import Collage, shape_for
 from dtmgrid.learn.curriculum.places import BareLand
-from dtmgrid.learn.curriculum.sensing import sensed
+from dtmgrid.learn.curriculum.views import sensed
 from dtmgrid.learn.examples import LOWEST_OBJECT, Example
 from dtmgrid.learn.simulator import buildings, earthworks, landforms, scan, vegetation
 from dtmgrid.learn.simulator.landscapes import make_site

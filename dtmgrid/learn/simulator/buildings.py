@@ -6,8 +6,7 @@ import numpy as np
 
 from dtmgrid.kernels.filters.pyramid import smooth
 from dtmgrid.kernels.jit.compiled import Grid, Mask
-from dtmgrid.learn.simulator.solids import Top, stamp
-from dtmgrid.learn.simulator.world import PARCELS, Random, World, ramp
+from dtmgrid.learn.simulator.world import PARCELS, Random, Top, World, ramp, stamp
 
 Range = tuple[float, float]
 

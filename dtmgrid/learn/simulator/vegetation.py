@@ -5,8 +5,7 @@ from scipy import ndimage
 from scipy.special import ndtri
 
 from dtmgrid.kernels.jit.compiled import Grid, Mask
-from dtmgrid.learn.simulator.solids import Top, stamp
-from dtmgrid.learn.simulator.world import PARCELS, Random, World
+from dtmgrid.learn.simulator.world import PARCELS, Random, Top, World, stamp
 
 Size = float | np.ndarray
 

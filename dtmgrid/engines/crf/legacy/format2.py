@@ -9,9 +9,9 @@ from dtmgrid.engines.base import OVERVIEW_FACTOR, Estimate, Scene
 from dtmgrid.engines.bridges import under_bridges
 from dtmgrid.engines.crf.default import m_step, schedule
 from dtmgrid.engines.crf.default.em import BOTH, Outcome, Round, iterate
-from dtmgrid.engines.crf.default.estimate import as_estimate
 from dtmgrid.engines.crf.default.inputs import network_output
 from dtmgrid.engines.crf.default.m_step import MStep, QuadraticTerm
+from dtmgrid.engines.crf.default.method import as_estimate
 from dtmgrid.engines.crf.default.state import Level, State, View, expanded, height_unit
 from dtmgrid.engines.crf.legacy.disputes import with_disputes_masked
 from dtmgrid.engines.crf.model import Networks

@@ -1,25 +1,232 @@
 """Text clouds: a point on each row."""
 
+import csv
 import io
 import re
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
-from itertools import islice
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import islice, pairwise
+from statistics import mode
 
 import charset_normalizer
 import numpy as np
 import pandas as pd
-from pyproj import CRS
+from pyproj import CRS, Transformer
+from pyproj.exceptions import ProjError
 
 from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.io.crs.horizontal import full_turn, horizontal
 from dtmgrid.io.crs.units import UNIT_NAMES, length_named, unit_of_length
 from dtmgrid.io.crs.vertical import datum_cited
 from dtmgrid.io.points import altimetry
 from dtmgrid.io.points.batch import Georeference, local_plane
-from dtmgrid.io.points.columns import AXES, COLOURS, Columns, TableFile, is_measured, plain_name
-from dtmgrid.io.points.text.layout import MISSING, axis_order, layout_of, number, split, without_remarks
+from dtmgrid.io.points.columns import (
+    AXES,
+    COLOURS,
+    Columns,
+    TableFile,
+    assign_roles,
+    column_names,
+    is_measured,
+    plain_name,
+)
 from dtmgrid.storage.addresses import AnyPath
+
+_SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"
+MISSING = re.compile(rf"|-?nan|-?inf|n/?a|null|none|-|{_SPREADSHEET_ERROR}", re.IGNORECASE)
+_REMARK = re.compile(rf'\n(?![\d-]\d)(?:[ \t"]*(?!{_SPREADSHEET_ERROR})(?:#|//|%|!).*|(?:[^\w\n]|_)+(?=\n))')
+_CLOSING_COMMENT = re.compile(rf' (?<=[\d ] )(?!{_SPREADSHEET_ERROR})#[^,;|\t"\n]*(?=\n)')
+_NUMBERS = {
+    decimal: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?P<mark>[{other}'\u2019 \xa0\u202f])\d{{3}}(?:(?P=mark)\d{{3}})*)"
+        rf"(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
+    )
+    for decimal, other in (".,", ",.")
+}
+_NAME_THEM = "name the columns x, y and z in a header row"
+_LEEWAY = 3.0  # Degrees by which a CRS is commonly used beyond its registered area.
+
+Row = list[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    separator: str
+    """A space stands for any run of white space."""
+    decimal: str
+    start: int
+    """How many lines come before the first point."""
+    width: int
+    columns: dict[str, int]
+    """The position of each numeric column."""
+    header: Row
+    """Empty if the columns have no titles."""
+
+    def title(self, axis: str) -> str:
+        return self.header[self.columns[axis]] if self.header else ""
+
+
+def without_remarks(text: str) -> str:
+    """Whole lines, with comments and rules left blank."""
+    text = _REMARK.sub("\n", "\n" + text.replace("\ufeff", "").removesuffix("\n") + "\n")[1:]
+    return _CLOSING_COMMENT.sub("", text) if "#" in text else text
+
+
+def number(field: str, decimal: str) -> float | None:
+    """None if the field is no number. Marks between thousands are allowed only where they belong."""
+    if not (match := _NUMBERS[decimal].fullmatch(field.strip().replace("\N{MINUS SIGN}", "-"))):
+        return None
+    return float(match[0].replace(match["mark"] or " ", "").replace(",", "."))
+
+
+def split(line: str, separator: str) -> Row:
+    """Without quotes, padding or empty fields at the end."""
+    line = " ".join(line.split()) if separator == " " else line
+    fields = [field.strip() for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+    return fields[: max((at + 1 for at, field in enumerate(fields) if field), default=0)]
+
+
+def layout_of(head: list[str], name: object) -> Layout:
+    """From a file's first lines."""
+    lines = without_remarks("\n".join(head)).split("\n")
+    separator = max("\t;|, ", key=lambda separator: len(_point_rows(lines, separator)))
+    if not (rows := _point_rows(lines, separator)):
+        raise InputError(f"{name} does not begin with rows of numbers for x, y and z: give a point cloud")
+    fields, width = [field for row in rows for field in row], len(rows[0])
+    decimal = max(".,", key=lambda decimal: _count(fields, decimal))
+    marked = [field for field in fields if _count([field]) and re.search("[.,]", field)]
+    if marked and all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", field) for field in marked):
+        raise InputError(
+            f"{name}: the comma in {marked[0]!r} could mark decimals or thousands: save the file with decimal points"
+        )
+    start = _first_point([split(line, separator) for line in lines], rows)
+    numeric = [at for at in range(width) if _is_numeric([row[at] for row in rows])]
+    if header := _find_header(head[:start], separator, width):
+        if separator == " " and len(header) > width:
+            raise InputError(f"{name} has {len(header)} names in its header and {width} in its rows: {_NAME_THEM}")
+        columns = {role: at for at, role in enumerate(_named(header, name)) if role in AXES or at in numeric}
+        return Layout(separator, decimal, start, len(header), columns, header)
+    if separator == "," and width >= 5 and all(field.lstrip("-").isdigit() for field in fields):
+        raise InputError(f"the commas in {name} could separate columns or mark decimals: {_NAME_THEM}")
+    return Layout(separator, decimal, start, width, _unnamed(rows, numeric, decimal, name), [])
+
+
+def axis_order(first: float, second: float, crs: CRS) -> tuple[str, str | None]:
+    """The axes of two unnamed columns, and any doubt. y is first if the CRS allows it and only that fits its area."""
+    code = horizontal(crs).to_epsg()
+    plane = CRS.from_epsg(code) if code else horizontal(crs)  # A file's WKT lacks the area of use.
+    east, north = ("longitude", "latitude") if crs.is_geographic else ("easting", "northing")
+    fits, fits_swapped = _lies_within(plane, first, second), _lies_within(plane, second, first)
+    is_north_first = [axis.direction for axis in plane.axis_info] in (["north", "east"], ["south", "west"])
+    may_be_swapped, usual = crs.is_geographic or is_north_first, f"taking them as {east}, {north} and height"
+    if fits_swapped and not fits:
+        if may_be_swapped:
+            return "yx", f"taking them as {north}, {east} and height, since only that fits {plane.name}"
+        return "xy", f"{usual}, though only the reverse fits {plane.name}"
+    return "xy", usual if may_be_swapped and (fits_swapped or not fits) else None
+
+
+def _lies_within(plane: CRS, x: float, y: float) -> bool:
+    if (turn := full_turn(plane)) and (abs(y) > turn / 4 or abs(x) > turn):
+        return False
+    if (area := plane.area_of_use) is None or plane.geodetic_crs is None:
+        return True
+    with suppress(ProjError):
+        x, y = Transformer.from_crs(plane, plane.geodetic_crs, always_xy=True).transform(x, y, errcheck=True)
+        width = area.east - area.west + 360 * (area.east < area.west) + 2 * _LEEWAY
+        return (x - area.west + _LEEWAY) % 360 <= width and area.south - _LEEWAY <= y <= area.north + _LEEWAY
+    return False
+
+
+def _count(fields: Row, decimals: str = ".,") -> int:
+    """How many are numbers."""
+    return sum(any(number(field, decimal) is not None for decimal in decimals) for field in fields)
+
+
+def _is_numeric(fields: Row) -> bool:
+    return 2 * _count(fields) > sum(not MISSING.fullmatch(field) for field in fields)
+
+
+def _point_rows(lines: list[str], separator: str) -> list[Row]:
+    """The rows of three numbers or more that have the commonest width."""
+    rows = [split(line, separator) for line in lines if separator in line or separator == " "]
+    if separator == ",":  # Or "10,5 200,5 300,5" would be four numbers.
+        rows = [row for row in rows if _count([field for field in row if " " not in field]) >= 3]
+    rows = [row for row in rows if _count(row) >= 3]
+    width = mode(map(len, reversed(rows))) if rows else 0
+    return [row for row in rows if len(row) == width]
+
+
+def _first_point(lines: list[Row], rows: list[Row]) -> int:
+    """A damaged first point must not pass for a title. A title may hold numbers too, but it has more words."""
+    start, words = lines.index(rows[0]), mode(len(row) - _count(row) for row in reversed(rows))
+    for at, row in reversed(list(enumerate(lines[:start]))):
+        numbers, own_words = _count(row), len(row) - _count(row) - sum(bool(MISSING.fullmatch(f)) for f in row)
+        is_whole = len(row) >= len(rows[0]) - 1
+        if (numbers >= 3 and own_words <= words) or (is_whole and numbers > max(own_words - words, 0) <= 1):
+            start = at
+    return start
+
+
+def _find_header(preamble: list[str], separator: str, width: int) -> Row:
+    """The line above the points that names the most axes, which may be a comment or use another separator."""
+    best, most = list[str](), 0
+    for distance, line in enumerate(reversed(preamble)):
+        line = re.sub(r"^\s*(#+|//|%|!) *((columns|fields)\s*:\s*)?", "", line, flags=re.IGNORECASE)
+        for own in dict.fromkeys(separator + ",; "):
+            # Between spaces, a unit in brackets belongs to the name before it.
+            names = split(re.sub(r"\s+(?=[(\[])", "", line) if own == " " else line, own)
+            axes = len(set(AXES) & set(assign_roles(names)))
+            # Any title may have one word like "north", and as many words as there are columns.
+            may_be_title = own == " " and axes == 1 and distance > 0
+            if axes > most and (axes == 3 or (own == separator and len(names) == width and not may_be_title)):
+                best, most = names, axes
+    return best
+
+
+def _named(header: Row, name: object) -> list[str]:
+    """The columns' roles. Axes that have no known name take the columns that are left, if there is only one way."""
+    roles, plain = column_names(header), [plain_name(title) for title in header]
+    missing, others = [axis for axis in AXES if axis not in roles], [at for at, r in enumerate(roles) if r not in AXES]
+    in_order = all(role == axis or role not in AXES for role, axis in zip(roles, AXES, strict=False))
+    if missing and (len(missing) != len(others) or not (len(missing) == 1 or in_order)):
+        raise InputError(f"{name} has no column for {missing[0]} among {', '.join(header)}: {_NAME_THEM}")
+    for axis, at in zip(missing, others, strict=False):
+        roles[at] = axis
+    if guesses := ", ".join(f"{header[roles.index(axis)]!r} as {axis}" for axis in missing):
+        warnings.warn(f"{name}: taking column {guesses}; if not, {_NAME_THEM}", DtmgridWarning, stacklevel=2)
+    for at in map(roles.index, AXES):
+        if plain[at] and plain.count(plain[at]) > 1:
+            raise InputError(f"{name} has two columns named {header[at]!r}: remove or rename one")
+    return roles
+
+
+def _unnamed(rows: list[Row], numeric: list[int], decimal: str, name: object) -> dict[str, int]:
+    """The first three numbers are x, y and z, unless the rows suggest otherwise."""
+    values = [[number(row[at], decimal) for row in rows] for at in numeric]
+    if len(numeric) < 3:
+        raise InputError(f"{name} has no three columns of numbers: {_NAME_THEM}")
+    if len(rows[0]) > 3 and ((numeric[0] and any(row[0] for row in rows)) or _are_point_numbers(*values[:2])):
+        raise InputError(f"the rows of {name} begin with a point's name or number: {_NAME_THEM}")
+    roles = [*AXES, *(f"column_{at + 1}" for at in numeric[3:])]
+    if len(numeric) == 4 and set(values[3]) <= {0, 1}:
+        roles[3] = "label"
+    elif len(numeric) > 3:
+        message = f"{name} doesn't name its {len(rows[0])} columns: taking the first three as x, y and z"
+        warnings.warn(message, DtmgridWarning, stacklevel=2)
+        if len(numeric) in (6, 7) and all(value in range(256) for column in values[-3:] for value in column):
+            roles[-3:] = "red", "green", "blue"
+    return dict(zip(roles, numeric, strict=True))
+
+
+def _are_point_numbers(first: list[float | None], second: list[float | None]) -> bool:
+    """Whole numbers that count up, and not along the row of a grid, where the next column would stand still."""
+    numbers = [value for value in first if value is not None and value.is_integer()]
+    steps = [after - before for before, after in pairwise(numbers)]
+    return len(numbers) == len(first) > 2 and min(steps) > 0 and mode(steps) == 1 and len(set(second)) > 1
+
 
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]  # Numbers are alike in all code pages.
 _SAMPLE_BYTES, _SAMPLE_LINES = 65536, 300

@@ -18,8 +18,7 @@ from dtmgrid.forking import is_forked
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.gdal import GDAL_ERRORS, reason, ungeoreferenced_allowed
 from dtmgrid.io.rasters.geotiff.creation import Options, creation_options
-from dtmgrid.io.rasters.geotiff.crs_keys import SIDECAR, keep_crs
-from dtmgrid.io.rasters.geotiff.writable import Writable
+from dtmgrid.io.rasters.geotiff.writable import SIDECAR, Writable, keep_crs
 from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.temporary import draft_of
 
