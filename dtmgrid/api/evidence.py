@@ -11,6 +11,7 @@ from dtmgrid.api.scope import Scope
 from dtmgrid.errors import ParameterError
 from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.rasters.layers import name_of
+from dtmgrid.stages.products import EFFECTS
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scenes import Readable, Result
 from dtmgrid.tiling.stages import Stages
@@ -55,7 +56,7 @@ class Evidence:
         from dtmgrid.stages.evidence.reading.maps import canopy_on, prior_on
         from dtmgrid.stages.evidence.reading.points import GroundPoints
         from dtmgrid.stages.evidence.reading.sources import open_points
-        from dtmgrid.stages.evidence.tasks import EFFECTS, LineStep, MapStep, PointStep, Step, StoredGround
+        from dtmgrid.stages.evidence.tasks import LineStep, MapStep, PointStep, Step, StoredGround
 
         frame, grid, whole, is_part = Frame.of(scope.dsm), GeoGrid.north_up(scope.dsm), scope.whole, scope.has_area
         cell, steps = (frame.cell_down, frame.cell_across), list[Step]()

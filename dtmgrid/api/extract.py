@@ -39,8 +39,8 @@ from dtmgrid.stages.detection import settle_source
 from dtmgrid.stages.fill import fill
 from dtmgrid.stages.footprint import find_outside
 from dtmgrid.stages.labelling import CHUNK_SIZE, ITERATIONS, label, pooled_changes
-from dtmgrid.stages.masks import EFFECTS, effect_of_masks, with_open_stretches
-from dtmgrid.stages.products import Products, as_dataset
+from dtmgrid.stages.masks import effect_of_masks, with_open_stretches
+from dtmgrid.stages.products import EFFECTS, Products, as_dataset
 from dtmgrid.stages.screening.tasks import BoundWithRejected, screen
 from dtmgrid.stages.upsample import onto_native
 from dtmgrid.stages.water.tasks import Water

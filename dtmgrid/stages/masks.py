@@ -12,6 +12,7 @@ from dtmgrid.engines.levels import run_whole
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.stages.labelling import constrained
+from dtmgrid.stages.products import MOVED
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scenes import StoredScene
 from dtmgrid.tiling.stages import Stages
@@ -22,8 +23,6 @@ _GRADE, _TOLERANCE = 0.2, 0.5
 _MARGIN, _REACH = 5, 150  # Metres of line: left to the engine beside such a stretch, and searched for a lower one.
 _MOST_HALO = TILE // 2
 
-EFFECTS = ("moved", "rms", "largest", "used", "left_out")
-_MOVED = 0.1  # Metres.
 _SIDE, _WINDOWS = 384, 2  # Working cells. The engine runs twice more on each window.
 
 
@@ -57,7 +56,7 @@ def open_stretches(height: Grid, line: Mask, cell: float) -> Mask:
 
 
 def effect_of_masks(engine: Engine, scene: StoredScene) -> np.ndarray:
-    """As for evidence: the share of the terrain that moved, the RMS and the largest move, and two NaNs.
+    """The `EFFECTS`, without counts.
 
     On a large grid, from a seeded sample of the windows that have a mask.
     """
@@ -76,7 +75,7 @@ def effect_of_masks(engine: Engine, scene: StoredScene) -> np.ndarray:
             before, after = (fill_laplace(one, tolerance=0.02) for one in (plain.terrain, terrain))
             moves.append(np.abs(after - before)[~np.isnan(masked.height)])
     every = np.concatenate(moves)
-    if not len(moved := every[every > _MOVED]):
+    if not len(moved := every[every > MOVED]):
         return np.array([0, 0, 0, np.nan, np.nan])
     with_masks = len(sample) / (sample[-1][0] if len(sample) == _WINDOWS else len(windows))
     return np.array([with_masks * len(moved) / len(every), np.sqrt(np.mean(moved**2)), moved.max(), np.nan, np.nan])

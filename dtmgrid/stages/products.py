@@ -24,6 +24,10 @@ from dtmgrid.tiling.tiles import TILE, Tiling, Window
 
 OUTSIDE, GROUND, OBJECT, FILLED = np.arange(4, dtype=np.uint8)
 
+EFFECTS, MOVED = ("moved", "rms", "largest", "used", "left_out"), 0.1
+"""Of masks or evidence: the share of the terrain that moved by so many metres, the RMS and the largest of those moves,
+and counts of points."""
+
 _LABELS = np.array([GROUND, OBJECT, FILLED])
 _HEIGHTS = {
     "dtm": "height of the terrain",

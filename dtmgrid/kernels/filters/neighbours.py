@@ -7,11 +7,6 @@ from dtmgrid.kernels.jit.compiled import Grid, kernel
 ZERO, HALF, ONE = np.float32(0), np.float32(0.5), np.float32(1)
 
 
-def bordered(values: Grid) -> Grid:
-    """With one more cell on every side, repeating the edge."""
-    return np.pad(values, 1, mode="edge")
-
-
 def blur(values: Grid, times: int = 1) -> Grid:
     """Binomial smoothing, with a variance of half a cell squared each time."""
     for _ in range(times):
@@ -49,14 +44,9 @@ def magnitude(down: Grid, right: Grid) -> Grid:
     return np.sqrt(down * down + right * right)
 
 
-def ranked_neighbours(values: Grid) -> Grid:
-    """Eight layers: each cell's neighbours, from the lowest to the highest."""
-    return _ranked_neighbours(bordered(values))
-
-
 def bends(values: Grid) -> Grid:
     """Three layers of the height above the midpoint of opposite neighbours: least, greatest, and nearest zero."""
-    return _bends(bordered(values))
+    return _bends(np.pad(values, 1, mode="edge"))
 
 
 @kernel
@@ -111,28 +101,6 @@ def _binomial(values: Grid) -> Grid:
         line[0], line[cols + 1] = line[1], line[cols]
         for col in range(cols):
             out[row, col] = (line[col] + line[col + 2] + line[col + 1] + line[col + 1]) * np.float32(1 / 16)
-    return out
-
-
-# The 19 exchanges that sort eight values (Batcher's odd-even merge).
-_EXCHANGES = np.array([[0, 2, 4, 6, 0, 1, 4, 5, 1, 5, 0, 1, 2, 3, 2, 3, 1, 3, 5],
-                       [1, 3, 5, 7, 2, 3, 6, 7, 2, 6, 4, 5, 6, 7, 4, 5, 2, 4, 6]])  # fmt: skip
-
-
-@kernel
-def _ranked_neighbours(padded: Grid) -> Grid:
-    rows, cols = padded.shape[0] - 2, padded.shape[1] - 2
-    out = np.empty((8, rows, cols), np.float32)
-    for row in range(rows):
-        for layer in range(8):
-            place = layer + (layer > 3)
-            source, target = padded[row + place // 3, place % 3 :], out[layer, row]
-            for col in range(cols):
-                target[col] = source[col]
-        for exchange in range(_EXCHANGES.shape[1]):
-            low, high = out[_EXCHANGES[0, exchange], row], out[_EXCHANGES[1, exchange], row]
-            for col in range(cols):
-                low[col], high[col] = min(low[col], high[col]), max(low[col], high[col])
     return out
 
 

@@ -12,12 +12,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numpy.typing import DTypeLike
 
-from dtmgrid.kernels.jit.simd import FEATURES, REGISTER
-
-HAS_BFLOAT16 = "+avx512bf16" in FEATURES
-"""Whether this processor multiplies pairs of 16-bit floats, at up to twice the speed."""
+from dtmgrid.kernels.jit.simd import REGISTER
 
 ROWS = 8
 """How many rows of the product one call makes."""
@@ -25,25 +21,22 @@ ROWS = 8
 LANES = 16
 """The product's columns must be a multiple of this."""
 
-NO_FLOOR = np.float32(-np.inf)
 
-
-def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
     """A vector that straddles two cache lines takes twice as long."""
     size = math.prod(shape)
-    memory = np.empty(size + LANES, dtype)
+    memory = np.empty(size + LANES, np.float32)
     start = -memory.ctypes.data % 64 // 4
     return memory[start : start + size].reshape(shape)
 
 
-def _multiply_rows(_context: Any, left: Any, right: Any, start: Any, out: Any, at: Any, floor: Any, layout: Any) -> Any:
-    """out[r, c] = max(start[r, c] + Σ left[r, i, k] · right[i, k, c], floor), for `ROWS` rows r. Checks no bounds.
+def _multiply_rows(_context: Any, left: Any, right: Any, start: Any, out: Any, at: Any, layout: Any) -> Any:
+    """out[r, c] = start[r, c] + Σ left[r, i, k] · right[i, k, c], for `ROWS` rows r. Checks no bounds.
 
-    All are flat float32, or `left` and `right` are uint32 that each hold two bfloat16, whose products are summed.
-    `at` is where each of the four begins, since slicing them costs as much as a small product.
+    All are flat float32. `at` is where each of the four begins, since slicing them costs as much as a small product.
     `layout` is the counts of i, k and c; left's strides along r, i and k; and start's along r.
     """
-    return types.void(left, right, start, out, at, types.float32, layout), _generate
+    return types.void(left, right, start, out, at, layout), _generate
 
 
 multiply_rows: Any = intrinsic(_multiply_rows)
@@ -52,8 +45,8 @@ multiply_rows: Any = intrinsic(_multiply_rows)
 def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     arrays = zip(signature.args, arguments, cgutils.unpack_tuple(builder, arguments[4]), strict=False)
     pointers = [builder.gep(context.make_array(kind)(context, builder, array).data, [at]) for kind, array, at in arrays]
-    layout = cgutils.unpack_tuple(builder, arguments[6])
-    emit, columns = _Emitter(builder, pointers, arguments[5], layout).columns, layout[2]
+    layout = cgutils.unpack_tuple(builder, arguments[5])
+    emit, columns = _Emitter(builder, pointers, layout).columns, layout[2]
     if REGISTER == LANES:  # There are enough of them for two vectors of sums in each row.
         even = builder.and_(columns, columns.type(-2 * LANES))
         emit(range(ROWS), columns.type(0), even, LANES, 2)
@@ -67,8 +60,8 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
 class _Emitter:
     """Writes the loops as LLVM's instructions."""
 
-    def __init__(self, builder: Any, pointers: list[Any], floor: Any, layout: list[Any]) -> None:
-        self.builder, self.pointers, self.floor, self.layout = builder, pointers, floor, layout
+    def __init__(self, builder: Any, pointers: list[Any], layout: list[Any]) -> None:
+        self.builder, self.pointers, self.layout = builder, pointers, layout
         self.whole = layout[0].type
 
     def columns(self, rows: range, first: Any, stop: Any, lanes: int, vectors: int) -> None:
@@ -91,23 +84,12 @@ class _Emitter:
                     factor = self._load(self._at(factors, (lane, 1)), lanes)
                     builder.store(self._multiply_add(value, factor, builder.load(total)), total)
             for (row, lane), total in sums.items():
-                found, floor = builder.load(total), self._splat(self.floor, lanes)
+                found = builder.load(total)
                 target = builder.bitcast(self._at(out, (row, width), (column, 1), (lane, 1)), found.type.as_pointer())
-                builder.store(builder.select(builder.fcmp_ordered("<", found, floor), floor, found), target, align=4)
+                builder.store(found, target, align=4)
 
     def _multiply_add(self, value: Any, factor: Any, total: Any) -> Any:
-        if value.type == total.type:
-            name, operands = f"llvm.fmuladd.v{total.type.count}f32", [value, factor, total]
-        elif not HAS_BFLOAT16:  # No faster than float32, but it lets any processor test the packing.
-            for mask, shift in ((0xFFFF0000, 0), (0xFFFF, 16)):
-                bits = (
-                    self.builder.shl(self.builder.and_(one, one.type(mask)), one.type(shift)) for one in (value, factor)
-                )
-                one, other = (self.builder.bitcast(half, total.type) for half in bits)
-                total = self._multiply_add(one, other, total)
-            return total
-        else:
-            name, operands = "llvm.x86.avx512bf16.dpbf16ps.512", [total, value, factor]
+        name, operands = f"llvm.fmuladd.v{total.type.count}f32", [value, factor, total]
         kind = ir.FunctionType(total.type, [operand.type for operand in operands])
         return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), operands)
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dtmgrid.kernels.jit.compiled import Grid, inlined, kernel
-from dtmgrid.kernels.jit.matmul import LANES, NO_FLOOR, ROWS, aligned, multiply_rows
+from dtmgrid.kernels.jit.matmul import LANES, ROWS, aligned, multiply_rows
 from dtmgrid.kernels.network.winograd import SIDE, TERMS, bias_terms, to_rectified_cells, to_terms, weight_terms
 
 Inputs = NDArray[np.int16]
@@ -129,7 +129,7 @@ def _each_row(left: Grid, right: Grid, start: Grid, out: Grid, sizes: tuple, pla
         _copy(after, beyond)  # The last products overrun the row.
         for cell in range(0, -(-values // width), ROWS):
             at = (at_left + cell * layout[3], 0, at_start + cell * layout[6], at_out + cell * width)
-            multiply_rows(left, right, start, out, at, NO_FLOOR, layout)
+            multiply_rows(left, right, start, out, at, layout)
         _copy(beyond, after[: len(beyond)])
 
 
@@ -185,7 +185,7 @@ def _by_rows(terms: Grid) -> tuple:
 def _mix(values: Grid, cells: int, weights: Grid, bias: Grid, out: Grid) -> None:
     depth = len(bias)
     for i in range(0, cells * depth, ROWS * depth):
-        multiply_rows(values, weights, bias, out, (i, 0, 0, i), NO_FLOOR, (1, depth, depth, depth, 0, 1, 0))
+        multiply_rows(values, weights, bias, out, (i, 0, 0, i), (1, depth, depth, depth, 0, 1, 0))
 
 
 @inlined
@@ -194,7 +194,7 @@ def _add_mixed(values: Grid, count: int, mixing: Grid, onto: Grid, at: int, dept
     for i in range(count, count + -count % (ROWS * depth)):  # So that the last products add nothing beyond the end.
         values[i] = 0
     for i in range(0, count, ROWS * depth):
-        multiply_rows(values, mixing, onto, onto, (i, 0, at + i, at + i), NO_FLOOR, layout)
+        multiply_rows(values, mixing, onto, onto, (i, 0, at + i, at + i), layout)
 
 
 @kernel

@@ -12,6 +12,7 @@ from dtmgrid.engines.crf.default.state import Level, State, View, compressed
 from dtmgrid.engines.levels import middle_factor, working_factor
 from dtmgrid.kernels.blocks import enlarge
 from dtmgrid.kernels.filters.neighbours import forward_steps
+from dtmgrid.kernels.filters.pyramid import halved
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.simulator.world import Random
 
@@ -81,7 +82,7 @@ def course(example: Example, rng: Random, fine_pieces: int = 1) -> Course:
     state = schedule.from_guide(enlarge(np.stack(state), OVERVIEW_FACTOR, OVERVIEW_FACTOR, working.counted.shape))
 
     if schedule.ends_in_last_step(working.scene):
-        joined, state = 2, schedule.coarser(state)
+        joined, state = 2, State(*map(halved, state))
     example, state = yield from _level("cloud" if example.scene.from_points else "raster", example, joined, state, rng)
     if schedule.is_fine(example.scene):
         middle = middle_factor(joined)

@@ -19,6 +19,7 @@ from dtmgrid.stages.evidence.reading.heights import Provenance
 from dtmgrid.stages.evidence.reading.maps import MapOnNodes
 from dtmgrid.stages.evidence.reading.points import GroundPoints
 from dtmgrid.stages.evidence.trial import MARK, Regions, Verdict, drift
+from dtmgrid.stages.products import MOVED
 from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.layer import Layer, interpolate
 from dtmgrid.tiling.scenes import Readable, Result, StoredEstimate
@@ -28,10 +29,6 @@ from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 if TYPE_CHECKING:
     from dtmgrid.stages.evidence.reading.lines import Breaklines
 
-EFFECTS = ("moved", "rms", "largest", "used", "left_out")
-"""The share of the terrain that moved, the RMS and the largest of those moves in metres, and counts of points."""
-
-_MOVED = 0.1  # Metres.
 _HALO = 8  # Blocks that the filters of a `Ground` look around each cell.
 _MOST_NODES = 2**17  # Of a map, for the one task that judges it.
 _MANY = 0.2  # The share of points or lines left out that earns a warning.
@@ -199,7 +196,7 @@ class Step:
         self._stored.write(index, estimate.terrain[core], estimate.ground[core], estimate.probability[core])
         self._stored.uncertainty.write(index, estimate.uncertainty[core])
         moves = abs(estimate.terrain[core] - ground.terrain[core])
-        moved = moves[moves > _MOVED].astype(np.float64)
+        moved = moves[moves > MOVED].astype(np.float64)
         self.save(f"moves.{index}", [[np.sum(~np.isnan(moves)), len(moved), moved @ moved, moved.max(initial=0)]])
 
     @property

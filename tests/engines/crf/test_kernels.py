@@ -2,11 +2,9 @@
 
 import numpy as np
 import pytest
-from scipy import ndimage, sparse
-from scipy.sparse.csgraph import connected_components
+from scipy import ndimage
 
 from dtmgrid.engines.crf.legacy.format1.relief import plane_pyramid
-from dtmgrid.engines.crf.legacy.format1.segments import connected
 from dtmgrid.kernels import blocks, trees
 from dtmgrid.kernels.filters import diffusion, morphology, neighbours, sweeps
 
@@ -40,12 +38,6 @@ def test_gradient_matches_numpy():
     np.testing.assert_array_equal(neighbours.gradient(values[:1]), [0 * values[:1], [np.gradient(values[0])]])
 
 
-def test_ranked_neighbours_match_scipy():
-    values, ring = noise(20, 31), np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]])
-    for rank, layer in enumerate(neighbours.ranked_neighbours(values)):
-        assert np.array_equal(layer, ndimage.rank_filter(values, rank, footprint=ring, mode="nearest"))
-
-
 def test_a_void_at_a_wall_takes_one_side_not_the_average():
     values = np.array([[0, 0, 9], [0, np.nan, 9], [0, 9, 9]], np.float32)
     assert neighbours.grow_into_voids(values)[1, 1] == 0
@@ -55,15 +47,6 @@ def test_enlarge_matches_scipy():
     values = noise(2, 6, 7)
     expected = ndimage.zoom(values, (1, 4, 3), order=1, mode="nearest", grid_mode=True)
     np.testing.assert_allclose(blocks.enlarge(values, 4, 3, (22, 21)), expected[:, :22], atol=1e-6)
-
-
-def test_connected_matches_scipy():
-    down, right = noise(2, 15, 17) > 0.5
-    down[-1] = right[:, -1] = False
-    cells = np.arange(down.size).reshape(down.shape)
-    starts, ends = np.r_[cells[down], cells[right]], np.r_[cells[down] + 17, cells[right] + 1]
-    _, expected = connected_components(sparse.coo_array((np.ones(len(starts)), (starts, ends)), (down.size,) * 2))
-    assert np.array_equal(connected(down, right)[0].ravel(), expected)
 
 
 def test_rises_tell_a_roof_a_bridge_and_a_cliff_apart():

@@ -42,8 +42,8 @@ def directly(network, inputs):
 def test_odd_shapes_write_no_guard_value_and_use_none(monkeypatch, shape, count):
     buffers = []
 
-    def guarded(shape, dtype=np.float32):
-        buffers.append(np.full(math.prod(shape) + 2 * GUARD, np.nan, dtype))
+    def guarded(shape):
+        buffers.append(np.full(math.prod(shape) + 2 * GUARD, np.nan, np.float32))
         buffers[-1][GUARD:-GUARD] = 0
         return buffers[-1][GUARD:-GUARD].reshape(shape)
 

@@ -14,9 +14,9 @@ from dtmgrid.engines.crf.default.state import Level, State, View
 from dtmgrid.engines.crf.model import Networks, shipped_model
 from dtmgrid.engines.crf.odds import CERTAIN, constrain
 from dtmgrid.engines.levels import halved, to_working
+from dtmgrid.kernels.filters import pyramid
 from dtmgrid.kernels.filters.morphology import closing, dilate, erode
 from dtmgrid.kernels.filters.neighbours import magnitude
-from dtmgrid.kernels.filters.pyramid import smooth
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.network.logistic import logistic
 
@@ -96,7 +96,7 @@ class Default:
         else:
             outcome = self._rounds("overview", overview, State.first(overview), rounds)
         assert outcome.moved is not None
-        return np.stack([*outcome.state, smooth(outcome.moved, _MOVED_SIGMA)])
+        return np.stack([*outcome.state, pyramid.smooth(outcome.moved, _MOVED_SIGMA)])
 
     def run(self, scene: Scene) -> Estimate:
         return as_it_is(scene) if scene.cell >= TOO_COARSE else self.finish(self.iterate(scene), scene)
@@ -107,7 +107,7 @@ class Default:
         if not (self.networks.is_pyramid and schedule.ends_in_last_step(scene)):
             return self._rounds("working", scene, state, schedule.working_rounds(scene.cell))
         joined = to_working(replace(scene, guide=None), 2, 2, 2 * scene.cell, any_source=True)
-        outcome = self._rounds("working", joined, schedule.coarser(state), 1)
+        outcome = self._rounds("working", joined, State(*map(pyramid.halved, state)), 1)
         state = schedule.finer(outcome.state, 2, scene.height.shape, keep_means=True)
         return replace(self._last_step(scene, state), changes=outcome.changes)
 

@@ -55,9 +55,3 @@ def from_guide(guide: Grid) -> State:
 def finer(state: State, factor: int, shape: tuple[int, ...], *, keep_means: bool = False) -> State:
     terrain = spline(state.terrain, factor, factor, shape, keep_means=keep_means)
     return State(terrain, *enlarge(np.stack(state[1:]), factor, factor, shape))
-
-
-def coarser(state: State) -> State:
-    """On cells twice as wide. The layers are smooth, so two of a block's cells give its mean."""
-    even = (np.pad(layer, [(0, side % 2) for side in layer.shape], "edge") for layer in state)
-    return State(*((layer[::2, ::2] + layer[1::2, 1::2]) / np.float32(2) for layer in even))

@@ -36,10 +36,6 @@ def expanded(values: Grid, unit: np.float32 = ONE) -> Grid:
     return out
 
 
-def expansion_slope(values: Grid) -> Grid:
-    return 4 * (np.abs(values) + KNEE)
-
-
 @kernel
 def compress_into(out: Inputs, layer: Grid, scale: np.float32, number: int) -> None:
     """Write `compressed(layer * scale)` as one of a network's inputs."""

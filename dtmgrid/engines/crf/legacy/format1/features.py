@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dtmgrid.engines.crf.classifier import FeatureTable
 from dtmgrid.engines.crf.legacy.format1.relief import Relief
@@ -12,7 +13,7 @@ from dtmgrid.engines.crf.model import kind_of
 from dtmgrid.engines.crf.odds import probability
 from dtmgrid.kernels.blocks import block_sum, enlarge
 from dtmgrid.kernels.filters.morphology import closing, dilate, erode, opening
-from dtmgrid.kernels.filters.neighbours import bends, blur, gradient, magnitude, ranked_neighbours
+from dtmgrid.kernels.filters.neighbours import bends, blur, gradient, magnitude
 from dtmgrid.kernels.filters.sweeps import climb, rises
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.kernels.solvers.laplace import fill_laplace
@@ -109,7 +110,8 @@ def _coverage(relief: Relief, table: FeatureTable) -> None:
 def _vertex(relief: Relief, table: FeatureTable) -> Grid:
     """Returns the height above the trend, without pits that fewer than two neighbours share."""
     above = relief.above
-    ranked = ranked_neighbours(above)
+    around = sliding_window_view(np.pad(above, 1, "edge"), above.shape).reshape(9, *above.shape)
+    ranked = np.sort(np.delete(around, 4, axis=0), axis=0)
     table.put_layers("over", "lowest second middle seventh highest", [above - ranked[k] for k in (0, 1, 4, 6, 7)])
     bend = bends(relief.height)
     table.put_layers("bend", "least greatest smallest", bend)

@@ -1,74 +1,12 @@
 """Features of regions of smooth surface: as connected segments, and as averages that stop at walls."""
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy import ndimage
 
 from dtmgrid.engines.crf.classifier import HEIGHTS, FeatureTable
 from dtmgrid.engines.crf.legacy.format1.relief import Relief
 from dtmgrid.kernels.filters.diffusion import spread, walls
-from dtmgrid.kernels.jit.compiled import Grid, Mask, kernel
-
-Labels = NDArray[np.uint32]
-
-
-@kernel
-def connected(down: Mask, right: Mask) -> tuple[Labels, int]:
-    """Each cell's region, numbered in reading order, and their count. `down` and `right` join a cell to the next."""
-    rows, cols = down.shape
-    root = np.empty(rows * cols, np.uint32)
-    for row in range(rows):
-        for col in range(cols):
-            here = row * cols + col
-            beside = col > 0 and right[row, col - 1]
-            root[here] = root[here - 1] if beside else here
-            if row and down[row - 1, col] and not (beside and down[row - 1, col - 1] and right[row - 1, col - 1]):
-                one, other = _find(root, np.uint32(here)), _find(root, np.uint32(here - cols))
-                root[max(one, other)] = min(one, other)
-    count = 0
-    for cell in range(len(root)):
-        first = root[cell] == cell
-        root[cell] = count if first else root[root[cell]]
-        count += first
-    return root.reshape(rows, cols), count
-
-
-@kernel
-def extents(region: Labels, count: int) -> NDArray[np.int32]:
-    """The longer side of each region's bounding box."""
-    box = np.full((count, 4), -(2**30), np.int32)
-    for row in range(region.shape[0]):
-        for col in range(region.shape[1]):
-            at = region[row, col]
-            box[at, 0], box[at, 1] = max(box[at, 0], -row), row
-            box[at, 2], box[at, 3] = max(box[at, 2], -col), max(box[at, 3], col)
-    sides = np.empty(count, np.int32)
-    for at in range(count):
-        sides[at] = 1 + max(box[at, 0] + box[at, 1], box[at, 2] + box[at, 3])
-    return sides
-
-
-@kernel
-def sums(region: Labels, count: int, values: Grid) -> Grid:
-    """Runs along a row are summed in a register: adding each cell to its region's total would wait on memory."""
-    totals = np.zeros(count, np.float32)
-    for row in range(region.shape[0]):
-        current, run = region[row, 0], np.float32(0)
-        for col in range(region.shape[1]):
-            if region[row, col] != current:
-                totals[current] += run
-                current, run = region[row, col], np.float32(0)
-            run += values[row, col]
-        totals[current] += run
-    return totals
-
-
-@kernel
-def _find(root: Labels, cell: np.uint32) -> np.uint32:
-    while root[cell] != cell:
-        root[cell] = root[root[cell]]
-        cell = root[cell]
-    return cell
-
+from dtmgrid.kernels.jit.compiled import Grid
 
 _TINY = np.float32(1e-4)
 
@@ -124,12 +62,16 @@ class Segments:
         joined[0, :-1] &= relief.covered[1:]
         joined[1, :, :-1] &= relief.covered[:, 1:]
         self._name, self._borders, self._above = f"segment_{name}", regions.borders, relief.above
-        self._segment, self._count = connected(joined[0], joined[1])
+        lattice = np.zeros(np.multiply(joined.shape[1:], 2), bool)  # Cells, and between them the ways that are open.
+        lattice[::2, ::2], lattice[1::2, ::2], lattice[::2, 1::2] = True, *joined
+        numbers = ndimage.label(lattice)[0][::2, ::2]
+        self._segment = (numbers - 1).astype(np.uint32)
         self._area = np.bincount(self._segment.ravel()).astype(np.float32)
-        self._wide = np.flatnonzero(extents(self._segment, self._count) > (np.inf if relief.is_overview else _WIDEST))
+        sides = [max(span.stop - span.start for span in box) for box in ndimage.find_objects(numbers)]
+        self._wide = np.flatnonzero(np.greater(sides, np.inf if relief.is_overview else _WIDEST))
 
     def describe(self, top_hat: Grid, table: FeatureTable) -> None:
-        drops, climbs, depth = (sums(self._segment, self._count, layer) for layer in self._borders)
+        drops, climbs, depth = map(self._sums, self._borders)
         border = drops + climbs + np.float32(0.01)
         self._put(table, "area", np.log2(self._area) ** 2, 200)
         self._put(table, "drops", (drops - climbs) / border, 1)
@@ -142,7 +84,10 @@ class Segments:
         self._put(table, "chance", self._mean(chance - 0.5), 0.5)
 
     def _mean(self, values: Grid) -> Grid:
-        return sums(self._segment, self._count, np.ascontiguousarray(values)) / self._area
+        return self._sums(values) / self._area
+
+    def _sums(self, values: Grid) -> Grid:
+        return np.bincount(self._segment.ravel(), values.ravel()).astype(np.float32)
 
     def _put(self, table: FeatureTable, name: str, values: np.ndarray, span: float = HEIGHTS) -> None:
         values[self._wide] = span if name == "area" else -span
