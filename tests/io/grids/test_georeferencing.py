@@ -168,3 +168,14 @@ def test_a_mosaic_whose_tile_was_rewritten_is_another_array(save, heights, tmp_p
     assert open_dsm(tmp_path / "all.vrt").data.name == old.data.name
     save(heights + 50)
     assert_allclose(open_dsm(tmp_path / "all.vrt") - old, 50, atol=1e-4)
+
+
+@pytest.mark.parametrize("west", [-180, 0])
+@pytest.mark.parametrize(
+    ("crs", "corner", "cell"),
+    [(4326, (179.8, 10), 0.01), (4326, (-0.2, 10), 0.01), (32601, (1e5, 1e6), 5e3), (32631, (1e5, 1e6), 5e3)],
+)
+def test_a_global_mask_covers_a_dsm_on_either_seam(save, heights, west, crs, corner, cell):
+    dsm = open_dsm(save(heights, crs=crs, transform=Affine(cell, 0, corner[0], 0, -cell, corner[1])))
+    world = save(np.ones((180, 360), "u1"), "mask.tif", crs=4326, transform=Affine(1, 0, west, 0, -1, 90))
+    assert mask_on(world, dsm).all()

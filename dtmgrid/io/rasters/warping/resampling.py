@@ -134,6 +134,17 @@ def _resample_block(blocks: list[list[Grid]], *where: Any) -> Grid:
 
 def interpolated(source: Grid, corner: list[int], warp: Warp, rows: slice, cols: slice, nearest: bool = False) -> Grid:
     """A window of the target, from the (band, y, x) part of the source that begins at `corner`."""
+    if not warp.meridian:
+        return _warped(source, corner, warp, rows, cols, nearest)
+    # GDAL doesn't wrap longitudes, so the source is moved by whole turns to each side of its seam.
+    x, y = locate(warp.target, *np.meshgrid((cols.start, cols.stop), (rows.start, rows.stop)))
+    x = transformer(*warp.projection).transform(x, y)[0] if warp.projection else x
+    turns = np.unique(np.nan_to_num(x - near_longitude(x, *warp.meridian)).round(6))
+    places = (Affine(*np.add(warp.source[:6], (0, 0, turn, 0, 0, 0))) for turn in turns)
+    return np.fmax.reduce([_warped(source, corner, replace(warp, source=one), rows, cols, nearest) for one in places])
+
+
+def _warped(source: Grid, corner: list[int], warp: Warp, rows: slice, cols: slice, nearest: bool) -> Grid:
     (top, left), (count, height, width) = corner, source.shape
     place, target = _moved(warp.source, top, left), _moved(warp.target, rows.start, cols.start)
     target_crs, source_crs = warp.projection or (warp.meridian[1] if warp.meridian else _ANY_PLANE,) * 2
