@@ -89,10 +89,10 @@ class Default:
         overview = _on_low_heights(overview)
         rounds = 1 + (self.rounds or schedule.overview_rounds(overview))
         if self.networks.is_pyramid and schedule.starts_wide(overview):
-            wider, wide = BOTH.scene(halved(overview)), min(schedule.WIDE_ROUNDS, rounds - 1)
-            state = BOTH.state(self._rounds("wide", wider, State.first(wider), wide).state)
+            wider = BOTH.scene(halved(overview))
+            state = BOTH.state(self._rounds("wide", wider, State.first(wider), 1).state)
             state = schedule.finer(state, 2, overview.height.shape)
-            outcome = self._rounds("overview", overview, state, rounds - wide, warm=True)
+            outcome = self._rounds("overview", overview, state, rounds - 1, warm=True)
         else:
             outcome = self._rounds("overview", overview, State.first(overview), rounds)
         assert outcome.moved is not None
