@@ -181,3 +181,39 @@ def test_a_fine_stereo_surface_gives_a_terrain_without_facets():
     bends = abs(np.diff(stereo_terrain(surface, 0.25), 2, axis=1))
     by_place_in_block = [bends[:, start::4].mean() for start in range(4)]
     assert max(by_place_in_block) < 2 * min(by_place_in_block)
+
+
+def test_a_drones_ditch_and_wall_stay_and_its_bushes_go():
+    y, x = np.indices((480, 480), np.float32) * 0.08
+    land = 0.02 * x + 1.1 * (y > 28) - np.clip(1.6 - 2 * abs(y - 12 - 0.1 * x), 0, 0.9)
+    leaves = 1 + 0.1 * Random(0).smooth(land.shape, 2)
+    bushes = 1.2 * np.sqrt((1 - ((x % 8 - 4) ** 2 + (y - 22) ** 2) / 2).clip(0)) * leaves
+    error = stereo_terrain(blur(land + bushes) + 0.01 * Random(1).smooth(land.shape, 2), 0.08) - blur(land)
+    assert np.quantile(abs(error[bushes == 0]), 0.99) < 0.1 and error[bushes > 0.5].mean() < 0.15
+
+
+def test_benches_that_rise_to_the_edge_stay():
+    outward = RADIUS[110:310, 110:310] + 4 * Random(0).smooth((200, 200), 20)
+    faces = sum(np.clip((outward - foot) / 8, 0, 1) for foot in (55, 80))
+    land = 11 * faces + 0.3 * Random(1).smooth(faces.shape, 1) * (faces % 1 > 0)
+    assert rmse(stereo_terrain(np.where(outward < 100, land, np.nan)), land) < 0.3
+
+
+def test_a_plain_is_not_tilted_toward_its_river():
+    river = abs(ROWS[:200, :200] - 60 - 15 * np.sin(COLS[:200, :200] / 25)) < 4
+    surface = np.where(river, 1, np.round(7 + 0.7 * Random(0).smooth(river.shape, 1)))
+    assert abs(stereo_terrain(surface, 30.0)[~river].mean() - 7) < 0.5
+
+
+def test_a_small_steep_plot_keeps_its_slope():
+    rng, inside = Random(0), RADIUS[197:223, 197:223] < 12
+    land = 0.7 * ROWS[:26, :26]
+    lows = np.where(inside, land + rng.uniform(1, 18, land.shape) * (rng.random(land.shape) > 0.2), np.nan)
+    assert rmse(terrain_of(lows, from_points=True)[inside], land[inside]) < 1
+
+
+def test_footprints_that_are_shifted_and_partial_do_no_harm():
+    houses = (ROWS % 30 < 20) & (COLS % 40 < 31)
+    surface = as_stereo(np.random.default_rng(0), GROUND + 9 * houses)
+    footprints = np.roll(houses, (2, -1), (0, 1)) & (ROWS < 300)
+    assert rmse(terrain_of(surface, known_object=footprints), GROUND) < 1.05 * rmse(terrain_of(surface), GROUND)
