@@ -66,17 +66,14 @@ SIMULATED_PLACES = 24
 
 _FIRST, _SECOND = ({kind: shares[phase] for kind, shares in _SHARES.items()} for phase in (0, 1))
 _STOCK = {kind: math.ceil(14_000 * share) for kind, share in _FIRST.items()}
-_BANKS = _SECOND | {"embanked": 0.14, "corridor": 0.14, "cloud": 0.14, "drone_site": 0.0}
-"""Low banks and the roads on them are the last to be learned, since they look like roofs and bridges."""
 _DRONES = {"drone_site": 1500, "drone_quarry": 400}
 
 PHASES = (
     Phase(_FIRST, _STOCK, 56_000, {"rate": 0.0006, "batches": 3, "last_rate": 8, "averaged": 0.4}),
     Phase(_SECOND, _STOCK, 26_000, {"rate": 0.0004, "batches": 3, "last_rate": 6, "averaged": 0.6}),
     Phase(dict(_DRONES), _DRONES, 5000, {"rate": 0.002, "averaged": 0.3, "only_fine": True}),
-    Phase(_BANKS, _STOCK, 14_000, {"rate": 0.0003, "batches": 3, "last_rate": 4, "averaged": 0.6}),
 )
-"""In the third, the networks for a drone's cells begin as copies of the cloud's and the last step's."""
+"""In the last, the networks for a drone's cells begin as copies of the cloud's and the last step's."""
 
 SCENES = sum(phase.scenes for phase in PHASES)
 

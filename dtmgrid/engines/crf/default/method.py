@@ -87,14 +87,14 @@ class Default:
     def survey(self, overview: Scene) -> Grid:
         """The last state, and how far the terrain was still moving."""
         overview = _on_low_heights(overview)
-        rounds = 1 + (self.rounds or schedule.overview_rounds(overview))
-        if self.networks.is_pyramid and schedule.starts_wide(overview):
+        if is_warm := self.networks.is_pyramid and schedule.starts_wide(overview):
             wider = BOTH.scene(halved(overview))
             state = BOTH.state(self._rounds("wide", wider, State.first(wider), 1).state)
             state = schedule.finer(state, 2, overview.height.shape)
-            outcome = self._rounds("overview", overview, state, rounds - 1, warm=True)
         else:
-            outcome = self._rounds("overview", overview, State.first(overview), rounds)
+            state = State.first(overview)
+        rounds = 1 + (self.rounds or schedule.overview_rounds(overview))
+        outcome = self._rounds("overview", overview, state, rounds, warm=is_warm)
         assert outcome.moved is not None
         return np.stack([*outcome.state, pyramid.smooth(outcome.moved, _MOVED_SIGMA)])
 

@@ -16,7 +16,7 @@ _GUIDE_PASSES = 2  # Of blur, which rounds the creases that bilinear interpolati
 
 
 def starts_wide(overview: Scene) -> bool:
-    """Whether the first round runs on cells twice as wide, which sees a whole block of roofs or a wooded hill."""
+    """Whether a round on cells twice as wide comes first, which sees a whole block of roofs or a wooded hill."""
     return not overview.from_points and overview.cell < _WIDE_UNDER
 
 
