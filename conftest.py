@@ -2,6 +2,9 @@ import shutil
 
 import pytest
 
+# These import PyTorch, which is optional, and have no examples to test.
+collect_ignore = ["dtmgrid/learn/networks"]
+
 
 @pytest.fixture(autouse=True)
 def _checkout_for_docstrings(request):
