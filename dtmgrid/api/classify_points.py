@@ -69,7 +69,7 @@ def classify_points(
     Returns:
         Without `output`, whether each point is ground, in the order of the files. Otherwise None.
 
-    Example:
+    Examples:
         >>> import dtmgrid
         >>> result = dtmgrid.extract("sample_data/cloud.laz", "mrf")
         >>> ground = dtmgrid.classify_points("sample_data/cloud.laz", result)

@@ -38,7 +38,7 @@ def compile_kernels() -> Path:
         The folder that they are under: `NUMBA_CACHE_DIR` if that is set, else the package's, else one in the user's
         cache folder. numba reads them only while it can write there too.
 
-    Example:
+    Examples:
         >>> import dtmgrid
         >>> dtmgrid.compile_kernels().is_dir()
         True

@@ -64,7 +64,7 @@ def edit(
     Returns:
         The same grid, lazily.
 
-    Example:
+    Examples:
         >>> import dtmgrid
         >>> result = dtmgrid.extract("sample_data/stereo_dsm.tif", "mrf")
         >>> mended = dtmgrid.edit(result.dtm, dtmgrid.suspects(result)[:1], action="remove")

@@ -129,7 +129,7 @@ def extract(
             `rms` and the `largest` of those moves in metres, and how many ground points were `used` and `left_out`.
         - `changes`: the share of labels that each iteration changed; NaN after the last.
 
-    Example:
+    Examples:
         >>> import dtmgrid
         >>> result = dtmgrid.extract("sample_data/dsm.tif")
         >>> dtmgrid.write(result.dtm, "dtm.tif")

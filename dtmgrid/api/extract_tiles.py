@@ -95,7 +95,7 @@ def extract_tiles(
     Raises:
         DtmgridError: At the end, naming all the tiles that failed. The others are written.
 
-    Example:
+    Examples:
         >>> import tempfile, dtmgrid
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     dtmgrid.extract_tiles(["sample_data/dsm.tif"], folder, "mrf")

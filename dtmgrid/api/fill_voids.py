@@ -22,7 +22,7 @@ def fill_voids(dsm: xr.DataArray | RasterSource) -> xr.DataArray:
     Returns:
         The same grid, lazily. Measured cells keep their values, and cells outside the data's footprint stay NaN.
 
-    Example:
+    Examples:
         >>> import dtmgrid
         >>> dsm = dtmgrid.open_dsm("sample_data/stereo_dsm.tif")
         >>> bool(dtmgrid.fill_voids(dsm).count() > dsm.count())

@@ -74,7 +74,7 @@ def rasterize(
         The coordinate `measured` tells which cells hold a point, unless the points are a raster; `offset_down` and
         `offset_right` lead from a cell's centre to that point, in cells.
 
-    Example:
+    Examples:
         >>> import dtmgrid
         >>> dtmgrid.rasterize("sample_data/cloud.laz", resolution=2, percentile=100).shape
         (160, 160)

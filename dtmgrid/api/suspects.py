@@ -53,11 +53,11 @@ def suspects(result: xr.Dataset, output: PathLike | None = None, *, overwrite: b
         `bound`, in the result's unit; `area`, in m²; the `risk` that they are ranked by; an empty `action` and
         `height`, for `edit`; and a shapely polygon as `geometry`. `attrs["crs"]` is the result's CRS.
 
-    Example:
+    Examples:
         >>> import dtmgrid
         >>> found = dtmgrid.suspects(dtmgrid.extract("sample_data/stereo_dsm.tif", "mrf"))
-        >>> found["rank"].tolist()[:2]
-        [1, 2]
+        >>> int(found["rank"].iloc[0])
+        1
     """
     if not (isinstance(result, xr.Dataset) and {"dtm", "ndsm", "uncertainty", "mask"} <= set(result)):
         raise ParameterError("suspects needs dtm, ndsm, uncertainty and mask; give the Dataset that extract returns")

@@ -72,7 +72,7 @@ def train(
         z_unit: As for `open_dsm`.
         seed: The same data and seed give the same file.
 
-    Example:
+    Examples:
         >>> import dtmgrid
         >>> dtmgrid.train("sample_data/cloud.laz", "town.model", preset="paper").held_out > 0
         True
@@ -80,11 +80,11 @@ def train(
     shipped = CRF(preset=preset)
     if source not in ("auto", *get_args(Source)):
         raise ParameterError(f"there is no source {source!r}; choose auto, lidar or stereo")
-    if preset != "paper":
-        require_torch()
     inputs = _inputs(labelled)
     refuse_another_input(model, [path for paths in inputs for path in paths], overwrite, makes="model")
     check_outputs([model], [path for paths in inputs for path in paths], overwrite)
+    if preset != "paper":
+        require_torch()
     given = None if source == "auto" else source
     examples = [one for paths in inputs for one in _examples(paths, given, crs, z_unit)]
     training, calibration, held_out = _split(examples, np.random.default_rng(seed))

@@ -88,7 +88,7 @@ def compare(
         measure between each two runs, with a paired, seeded 95% interval from `low` to `high`. `attrs["baseline"]`
         names the baseline, and `attrs["by"]` lists each run's pooled measures in each class.
 
-    Example:
+    Examples:
         >>> import dtmgrid
         >>> table = dtmgrid.compare("sample_data/dsm.tif", reference="sample_data/terrain.tif")
         >>> table["run"].tolist()

@@ -77,7 +77,7 @@ def evaluate(
         in metres; `slope_rmse` in degrees; `passed`; and the counts `labels_scored`, `labels_unscored`,
         `heights_scored` and `heights_unscored`. What these inputs can't give is None. `by` holds each class's scores.
 
-    Example:
+    Examples:
         >>> import dtmgrid
         >>> result = dtmgrid.extract("sample_data/dsm.tif", "mrf")
         >>> dtmgrid.evaluate(result, "sample_data/terrain.tif").rmse < 1

@@ -58,7 +58,7 @@ def open_dsm(
         Float32 heights on the file's own (y, x) grid, NaN in voids, in the unit named by `attrs["units"]`.
         Files that overlap are fused, and the coordinate `disagreement` is the standard deviation of their heights.
 
-    Example:
+    Examples:
         >>> import dtmgrid
         >>> dsm = dtmgrid.open_dsm("sample_data/dsm.tif")
         >>> dsm.dims, dsm.attrs["units"]

@@ -33,7 +33,7 @@ def write(
         cog: Whether to write a Cloud Optimized GeoTIFF, with overviews.
         options: GDAL creation options, such as `{"COMPRESS": "ZSTD"}`.
 
-    Example:
+    Examples:
         >>> import tempfile, dtmgrid
         >>> dsm = dtmgrid.open_dsm("sample_data/dsm.tif")
         >>> with tempfile.TemporaryDirectory() as folder:
