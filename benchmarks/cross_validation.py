@@ -14,7 +14,7 @@ from experiment import ERRORS, LU, LU_ERRORS, command_line, print_table
 from dtmgrid import DtmgridError
 from dtmgrid.clouds.kernels.density import cell_for_density, point_density
 from dtmgrid.engines.base import Preset
-from dtmgrid.io.points.files import list_files
+from dtmgrid.io.points.cloud import list_files
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.fitting import engine_of, fit

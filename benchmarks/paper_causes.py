@@ -17,7 +17,7 @@ from dtmgrid.engines.crf.model import Model
 from dtmgrid.engines.crf.paper.em import e_step, m_step
 from dtmgrid.engines.crf.paper.features import FIRST_SCALES, SCALES, paper_features
 from dtmgrid.engines.points import label_by_distance
-from dtmgrid.io.points.files import list_files
+from dtmgrid.io.points.cloud import list_files
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.fitting import engine_of
 from dtmgrid.learn.trees import GENTLEBOOST, Described, finished, fit_described

@@ -18,12 +18,12 @@ from scipy import ndimage
 
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
 from dtmgrid.graphs import array_of_tasks
-from dtmgrid.io.grids.dimensions import Layout, in_yx
+from dtmgrid.io.grids.georeference import Layout, in_yx
 from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.rasters.dsm import as_dsm
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.io.rasters.layers import name_of
-from dtmgrid.io.rasters.warping.regridding import onto
+from dtmgrid.io.rasters.warping import onto
 from dtmgrid.io.rasters.windows import Bands
 from dtmgrid.io.vectors.tables import polygons_on, read_table
 from dtmgrid.kernels.filters.regression import local_plane

@@ -12,9 +12,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from dtmgrid.api.classify_points import POINT_RULE, name_point_rule
 from dtmgrid.api.evidence import EFFECT_OF, Evidence, several
 from dtmgrid.api.masks import union_of
-from dtmgrid.api.point_labels import POINT_RULE, name_point_rule
 from dtmgrid.api.scope import Scope
 from dtmgrid.clouds.buckets import Buckets
 from dtmgrid.clouds.surfaces import Surfaces, mean_colours
@@ -26,11 +26,9 @@ from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.inputs import names_clouds
-from dtmgrid.io.masks.reading import MARKED, ON_LINE
-from dtmgrid.io.points.batch import GROUND_CLASSES
-from dtmgrid.io.points.box import Box
-from dtmgrid.io.points.cloud import describe
-from dtmgrid.io.points.files import CloudSource, open_files
+from dtmgrid.io.masks import MARKED, ON_LINE
+from dtmgrid.io.points.batch import GROUND_CLASSES, Box
+from dtmgrid.io.points.cloud import CloudSource, describe, open_files
 from dtmgrid.io.rasters.dsm import checked_chunk_size
 from dtmgrid.io.rasters.layers import image_on, name_of
 from dtmgrid.stages.bound.reading import Bound

@@ -34,14 +34,14 @@ from dtmgrid.graphs import cluster_threads, map_apart
 from dtmgrid.io.files.outputs import output_folder
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.inputs import files_read, names_clouds
-from dtmgrid.io.points.files import list_files
+from dtmgrid.io.points.cloud import list_files
+from dtmgrid.io.rasters.area import GridRequest
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.io.rasters.geotiff.creation import Options, check_options
 from dtmgrid.io.rasters.geotiff.writable import Writable
 from dtmgrid.io.rasters.geotiff.writing import write_all
 from dtmgrid.io.rasters.listing import list_rasters
-from dtmgrid.io.rasters.warping.area import GridRequest
-from dtmgrid.io.rasters.warping.regridding import onto
+from dtmgrid.io.rasters.warping import onto
 from dtmgrid.stages.products import VARIABLES, as_writable
 from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.locating import as_folder, files_in, locate, writable_path

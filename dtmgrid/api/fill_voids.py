@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from dtmgrid.io.grids.dimensions import Layout
+from dtmgrid.io.grids.georeference import Layout
 from dtmgrid.io.grids.grid import Frame
 from dtmgrid.io.rasters.dsm import as_dsm
 from dtmgrid.io.rasters.listing import RasterSource

@@ -7,7 +7,7 @@ import dask.array as da
 
 from dtmgrid.api.evidence import several
 from dtmgrid.api.scope import Scope
-from dtmgrid.io.masks.reading import marks_on
+from dtmgrid.io.masks import marks_on
 from dtmgrid.io.rasters.layers import name_of
 from dtmgrid.tiling.stages import Stages, warn
 

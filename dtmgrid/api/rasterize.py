@@ -17,15 +17,13 @@ from dtmgrid.clouds.surfaces import Surfaces
 from dtmgrid.clouds.survey import Survey
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.crs.horizontal import same_plane
-from dtmgrid.io.grids.dimensions import unfused
-from dtmgrid.io.grids.georeference import on_grid
+from dtmgrid.io.grids.georeference import on_grid, unfused
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.points.box import Box
-from dtmgrid.io.points.cloud import open_cloud
-from dtmgrid.io.points.files import CloudSource
+from dtmgrid.io.points.batch import Box
+from dtmgrid.io.points.cloud import CloudSource, open_cloud
+from dtmgrid.io.rasters.area import GridRequest
 from dtmgrid.io.rasters.dsm import checked_chunk_size
-from dtmgrid.io.rasters.warping.area import GridRequest
-from dtmgrid.io.rasters.warping.regridding import onto
+from dtmgrid.io.rasters.warping import onto
 from dtmgrid.storage.names import PathLike
 from dtmgrid.tiling.tiles import TILE, Tiling, Window
 

@@ -12,12 +12,12 @@ from dtmgrid.engines.base import ALIGNMENT, OVERVIEW_FACTOR, Engine
 from dtmgrid.engines.levels import WORKING_CELL
 from dtmgrid.errors import ParameterError
 from dtmgrid.io.crs.horizontal import same_plane
-from dtmgrid.io.grids.dimensions import Layout, in_yx
+from dtmgrid.io.grids.georeference import Layout, in_yx
 from dtmgrid.io.grids.grid import GeoGrid, whole_cells
 from dtmgrid.io.inputs import names_clouds
+from dtmgrid.io.rasters.area import GridRequest
 from dtmgrid.io.rasters.dsm import as_dsm, open_for
-from dtmgrid.io.rasters.warping.area import GridRequest
-from dtmgrid.io.rasters.warping.regridding import cropped, onto
+from dtmgrid.io.rasters.warping import cropped, onto
 from dtmgrid.stages.labelling import reach
 from dtmgrid.stages.working import WorkingGrid
 from dtmgrid.tiling.tiles import Shape, Window

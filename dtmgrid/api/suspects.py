@@ -17,8 +17,7 @@ from scipy import ndimage
 
 from dtmgrid.errors import ParameterError
 from dtmgrid.io.files.outputs import check_outputs, together
-from dtmgrid.io.grids.dimensions import in_yx
-from dtmgrid.io.grids.georeference import locate
+from dtmgrid.io.grids.georeference import in_yx, locate
 from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.vectors.tables import check_table_name, write_table
 from dtmgrid.kernels.blocks import block_mean

@@ -17,13 +17,12 @@ from dtmgrid.errors import InputError
 from dtmgrid.graphs import map_apart
 from dtmgrid.io.crs import units
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.points.batch import Piece
-from dtmgrid.io.points.box import Box
+from dtmgrid.io.points.batch import Box, Piece
 from dtmgrid.io.points.cloud import open_cloud
+from dtmgrid.io.rasters.area import GridRequest
 from dtmgrid.io.rasters.dsm import open_for
 from dtmgrid.io.rasters.heights import HeightFile
 from dtmgrid.io.rasters.mosaic import Mosaic
-from dtmgrid.io.rasters.warping.area import GridRequest
 from dtmgrid.storage.addresses import identity
 from dtmgrid.storage.locating import locate
 from dtmgrid.storage.names import PathLike, file_name

@@ -204,7 +204,7 @@ def _extract(paths: Any, given: Given, writing: dict[str, Any], clouds: bool) ->
     from dtmgrid.api.scope import READING, Scope
     from dtmgrid.cli import files, trust
     from dtmgrid.io.files.outputs import together
-    from dtmgrid.io.points.files import list_files
+    from dtmgrid.io.points.cloud import list_files
 
     names, outputs = set(given), _take(given, (*_GEOTIFFS, *_OTHER_OUTPUTS, "preview"))
     where, labelling = _take(given, (*READING, "align", "bounds", "like", "resolution")), _take(given, LABELLING)

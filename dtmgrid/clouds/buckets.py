@@ -23,11 +23,9 @@ from dtmgrid.clouds.decoding import (
 )
 from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.graphs import active_scheduler
-from dtmgrid.io.points.batch import CloudFile, Piece
-from dtmgrid.io.points.box import Box
+from dtmgrid.io.points.batch import Box, CloudFile, Piece, Selection
 from dtmgrid.io.points.cloud import describe
 from dtmgrid.io.points.columns import Columns
-from dtmgrid.io.points.selection import Selection
 from dtmgrid.storage.scratch import Scratch
 
 _BATCH = np.dtype([("file", "i4"), ("start", "i8"), ("size", "i4"), ("has_returns", "?")])

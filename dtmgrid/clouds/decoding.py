@@ -11,8 +11,7 @@ from functools import cache
 import numpy as np
 
 from dtmgrid.clouds.kernels.density import position_hash
-from dtmgrid.io.points.batch import Batch, CloudFile, Piece
-from dtmgrid.io.points.selection import Selection
+from dtmgrid.io.points.batch import Batch, CloudFile, Piece, Selection
 from dtmgrid.kernels.jit.compiled import kernel
 from dtmgrid.storage.scratch import Scratch
 

@@ -11,7 +11,7 @@ from affine import Affine
 from dtmgrid.clouds.buckets import Buckets, points_in
 from dtmgrid.clouds.decoding import Wanted
 from dtmgrid.io.grids.georeference import is_rotated, locate
-from dtmgrid.io.points.box import Box
+from dtmgrid.io.points.batch import Box
 from dtmgrid.io.points.columns import Columns
 from dtmgrid.tiling.tiles import Window
 

@@ -14,7 +14,7 @@ from dtmgrid.clouds.decoding import Kind
 from dtmgrid.clouds.gridded import GriddedPoints, cells_over, place
 from dtmgrid.clouds.kernels import floating, sheets
 from dtmgrid.clouds.survey import Survey
-from dtmgrid.io.points.box import Box
+from dtmgrid.io.points.batch import Box
 from dtmgrid.io.points.columns import Columns
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.layer import Layer

@@ -20,7 +20,7 @@ from dtmgrid.clouds.survey import Survey
 from dtmgrid.graphs import array_of_tasks
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.grids.grid import Frame, GeoGrid
-from dtmgrid.io.points.box import Box
+from dtmgrid.io.points.batch import Box
 from dtmgrid.io.points.columns import Columns
 from dtmgrid.kernels.filters.neighbours import grow_into_voids
 from dtmgrid.kernels.jit.compiled import Grid

@@ -16,10 +16,9 @@ from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import full_turn
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.points.box import Box
+from dtmgrid.io.points.batch import Box, Meridian, Selection
 from dtmgrid.io.points.cloud import Cloud
-from dtmgrid.io.points.selection import Meridian, Selection
-from dtmgrid.io.rasters.warping.area import GridRequest, cell_steps
+from dtmgrid.io.rasters.area import GridRequest, cell_steps
 
 _SLACK = 20.0
 """Metres that are read beyond an area, since its outer cells overhang it."""

@@ -22,11 +22,10 @@ from dtmgrid.errors import DtmgridWarning, OutputError
 from dtmgrid.io.files.outputs import staged
 from dtmgrid.io.points.batch import CloudFile, Georeference, Piece
 from dtmgrid.io.points.columns import TableFile
-from dtmgrid.io.points.las import headers, laz
+from dtmgrid.io.points.las import copying, laz
+from dtmgrid.io.points.las.copying import PointTotals, Records, records_for
 from dtmgrid.io.points.las.entwine import EntwineCloud
-from dtmgrid.io.points.las.headers import PointTotals
 from dtmgrid.io.points.las.reading import LasFile, LateRecord
-from dtmgrid.io.points.las.records import Records, records_for
 from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.scratch import Scratch
 
@@ -159,17 +158,17 @@ class _Output:
         self._first = first = files[target.files[0]]
         self._late: list[LateRecord]
         if isinstance(first, TableFile):
-            self._header, self._late = headers.new_header(first, buckets.extent_of(target.files[0])), []
+            self._header, self._late = copying.new_header(first, buckets.extent_of(target.files[0])), []
         else:
             tiles = [file for file in map(files.__getitem__, target.files) if isinstance(file, LasFile)]
-            self._header, self._late = headers.copied_header(tiles, whole=not editor.crops)
+            self._header, self._late = copying.copied_header(tiles, whole=not editor.crops)
         # An Entwine cloud states its CRS outside its nodes.
         if reference := target.georeference or (first.georeference() if isinstance(first, EntwineCloud) else None):
-            headers.replace_georeference(self._header, self._late, reference)
+            copying.replace_georeference(self._header, self._late, reference)
         if editor.adds_heights:
-            headers.add_height_above_ground(self._header, self._late)
+            copying.add_height_above_ground(self._header, self._late)
         compressed = target.path.suffix.lower() == ".laz"
-        headers.set_compression(self._header, compressed)
+        copying.set_compression(self._header, compressed)
         description = self._header.vlrs.get("LasZipVlr")[0].record_data if compressed else None
         self.packer = Packer(scratch, self._header.point_format.size, description)
 
@@ -193,7 +192,7 @@ class _Output:
             pointer = laz.TABLE_POINTER.pack(stream.tell()) if compression else b""
             if compression:
                 stream.write(laz.chunk_table([chunk for one in segments for chunk in one.chunks or ()], compression))
-            headers.place_late_records(header, self._late, stream.tell())
+            copying.place_late_records(header, self._late, stream.tell())
             self._copy_late_records(stream)
             tally.enter_in(header)
             stream.seek(0)
@@ -201,7 +200,7 @@ class _Output:
 
     def _serialised(self) -> bytes:
         try:
-            return headers.serialised(self._header)
+            return copying.serialised(self._header)
         except (laspy.LaspyException, OverflowError, ValueError) as error:
             cure = (
                 "check the input's header"

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from dtmgrid.errors import ParameterError
-from dtmgrid.io.masks.reading import Chosen
-from dtmgrid.io.points.files import is_cloud, list_files
+from dtmgrid.io.masks import Chosen
+from dtmgrid.io.points.cloud import is_cloud, list_files
 from dtmgrid.io.rasters.gdal import files_of
 from dtmgrid.io.rasters.listing import list_rasters, rasters_in
 from dtmgrid.io.vectors.reading import is_vector, vector_files

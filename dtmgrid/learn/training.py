@@ -18,7 +18,7 @@ from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.files.guard import refuse_another_input
 from dtmgrid.io.files.outputs import check_outputs, staged
 from dtmgrid.io.inputs import names_clouds
-from dtmgrid.io.points.files import list_files
+from dtmgrid.io.points.cloud import list_files
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.fitting import engine_of, fit
 from dtmgrid.learn.networks import require_torch

@@ -1,27 +1,42 @@
-"""A folder for intermediate results that lives as long as the lazy result that needs it."""
+"""A folder for intermediate results that lives as long as the lazy result that needs it.
 
+In a store, each process keeps the files that it last wrote or read in memory, and lists each group once in a stage.
+"""
+
+import atexit
+import concurrent.futures.thread  # noqa: F401 (its exit hook must be registered before ours, to run after it)
 import io
 import math
 import mmap
 import os
+import re
 import secrets
 import threading
+import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO, Self
 
 import numpy as np
+from cachetools import LRUCache, cached
 
-from dtmgrid.errors import OutputError
-from dtmgrid.storage import store_folder
+from dtmgrid.errors import DtmgridError, OutputError
 from dtmgrid.storage.addresses import Address, AnyPath
 from dtmgrid.storage.locating import writable_path
-from dtmgrid.storage.temporary import DiskFolder, drafted, own, scratch_failures
+from dtmgrid.storage.temporary import DiskFolder, close, drafted, own, scratch_failures, writing_to
 
 _PARSING = threading.Lock()  # Python 3.11's `ast` can raise SystemError when two threads parse at once.
 _MAGIC_BYTES = 8
+
+_GROUP = re.compile(r".*?(?:\.(?=[\d(])|$)")  # A name up to its first number, such as "height." of "height.3.4".
+
+_stage: ContextVar[str | None] = ContextVar("stage", default=None)
+_owned: dict[Address, int] = {}  # With the process that made each.
+_recent: LRUCache = LRUCache(256 * 2**20, getsizeof=len)
+_lock = threading.Lock()
 
 
 class Scratch:
@@ -36,7 +51,7 @@ class Scratch:
         self._path = writable_path(os.environ.get("DTMGRID_SCRATCH", ""))
         if isinstance(self._path, Address):
             self._path /= f"dtmgrid-scratch-{secrets.token_hex(16)}"
-            own(self, store_folder.Owned(self._path))
+            own(self, _StoreFolder(self._path))
         else:
             self._folder = DiskFolder()
             self._path = self._folder.path
@@ -55,7 +70,7 @@ class Scratch:
     def has(self, name: str) -> bool:
         if isinstance(folder := self.path, Path):
             return (folder / name).exists()
-        listed = store_folder.listing(folder, name)
+        listed = _listing(folder, name)
         return name in (folder.names(name) if listed is None else listed)
 
     def names_in(self, folder: str) -> list[str]:
@@ -69,8 +84,8 @@ class Scratch:
         """A stream whose content takes the name if the block succeeds."""
         if isinstance(folder := self.path, Address):
             yield (stream := io.BytesIO())
-            store_folder.write(folder, name, stream.getvalue())
-            if (listed := store_folder.listing(folder, name)) is not None:
+            _upload(folder, name, stream.getvalue())
+            if (listed := _listing(folder, name)) is not None:
                 listed.add(name)
             return
         with scratch_failures(folder):
@@ -81,7 +96,7 @@ class Scratch:
 
     def content(self, name: str) -> bytes | mmap.mmap:
         if isinstance(path := self.path / name, Address):
-            return store_folder.read(path)
+            return _download(path)
         with path.open("rb") as file:
             return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if os.fstat(file.fileno()).st_size else b""
 
@@ -102,7 +117,7 @@ class Scratch:
     def remove(self, name: str) -> None:
         (self._path / name).unlink(missing_ok=True)
         if isinstance(self._path, Address):
-            (store_folder.listing(self._path, name) or set()).discard(name)
+            (_listing(self._path, name) or set()).discard(name)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -117,3 +132,62 @@ def _parsed(header: bytes) -> tuple[tuple[int, ...], np.dtype]:
     with _PARSING:
         shape, _, dtype = np.lib.format.read_array_header_1_0(io.BytesIO(header))
     return shape, dtype
+
+
+@contextmanager
+def in_stage(stage: str) -> Iterator[None]:
+    """Within, `Scratch.has` may miss files that other processes have written since `stage` began."""
+    token = _stage.set(stage)
+    try:
+        yield
+    finally:
+        _stage.reset(token)
+
+
+def _listing(folder: Address, name: str) -> set[str] | None:
+    """The names in this one's group, to which the caller adds its own changes. None outside a stage."""
+    return None if (stage := _stage.get()) is None else _names_in_stage(folder, _GROUP.findall(name)[0], stage)
+
+
+@cached(LRUCache(64), condition=threading.Condition())
+def _names_in_stage(folder: Address, prefix: str, _stage: str) -> set[str]:
+    return set(folder.names(prefix))
+
+
+@cached(_recent, key=os.fspath, lock=_lock)
+def _download(file: Address) -> bytes:
+    return file.read_bytes()
+
+
+def _upload(folder: Address, name: str, content: bytes) -> None:
+    with writing_to(folder.name):
+        (folder / name).write_bytes(content)
+    with _lock, suppress(ValueError):  # Too large to keep.
+        _recent[os.fspath(folder / name)] = content
+
+
+class _StoreFolder:
+    """Makes a folder, and removes it when dropped. If that fails, the process tries again as it ends."""
+
+    def __init__(self, path: Address) -> None:
+        _owned[path] = os.getpid()
+        weakref.finalize(self, _remove, path).atexit = False
+        (path / "owner").write_bytes(b"")  # Fails now if the store can't be written.
+
+
+def _remove(path: Address) -> None:
+    if _owned.get(path) == os.getpid():
+        close(path.name)
+        with suppress(DtmgridError):
+            path.remove_tree()
+            del _owned[path]
+
+
+def _remove_all() -> None:
+    for path in list(_owned):
+        _remove(path)
+
+
+# By the time that `atexit` runs, asyncio can no longer look up a host's name. This hook runs earlier.
+with suppress(RuntimeError):
+    getattr(threading, "_register_atexit", atexit.register)(_remove_all)

@@ -14,8 +14,7 @@ import xarray as xr
 
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.files.outputs import check_outputs, together
-from dtmgrid.io.grids.dimensions import in_yx
-from dtmgrid.io.grids.georeference import on_grid
+from dtmgrid.io.grids.georeference import in_yx, on_grid
 from dtmgrid.io.inputs import files_read
 from dtmgrid.io.points.columns import assign_roles
 from dtmgrid.io.rasters.geotiff.writing import write

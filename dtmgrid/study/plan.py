@@ -20,8 +20,8 @@ from dtmgrid.api.evidence import several
 from dtmgrid.engines.base import Engine, Source
 from dtmgrid.engines.registry import make_engine, settings_of
 from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
-from dtmgrid.io.masks.reading import Chosen
-from dtmgrid.io.points.files import is_cloud, list_files
+from dtmgrid.io.masks import Chosen
+from dtmgrid.io.points.cloud import is_cloud, list_files
 from dtmgrid.io.rasters.layers import name_of
 from dtmgrid.io.vectors.reading import is_vector
 from dtmgrid.storage.addresses import AnyPath

@@ -23,7 +23,7 @@ from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.points.batch import GROUND as GROUND_CLASS
 from dtmgrid.io.points.cloud import open_cloud
-from dtmgrid.io.points.text.reading import TextFile
+from dtmgrid.io.points.text import TextFile
 from dtmgrid.io.rasters.dsm import as_dsm, open_dsm
 from dtmgrid.io.vectors.reading import features_in, is_vector
 from dtmgrid.io.vectors.tables import read_table

@@ -20,8 +20,7 @@ from numpy.typing import DTypeLike
 from dtmgrid.errors import DtmgridWarning
 from dtmgrid.graphs import Shortcut, active_client, array_of_tasks, block_keys, require_graph_arrays
 from dtmgrid.kernels.memory import release_freed_memory
-from dtmgrid.storage.scratch import Scratch
-from dtmgrid.storage.store_folder import in_stage
+from dtmgrid.storage.scratch import Scratch, in_stage
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 

@@ -41,13 +41,13 @@ def test_the_tolerance_grows_with_slope_and_noise(slope, source, expected):
 
 
 def test_labels_come_in_the_order_of_the_points(site, monkeypatch):
-    monkeypatch.setattr("dtmgrid.api.point_labels.TILE", 25)
+    monkeypatch.setattr("dtmgrid.api.classify_points.TILE", 25)
     points, ground = site
     np.testing.assert_array_equal(classify_points(points, extract(rasterize(points, crs=32631), Below())), ground)
 
 
 def test_an_engines_own_rule_sees_points_and_scene_in_one_frame(site, monkeypatch):
-    monkeypatch.setattr("dtmgrid.api.point_labels.TILE", 25)
+    monkeypatch.setattr("dtmgrid.api.classify_points.TILE", 25)
     points = site[0] / (1, 1, 0.3048)
     dsm = rasterize(points, crs=32631, z_unit="ft", fill=False)
     assert classify_points(points, extract(dsm, OwnRule())).sum() == pytest.approx(int(dsm.count()), abs=2)

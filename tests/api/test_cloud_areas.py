@@ -12,10 +12,9 @@ from pyproj import CRS
 from dtmgrid import classify_points, extract, rasterize
 from dtmgrid.errors import InputError
 from dtmgrid.io.grids.georeference import on_grid, transform_of
-from dtmgrid.io.points.box import Box
+from dtmgrid.io.points.batch import Box, Selection
 from dtmgrid.io.points.cloud import open_cloud
 from dtmgrid.io.points.las.reading import LasFile
-from dtmgrid.io.points.selection import Selection
 from tests.fixtures.clouds import CORNER, Below
 
 WEST, SOUTH = CORNER[:2]

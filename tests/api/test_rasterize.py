@@ -14,7 +14,7 @@ from dtmgrid.clouds.kernels.density import cell_for_density, point_density
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.grids.grid import Frame
 from dtmgrid.io.points.las.reading import LasFile
-from dtmgrid.io.rasters.warping.area import GridRequest
+from dtmgrid.io.rasters.area import GridRequest
 
 
 def grid(cloud, **settings):

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dtmgrid
 from dtmgrid.errors import InputError
 from dtmgrid.io.grids.georeference import crs_of, locate, transform_of
-from dtmgrid.io.masks.reading import mask_on
+from dtmgrid.io.masks import mask_on
 from dtmgrid.io.rasters.dsm import as_dsm
 from dtmgrid.io.rasters.layers import image_on
 from tests.fixtures.rasters import UTM

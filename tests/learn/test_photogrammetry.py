@@ -5,7 +5,7 @@ import pytest
 
 from dtmgrid.learn import augmentation
 from dtmgrid.learn.curriculum.views import stereo_example
-from dtmgrid.learn.simulator import camera, gridded, matched
+from dtmgrid.learn.simulator import gridded, matched, photogrammetry
 from dtmgrid.learn.simulator.world import Random
 
 ROWS, COLS = np.indices((240, 260), np.float32)
@@ -34,8 +34,8 @@ def test_a_turned_cloud_keeps_its_terrain():
 def test_a_wall_hides_the_ground_behind_it_and_casts_a_shadow():
     height = np.zeros((1, 3, 30), np.float32)
     height[..., 10:15] = 8
-    assert np.flatnonzero(camera._projected(height, 0.5)[0, 0] == 8).tolist() == [14, 15, 16, 17, 18]
-    lit = camera._sunlit(np.ascontiguousarray(height[0].T), 0.0, 2.0)[:, 1]
+    assert np.flatnonzero(photogrammetry._projected(height, 0.5)[0, 0] == 8).tolist() == [14, 15, 16, 17, 18]
+    lit = photogrammetry._sunlit(np.ascontiguousarray(height[0].T), 0.0, 2.0)[:, 1]
     assert np.flatnonzero(lit < 1).tolist() == [15, 16, 17]
 
 

@@ -104,7 +104,7 @@ class CRF:
         model, shipped = self._own or shipped_model(), shipped_model().networks
         assert shipped is not None
         if model.networks is None:
-            from dtmgrid.engines.crf.legacy.format1.method import Format1
+            from dtmgrid.engines.crf.legacy.format1 import Format1
 
             return Format1(model, Default(shipped, rounds=self.rounds), self.bias)
         if model.networks.version == 2:

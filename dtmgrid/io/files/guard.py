@@ -10,7 +10,7 @@ import numpy as np
 from dtmgrid.errors import InputError, OutputError, ParameterError
 from dtmgrid.io.crs.horizontal import same_plane
 from dtmgrid.io.files.outputs import is_same_file
-from dtmgrid.io.points.files import is_cloud
+from dtmgrid.io.points.cloud import is_cloud
 from dtmgrid.io.rasters.gdal import is_ours, open_raster
 from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.locating import as_folder, listable_path, writable_path

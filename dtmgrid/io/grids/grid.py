@@ -15,8 +15,7 @@ from rasterio.io import DatasetReader
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import Bounds, near_longitude, same_plane, transformer
-from dtmgrid.io.grids.dimensions import grid_dims
-from dtmgrid.io.grids.georeference import crs_of, fitted_transform, locate, transform_of
+from dtmgrid.io.grids.georeference import crs_of, fitted_transform, grid_dims, locate, transform_of
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.storage.names import PathLike
 from dtmgrid.tiling.tiles import Shape, Tiling, Window

@@ -1,9 +1,9 @@
-"""What every kind of cloud file is read into."""
+"""What every kind of cloud file is read into, and what may be asked of it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +11,6 @@ from pyproj import CRS
 
 from dtmgrid.errors import DtmgridError, InputError
 from dtmgrid.io.crs.vertical import Datum
-from dtmgrid.io.points.box import Box
-from dtmgrid.io.points.selection import Selection
 from dtmgrid.storage.addresses import AnyPath, identity
 
 BATCH_POINTS = 200_000
@@ -20,6 +18,63 @@ BATCH_POINTS = 200_000
 UNCLASSIFIED, GROUND, LOW_NOISE, HIGH_NOISE = 1, 2, 7, 18
 GROUND_CLASSES = (GROUND, 8, 9, 40)
 """Ground, its key points, water, and the bed of a river or sea."""
+
+
+class Box(NamedTuple):
+    """A region, edges included."""
+
+    west: float
+    south: float
+    east: float
+    north: float
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        return (self.west + self.east) / 2, (self.south + self.north) / 2
+
+    def grown(self, across: float, up: float) -> "Box":
+        return Box(self.west - across, self.south - up, self.east + across, self.north + up)
+
+    def shifted(self, across: float) -> "Box":
+        return Box(self.west + across, self.south, self.east + across, self.north)
+
+    def overlap(self, other: "Box") -> "Box":
+        return Box(*map(max, self[:2], other[:2]), *map(min, self[2:], other[2:]))
+
+    def holds(self, x: Any, y: Any) -> Any:
+        return (x >= self.west) & (x <= self.east) & (y >= self.south) & (y <= self.north)
+
+    def meets(self, west: Any, south: Any, east: Any, north: Any) -> Any:
+        return (east >= self.west) & (west <= self.east) & (north >= self.south) & (south <= self.north)
+
+
+class Meridian(NamedTuple):
+    """Longitudes are brought to within half a turn of this one, which keeps a cloud across 180° in one piece."""
+
+    longitude: float
+    turn: float
+    """360°, in the CRS's unit."""
+
+
+@dataclass(frozen=True)
+class Selection:
+    area: Box | None = None
+    """Files, and nodes of a COPC file, that lie outside it are skipped."""
+    meridian: Meridian | None = None
+    colours: bool = False
+
+    def unwrapped(self, x: np.ndarray) -> np.ndarray:
+        if self.meridian is None:
+            return x
+        with np.errstate(invalid="ignore"):
+            return x - self.meridian.turn * np.round((x - self.meridian.longitude) / self.meridian.turn)
+
+    def meets(self, west: Any, south: Any, east: Any, north: Any) -> Any:
+        """Whether boxes, in a file's own coordinates, may hold wanted points."""
+        if self.area is None:
+            return np.ones(np.shape(west), bool)
+        shifts = (-self.meridian.turn, 0, self.meridian.turn) if self.meridian else (0,)
+        return np.any([self.area.shifted(shift).meets(west, south, east, north) for shift in shifts], axis=0)
 
 
 @dataclass(frozen=True)

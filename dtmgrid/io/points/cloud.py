@@ -1,22 +1,145 @@
-"""Files that make one cloud, with the CRS and the height unit that they share."""
+"""Which files are clouds, which reader each one gets, and the CRS and height unit that they share."""
 
 import math
+import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
-from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
+from dtmgrid.errors import DtmgridError, DtmgridWarning, InputError, ParameterError
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import height_datum
 from dtmgrid.io.crs.vertical import Datum, vertical_crs, with_height_unit, with_vertical
-from dtmgrid.io.points.batch import Batch, CloudFile, Georeference
-from dtmgrid.io.points.files import CloudSource, open_files
-from dtmgrid.io.points.selection import Selection
-from dtmgrid.storage.addresses import AnyPath
+from dtmgrid.io.points.batch import Batch, CloudFile, Georeference, Selection
+from dtmgrid.io.points.columns import ArrayFile
+from dtmgrid.io.points.ply import PlyFile
+from dtmgrid.io.points.text import TextFile
+from dtmgrid.storage.addresses import Address, AnyPath
+from dtmgrid.storage.locating import as_folder, files_in, locate
+from dtmgrid.storage.names import PathLike, file_name
+
+CloudSource = PathLike | Iterable[PathLike] | np.ndarray
+"""A file or URL, a folder of tiles, several of either, or rows of x, y, z."""
+
+LAS_SUFFIXES = (".las", ".laz")
+_BINARY_SUFFIXES = (*LAS_SUFFIXES, ".ply")
+_TEXT_SUFFIXES = (".txt", ".xyz", ".csv", ".tsv", ".pts", ".xyzi", ".xyzrgb")
+_SCRIPT_SUFFIXES = (".php", ".asp", ".aspx", ".ashx", ".jsp", ".cgi", ".cfm", ".do", ".action", ".py", ".pl")
+_LAS_STARTS, _PLY_STARTS = (b"LASF",), (b"ply\n", b"ply\r", b"ply ")
+_ASCII_GRID_STARTS = (b"ncols", b"nrows", b"north:", b"xllc", b"dsaa")
+_ENTWINE = "ept.json"
+_PROSE = ("readme", "licen", "copying")
+_HEAD_BYTES = 64
+
+
+def is_cloud(path: object) -> bool:
+    """Whether this names a cloud or a folder of them, rather than a raster."""
+    if not isinstance(path, str | os.PathLike):
+        return False
+    if (located := locate(path)) is None:
+        return file_name(path).suffix.lower() in _BINARY_SUFFIXES
+    if (files := _files_in(located)) is not None:
+        return bool(_tiles_among(files))
+    suffix = located.suffix.lower()
+    if suffix in _BINARY_SUFFIXES or located.name == _ENTWINE:
+        return True
+    if isinstance(located, Address) and suffix not in ("", ".asc", *_TEXT_SUFFIXES, *_SCRIPT_SUFFIXES):
+        return False  # a look would cost a request
+    if (head := _head(located)).startswith(_LAS_STARTS + _PLY_STARTS):
+        return True
+    # ".asc" is the name of ASCII grids and of many programs' text clouds.
+    is_text = suffix in _TEXT_SUFFIXES or (suffix == ".asc" and bool(head))
+    return is_text and not head.lower().lstrip(b"\xef\xbb\xbf \t\r\n").startswith(_ASCII_GRID_STARTS)
+
+
+def list_files(source: PathLike | Iterable[PathLike]) -> list[Any]:
+    """The files named, with each folder's tiles in the order of their names. A file named twice counts once.
+
+    Each is a `Path`, or an `Address` that stands in for one.
+    """
+    names = list(source) if isinstance(source, Iterable) and not isinstance(source, str) else [source]
+    if not names or not all(isinstance(name, str | os.PathLike) for name in names):
+        raise ParameterError("a cloud is a path, a list of paths, a folder or a numpy array with rows of x, y, z")
+    found: dict[AnyPath, AnyPath] = {}
+    for name in names:
+        if (path := locate(name)) is None:
+            raise InputError(f"a cloud can't be read from {name}: give its URL, or download it first")
+        files = _files_in(path)
+        tiles = [path] if files is None else _tiles_among(files)
+        if not tiles:
+            raise InputError(f"{path} holds no LAS, LAZ, PLY or text clouds: name the folder that the tiles are in")
+        found |= {tile.resolve(): tile for tile in tiles}
+    return list(found.values())
+
+
+def is_folder(path: object) -> bool:
+    return isinstance(path, str | os.PathLike) and (found := locate(path)) is not None and _files_in(found) is not None
+
+
+def open_files(source: CloudSource, crs: CRS | None = None) -> list[CloudFile]:
+    """`crs` is the one that they are known to be in."""
+    files: list[CloudFile]
+    files = [ArrayFile(source)] if isinstance(source, np.ndarray) else [_open(path) for path in list_files(source)]
+    for file in files:
+        file.settle_axes(crs)
+    return files
+
+
+def _open(path: AnyPath) -> CloudFile:
+    try:
+        if not path.stat().st_size:
+            raise InputError(f"{path} is empty: copy or export it again")
+        with path.open("rb") as stream:
+            head = stream.read(_HEAD_BYTES)
+        if head.startswith(_LAS_STARTS):
+            from dtmgrid.io.points.las.reading import LasFile  # With laspy, which a raster doesn't need.
+
+            return LasFile(path)
+        if path.name == _ENTWINE:
+            from dtmgrid.io.points.las.entwine import EntwineCloud
+
+            return EntwineCloud(path)
+        if head.startswith(_PLY_STARTS):
+            return PlyFile(path)
+        if path.suffix.lower() in _BINARY_SUFFIXES:
+            raise InputError(f"{path} is not the {path.suffix[1:].upper()} file that its name says: export it again")
+        return TextFile(path)
+    except DtmgridError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist: check the path") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the file") from error
+
+
+def _files_in(path: AnyPath) -> Sequence[AnyPath] | None:
+    """None unless the path is a folder: on disk, in a store or in an archive."""
+    return files_in(folder) if (folder := as_folder(path)) else None
+
+
+def _tiles_among(files: Sequence[AnyPath]) -> list[AnyPath]:
+    """Text files count only where there is no other kind of cloud: beside LAS tiles they are notes and indexes."""
+    files = [path for path in files if not path.name.startswith(".")]
+    binary = [path for path in files if path.suffix.lower() in _BINARY_SUFFIXES or path.name == _ENTWINE]
+    return binary or [path for path in files if not path.name.lower().startswith(_PROSE) and is_cloud(path)]
+
+
+def _head(path: AnyPath) -> bytes:
+    """Empty if the file can't be read. It may be a raster, for which GDAL has credentials or a better explanation."""
+    if isinstance(path, Address) and path.suffix.lower() in _TEXT_SUFFIXES:
+        return path.head(_HEAD_BYTES)
+    with suppress(OSError, ValueError):
+        if isinstance(path, Address):
+            return path.head(_HEAD_BYTES)
+        with path.open("rb") as stream:
+            return stream.read(_HEAD_BYTES)
+    return b""
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,16 @@ import numpy as np
 
 from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.points import altimetry
-from dtmgrid.io.points.batch import BATCH_POINTS, GROUND, UNCLASSIFIED, Batch, CloudFile, Piece, is_last_return
-from dtmgrid.io.points.selection import Selection
+from dtmgrid.io.points.batch import (
+    BATCH_POINTS,
+    GROUND,
+    UNCLASSIFIED,
+    Batch,
+    CloudFile,
+    Piece,
+    Selection,
+    is_last_return,
+)
 
 Columns = dict[str, np.ndarray]
 

@@ -10,12 +10,11 @@ import xarray as xr
 
 from dtmgrid.errors import InputError
 from dtmgrid.io.crs.horizontal import height_datum, same_plane
-from dtmgrid.io.grids.dimensions import grid_dims, grids_in, in_yx
-from dtmgrid.io.grids.georeference import crs_of, grid_mapping_of, with_attrs_restored
+from dtmgrid.io.grids.georeference import crs_of, grid_dims, grid_mapping_of, grids_in, in_yx, with_attrs_restored
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.io.rasters.voids import HeightDecoder
-from dtmgrid.io.rasters.warping.resampling import Warp, resample
+from dtmgrid.io.rasters.warping import Warp, resample
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.storage.names import file_name

@@ -16,15 +16,14 @@ from pyproj import CRS
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.vertical import with_height_unit
-from dtmgrid.io.grids.dimensions import is_in_degrees, named_dims
-from dtmgrid.io.grids.georeference import georeferenced, on_grid
+from dtmgrid.io.grids.georeference import georeferenced, is_in_degrees, named_dims, on_grid
 from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.rasters.area import GridRequest
 from dtmgrid.io.rasters.arrays import StoredArray, one_array
 from dtmgrid.io.rasters.heights import HeightFile, feet_or_metres, in_our_units, joining_strips, sample_windows, sampled
 from dtmgrid.io.rasters.listing import RasterSource, list_rasters
 from dtmgrid.io.rasters.mosaic import Mosaic
 from dtmgrid.io.rasters.voids import HALO, STORAGE_ATTRS, HeightDecoder, without_fringe
-from dtmgrid.io.rasters.warping.area import GridRequest
 from dtmgrid.io.rasters.windows import CHUNK_SIZE
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.stages import warn

@@ -19,7 +19,7 @@ from dtmgrid.io.rasters.heights import HeightFile, in_our_units, sampled
 from dtmgrid.io.rasters.listing import list_rasters
 from dtmgrid.io.rasters.mosaic import Mosaic, window_around
 from dtmgrid.io.rasters.voids import BEYOND_LAND, HeightDecoder
-from dtmgrid.io.rasters.warping.resampling import Warp, resample
+from dtmgrid.io.rasters.warping import Warp, resample
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, spread
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.storage.names import PathLike, file_name

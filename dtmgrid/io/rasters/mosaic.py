@@ -20,7 +20,7 @@ from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.fusion import FADE, Contribution, fused, overlapping, vertical_offsets, warn_of_difference
 from dtmgrid.io.rasters.gdal import MAX_CELLS, MAX_SIDE
 from dtmgrid.io.rasters.heights import HeightFile
-from dtmgrid.io.rasters.warping.resampling import Warp, interpolated
+from dtmgrid.io.rasters.warping import Warp, interpolated
 from dtmgrid.io.rasters.windows import Reads
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.tiling.stages import warn

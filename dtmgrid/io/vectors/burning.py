@@ -18,7 +18,7 @@ from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.graphs import array_of_tasks
 from dtmgrid.io.crs.horizontal import Bounds, assumed_shared, bounds_in, full_turn, same_plane, warn_of_unknown_shift
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.masks.reading import MARKED, ON_LINE
+from dtmgrid.io.masks import MARKED, ON_LINE
 from dtmgrid.io.vectors.reading import Features
 from dtmgrid.kernels.jit.compiled import Bytes
 from dtmgrid.storage.scratch import Scratch

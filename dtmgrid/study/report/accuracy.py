@@ -14,7 +14,7 @@ from dtmgrid.io.points.columns import assign_roles, plain_name
 from dtmgrid.storage.names import PathLike
 from dtmgrid.study.canvas import Canvas
 from dtmgrid.study.report import charts
-from dtmgrid.study.report.maps import ERROR_COLOURS
+from dtmgrid.study.report.charts import ERROR_COLOURS
 from dtmgrid.study.report.markup import Markup, page, table, tag
 from dtmgrid.study.scores import COVER, HeightErrors, HeightTally, Measure, Strata, Tally
 from dtmgrid.study.summary import as_text

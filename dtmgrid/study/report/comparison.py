@@ -9,7 +9,7 @@ import pandas as pd
 
 from dtmgrid.study.plan import Plan
 from dtmgrid.study.report import charts
-from dtmgrid.study.report.maps import closed, maps
+from dtmgrid.study.report.charts import closed, maps
 from dtmgrid.study.report.markup import Markup, download, folded, latex, markdown, page, table, tag
 from dtmgrid.study.scores import MEASURES, OF_HEIGHTS, OF_LABELS
 from dtmgrid.study.summary import COLUMNS, HEADLINES, OF_RUNS, as_text, coverage_note, filled, in_words, means, verdict

@@ -10,7 +10,7 @@ from dtmgrid import DtmgridWarning, open_dsm
 from dtmgrid.api.preview import hillshade
 from dtmgrid.errors import InputError
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.masks.reading import mask_on
+from dtmgrid.io.masks import mask_on
 from dtmgrid.io.rasters.layers import image_on, map_around, values_on
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")

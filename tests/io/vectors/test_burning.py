@@ -9,7 +9,7 @@ from pyproj import Transformer
 
 from dtmgrid import DtmgridWarning, open_dsm
 from dtmgrid.errors import InputError
-from dtmgrid.io.masks.reading import mask_on
+from dtmgrid.io.masks import mask_on
 from dtmgrid.io.vectors import burning
 from dtmgrid.io.vectors import reading as vectors
 

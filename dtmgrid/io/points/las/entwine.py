@@ -10,10 +10,8 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 
 from dtmgrid.errors import InputError
-from dtmgrid.io.points.batch import Georeference, Piece
-from dtmgrid.io.points.box import Box
+from dtmgrid.io.points.batch import Box, Georeference, Piece, Selection
 from dtmgrid.io.points.las.reading import LasFile
-from dtmgrid.io.points.selection import Selection
 from dtmgrid.storage.addresses import AnyPath
 
 _ROOT = "0-0-0-0"

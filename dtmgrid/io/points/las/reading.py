@@ -16,11 +16,9 @@ import numpy as np
 from laspy import DecompressionSelection as Layers
 
 from dtmgrid.errors import DtmgridError, DtmgridWarning, InputError
-from dtmgrid.io.points.batch import BATCH_POINTS, Batch, CloudFile, Georeference, Piece, is_last_return
-from dtmgrid.io.points.box import Box
+from dtmgrid.io.points.batch import BATCH_POINTS, Batch, Box, CloudFile, Georeference, Piece, Selection, is_last_return
 from dtmgrid.io.points.las import laz
 from dtmgrid.io.points.las.georeference import PROJECTION, read_georeference
-from dtmgrid.io.points.selection import Selection
 from dtmgrid.storage.addresses import AnyPath
 
 WAVEFORMS, EXTRA_BYTES = ("LASF_Spec", 65535), ("LASF_Spec", 4)

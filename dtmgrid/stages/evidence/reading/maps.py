@@ -11,7 +11,7 @@ import numpy as np
 from dtmgrid.io.grids.georeference import locate
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.layers import Raster, map_around, placed
-from dtmgrid.io.rasters.warping.resampling import Warp, resample
+from dtmgrid.io.rasters.warping import Warp, resample
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.stages.evidence.ground import SPACING, Lattice
 from dtmgrid.stages.evidence.reading.heights import DatumShift, Provenance

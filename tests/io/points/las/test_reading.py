@@ -5,8 +5,7 @@ import pytest
 from pyproj import CRS
 
 from dtmgrid.errors import DtmgridWarning, InputError
-from dtmgrid.io.points.cloud import open_cloud
-from dtmgrid.io.points.files import is_cloud, list_files
+from dtmgrid.io.points.cloud import is_cloud, list_files, open_cloud
 from tests.fixtures.clouds import geo_keys
 
 FORMATS = [("1.1", 0), ("1.1", 1), ("1.2", 2), ("1.2", 3), ("1.3", 4), ("1.3", 5), *(("1.4", f) for f in range(11))]

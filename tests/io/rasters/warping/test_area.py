@@ -5,7 +5,7 @@ from affine import Affine
 from pyproj import CRS
 
 from dtmgrid.errors import InputError, ParameterError
-from dtmgrid.io.rasters.warping.area import GeoGrid, GridRequest
+from dtmgrid.io.rasters.area import GeoGrid, GridRequest
 
 NATIVE = GeoGrid(Affine(2, 0, 1000, 0, -2, 5000), (100, 150), CRS("EPSG:32631+5773"))
 

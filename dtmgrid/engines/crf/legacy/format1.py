@@ -1,22 +1,89 @@
-"""What the trees are shown: the surface before any cell is labelled, and what the last round's labels say."""
+"""Models of format 1: a cascade of boosted trees gives the labels, and the shipped networks a terrain to fit."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
 
-from dtmgrid.engines.crf.classifier import FeatureTable
-from dtmgrid.engines.crf.legacy.format1.relief import Relief
-from dtmgrid.engines.crf.legacy.format1.segments import GATES, RegionFeatures, Segments
-from dtmgrid.engines.crf.model import kind_of
-from dtmgrid.engines.crf.odds import probability
+from dtmgrid.engines.base import Estimate, Scene
+from dtmgrid.engines.crf.classifier import HEIGHTS, Classifier, FeatureTable
+from dtmgrid.engines.crf.default import schedule
+from dtmgrid.engines.crf.default.method import GUIDE_LAYERS, Default
+from dtmgrid.engines.crf.default.state import State
+from dtmgrid.engines.crf.legacy.disputes import with_disputes_masked
+from dtmgrid.engines.crf.legacy.relief import Relief
+from dtmgrid.engines.crf.model import Model, kind_of
+from dtmgrid.engines.crf.odds import constrain, probability
 from dtmgrid.kernels.blocks import block_sum, enlarge
+from dtmgrid.kernels.filters.diffusion import spread, walls
 from dtmgrid.kernels.filters.morphology import closing, dilate, erode, opening
 from dtmgrid.kernels.filters.neighbours import bends, blur, gradient, magnitude
 from dtmgrid.kernels.filters.sweeps import climb, rises
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.kernels.solvers.laplace import fill_laplace
+
+_TINY = np.float32(1e-4)
+
+
+def _survey(model: Model, overview: Scene) -> tuple[Grid, Grid]:
+    """The log-odds, and a guide for `_label`: a terrain, a base, and the features that `features.describe` names."""
+    relief = Relief.of(overview)
+    log_odds, table = _run(relief, model.overview, also=model.doubt[0].features)
+    terrain = overview_terrain(relief, constrain(model.doubt[0].log_odds(table, log_odds), overview))
+    known = np.where(relief.measured, log_odds.clip(-8, 8), np.float32(0))
+    lift, bulge = relief.height - terrain, terrain - opening(terrain, 6)
+    return log_odds, np.stack([terrain, blur(terrain, 12), known, lift, bulge])
+
+
+def _label(model: Model, scene: Scene) -> Grid:
+    """The log-odds on the working grid."""
+    return _run(Relief.of(scene), model.rounds)[0]
+
+
+def _run(relief: Relief, classifiers: Sequence[Classifier], also: Sequence[str] = ()) -> tuple[Grid, FeatureTable]:
+    needed = {name for classifier in classifiers for name in classifier.features}.union(also)
+    evidence, log_odds = SceneFeatures(relief, needed.__contains__), np.zeros(relief.height.shape, np.float32)
+    for number, classifier in enumerate(classifiers):
+        if number:
+            evidence.feed_back(log_odds)
+        log_odds = constrain(classifier.log_odds(evidence.table, log_odds), relief.scene)
+    return log_odds, evidence.table
+
+
+_SURE = 4
+"""Log-odds by which the trees must be sure of ground for the terrain to pass through it. Less climbs roofs."""
+
+
+@dataclass(frozen=True)
+class Format1:
+    """The networks run twice: the second time, the trees' labels are masks wherever the two disagreed."""
+
+    model: Model
+    shipped: Default
+    bias: float = 0
+
+    def halo(self, cell: float) -> int:
+        return schedule.working_halo(2)
+
+    def survey(self, overview: Scene) -> Grid:
+        log_odds, for_trees = _survey(self.model, overview)
+        own = State(*self.shipped.survey(overview)[:-1]).log_odds
+        guide = self.shipped.survey(with_disputes_masked(overview, own, self._biased(log_odds, overview), _SURE))
+        return np.concatenate([guide, for_trees])
+
+    def run(self, scene: Scene) -> Estimate:
+        assert scene.guide is not None
+        log_odds = self._biased(_label(self.model, replace(scene, guide=scene.guide[GUIDE_LAYERS:])), scene)
+        first = self.shipped.iterate(scene)
+        again = self.shipped.iterate(with_disputes_masked(scene, first.state.log_odds, log_odds, _SURE))
+        view = replace(again.view, scene=scene)
+        outcome = replace(again, view=view, state=again.state._replace(log_odds=log_odds), changes=first.changes)
+        return self.shipped.finish(outcome, scene, relabel=False)
+
+    def _biased(self, log_odds: Grid, scene: Scene) -> Grid:
+        return constrain(log_odds + np.float32(self.bias), scene)
 
 
 @dataclass(frozen=True)
@@ -241,3 +308,86 @@ class SceneFeatures:
         self._regions.describe_labels(chance, log_odds, residual, self.table)
         for segments in self._segments:
             segments.describe_labels(chance, self.table)
+
+
+class RegionFeatures:
+    def __init__(self, relief: Relief) -> None:
+        self._relief = relief
+        self.gates, self.borders = walls(relief.height, relief.above, relief.wall)
+        self._far = 0.97 if relief.is_overview else 0.94
+
+    def describe(self, top_hat: Grid, table: FeatureTable) -> None:
+        """How much of a region's border drops away, how much rises, and by how far; and whether it lies low."""
+        for name, fade in (("near", 0.8), ("far", self._far)):
+            drops, climbs, depth, above = spread(np.stack([*self.borders, self._relief.above]), self.gates, fade)
+            border = drops + climbs + _TINY
+            table.put(f"region_{name}_border", border, 4)
+            table.put(f"region_{name}_drops", (drops - climbs) / border, 1)
+            table.put(f"region_{name}_depth", depth / border)
+            table.put(f"region_{name}_above", above)
+        if not table.wants("region_low"):
+            return
+        guide = self._relief.scene.guide
+        low, hat, odds = self._mean(
+            [(1 - 2 * top_hat).clip(0, 1), top_hat, top_hat if guide is None else guide[2]], self._far
+        )
+        table.put("region_low", low, 1)
+        table.put_layers("region", "top_hat guide_odds", [hat, odds])
+
+    def describe_labels(self, chance: Grid, log_odds: Grid, residual: Grid, table: FeatureTable) -> None:
+        means = self._mean([chance - 0.5, log_odds, residual], 0.95 if self._relief.is_overview else 0.9)
+        table.put("region_chance", means[0], 0.5)
+        table.put_layers("region", "log_odds residual", means[1:])
+
+    def _mean(self, layers: list[Grid], fade: float) -> list[Grid]:
+        """Over measured cells."""
+        stacked = np.stack([self._relief.measured, *layers])
+        stacked[1:] *= stacked[0]
+        count, *sums = spread(stacked, self.gates, fade)
+        share = 1 / (count + _TINY)
+        return [total * share for total in sums]
+
+
+GATES = {"tight": 0.8, "loose": 0.15}
+"""How open the way between two cells must be to join them."""
+
+_WIDEST = 56
+"""About the halo. On the working grid, all that the cells of a wider segment learn is that it is wide."""
+
+
+class Segments:
+    def __init__(self, name: str, relief: Relief, regions: RegionFeatures) -> None:
+        joined = (regions.gates > GATES[name]) & relief.covered
+        joined[0, :-1] &= relief.covered[1:]
+        joined[1, :, :-1] &= relief.covered[:, 1:]
+        self._name, self._borders, self._above = f"segment_{name}", regions.borders, relief.above
+        lattice = np.zeros(np.multiply(joined.shape[1:], 2), bool)  # Cells, and between them the ways that are open.
+        lattice[::2, ::2], lattice[1::2, ::2], lattice[::2, 1::2] = True, *joined
+        numbers = ndimage.label(lattice)[0][::2, ::2]
+        self._segment = (numbers - 1).astype(np.uint32)
+        self._area = np.bincount(self._segment.ravel()).astype(np.float32)
+        sides = [max(span.stop - span.start for span in box) for box in ndimage.find_objects(numbers)]
+        self._wide = np.flatnonzero(np.greater(sides, np.inf if relief.is_overview else _WIDEST))
+
+    def describe(self, top_hat: Grid, table: FeatureTable) -> None:
+        drops, climbs, depth = map(self._sums, self._borders)
+        border = drops + climbs + np.float32(0.01)
+        self._put(table, "area", np.log2(self._area) ** 2, 200)
+        self._put(table, "drops", (drops - climbs) / border, 1)
+        self._put(table, "depth", depth / border)
+        self._put(table, "above", self._mean(self._above))
+        self._put(table, "top_hat", self._mean(top_hat))
+        self._put(table, "low", self._mean((1 - top_hat).clip(0, 1)), 1)
+
+    def describe_labels(self, chance: Grid, table: FeatureTable) -> None:
+        self._put(table, "chance", self._mean(chance - 0.5), 0.5)
+
+    def _mean(self, values: Grid) -> Grid:
+        return self._sums(values) / self._area
+
+    def _sums(self, values: Grid) -> Grid:
+        return np.bincount(self._segment.ravel(), values.ravel()).astype(np.float32)
+
+    def _put(self, table: FeatureTable, name: str, values: np.ndarray, span: float = HEIGHTS) -> None:
+        values[self._wide] = span if name == "area" else -span
+        table.put_shared(f"{self._name}_{name}", values, self._segment, span)

@@ -14,7 +14,7 @@ from pyproj import CRS
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import Bounds, bounds_in, same_plane, with_heights_of
-from dtmgrid.io.grids.dimensions import grids_in
+from dtmgrid.io.grids.georeference import grids_in
 from dtmgrid.io.grids.grid import GeoGrid, whole_cells
 from dtmgrid.io.rasters.arrays import one_array
 from dtmgrid.io.rasters.gdal import MAX_CELLS, MAX_SIDE

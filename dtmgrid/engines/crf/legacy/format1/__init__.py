@@ -1,1 +1,0 @@
-"""Models of format 1: a cascade of boosted trees."""

@@ -1,1 +1,0 @@
-"""Masks from rasters and vectors."""

@@ -1,1 +1,0 @@
-"""Clouds and tables as delimited text."""

@@ -1,1 +1,0 @@
-"""From one grid to another."""
