@@ -51,7 +51,7 @@ def learned(described: Sequence[Described], folds: Sequence[np.ndarray], tested:
         ]
         for part in (training, [calibrating])
     )
-    return fit_described(GENTLEBOOST, *parts, seed=0)
+    return fit_described(GENTLEBOOST, parts, seed=0, most=4_000_000)
 
 
 def on_the_grid(examples: Sequence[Example]) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:

@@ -1,5 +1,9 @@
 """What dtmgrid raises. Every message is one line that names the cause and the cure."""
 
+import sys
+import warnings
+from contextlib import suppress
+
 from dtmgrid.redaction import redacted
 
 
@@ -28,3 +32,11 @@ class OutputError(DtmgridError, OSError):
 
 class DtmgridWarning(_Redacted, UserWarning):
     """Something was assumed that the user should check."""
+
+
+def warn(message: str) -> None:
+    """From a task on a cluster, the warning also reaches the clients."""
+    with suppress(KeyError, ValueError):
+        sys.modules["distributed"].get_worker()
+        return sys.modules["distributed"].warn(message, DtmgridWarning)
+    warnings.warn(message, DtmgridWarning, stacklevel=2)

@@ -1,6 +1,5 @@
 """From a terrain model back to the points: which of them are ground."""
 
-import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
@@ -26,7 +25,7 @@ from dtmgrid.engines.base import POINT_HALO, Engine, Estimate, PointLabeller, Po
 from dtmgrid.engines.classes import Classes
 from dtmgrid.engines.points import label_by_distance
 from dtmgrid.engines.registry import make_engine, settings_of
-from dtmgrid.errors import DtmgridWarning, InputError, OutputError, ParameterError
+from dtmgrid.errors import InputError, OutputError, ParameterError, warn
 from dtmgrid.io.crs.horizontal import bounds_in
 from dtmgrid.io.crs.units import METRES_PER_UNIT, height_unit, unit_of_length, vertical_unit
 from dtmgrid.io.crs.vertical import with_height_unit
@@ -200,7 +199,7 @@ def _belongs(tile: CloudFile, kept: Selection, output: AnyPath) -> bool:
             return False
     with suppress(InputError):
         if output.is_file() and not _lies_within(open_files(output)[0], kept.area):
-            warnings.warn(f"{output} is kept, since it holds points beyond this area", DtmgridWarning, stacklevel=2)
+            warn(f"{output} is kept, since it holds points beyond this area")
             return False
     return True
 

@@ -2,7 +2,6 @@
 
 import math
 import uuid
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +15,7 @@ import shapely
 import xarray as xr
 from scipy import ndimage
 
-from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
+from dtmgrid.errors import InputError, ParameterError, warn
 from dtmgrid.graphs import array_of_tasks
 from dtmgrid.io.grids.georeference import Layout, in_yx
 from dtmgrid.io.grids.grid import Frame, GeoGrid
@@ -220,8 +219,7 @@ def _read_edits(edits: Any, grid: GeoGrid, default: str | None, blend: float) ->
     outlines, rows = polygons_on(table.iloc[chosen], grid, name)
     on_grid = shapely.intersects(outlines, shapely.box(0, 0, *grid.shape[::-1]))
     if not on_grid.any():
-        message = f"no polygon of {name} both has an action and lies on the terrain, so nothing changes"
-        warnings.warn(message, DtmgridWarning, stacklevel=3)
+        warn(f"no polygon of {name} both has an action and lies on the terrain, so nothing changes")
     listed, cell = [], grid.cell
     for outline, row in zip(outlines[on_grid], chosen[rows[on_grid]], strict=True):
         action, label = str(actions[row]), f"polygon {row + 1} of {name}"

@@ -7,9 +7,10 @@ import dask.array as da
 
 from dtmgrid.api.evidence import several
 from dtmgrid.api.scope import Scope
+from dtmgrid.errors import warn
 from dtmgrid.io.masks import marks_on
 from dtmgrid.io.rasters.layers import name_of
-from dtmgrid.tiling.stages import Stages, warn
+from dtmgrid.tiling.stages import Stages
 
 
 def union_of(masks: Any, role: str, scope: Scope, stages: Stages) -> da.Array | None:

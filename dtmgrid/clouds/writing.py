@@ -7,7 +7,6 @@ leaves the points before and after them raw, for the task that mends the file's 
 import io
 import itertools
 import shutil
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +17,7 @@ import lazrs
 import numpy as np
 
 from dtmgrid.clouds.buckets import Buckets, run_all
-from dtmgrid.errors import DtmgridWarning, OutputError
+from dtmgrid.errors import OutputError, warn
 from dtmgrid.io.files.outputs import staged
 from dtmgrid.io.points.batch import CloudFile, Georeference, Piece
 from dtmgrid.io.points.columns import TableFile
@@ -226,8 +225,7 @@ class _Output:
                 shutil.copyfileobj(source, copy, _COPIED_BYTES)
         elif self._header.global_encoding.waveform_data_packets_external:
             self._header.global_encoding.waveform_data_packets_external = False
-            message = f"{self._first.path} has no .wdp file beside it, so {self._target.path} has no waveforms"
-            warnings.warn(message, DtmgridWarning, stacklevel=2)
+            warn(f"{self._first.path} has no .wdp file beside it, so {self._target.path} has no waveforms")
 
 
 def _encode(

@@ -4,7 +4,6 @@ import math
 import operator
 import os
 import re
-import warnings
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -13,7 +12,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dtmgrid.errors import DtmgridWarning, ParameterError
+from dtmgrid.errors import ParameterError, warn
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.layers import apart, as_raster, labelled, to_grid
 from dtmgrid.io.vectors.reading import Features, features_in
@@ -90,7 +89,7 @@ def _burnt(features: Features, like: xr.DataArray, whole: GeoGrid | None) -> da.
 
     grid = GeoGrid.of(like)
     if features.bounds is None:
-        warnings.warn(f"{features.name} holds no features, so it marks nothing", DtmgridWarning, stacklevel=2)
+        warn(f"{features.name} holds no features, so it marks nothing")
     elif not reaches(features, whole or grid):
         raise apart(features.name)
     return burnt(features, grid)

@@ -22,12 +22,6 @@ def quantize(values: Grid, span: np.float32, out: Bytes) -> None:
 
 
 @kernel
-def look_up(values: Bytes, index: NDArray[np.uint32], out: Bytes) -> None:
-    for i in range(len(index)):
-        out[i] = values[index[i]]
-
-
-@kernel
 def add_trees(table: Bytes, rows: NDArray[np.int32], thresholds: Bytes, leaves: Grid, score: Grid) -> None:
     """Add each tree's leaf to `score`. `table` has a row for each feature; level 0 sets a leaf index's highest bit."""
     leaf, nothing = np.zeros((4, _BATCH), np.uint8), np.zeros(leaves.shape[1], np.float32)

@@ -61,7 +61,7 @@ def read_surface(path: PathLike) -> Scene:
 def _in_metres(dsm: xr.DataArray) -> Scene:
     frame = Frame.of(dsm)
     height = np.ascontiguousarray(frame.north_up(dsm.to_numpy()) * frame.z_scale, np.float32)
-    return Scene(height, float(np.sqrt(frame.cell_down * frame.cell_across)))
+    return Scene(height, frame.side)
 
 
 @dataclass(frozen=True)
@@ -74,10 +74,8 @@ class Pair:
     @classmethod
     def read(cls, dsm_path: PathLike, dtm_path: PathLike, *, crs: Any = None, z_unit: str | None = None) -> "Pair":
         dsm, dtm = (open_dsm(path, crs=crs, z_unit=z_unit) for path in (dsm_path, dtm_path))
-        frame, surface = Frame.of(dsm), _in_metres(dsm)
-        terrain = np.ascontiguousarray(
-            frame.north_up(values_on(dtm.rename(str(dtm_path)), dsm).to_numpy()) * Frame.of(dtm).z_scale, np.float32
-        )
+        surface, under = _in_metres(dsm), Frame.of(dsm).north_up(values_on(dtm.rename(str(dtm_path)), dsm).to_numpy())
+        terrain = np.ascontiguousarray(under * Frame.of(dtm).z_scale, np.float32)
         lift = (surface.height - terrain)[~np.isnan(surface.height - terrain)]
         if not len(lift):
             raise InputError(f"{dsm_path} and {dtm_path} don't overlap: give each DSM followed by its own DTM")

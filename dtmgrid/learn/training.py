@@ -92,10 +92,9 @@ def train(
     learned = fit(Split(training, calibration), preset, seed, from_scratch=from_scratch)
     held_out = [example.working(any_source=shipped.ignores_source) for example in held_out]
     own, theirs = (_scores(engine, held_out) for engine in (engine_of(learned), shipped))
+    notes = {"inputs": [file_name(paths[0]).name for paths in inputs], "seed": seed}
     with staged(model, overwrite=overwrite) as (draft,):
-        save_model(
-            replace(learned, notes={"inputs": [file_name(paths[0]).name for paths in inputs], "seed": seed}), draft
-        )
+        save_model(replace(learned, notes=notes), draft)
     return Training(own.error, theirs.error, own.labels, own.rmse, theirs.rmse, own.within)
 
 

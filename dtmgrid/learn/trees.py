@@ -1,6 +1,6 @@
 """The two parts that are boosted trees: the paper preset's label field, and the rule from surface to point labels."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -19,6 +19,9 @@ from dtmgrid.kernels.trees import add_trees
 from dtmgrid.learn.examples import Example
 
 _BINS = 64  # Thresholds tried for each feature. More is finer, and slower.
+
+Tests = tuple[NDArray[np.intp], NDArray[np.intp]]
+"""The feature and the bin of each level of a tree."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,7 @@ class Booster:
             leaf = np.zeros(len(score), np.uint8)
             for feature, threshold in zip(tests[tree], thresholds[tree], strict=True):
                 leaf += leaf + (samples.values[feature] > threshold)
-            sums = _leaf_sums(leaf, residual, hessian, 2**self.depth)
+            sums = [np.bincount(leaf, terms, 2**self.depth) for terms in (residual, hessian)]
             leaves[tree] = self.rate * (sums[0] / (sums[1] + self.ridge)).clip(-4, 4)
             score += leaves[tree].take(leaf)
         # Half precision is ample, and halves the compressed file.
@@ -91,9 +94,7 @@ class Booster:
         chance = probability(score)
         return weight * (is_object - chance), weight * chance * (1 - chance)
 
-    def _choose_tests(
-        self, binned: Bytes, residual: Grid, hessian: Grid, rng: np.random.Generator
-    ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    def _choose_tests(self, binned: Bytes, residual: Grid, hessian: Grid, rng: np.random.Generator) -> Tests:
         """Grow one tree on some features, and on samples drawn by how much they still have to teach."""
         keep = np.abs(residual) + hessian + np.float32(1e-12)
         keep = np.minimum(keep * np.float32(self.samples_per_tree / keep.sum()), 1)
@@ -130,18 +131,7 @@ def _bin(values: Bytes) -> tuple[Bytes, Bytes]:
 
 
 @kernel
-def _leaf_sums(leaf: Bytes, residual: Grid, hessian: Grid, leaves: int) -> NDArray[np.float64]:
-    sums = np.zeros((2, leaves))
-    for i in range(len(leaf)):
-        sums[0, leaf[i]] += residual[i]
-        sums[1, leaf[i]] += hessian[i]
-    return sums
-
-
-@kernel
-def _grow(
-    values: Bytes, derivatives: np.ndarray, depth: int, ridge: float
-) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def _grow(values: Bytes, derivatives: np.ndarray, depth: int, ridge: float) -> Tests:
     """Level by level, the feature and bin that gain most over all nodes. A derivative is −gradient + i·hessian."""
     features, bins = np.zeros(depth, np.intp), np.zeros(depth, np.intp)
     node = np.zeros(len(derivatives), np.uint16)
@@ -186,7 +176,8 @@ Described = tuple[FeatureTable, Mask, Mask]
 
 
 def fit_label_field(split: Split, seed: int) -> Classifier:
-    return _fit(GENTLEBOOST, split, lambda one: (paper_features(one.scene), one.is_object, one.labelled), seed)
+    parts = (((paper_features(one.scene), one.is_object, one.labelled) for one in part) for part in split)
+    return fit_described(GENTLEBOOST, parts, seed, _MOST_SAMPLES // len(split.training))
 
 
 def fit_point_rule(engine: Engine, split: Split, seed: int, base: Classifier | None = None) -> Classifier:
@@ -200,7 +191,8 @@ def fit_point_rule(engine: Engine, split: Split, seed: int, base: Classifier | N
         return table, example.point_is_object, ~is_wrong.ravel()[example.points.cells(is_wrong.shape)]
 
     booster = Booster(100, 7, 0.25, feature_share=0.7) if base is None else Booster(40, rate=0.2, feature_share=0.7)
-    return _fit(booster, split, describe, seed, base)
+    parts = (map(describe, part) for part in split)
+    return fit_described(booster, parts, seed, _MOST_SAMPLES // len(split.training), base)
 
 
 def finished(engine: Engine, example: Example) -> Estimate:
@@ -214,26 +206,12 @@ def filled(estimate: Estimate, scene: Scene) -> Estimate:
 
 
 def fit_described(
-    booster: Booster,
-    training: Iterable[Described],
-    calibration: Iterable[Described],
-    seed: int,
-    most: int = _MOST_SAMPLES,
-    base: Classifier | None = None,
+    booster: Booster, parts: Iterable[Iterable[Described]], seed: int, most: int, base: Classifier | None = None
 ) -> Classifier:
-    """From at most `most` samples of each scene."""
+    """From scenes to learn from and scenes to calibrate on, with at most `most` samples of each."""
     rng = np.random.default_rng(seed)
-    samples, held_out = (
-        TrainingSet.joined([_drawn(one, most, rng) for one in part]) for part in (training, calibration)
-    )
+    samples, held_out = (TrainingSet.joined([_drawn(one, most, rng) for one in part]) for part in parts)
     return calibrate(booster.fit(samples, rng, base), held_out)
-
-
-def _fit(
-    booster: Booster, split: Split, describe: Callable[[Example], Described], seed: int, base: Classifier | None = None
-) -> Classifier:
-    training, calibration = (map(describe, part) for part in split)
-    return fit_described(booster, training, calibration, seed, _MOST_SAMPLES // len(split.training), base)
 
 
 def _drawn(described: Described, most: int, rng: np.random.Generator) -> TrainingSet:

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from dtmgrid.errors import InputError
+from dtmgrid.errors import InputError, warn
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace, void_system
 from dtmgrid.kernels.solvers.multigrid import GridSystem, bordered, solve
 from dtmgrid.tiling.layer import Layer, interpolate
-from dtmgrid.tiling.stages import Stages, warn
+from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
 _ROUNDS = 8  # Hard cases take three. The graph is fixed in advance, and rounds that aren't needed do nothing.

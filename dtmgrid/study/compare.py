@@ -15,7 +15,7 @@ from affine import Affine
 from dtmgrid.api.extract import extract
 from dtmgrid.engines.base import Engine, Preset, Source
 from dtmgrid.engines.catalogue import ENGINES
-from dtmgrid.errors import DtmgridWarning, ParameterError
+from dtmgrid.errors import DtmgridWarning, ParameterError, warn
 from dtmgrid.io.crs.units import height_unit, parse_crs
 from dtmgrid.io.files.outputs import check_outputs, output_folder, staged, together
 from dtmgrid.io.grids.georeference import on_grid
@@ -144,7 +144,7 @@ def _try_scene(case: Case, reading: Reading, plan: Plan, outcomes: list[Outcome]
     for outcome in outcomes if trial else outcomes[:1]:
         if outcome.failure:
             what = f"{outcome.run.name} on {case.name}" if trial else case.name
-            warnings.warn(f"{what} failed: {outcome.failure}", DtmgridWarning, stacklevel=3)
+            warn(f"{what} failed: {outcome.failure}")
 
 
 def _dtm_names(cases: Sequence[Case], runs: Sequence[Run]) -> dict[tuple[str, str], str]:

@@ -12,7 +12,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from dtmgrid.errors import InputError, ParameterError
+from dtmgrid.errors import InputError, ParameterError, warn
 from dtmgrid.io.files.outputs import check_outputs, together
 from dtmgrid.io.grids.georeference import in_yx, on_grid
 from dtmgrid.io.inputs import files_read
@@ -135,7 +135,7 @@ def _open_candidate(result: Any, dsm: Any, uncertainty: Any, tolerance: float, *
     if bound:
         raise ParameterError("an uncertainty applies only to a DTM, not to a cloud; leave it out")
     if not terrain.has_ground():
-        terrains.warn(f"{terrain.name} has no ground points (class 2): is it classified?")
+        warn(f"{terrain.name} has no ground points (class 2): is it classified?")
     return Candidate(terrain, terrain, tolerance=tolerance)
 
 

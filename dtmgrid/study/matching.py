@@ -15,7 +15,7 @@ from affine import Affine
 from scipy.spatial import KDTree
 
 from dtmgrid.api.classify_points import classify_points
-from dtmgrid.errors import InputError, ParameterError
+from dtmgrid.errors import InputError, ParameterError, warn
 from dtmgrid.io.crs.horizontal import assumed_shared, same_plane
 from dtmgrid.io.crs.units import ground_scale
 from dtmgrid.io.grids.georeference import on_grid
@@ -25,7 +25,7 @@ from dtmgrid.io.vectors.reading import features_in, is_vector
 from dtmgrid.io.vectors.tables import polygons_on, read_table
 from dtmgrid.storage.names import is_on_disk
 from dtmgrid.study.scores import GROUND, OBJECT, UNKNOWN, HeightErrors, Labels, Strata, Stratum, Tally
-from dtmgrid.study.terrains import TOLERANCE, LabelledCloud, Places, Reference, Surface, Terrain, warn
+from dtmgrid.study.terrains import TOLERANCE, LabelledCloud, Places, Reference, Surface, Terrain
 
 Splitter = Callable[[Places], Strata]
 Listener = Callable[[Places, HeightErrors, Strata], None]

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -19,7 +18,7 @@ import xarray as xr
 from dtmgrid.api.evidence import several
 from dtmgrid.engines.base import Engine, Source
 from dtmgrid.engines.registry import make_engine, settings_of
-from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
+from dtmgrid.errors import InputError, ParameterError, warn
 from dtmgrid.io.masks import Chosen
 from dtmgrid.io.points.cloud import is_cloud, list_files
 from dtmgrid.io.rasters.layers import name_of
@@ -236,7 +235,7 @@ def find_cases(inputs: Sequence[Item], reference: Item | None, others: Mapping[s
         message = f"{reference} has no reference for {', '.join(lacking)}; name each NAME or NAME_ref, after its scene"
         if len(lacking) == len(cases):
             raise InputError(message)
-        warnings.warn(message, DtmgridWarning, stacklevel=3)
+        warn(message)
     return cases
 
 

@@ -15,7 +15,7 @@ from pyproj import CRS
 from scipy import ndimage
 
 from dtmgrid.api.preview import rise
-from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
+from dtmgrid.errors import InputError, ParameterError, warn
 from dtmgrid.io.crs.horizontal import same_plane, transformer
 from dtmgrid.io.crs.units import METRES_PER_UNIT, height_unit
 from dtmgrid.io.grids.georeference import locate
@@ -288,7 +288,3 @@ def records_of(source: Any) -> pd.DataFrame | None:
         files = open_cloud(source).files if names_clouds(source) else ()
     texts = [file.records() for file in files if isinstance(file, TextFile)]
     return pd.concat(texts, ignore_index=True) if texts and len(texts) == len(files) else None
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, DtmgridWarning, stacklevel=4)

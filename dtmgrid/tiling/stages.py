@@ -4,11 +4,8 @@ Tasks hand on nothing but files in the scratch folder, so memory stays flat howe
 leaves a mark when it is done, so that a second compute, or a cluster that lost a worker, repeats no finished stage.
 """
 
-import sys
 import uuid
-import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -17,7 +14,6 @@ import numpy as np
 from dask.system import CPU_COUNT
 from numpy.typing import DTypeLike
 
-from dtmgrid.errors import DtmgridWarning
 from dtmgrid.graphs import Shortcut, active_client, array_of_tasks, block_keys, require_graph_arrays
 from dtmgrid.kernels.memory import release_freed_memory
 from dtmgrid.storage.scratch import Scratch, in_stage
@@ -102,14 +98,6 @@ class Stages:
 
     def _label(self, name: str) -> str:
         return f"{name}-{len(self._tasks)}{self.scratch.token}"
-
-
-def warn(message: str) -> None:
-    """Warn from within a task. On a cluster, the warning reaches the clients."""
-    with suppress(KeyError, ValueError):
-        sys.modules["distributed"].get_worker()
-        return sys.modules["distributed"].warn(message, DtmgridWarning)
-    warnings.warn(message, DtmgridWarning, stacklevel=2)
 
 
 def _in_tiles(array: Any) -> da.Array:

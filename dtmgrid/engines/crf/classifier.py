@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from dtmgrid.errors import InputError
 from dtmgrid.kernels.jit.compiled import Bytes, Grid
-from dtmgrid.kernels.trees import add_trees, look_up, quantize
+from dtmgrid.kernels.trees import add_trees, quantize
 
 HEIGHTS = 40.0
 """The span, in metres, of most features."""
@@ -41,14 +41,6 @@ class FeatureTable:
         quantize(flat, np.float32(span), row)
         if len(flat) == 1:
             row[1:] = row[0]
-
-    def put_shared(self, name: str, values: np.ndarray, owner: np.ndarray, span: float) -> None:
-        """The same, with one value for each group and each cell's group in `owner`."""
-        if not self.wants(name):
-            return
-        shared = np.empty(len(values), np.uint8)
-        quantize(np.ascontiguousarray(values, np.float32), np.float32(span), shared)
-        look_up(shared, owner.ravel(), self._row(name))
 
     def put_layers(
         self, prefix: str, names: str, layers: Sequence[np.ndarray] | np.ndarray, span: float = HEIGHTS

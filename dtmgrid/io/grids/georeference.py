@@ -1,7 +1,6 @@
 """Where a DataArray's cells lie: its dimensions, affine transform and CRS, read and written exactly."""
 
 import math
-import warnings
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ from affine import Affine
 from pyproj import CRS
 from rasterio.control import GroundControlPoint
 
-from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.errors import InputError, warn
 from dtmgrid.graphs import array_of_tasks, is_fusable
 from dtmgrid.io.crs.units import parse_crs
 
@@ -170,8 +169,7 @@ def with_attrs_restored(data: xr.DataArray) -> xr.DataArray:
     stripped = {name: coord for name, coord in data.coords.items() if not (coord.ndim or coord.attrs)}
     spares = {name: ((), 0, coord.encoding[_SPARE]) for name, coord in stripped.items() if _SPARE in coord.encoding}
     if not spares and "spatial_ref" in stripped:
-        message = "the array has lost its CRS, as happens in xr.where; give it back with .rio.write_crs()"
-        warnings.warn(message, DtmgridWarning, stacklevel=2)
+        warn("the array has lost its CRS, as happens in xr.where; give it back with .rio.write_crs()")
     return data.assign_coords(spares) if spares else data
 
 
@@ -312,8 +310,7 @@ def fitted_transform(name: str, points: Sequence[GroundControlPoint]) -> Affine:
         fit = np.linalg.lstsq(cells, places - places[0])[0]
         fit[abs(fit) < 1e-9 * abs(fit[:2]).max()] = 0  # rounding must not make it a rotated grid
         if np.linalg.det(fit[:2]) and abs((cells @ fit - places + places[0]) @ np.linalg.inv(fit[:2])).max() <= _MISFIT:
-            message = f"{name} is placed by control points: outputs get the regular grid that they lie on instead"
-            warnings.warn(message, DtmgridWarning, stacklevel=3)
+            warn(f"{name} is placed by control points: outputs get the regular grid that they lie on instead")
             (a, d), (b, e) = ([float(f"{step:.12g}") for step in steps] for steps in fit[:2])
             c, f = (fit[2] + places[0]).tolist()
             return Affine(a, b, c, d, e, f)

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ import numpy as np
 from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
-from dtmgrid.errors import DtmgridError, DtmgridWarning, InputError, ParameterError
+from dtmgrid.errors import DtmgridError, InputError, ParameterError, warn
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import height_datum
 from dtmgrid.io.crs.vertical import Datum, vertical_crs, with_height_unit, with_vertical
@@ -170,7 +169,7 @@ def open_cloud(paths: CloudSource, *, crs: Any = None, z_unit: str | None = None
     stated = {file.path: file.georeference() for file in files}
     shared = given or _shared_crs(stated)
     if doubts := [doubt for file in files if (doubt := file.settle_axes(shared))]:
-        warnings.warn(doubts[0], DtmgridWarning, stacklevel=2)
+        warn(doubts[0])
     if z_unit is None:
         z_unit = units.vertical_unit(given) or _shared_unit(stated)
     z_unit = units.height_unit(shared, z_unit)
@@ -210,8 +209,7 @@ def _shared_crs(stated: dict[AnyPath, Georeference]) -> CRS | None:
                 "reproject them to one, or give --crs if only their labels are wrong"
             )
     if silent := [path for path in stated if path not in known]:
-        message = f"{len(silent)} tile(s), such as {silent[0]}, have no CRS: assuming {known[first].name} like the rest"
-        warnings.warn(message, DtmgridWarning, stacklevel=3)
+        warn(f"{len(silent)} tile(s), such as {silent[0]}, have no CRS: assuming {known[first].name} like the rest")
     try:
         return units.parse_crs(known[first])
     except ParameterError as error:

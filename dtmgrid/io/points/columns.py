@@ -2,14 +2,13 @@
 
 import re
 import unicodedata
-import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.errors import InputError, warn
 from dtmgrid.io.points import altimetry
 from dtmgrid.io.points.batch import (
     BATCH_POINTS,
@@ -85,8 +84,7 @@ class TableFile(CloudFile):
 
     def warn_of_withheld(self, count: int) -> None:
         if count:
-            message = f"{self.path}: left out {count:,} point(s) with a missing coordinate or a void's height (-9999)"
-            warnings.warn(message, DtmgridWarning, stacklevel=2)
+            warn(f"{self.path}: left out {count:,} point(s) with a missing coordinate or a void's height (-9999)")
 
 
 class ArrayFile(TableFile):

@@ -1,7 +1,6 @@
 """PLY files, ASCII or binary: the vertices, with the CRS that stereo pipelines leave in a comment."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -12,7 +11,7 @@ import numpy as np
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.errors import InputError, warn
 from dtmgrid.io.points.batch import BATCH_POINTS, Georeference
 from dtmgrid.io.points.columns import AXES, COLOURS, Columns, TableFile, column_names
 from dtmgrid.storage.addresses import AnyPath
@@ -69,8 +68,7 @@ class PlyFile(TableFile):
             for definition in _definitions(stated[1] if stated else None, utm):
                 with suppress(CRSError):
                     return Georeference(CRS.from_user_input(definition))
-            message = f"the CRS in {self.path} can't be understood: give it with --crs"
-            warnings.warn(message, DtmgridWarning, stacklevel=2)
+            warn(f"the CRS in {self.path} can't be understood: give it with --crs")
         return Georeference()
 
     def tables(self) -> Iterator[Columns]:

@@ -3,7 +3,6 @@
 import csv
 import io
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,7 +15,7 @@ import pandas as pd
 from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
-from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.errors import InputError, warn
 from dtmgrid.io.crs.horizontal import full_turn, horizontal
 from dtmgrid.io.crs.units import UNIT_NAMES, length_named, unit_of_length
 from dtmgrid.io.crs.vertical import datum_cited
@@ -196,7 +195,7 @@ def _named(header: Row, name: object) -> list[str]:
     for axis, at in zip(missing, others, strict=False):
         roles[at] = axis
     if guesses := ", ".join(f"{header[roles.index(axis)]!r} as {axis}" for axis in missing):
-        warnings.warn(f"{name}: taking column {guesses}; if not, {_NAME_THEM}", DtmgridWarning, stacklevel=2)
+        warn(f"{name}: taking column {guesses}; if not, {_NAME_THEM}")
     for at in map(roles.index, AXES):
         if plain[at] and plain.count(plain[at]) > 1:
             raise InputError(f"{name} has two columns named {header[at]!r}: remove or rename one")
@@ -214,8 +213,7 @@ def _unnamed(rows: list[Row], numeric: list[int], decimal: str, name: object) ->
     if len(numeric) == 4 and set(values[3]) <= {0, 1}:
         roles[3] = "label"
     elif len(numeric) > 3:
-        message = f"{name} doesn't name its {len(rows[0])} columns: taking the first three as x, y and z"
-        warnings.warn(message, DtmgridWarning, stacklevel=2)
+        warn(f"{name} doesn't name its {len(rows[0])} columns: taking the first three as x, y and z")
         if len(numeric) in (6, 7) and all(value in range(256) for column in values[-3:] for value in column):
             roles[-3:] = "red", "green", "blue"
     return dict(zip(roles, numeric, strict=True))
@@ -274,8 +272,7 @@ class TextFile(TableFile):
         """What the columns' titles tell."""
         across, up, title = self._metres("x"), self._metres("z"), self._layout.title("z")
         if self._z_factor != 1:
-            message = f"{self.path} has heights in {title!r}: converting them to metres"
-            warnings.warn(message, DtmgridWarning, stacklevel=2)
+            warn(f"{self.path} has heights in {title!r}: converting them to metres")
         plane = local_plane(UNIT_NAMES.get(unit_of_length(across) or "", "unit"), across) if across else None
         if self._is_mission and plain_name(self._layout.title("x")).startswith("lon"):
             plane = CRS(4979 if self.is_ellipsoidal else 4326)

@@ -13,7 +13,7 @@ import xarray as xr
 from dask.base import tokenize
 from pyproj import CRS
 
-from dtmgrid.errors import InputError, ParameterError
+from dtmgrid.errors import InputError, ParameterError, warn
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.vertical import with_height_unit
 from dtmgrid.io.grids.georeference import georeferenced, is_in_degrees, named_dims, on_grid
@@ -26,7 +26,6 @@ from dtmgrid.io.rasters.mosaic import Mosaic
 from dtmgrid.io.rasters.voids import HALO, STORAGE_ATTRS, HeightDecoder, without_fringe
 from dtmgrid.io.rasters.windows import CHUNK_SIZE
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.tiling.stages import warn
 
 _KEPT_ENCODING = ("source", "grid_mapping", "tiles", "cloud")
 _META = np.empty((0, 0), np.float32)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from dtmgrid.errors import warn
 from dtmgrid.kernels.jit.compiled import Grid, Mask
-from dtmgrid.tiling.stages import warn
 from dtmgrid.tiling.tiles import Window
 
 FADE = 16

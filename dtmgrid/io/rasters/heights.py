@@ -12,7 +12,7 @@ from pyproj import CRS
 from rasterio.enums import ColorInterp
 from rasterio.io import DatasetReader
 
-from dtmgrid.errors import InputError
+from dtmgrid.errors import InputError, warn
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import Bounds, height_datum
 from dtmgrid.io.grids.grid import GeoGrid
@@ -22,7 +22,6 @@ from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, Reads, spread
 from dtmgrid.kernels.filters.morphology import dilate, erode, opening
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.storage.names import PathLike, file_name
-from dtmgrid.tiling.stages import warn
 from dtmgrid.tiling.tiles import Window
 
 _OBJECT_RADIUS, _LOWEST_OBJECT = 15.0, 2.5  # Metres, and height units.

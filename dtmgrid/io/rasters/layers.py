@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dtmgrid.errors import InputError, ParameterError
+from dtmgrid.errors import InputError, ParameterError, warn
 from dtmgrid.io.crs.horizontal import assumed_shared, warn_of_unknown_shift
 from dtmgrid.io.crs.units import METRES_PER_UNIT, implied_feet, vertical_unit
 from dtmgrid.io.grids.grid import GeoGrid
@@ -23,7 +23,6 @@ from dtmgrid.io.rasters.warping import Warp, resample
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, spread
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.storage.names import PathLike, file_name
-from dtmgrid.tiling.stages import warn
 
 _STRETCH = (1, 99)
 """The percentiles of each band of an image that become 0 and 1."""

@@ -1,12 +1,11 @@
 """The raster files that a path, a folder or a list of them names."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import lru_cache
 
-from dtmgrid.errors import DtmgridWarning, ParameterError
+from dtmgrid.errors import ParameterError, warn
 from dtmgrid.io.rasters.gdal import GDAL_ERRORS, is_ours, opened, ungeoreferenced_allowed
 from dtmgrid.io.rasters.opener import TIFF
 from dtmgrid.storage.addresses import AnyPath, identity
@@ -52,10 +51,7 @@ def _without_products(tiles: list[AnyPath]) -> list[AnyPath]:
         products = [tile for tile in tiles if tile.suffix.lower() in TIFF and _is_product(tile)]
     if not 0 < len(products) < len(tiles):
         return tiles
-    message = (
-        f"leaving out of the folder's tiles what dtmgrid has made: {', '.join(tile.name for tile in products[:5])}"
-    )
-    warnings.warn(message, DtmgridWarning, stacklevel=2)
+    warn(f"leaving out of the folder's tiles what dtmgrid has made: {', '.join(tile.name for tile in products[:5])}")
     return [tile for tile in tiles if tile not in products]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from affine import Affine
 from pyproj import CRS
 
-from dtmgrid.errors import InputError
+from dtmgrid.errors import InputError, warn
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import bounds_in, full_turn, height_datum, same_plane
 from dtmgrid.io.grids.georeference import is_rotated, locate
@@ -23,7 +23,6 @@ from dtmgrid.io.rasters.heights import HeightFile
 from dtmgrid.io.rasters.warping import Warp, interpolated
 from dtmgrid.io.rasters.windows import Reads
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.tiling.stages import warn
 from dtmgrid.tiling.tiles import Tiling, Window
 
 _SLACK = 0.01

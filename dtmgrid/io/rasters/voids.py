@@ -11,8 +11,8 @@ from typing import Any, Self
 import numpy as np
 from scipy import ndimage
 
+from dtmgrid.errors import warn
 from dtmgrid.kernels.jit.compiled import Grid, Mask
-from dtmgrid.tiling.stages import warn
 
 WIDEST_FRINGE = 8
 HALO = 3 * WIDEST_FRINGE + 2

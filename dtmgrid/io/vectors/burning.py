@@ -1,7 +1,6 @@
 """Polygons, lines and points as a lazy mask on a grid. They are read once, and sorted by tile into scratch space."""
 
 import threading
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from itertools import accumulate, product
@@ -14,7 +13,7 @@ import shapely
 from affine import Affine
 from pyproj import CRS
 
-from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.errors import InputError, warn
 from dtmgrid.graphs import array_of_tasks
 from dtmgrid.io.crs.horizontal import Bounds, assumed_shared, bounds_in, full_turn, same_plane, warn_of_unknown_shift
 from dtmgrid.io.grids.grid import GeoGrid
@@ -90,7 +89,7 @@ def _meet(one: Bounds, other: Bounds) -> bool:
 def _in_cells(features: Features, grid: GeoGrid) -> Iterator[np.ndarray]:
     """Batches of the shapes that lie on the grid, with columns and rows for x and y."""
     if (features.crs is None) != (grid.crs is None):
-        warnings.warn(assumed_shared(features.name, "the DSM", features.crs), DtmgridWarning, stacklevel=2)
+        warn(assumed_shared(features.name, "the DSM", features.crs))
     warn_of_unknown_shift(features.name, features.crs, grid.crs)
     foreign = None if same_plane(features.crs, grid.crs) else features.crs
     for box in _boxes(features, grid):

@@ -14,7 +14,7 @@ from typing import Any, Self
 import numpy as np
 from pyproj import CRS
 
-from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.errors import InputError, warn
 from dtmgrid.io.crs.horizontal import Bounds
 from dtmgrid.io.crs.units import parse_crs
 from dtmgrid.storage.locating import listable_path, remote
@@ -220,8 +220,7 @@ def _decoded(encoded: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
         with suppress(struct.error, IndexError):
             shapes[at] = shapely.from_wkb(as_polygons(encoded[at]), on_invalid="fix")
     if unread := np.count_nonzero(shapely.is_missing(shapes) & encoded.astype(bool)):
-        message = f"left out {unread:,} feature(s) of {name} that aren't points, lines or polygons; convert them"
-        warnings.warn(message, DtmgridWarning, stacklevel=2)
+        warn(f"left out {unread:,} feature(s) of {name} that aren't points, lines or polygons; convert them")
     return shapes, ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
+from dtmgrid.errors import InputError, ParameterError, warn
 from dtmgrid.io.crs.horizontal import assumed_shared, same_plane, warn_of_unknown_shift
 from dtmgrid.io.files.outputs import staged
 from dtmgrid.io.grids.grid import GeoGrid
@@ -44,7 +44,7 @@ def polygons_on(table: pd.DataFrame, grid: GeoGrid, name: str) -> tuple[np.ndarr
     """The table's valid polygons, with the grid's columns and rows for x and y, and the row that each is from."""
     crs = table.attrs.get("crs", grid.crs)
     if (crs is None) != (grid.crs is None):
-        warnings.warn(assumed_shared(name, "the terrain", crs), DtmgridWarning, stacklevel=3)
+        warn(assumed_shared(name, "the terrain", crs))
     warn_of_unknown_shift(name, crs, grid.crs)
     shapes, rows = simple_parts(shapely.force_2d(table["geometry"].to_numpy()))
     rings = shapely.is_closed(shapes) & (shapely.get_num_points(shapes) > 3)  # as CAD draws an area

@@ -6,7 +6,7 @@ import numpy as np
 
 from dtmgrid.kernels.filters.pyramid import smooth
 from dtmgrid.kernels.jit.compiled import Grid, Mask
-from dtmgrid.learn.simulator.world import PARCELS, Random, Top, World, ramp, stamp
+from dtmgrid.learn.simulator.world import PARCELS, Plans, Random, Top, World, moved, ramp, stamp
 
 Range = tuple[float, float]
 
@@ -41,8 +41,7 @@ def district(world: World, rng: Random, fabric: Fabric, where: Mask, angle: floa
         _lots_in_line(rng, world.extent, lot, fabric.street) for lot in lots
     )
     i, j = (index.ravel() for index in np.indices((len(along), len(across))))
-    y = world.extent / 2 + along[i] * np.sin(angle) + across[j] * np.cos(angle)
-    x = world.extent / 2 + along[i] * np.cos(angle) - across[j] * np.sin(angle)
+    y, x = moved(world.extent / 2, world.extent / 2, angle, along[i], across[j])
     block = block_along[i] * (block_across[-1] + 1) + block_across[j]
     inner = inner_along[i] & inner_across[j]
 
@@ -57,7 +56,7 @@ def district(world: World, rng: Random, fabric: Fabric, where: Mask, angle: floa
     y, x, height, count = y[built], x[built], height[built], int(built.sum())
     length, width = (lot * rng.uniform(*fabric.cover, count) for lot in lots)
     turn = angle + rng.normal(0, rng.choice([0, 0.05, 0.4]) if fabric is HOUSES else 0.01, count)
-    _houses(world, rng, y, x, turn, length, width, height, fabric.pitched)
+    _houses(world, rng, (y, x, turn, length, width), height, fabric.pitched)
 
 
 def _lots_in_line(rng: Random, extent: float, lot: float, street: Range) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -72,25 +71,14 @@ def _lots_in_line(rng: Random, extent: float, lot: float, street: Range) -> tupl
     return position[near], block[near], inner[near]
 
 
-def _houses(
-    world: World,
-    rng: Random,
-    y: np.ndarray,
-    x: np.ndarray,
-    angle: np.ndarray,
-    length: np.ndarray,
-    width: np.ndarray,
-    height: np.ndarray,
-    pitched: float,
-) -> None:
+def _houses(world: World, rng: Random, plans: Plans, height: np.ndarray, pitched: float) -> None:
     """Buildings with wings at their sides and plant on their roofs."""
+    y, x, angle, length, width = plans
     count, ground = len(y), world.at(world.terrain, y, x)
     angle, length, width = angle + (width > length) * np.pi / 2, np.maximum(length, width), np.minimum(length, width)
     rise = np.minimum(width * rng.uniform(0.1, 0.5, count), 6) * (rng.random(count) < pitched)
     top = rng.choice([Top.GABLE, Top.GABLE, Top.HIP, Top.SHED], count)
-    stamp(
-        world, world.solid, y=y, x=x, angle=angle, length=length, width=width, eaves=ground + height, rise=rise, top=top
-    )
+    stamp(world, world.solid, (y, x, angle, length, width), ground + height, rise, top)
     _light_wells(world, rng, y, x, angle, width, ground + height * rng.uniform(-0.3, 0.9, count).clip(0))
     for share, stray, size, eaves in (
         (0.5, 0.5, (0.3, 0.7), np.maximum(height * rng.uniform(0.2, 1, count), 2.2)),
@@ -99,16 +87,8 @@ def _houses(
         some = rng.random(count) < share
         down, right = rng.uniform(-stray, stray, (2, count)) * width
         sides = rng.uniform(*size, (2, count)) * [length, width]
-        stamp(
-            world,
-            world.solid,
-            y=(y + down)[some],
-            x=(x + right)[some],
-            angle=angle[some],
-            length=sides[0, some],
-            width=sides[1, some],
-            eaves=(ground + eaves)[some],
-        )
+        annexes = (y + down)[some], (x + right)[some], angle[some], sides[0, some], sides[1, some]
+        stamp(world, world.solid, annexes, (ground + eaves)[some])
 
 
 def _light_wells(
@@ -141,25 +121,14 @@ def hall(world: World, rng: Random, angle: float) -> None:
     world.clear[window] |= beyond < 0
     top = rng.choice([Top.GABLE, Top.HIP, Top.BARREL, Top.SAWTOOTH])
     rise = rng.choice([0, 0, 1]) * (rng.uniform(1, 3) if top == Top.SAWTOOTH else width * rng.scale(0.02, 0.2))
-    stamp(
-        world, world.solid, y=y, x=x, angle=angle, length=length, width=width, eaves=floor + height, rise=rise, top=top
-    )
+    stamp(world, world.solid, (y, x, angle, length, width), floor + height, rise, top)
     wells = y + rng.uniform(-0.3, 0.3, 6) * width, x + rng.uniform(-0.3, 0.3, 6) * width
-    _light_wells(
-        world, rng, *wells, np.full(6, angle), np.full(6, width / 2), floor + height * rng.uniform(0.2, 0.9, 6)
-    )
+    floors = floor + height * rng.uniform(0.2, 0.9, 6)
+    _light_wells(world, rng, *wells, np.full(6, angle), np.full(6, width / 2), floors)
     count = rng.integers(0, rng.choice([4, 14, 30]))
-    on_along, on_across = rng.uniform(-0.5, 0.5, (2, count)) * [[length], [width]]
-    stamp(
-        world,
-        world.solid,
-        y=y + on_along * np.sin(angle) + on_across * np.cos(angle),
-        x=x + on_along * np.cos(angle) - on_across * np.sin(angle),
-        angle=angle,
-        length=rng.scales(4, length * 0.8, count),
-        width=rng.scales(3, width * 0.7, count),
-        eaves=floor + np.maximum(height * rng.scales(0.4, rng.choice([1.5, 4]), count), 2.5),
-    )
+    y, x = moved(y, x, angle, *rng.uniform(-0.5, 0.5, (2, count)) * [[length], [width]])
+    annexes = y, x, angle, rng.scales(4, length * 0.8, count), rng.scales(3, width * 0.7, count)
+    stamp(world, world.solid, annexes, floor + np.maximum(height * rng.scales(0.4, rng.choice([1.5, 4]), count), 2.5))
 
 
 def greenhouses(world: World, rng: Random, angle: float) -> None:
@@ -225,17 +194,13 @@ def compound(world: World, rng: Random, angle: float) -> None:
     height = rng.scale(4, 25) * rng.scales(0.6, 1.4, count)
     if station:
         pitch = rng.uniform(13, 22)
-        along, across, turn = 0 * along, np.arange(count) * pitch, 0 * turn
-        width, height, size = (
-            np.full(count, pitch * rng.uniform(0.5, 0.85)),
-            np.full(count, rng.uniform(4, 8)),
-            2.5 * size,
-        )
+        along, across, turn, size = 0 * along, np.arange(count) * pitch, 0 * turn, 2.5 * size
+        width, height = np.full(count, pitch * rng.uniform(0.5, 0.85)), np.full(count, rng.uniform(4, 8))
     elif rng.chance(0.35):
         _podium(world, rng, y, x, angle, size)
-    ys, xs = y + along * np.sin(angle) + across * np.cos(angle), x + along * np.cos(angle) - across * np.sin(angle)
+    ys, xs = moved(y, x, angle, along, across)
     height = height + np.maximum(world.at(world.terrain, y, x) - world.at(world.terrain, ys, xs), 0).clip(0, 10)
-    _houses(world, rng, ys, xs, angle + turn, size * rng.uniform(0.6, 1.2, count), width, height, rng.random())
+    _houses(world, rng, (ys, xs, angle + turn, size * rng.uniform(0.6, 1.2, count), width), height, rng.random())
 
 
 def _podium(world: World, rng: Random, y: float, x: float, angle: float, size: float) -> None:
@@ -256,9 +221,9 @@ def train(world: World, rng: Random, angle: float) -> None:
     y, x, _ = world.anywhere(rng)
     wagon, angle = rng.uniform(12, 26), angle + rng.normal(0, 0.5)
     along = np.arange(rng.integers(3, 14)) * (wagon + rng.uniform(0, 1.5))
-    y, x = y + (along - along.mean()) * np.sin(angle), x + (along - along.mean()) * np.cos(angle)
+    y, x = moved(y, x, angle, along - along.mean(), 0)
     eaves = world.at(world.terrain, y, x) + rng.uniform(3, 4.5) + rng.normal(0, rng.scale(0.02, 0.6), len(y))
-    stamp(world, world.solid, y=y, x=x, angle=angle, length=wagon, width=rng.uniform(2.8, 3.4), eaves=eaves)
+    stamp(world, world.solid, (y, x, angle, wagon, rng.uniform(2.8, 3.4)), eaves)
 
 
 def clutter(world: World, rng: Random, where: Mask, angle: float) -> None:
@@ -274,13 +239,6 @@ def clutter(world: World, rng: Random, where: Mask, angle: float) -> None:
         y, x = rng.uniform(0, world.extent, (2, int(per_hectare * hectares)))
         keep = world.at(where & ~world.water, y, x)
         y, x, count = y[keep], x[keep], int(keep.sum())
-        stamp(
-            world,
-            world.solid,
-            y=y,
-            x=x,
-            angle=angle + rng.integers(0, 2, count) * np.pi / 2,
-            length=rng.scales(length[0], length[1], count),
-            width=rng.scales(width[0], width[1], count),
-            eaves=world.at(world.terrain, y, x) + rng.scales(height[0], height[1], count),
-        )
+        turn = angle + rng.integers(0, 2, count) * np.pi / 2
+        plans = y, x, turn, rng.scales(*length, count), rng.scales(*width, count)
+        stamp(world, world.solid, plans, world.at(world.terrain, y, x) + rng.scales(*height, count))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.learn.simulator.world import Random, World, ramp
+from dtmgrid.learn.simulator.world import Random, World, moved, ramp
 
 
 def _route(world: World, rng: Random, start: tuple[float, float, float], stiffness: float) -> tuple[Grid, Grid, Grid]:
@@ -15,8 +15,7 @@ def _route(world: World, rng: Random, start: tuple[float, float, float], stiffne
     sway = wave * rng.uniform(0, 0.35)
     stations = np.arange(-1.5 * world.extent, 1.5 * world.extent, 2.0)
     aside = sway * (1 - np.cos(stations / wave))
-    sin, cos = np.sin(angle), np.cos(angle)
-    ground = world.at(world.terrain, y + stations * sin + aside * cos, x + stations * cos - aside * sin)
+    ground = world.at(world.terrain, *moved(y, x, angle, stations, aside))
     level = ndimage.gaussian_filter1d(ground, stiffness / 2, mode="nearest")
     distance = np.abs(across - sway * (1 - np.cos(along / wave)))
     return along, distance, np.interp(along, stations, level).astype(np.float32)
@@ -65,15 +64,13 @@ def levee(world: World, rng: Random) -> None:
     """A low, even bank with a flat crest: across the whole world, or around a basin or a fort, with a ditch."""
     y, x, angle = world.anywhere(rng)
     if rng.chance(0.7):
-        distance = _route(world, rng, (y, x, angle), 10)[1]
-        outside = distance
+        outside = _route(world, rng, (y, x, angle), 10)[1]
     else:
         _, along, across = world.axes(y, x, angle)
         along, across = np.abs(along) / rng.uniform(1, 1.6), np.abs(across)
         outside = (np.hypot(along, across) if rng.chance(0.5) else np.maximum(along, across)) - rng.scale(15, 90)
-        distance = np.abs(outside)
     height, crest, bank = rng.scale(1, 6), rng.scale(0.5, 4), rng.uniform(0.3, 0.9)
-    profile = np.clip(height - (distance - crest) * bank, 0, height)
+    profile = np.clip(height - (np.abs(outside) - crest) * bank, 0, height)
     if rng.chance(0.35):
         depth = rng.uniform(0.5, 2)
         profile -= (depth - np.abs(outside - crest - (height + depth) / bank) * bank).clip(0)

@@ -103,9 +103,9 @@ def dome(world: World, rng: Random) -> None:
     """A smooth hill or ridge, with flanks of up to 45 degrees."""
     radius = rng.scale(35, 220)
     _, along, across = world.axes(*world.anywhere(rng))
-    distance = (
-        magnitude(along / rng.scale(1, 3), across) / radius * (1 + rng.uniform(0, 0.12) * world.noise(rng, radius / 3))
-    )
+    stretch = rng.scale(1, 3)
+    outline = 1 + rng.uniform(0, 0.12) * world.noise(rng, radius / 3)
+    distance = magnitude(along / stretch, across) / radius * outline
     world.terrain += np.exp(-(distance**2).clip(max=30)) * radius * rng.uniform(0.15, 1.15)
 
 

@@ -1,6 +1,9 @@
 """Recipes that put landforms, earthworks, buildings and vegetation together."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -145,21 +148,19 @@ def make_world(rng: Random, side: int, step: float, landscape: str | None = None
 def make_site(rng: Random, terrain: Grid, step: float) -> World:
     """What a drone surveys on centimetre cells: a building site, a yard or a field, on this terrain."""
     world, angle = World.on(terrain, step), rng.uniform(0, np.pi)
-    for make, expected in ((earthworks.ditch, 1.3), (earthworks.excavation, 0.8), (earthworks.step, 0.8)):
-        for _ in range(rng.poisson(expected)):
-            make(world, rng)
-    if rng.chance(0.4):
-        landforms.stockpiles(world, rng, heights=(0.5, 6), scatter=15)
-    if rng.chance(0.25):
-        landforms.heaps(world, rng, sizes=(0.8, 4))
+    some, maybe = partial(_some, world, rng), partial(_maybe, world, rng)
+    some(earthworks.ditch, 1.3, 0)
+    some(earthworks.excavation, 0.8, 0)
+    some(earthworks.step, 0.8, 0)
+    maybe(landforms.stockpiles, 0.4, heights=(0.5, 6), scatter=15)
+    maybe(landforms.heaps, 0.25, sizes=(0.8, 4))
     clods = world.noise(rng, rng.scale(0.1, 0.8)) * rng.scale(0.003, 0.06)
     world.terrain += clods * world.patches(rng, 25, rng.uniform(0.2, 1.3))
     if rng.chance(0.45):
         buildings.district(world, rng, (HOUSES, SHEDS, SHACKS)[rng.integers(3)], world.patches(rng, 50, 0.4), angle)
     for _ in range(rng.poisson(1.5)):
         buildings.clutter(world, rng, ~world.clear, rng.uniform(0, np.pi))
-    if rng.chance(0.25):
-        vegetation.plots(world, rng)
+    maybe(vegetation.plots, 0.25)
     if rng.chance(0.6):
         vegetation.trees(world, rng, world.patches(rng, 30, rng.random()), rng.scale(0.6, 14), rng.scale(0.02, 1))
     if rng.chance(0.3):
@@ -169,60 +170,45 @@ def make_site(rng: Random, terrain: Grid, step: float) -> World:
     return world
 
 
-def _some(world: World, rng: Random, expected: float, growth: float = 1.0) -> range:
-    """How many to make, where their number grows as the world's side to the power `growth`."""
-    return range(rng.poisson(expected * min(world.extent / 300, 4) ** growth))
+def _some(world: World, rng: Random, make: Callable, expected: float, growth: float = 1.0, **arguments: Any) -> None:
+    """Make a number of things that grows as the world's side to the power `growth`."""
+    for _ in range(rng.poisson(expected * min(world.extent / 300, 4) ** growth)):
+        make(world, rng, **arguments)
+
+
+def _maybe(world: World, rng: Random, make: Callable, chance: float, **arguments: Any) -> None:
+    if rng.chance(chance):
+        make(world, rng, **arguments)
 
 
 def _shape_ground(world: World, rng: Random, kind: Landscape, angle: float) -> None:
-    for _ in _some(world, rng, kind.hills):
-        landforms.hill(world, rng)
-    if rng.chance(kind.terraces):
-        landforms.terraces(world, rng)
-    for _ in _some(world, rng, kind.cliffs, 0.5):
-        landforms.cliff(world, rng, rng.scale(*kind.cliff_height))
-    for _ in _some(world, rng, kind.plateaus, 0):
-        landforms.plateau(world, rng)
-    for _ in _some(world, rng, kind.quarries, 0.5):
-        landforms.quarry(world, rng)
-    if rng.chance(kind.plots):
-        earthworks.plots(world, rng, angle)
-    if rng.chance(kind.heaps):
-        landforms.heaps(world, rng)
-    for _ in _some(world, rng, kind.walls):
-        earthworks.retaining_wall(world, rng, angle)
-    for _ in _some(world, rng, kind.walls):
-        earthworks.ramp_road(world, rng, angle)
+    some, maybe = partial(_some, world, rng), partial(_maybe, world, rng)
+    some(landforms.hill, kind.hills)
+    maybe(landforms.terraces, kind.terraces)
+    some(lambda *_: landforms.cliff(world, rng, rng.scale(*kind.cliff_height)), kind.cliffs, 0.5)
+    some(landforms.plateau, kind.plateaus, 0)
+    some(landforms.quarry, kind.quarries, 0.5)
+    maybe(earthworks.plots, kind.plots, angle=angle)
+    maybe(landforms.heaps, kind.heaps)
+    some(earthworks.retaining_wall, kind.walls, angle=angle)
+    some(earthworks.ramp_road, kind.walls, angle=angle)
     landforms.roughen(world, rng, kind.roughness)
-    if rng.chance(0.15):
-        landforms.lake(world, rng)
-    for _ in _some(world, rng, kind.dikes, 0.5):
-        earthworks.dike(world, rng)
-    for _ in _some(world, rng, kind.levees, 0.5):
-        earthworks.levee(world, rng)
-    if rng.chance(kind.harbours):
-        earthworks.harbour(world, rng)
-    if rng.chance(kind.stockpiles):
-        landforms.stockpiles(world, rng)
-    for _ in _some(world, rng, kind.roads, 0.5):
-        earthworks.road(world, rng)
-    for _ in _some(world, rng, kind.platforms, 2):
-        earthworks.platform(world, rng, angle)
-    for _ in _some(world, rng, kind.crossings, 0.3):
-        earthworks.crossing(world, rng)
-    for _ in _some(world, rng, kind.highways, 0.3):
-        earthworks.crossing(world, rng, half_widths=(6, 24))
+    maybe(landforms.lake, 0.15)
+    some(earthworks.dike, kind.dikes, 0.5)
+    some(earthworks.levee, kind.levees, 0.5)
+    maybe(earthworks.harbour, kind.harbours)
+    maybe(landforms.stockpiles, kind.stockpiles)
+    some(earthworks.road, kind.roads, 0.5)
+    some(earthworks.platform, kind.platforms, 2, angle=angle)
+    some(earthworks.crossing, kind.crossings, 0.3)
+    some(earthworks.crossing, kind.highways, 0.3, half_widths=(6, 24))
 
 
 def _build(world: World, rng: Random, kind: Landscape, angle: float) -> None:
-    for _ in _some(world, rng, kind.halls):
-        buildings.hall(world, rng, angle)
-    if rng.chance(kind.greenhouses):
-        buildings.greenhouses(world, rng, angle)
-    for _ in _some(world, rng, kind.malls):
-        buildings.mall(world, rng, angle)
-    for _ in _some(world, rng, kind.compounds, 1.5):
-        buildings.compound(world, rng, angle + rng.normal(0, 0.2))
+    _some(world, rng, buildings.hall, kind.halls, angle=angle)
+    _maybe(world, rng, buildings.greenhouses, kind.greenhouses, angle=angle)
+    _some(world, rng, buildings.mall, kind.malls, angle=angle)
+    _some(world, rng, lambda *_: buildings.compound(world, rng, angle + rng.normal(0, 0.2)), kind.compounds, 1.5)
     share = rng.uniform(*kind.built)
     if share > 0:
         town, first = world.patches(rng, rng.scale(80, 500), share), world.patches(rng, 300, rng.uniform(0.3, 1.3))
@@ -241,8 +227,7 @@ def _grow(world: World, rng: Random, kind: Landscape) -> None:
         wood = world.patches(rng, rng.scale(30, 300), share)
         vegetation.trees(world, rng, wood, rng.scale(6, 32), rng.scale(0.5, 5))
         vegetation.trees(world, rng, wood, rng.scale(1.5, 7), rng.scale(0.03, 0.8))
-        if rng.chance(0.4):
-            vegetation.undergrowth(world, rng, wood)
+        _maybe(world, rng, vegetation.undergrowth, 0.4, where=wood)
     if kind.fabrics or rng.chance(0.5):
         anywhere = world.patches(rng, rng.scale(30, 200), rng.uniform(0.3, 1.2))
         vegetation.trees(world, rng, anywhere, rng.scale(5, 20), rng.scale(0.005, 0.35))
@@ -250,12 +235,10 @@ def _grow(world: World, rng: Random, kind: Landscape) -> None:
     if rng.chance(0.5):
         vegetation.trees(world, rng, world.verge, rng.scale(1.5, 14), rng.scale(0.1, 1.5))
     if kind.fabrics:
-        for _ in _some(world, rng, 3, 2):
-            vegetation.row_of_trees(world, rng)
+        _some(world, rng, vegetation.row_of_trees, 3, 2)
         if rng.chance(0.25):
             vegetation.undergrowth(world, rng, world.patches(rng, rng.scale(6, 50), rng.scale(0.02, 0.25)))
     depth = np.maximum(world.canopy - world.terrain, 0)
-    leaves = rng.standard_normal(depth.shape, np.float32) * rng.scale(0.1, 1) + world.noise(rng, 1.2) * rng.scale(
-        0.1, 1
-    )
+    leaves = rng.standard_normal(depth.shape, np.float32) * rng.scale(0.1, 1)
+    leaves += world.noise(rng, 1.2) * rng.scale(0.1, 1)
     world.canopy += leaves * np.minimum(depth / 5, 1)

@@ -97,9 +97,8 @@ def _albedo(subject: Subject, lift: Grid, leafy: Grid, rng: Random) -> Grid:
     storey = (subject.height / np.float32(rng.scale(2, 8))).astype(np.intp)
     patch = np.where(lift > 2, plot // 3 + 131 * storey + 17, plot) & (PARCELS - 1)
     shade = (0.25 * np.exp(rng.normal(0, rng.uniform(0.1, 0.45), PARCELS))).astype(np.float32)[patch]
-    contrast = (rng.scale(0.035, 0.25) * np.exp(rng.normal(0, rng.uniform(0.1, 0.8), PARCELS))).astype(np.float32)[
-        patch
-    ]
+    contrasts = rng.scale(0.035, 0.25) * np.exp(rng.normal(0, rng.uniform(0.1, 0.8), PARCELS))
+    contrast = contrasts.astype(np.float32)[patch]
     shade += leafy * (rng.uniform(0.08, 0.22) - shade)
     contrast += leafy * (rng.scale(0.1, 0.4) - contrast)
     grain = _grain(shape, rng) + rng.uniform(0.2, 1) * rng.smooth(shape, rng.scale(2.4, 8))

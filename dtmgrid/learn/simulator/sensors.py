@@ -10,7 +10,7 @@ from dtmgrid.kernels.filters.morphology import closing, dilate
 from dtmgrid.kernels.filters.neighbours import gradient, grow_into_voids, magnitude
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.learn.examples import LOWEST_OBJECT, Returns
-from dtmgrid.learn.simulator.world import Random, World
+from dtmgrid.learn.simulator.world import Random, World, moved
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,7 @@ class Sensed:
 def scan(world: World, rng: Random, density: float, *, flawless: bool = False) -> Returns:
     """Airborne lidar at about `density` pulses a square metre; `flawless` leaves out gaps and blunders."""
     y, x = _pulses(world, rng, density)
-    terrain = ndimage.map_coordinates(
-        world.terrain, [y / world.step - 0.5, x / world.step - 0.5], order=1, mode="nearest"
-    )
+    terrain = ndimage.map_coordinates(world.terrain, np.array([y, x]) / world.step - 0.5, order=1, mode="nearest")
     floor = np.maximum(terrain, world.at(world.solid, y, x))
     depth = np.maximum(world.at(world.canopy, y, x) - floor, 0)
     z = floor + depth * _stopped_at(world, rng, y, x)
@@ -39,9 +37,8 @@ def scan(world: World, rng: Random, density: float, *, flawless: bool = False) -
     if not flawless:
         z = z + _blunders(world, rng, y, x)
         seen = ~world.at(_gaps(world, rng), y, x)
-        seen &= (
-            ~world.at(world.water, y, x) | (z > terrain + 0.5) | (rng.random(len(y)) < rng.choice([0, 0.02, 0.3, 1]))
-        )
+        is_dry = ~world.at(world.water, y, x) | (z > terrain + 0.5)
+        seen &= is_dry | (rng.random(len(y)) < rng.choice([0, 0.02, 0.3, 1]))
     lift = z - terrain
     z = z + rng.normal(0, rng.scale(0.015, 0.12), len(y))
     y, x = (along + rng.normal(0, rng.scale(0.02, 0.35), len(y)) for along in (y, x))
@@ -68,9 +65,7 @@ def _pulses(world: World, rng: Random, density: float) -> tuple[np.ndarray, np.n
         reach = world.extent / 2 * (abs(np.sin(angle)) + abs(np.cos(angle)))
         lines = (np.arange(-reach, reach, spacing / np.sqrt(density)) for spacing in (aspect, 1 / aspect))
         along, across = (axis.ravel() for axis in np.meshgrid(*lines))
-        place = np.array(
-            [along * np.sin(angle) + across * np.cos(angle), along * np.cos(angle) - across * np.sin(angle)]
-        )
+        place = np.array(moved(0, 0, angle, along, across))
         place += world.extent / 2 + rng.normal(0, rng.scale(0.05, 0.6) / np.sqrt(density), place.shape)
         keep = ((place > 0) & (place < world.extent)).all(axis=0)
         if overlap:
@@ -164,9 +159,8 @@ def blurred(surface: Sensed, rng: Random, cell: float) -> Sensed:
     grain = rng.smooth(shape, max(rng.scale(0.5, 2.5) / cell, rng.uniform(0.5, 1.5)))
     noise = grain + rng.standard_normal(shape, np.float32) * rng.scale(0.03, 0.5)
     if rng.chance(0.5):
-        noise *= np.exp(0.3 * rng.smooth(shape, 25 / cell)) * (
-            1 + magnitude(*gradient(terrain)).clip(0, 2) / cell * 0.5
-        )
+        slope = magnitude(*gradient(terrain)).clip(0, 2) / cell
+        noise *= np.exp(0.3 * rng.smooth(shape, 25 / cell)) * (1 + slope * 0.5)
     blunders = _spots(rng, shape, rng.scale(3e-5, 3e-3)) if rng.chance(0.85) else np.zeros(shape, np.float32)
     if rng.chance(0.3):  # Water and shadow, where matching fails outright.
         failed = ndimage.gaussian_filter((rng.smooth(shape, rng.scale(3, 15) / cell) > rng.uniform(2, 3)) * 1.0, 1)

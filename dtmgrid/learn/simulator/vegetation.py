@@ -5,7 +5,7 @@ from scipy import ndimage
 from scipy.special import ndtri
 
 from dtmgrid.kernels.jit.compiled import Grid, Mask
-from dtmgrid.learn.simulator.world import PARCELS, Random, Top, World, stamp
+from dtmgrid.learn.simulator.world import PARCELS, Random, Top, World, moved, stamp
 
 Size = float | np.ndarray
 
@@ -66,7 +66,7 @@ def closure(shape: tuple[int, int], cell: float, rng: Random) -> Grid:
 
 def crops(world: World, rng: Random) -> None:
     """Fields of maize, cane or vines, closed and even, among bare ones."""
-    field = world.parcels(rng, rng.scale(40, 220))
+    field = rng.parcels(world.terrain.shape, rng.scale(40, 220) / world.step)
     height = (rng.scales(0.8, 4, PARCELS) * (rng.random(PARCELS) < rng.uniform(0.1, 0.5))).astype(np.float32)
     depth = height[field] * (1 + rng.scale(0.015, 0.12) * world.noise(rng, rng.scale(0.4, 2)))
     _cover(world, depth > 0, depth)
@@ -104,8 +104,8 @@ def _trunks(world: World, rng: Random, spacing: float) -> np.ndarray:
     """Down and right: in planted rows, evenly spaced, or at random."""
     line = np.arange(-0.21 * world.extent, 1.21 * world.extent, spacing) - world.extent / 2
     (along, across), angle = np.meshgrid(line, line), rng.uniform(0, np.pi / 2)
-    places = np.array([along * np.sin(angle) + across * np.cos(angle), along * np.cos(angle) - across * np.sin(angle)])
-    places = places.reshape(2, -1) + rng.normal(world.extent / 2, spacing * rng.scale(0.1, 2), (2, along.size))
+    places = np.reshape(moved(0, 0, angle, along, across), (2, -1))
+    places += rng.normal(world.extent / 2, spacing * rng.scale(0.1, 2), (2, along.size))
     return places[:, ((places > 0) & (places < world.extent)).all(axis=0)]
 
 
@@ -114,5 +114,4 @@ def _plant(world: World, rng: Random, y: np.ndarray, x: np.ndarray, height: Size
     rise = height * size * (rng.uniform(0.5, 0.85) if top == Top.CONE else rng.uniform(0.2, 0.65))
     length, width = crown * size * rng.uniform(0.8, 1.25, (2, len(y)))
     eaves = world.at(world.terrain, y, x) + height * size - rise
-    angle = rng.uniform(0, np.pi, len(y))
-    stamp(world, world.canopy, y=y, x=x, angle=angle, length=length, width=width, eaves=eaves, rise=rise, top=top)
+    stamp(world, world.canopy, (y, x, rng.uniform(0, np.pi, len(y)), length, width), eaves, rise, top)

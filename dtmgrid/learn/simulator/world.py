@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from dtmgrid.kernels.blocks import enlarge
@@ -14,6 +14,8 @@ from dtmgrid.kernels.jit.compiled import Grid, Mask, kernel
 
 T = TypeVar("T")
 Window = tuple[slice, slice]
+Plans = tuple[Any, Any, Any, Any, Any]
+"""The y, x, angle, length and width of rectangles. Each is one number for all, or an array."""
 
 PARCELS = 1024
 
@@ -102,9 +104,6 @@ class World:
         noise = self.noise(rng, length / 3)
         return noise <= np.quantile(noise[::4, ::4], min(share, 1))
 
-    def parcels(self, rng: Random, length: float) -> NDArray[np.intp]:
-        return rng.parcels(self.terrain.shape, length / self.step)
-
     def at(self, layer: np.ndarray, y: np.ndarray | float, x: np.ndarray | float) -> np.ndarray:
         """The layer's nearest values."""
         row, col = (np.clip(np.asarray(along) / self.step, 0, len(layer) - 1).astype(np.intp) for along in (y, x))
@@ -145,21 +144,14 @@ class Top(IntEnum):
     CONE = 6
 
 
-def stamp(
-    world: World,
-    layer: Grid,
-    *,
-    y: ArrayLike,
-    x: ArrayLike,
-    angle: ArrayLike = 0,
-    length: ArrayLike,
-    width: ArrayLike,
-    eaves: ArrayLike,
-    rise: ArrayLike = 0,
-    top: ArrayLike = Top.GABLE,
-) -> None:
+def moved(y: Any, x: Any, angle: float, along: Any, across: Any) -> tuple[Any, Any]:
+    """The places at these distances along and across a direction: the inverse of `World.axes`."""
+    return y + along * np.sin(angle) + across * np.cos(angle), x + along * np.cos(angle) - across * np.sin(angle)
+
+
+def stamp(world: World, layer: Grid, plans: Plans, eaves: Any, rise: Any = 0, top: Any = Top.GABLE) -> None:
     """Raise `layer` to shapes whose edge is at the height `eaves`, and whose top is `rise` above it."""
-    columns = np.broadcast_arrays(*map(np.atleast_1d, (y, x, angle, length, width, eaves, rise, top)))
+    columns = np.broadcast_arrays(*map(np.atleast_1d, (*plans, eaves, rise, top)))
     _stamp(layer, np.stack(columns, axis=1).astype(np.float64), float(world.step))
 
 

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.engines.base import Estimate
+from dtmgrid.errors import warn
 from dtmgrid.kernels.blocks import block_mean
 from dtmgrid.kernels.filters.neighbours import gradient
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.stages.evidence.ground import Ground, Lattice
 from dtmgrid.stages.evidence.reading.heights import Provenance
 from dtmgrid.stages.evidence.trial import MARK, SURE, Usual, Verdict, examine, judge, proved
-from dtmgrid.tiling.stages import warn
 
 _WIDE, _WIDE_SHARE = 55.0, 0.3  # The radius in metres of the wide part of the terrain's error, and its share.
 _ALIKE = 1.5  # A map's errors are alike over several cells, so each counts as this much noisier.

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from dtmgrid.engines.base import Estimate, Points
-from dtmgrid.errors import InputError
+from dtmgrid.errors import InputError, warn
 from dtmgrid.kernels.blocks import block_mean
 from dtmgrid.stages.evidence import lines, maps, points
 from dtmgrid.stages.evidence.ground import BARE_REACH, COARSE, Ground, Lattice, bareness, sampled
@@ -23,7 +23,7 @@ from dtmgrid.stages.products import MOVED
 from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.layer import Layer, interpolate
 from dtmgrid.tiling.scenes import Readable, Result, StoredEstimate
-from dtmgrid.tiling.stages import Stages, warn
+from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
 
 if TYPE_CHECKING:

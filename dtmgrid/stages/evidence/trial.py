@@ -12,9 +12,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import ndimage
 
-from dtmgrid.errors import InputError
+from dtmgrid.errors import InputError, warn
 from dtmgrid.stages.evidence.reading.heights import Datums, Provenance
-from dtmgrid.tiling.stages import warn
 
 MARK = np.dtype(
     [

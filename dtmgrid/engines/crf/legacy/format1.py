@@ -1,6 +1,6 @@
 """Models of format 1: a cascade of boosted trees gives the labels, and the shipped networks a terrain to fit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,7 +28,7 @@ _TINY = np.float32(1e-4)
 
 
 def _survey(model: Model, overview: Scene) -> tuple[Grid, Grid]:
-    """The log-odds, and a guide for `_label`: a terrain, a base, and the features that `features.describe` names."""
+    """The log-odds, and a guide for the working grid: a terrain, a base, and the features that `describe` names."""
     relief = Relief.of(overview)
     log_odds, table = _run(relief, model.overview, also=model.doubt[0].features)
     terrain = overview_terrain(relief, constrain(model.doubt[0].log_odds(table, log_odds), overview))
@@ -37,19 +37,22 @@ def _survey(model: Model, overview: Scene) -> tuple[Grid, Grid]:
     return log_odds, np.stack([terrain, blur(terrain, 12), known, lift, bulge])
 
 
-def _label(model: Model, scene: Scene) -> Grid:
-    """The log-odds on the working grid."""
-    return _run(Relief.of(scene), model.rounds)[0]
-
-
 def _run(relief: Relief, classifiers: Sequence[Classifier], also: Sequence[str] = ()) -> tuple[Grid, FeatureTable]:
     needed = {name for classifier in classifiers for name in classifier.features}.union(also)
-    evidence, log_odds = SceneFeatures(relief, needed.__contains__), np.zeros(relief.height.shape, np.float32)
+    table, regions = FeatureTable(relief.height.size, needed.__contains__), RegionFeatures(relief)
+    segments = [Segments(name, relief, regions) for name in GATES if f"segment_{name}_area" in needed]
+    top_hat, log_odds = describe(relief, table), np.zeros(relief.height.shape, np.float32)
+    regions.describe(top_hat, table)
+    for one in segments:
+        one.describe(top_hat, table)
     for number, classifier in enumerate(classifiers):
         if number:
-            evidence.feed_back(log_odds)
-        log_odds = constrain(classifier.log_odds(evidence.table, log_odds), relief.scene)
-    return log_odds, evidence.table
+            chance = np.where(relief.measured, probability(log_odds), np.float32(0.5))
+            regions.describe_labels(chance, log_odds, describe_labels(relief, log_odds, chance, table), table)
+            for one in segments:
+                one.describe_labels(chance, table)
+        log_odds = constrain(classifier.log_odds(table, log_odds), relief.scene)
+    return log_odds, table
 
 
 _SURE = 4
@@ -75,7 +78,8 @@ class Format1:
 
     def run(self, scene: Scene) -> Estimate:
         assert scene.guide is not None
-        log_odds = self._biased(_label(self.model, replace(scene, guide=scene.guide[GUIDE_LAYERS:])), scene)
+        relief = Relief.of(replace(scene, guide=scene.guide[GUIDE_LAYERS:]))
+        log_odds = self._biased(_run(relief, self.model.rounds)[0], scene)
         first = self.shipped.iterate(scene)
         again = self.shipped.iterate(with_disputes_masked(scene, first.state.log_odds, log_odds, _SURE))
         view = replace(again.view, scene=scene)
@@ -104,44 +108,27 @@ _FITTINGS = {
 _LEAST_ODDS, _WEIGHT_PER_ODDS = np.float32(0.4), np.float32(0.2)
 
 
-def ground_weight(chance: Grid) -> Grid:
-    """Equation 16's 1 − w, sharpened: a roof must have no weight at all, or the surface climbs it."""
-    weight = ((0.55 - chance) * np.float32(1 / 0.45)).clip(0, 1)
-    return weight * weight
-
-
 def overview_terrain(relief: Relief, doubt: Grid) -> Grid:
     """A membrane that is held to the local planes as firmly as the ground supports them."""
     fitting = _FITTINGS[kind_of(relief.scene)]
     if fitting.wariness:
         stiff = fill_laplace(relief.above_base, _odds(relief, doubt.clip(-10)) * np.float32(0.1), tolerance=0.02)
-        doubt = doubt + _penalty(np.nan_to_num(relief.above_base - stiff), fitting.wariness)
-    weight = _trust(relief, doubt)
+        doubt = doubt + fitting.wariness * np.log1p(np.square(np.nan_to_num(relief.above_base - stiff).clip(0)))
+    odds = _odds(relief, doubt)
+    weight = odds / (1 + odds)
     support = blur(weight).clip(0, 0.999)
     hold = np.float32(fitting.hold) * np.square(support / (1 - support))
     if hold.max() < 1e-3:
         return relief.trend
-    return relief.base + fill_laplace(_fit(relief, weight, fitting), hold, tolerance=0.005)
-
-
-def _penalty(above: Grid, wariness: float) -> Grid:
-    return np.float32(wariness) * np.log1p(np.square(above.clip(0)))
+    planes = relief.planes(weight, stiffness=fitting.stiffness)[0]
+    # Sure lidar ground keeps its own heights. Stereo's is noisy, and stays smoothed.
+    fitted = planes[0] + relief.residual(planes) * weight * weight if relief.scene.source == "lidar" else planes[0]
+    return relief.base + fill_laplace(fitted, hold, tolerance=0.005)
 
 
 def _odds(relief: Relief, doubt: Grid) -> Grid:
     """That a cell is safe to take for ground, scaled, and cut to nothing where they are poor."""
     return (np.exp(-doubt.clip(-20, 20)) - _LEAST_ODDS).clip(0) * _WEIGHT_PER_ODDS * relief.measured
-
-
-def _trust(relief: Relief, doubt: Grid) -> Grid:
-    odds = _odds(relief, doubt)
-    return odds / (1 + odds)
-
-
-def _fit(relief: Relief, weight: Grid, fitting: _Fitting) -> Grid:
-    """Heights above the base. Sure lidar ground keeps its own; stereo's is noisy, and stays smoothed."""
-    planes = relief.planes(weight, stiffness=fitting.stiffness)[0]
-    return planes[0] + relief.residual(planes) * weight * weight if relief.scene.source == "lidar" else planes[0]
 
 
 _RADII = (1, 2, 4, 8, 16)
@@ -151,7 +138,7 @@ _OVERVIEW_RADII = (*_RADII, 32, 48)
 def describe(relief: Relief, table: FeatureTable) -> Grid:
     """Returns the height above the widest opening, which the features of regions build on."""
     table.put("cell", relief.scene.cell, 60)
-    table.put("trend_slope", relief.trend_slope, 4)
+    table.put("trend_slope", magnitude(*gradient(relief.trend)) / np.float32(relief.scene.cell), 4)
     table.put("above_trend", relief.above)
     _coverage(relief, table)
     despeckled = _vertex(relief, table)
@@ -217,16 +204,16 @@ def _walks(relief: Relief, despeckled: Grid, table: FeatureTable) -> None:
     height = despeckled + relief.trend
     table.put_layers("jumps", "all both either mean", rises(height, wall=1.5 * wall, fade=0.985 if far else 0.9), 25)
     if table.wants("cone_all"):
-        table.put_layers(
-            "cone", "all both either mean", rises(height, slope=0.3 * cell + 0.05, fade=1 if far else 0.95), 25
-        )
+        cones = rises(height, slope=0.3 * cell + 0.05, fade=1 if far else 0.95)
+        table.put_layers("cone", "all both either mean", cones, 25)
     start = np.minimum(despeckled - erode(despeckled, 24 if far else 8), np.float32(6))
     table.put("climb", climb(relief.height, start, wall=1.5 * wall, toll=0.05 if far else 0.15), 8)
 
 
 def describe_labels(relief: Relief, log_odds: Grid, chance: Grid, table: FeatureTable) -> Grid:
     """Returns the height above a stiff surface through the ground, which the features of regions build on."""
-    weight = ground_weight(chance) * relief.measured
+    # Equation 16's 1 − w, sharpened: a roof must have no weight at all, or the surface climbs it.
+    weight = np.square(((0.55 - chance) * np.float32(1 / 0.45)).clip(0, 1)) * relief.measured
     table.put("log_odds", log_odds, 16)
     supple, stiff = _residuals(relief, weight, table)
     _nearby_ground(relief, weight, supple, table)
@@ -292,24 +279,6 @@ def _membranes(relief: Relief, weight: Grid, table: FeatureTable) -> None:
         table.put(f"over_{name}_membrane", np.nan_to_num(relief.above_base - surface))
 
 
-class SceneFeatures:
-    def __init__(self, relief: Relief, wants: Callable[[str], bool]) -> None:
-        self.table = FeatureTable(relief.height.size, wants)
-        self._relief, self._regions = relief, RegionFeatures(relief)
-        self._segments = [Segments(name, relief, self._regions) for name in GATES if wants(f"segment_{name}_area")]
-        top_hat = describe(relief, self.table)
-        self._regions.describe(top_hat, self.table)
-        for segments in self._segments:
-            segments.describe(top_hat, self.table)
-
-    def feed_back(self, log_odds: Grid) -> None:
-        chance = np.where(self._relief.measured, probability(log_odds), np.float32(0.5))
-        residual = describe_labels(self._relief, log_odds, chance, self.table)
-        self._regions.describe_labels(chance, log_odds, residual, self.table)
-        for segments in self._segments:
-            segments.describe_labels(chance, self.table)
-
-
 class RegionFeatures:
     def __init__(self, relief: Relief) -> None:
         self._relief = relief
@@ -327,10 +296,8 @@ class RegionFeatures:
             table.put(f"region_{name}_above", above)
         if not table.wants("region_low"):
             return
-        guide = self._relief.scene.guide
-        low, hat, odds = self._mean(
-            [(1 - 2 * top_hat).clip(0, 1), top_hat, top_hat if guide is None else guide[2]], self._far
-        )
+        guide_odds = top_hat if self._relief.scene.guide is None else self._relief.scene.guide[2]
+        low, hat, odds = self._mean([(1 - 2 * top_hat).clip(0, 1), top_hat, guide_odds], self._far)
         table.put("region_low", low, 1)
         table.put_layers("region", "top_hat guide_odds", [hat, odds])
 
@@ -364,7 +331,7 @@ class Segments:
         lattice = np.zeros(np.multiply(joined.shape[1:], 2), bool)  # Cells, and between them the ways that are open.
         lattice[::2, ::2], lattice[1::2, ::2], lattice[::2, 1::2] = True, *joined
         numbers = ndimage.label(lattice)[0][::2, ::2]
-        self._segment = (numbers - 1).astype(np.uint32)
+        self._segment = numbers - 1
         self._area = np.bincount(self._segment.ravel()).astype(np.float32)
         sides = [max(span.stop - span.start for span in box) for box in ndimage.find_objects(numbers)]
         self._wide = np.flatnonzero(np.greater(sides, np.inf if relief.is_overview else _WIDEST))
@@ -390,4 +357,4 @@ class Segments:
 
     def _put(self, table: FeatureTable, name: str, values: np.ndarray, span: float = HEIGHTS) -> None:
         values[self._wide] = span if name == "area" else -span
-        table.put_shared(f"{self._name}_{name}", values, self._segment, span)
+        table.put(f"{self._name}_{name}", values[self._segment], span)

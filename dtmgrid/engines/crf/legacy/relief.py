@@ -1,14 +1,13 @@
 """A scene made ready for features: no voids, small numbers, and a trend of local planes to measure from."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from dtmgrid.engines.base import Scene
-from dtmgrid.kernels.blocks import enlarge
+from dtmgrid.kernels.blocks import block_sum, enlarge
 from dtmgrid.kernels.filters.morphology import opening
-from dtmgrid.kernels.filters.neighbours import HALF, ONE, ZERO, gradient, grow_into_voids, magnitude
+from dtmgrid.kernels.filters.neighbours import HALF, gradient, grow_into_voids
 from dtmgrid.kernels.jit.compiled import Grid, Mask, kernel
 
 
@@ -26,95 +25,40 @@ def plane_pyramid(samples: Grid, levels: int, *, own_weight: float = 1.0, stiffn
         prior = enlarge(above[0], 2, 2, samples.shape)
     else:
         above, prior = [], np.zeros((3, *samples.shape[1:]), np.float32)
-    _refit(samples, np.float32(own_weight), np.float32(stiffness), prior)
+    _refit(samples, float(own_weight), float(stiffness), prior)
     return [prior, *above]
 
 
-@kernel
 def _centroids(samples: Grid) -> Grid:
     """Merge blocks of 2 × 2. Weights saturate, so that sparse ground counts in full at a coarser level."""
-    _, rows, cols = samples.shape
-    out = np.zeros((4, (rows + 1) // 2, (cols + 1) // 2), np.float32)
-    for row in range(rows):
-        weight, down, right, height = samples[0, row], samples[1, row], samples[2, row], samples[3, row]
-        total, downs, rights, heights = out[0, row // 2], out[1, row // 2], out[2, row // 2], out[3, row // 2]
-        lower = np.float32(row % 2) - HALF
-        for col in range(cols):
-            at = col >> 1
-            total[at] += weight[col]
-            downs[at] += weight[col] * (down[col] + lower)
-            rights[at] += weight[col] * (right[col] + np.float32(col & 1) - HALF)
-            heights[at] += weight[col] * height[col]
-    for row in range(out.shape[1]):
-        total, downs, rights, heights = out[0, row], out[1, row], out[2, row], out[3, row]
-        for col in range(len(total)):
-            share = ONE / (total[col] + np.float32(1e-12))
-            downs[col] *= HALF * share
-            rights[col] *= HALF * share
-            heights[col] *= share
-            total[col] = min(total[col] * np.float32(0.6), ONE)
-    return out
-
-
-_RUN = 256  # Sums lie at fixed distances in one buffer, which lets the compiler vectorise over them.
+    weight, height = samples[0], samples[3]
+    down, right = (samples[1:3] + np.indices(weight.shape, np.int16) % 2 - HALF) / 2
+    total = block_sum(weight, 2)
+    means = [block_sum(weight * layer, 2) / (total + 1e-12) for layer in (down, right, height)]
+    return np.stack([np.minimum(0.6 * total, 1), *means])
 
 
 @kernel
-def _refit(samples: Grid, own_weight: np.float32, stiffness: np.float32, planes: Grid) -> None:
+def _refit(samples: Grid, own_weight: float, stiffness: float, planes: Grid) -> None:
     """Correct the level above's `planes`, in place, by ridge regression on each cell's 3 × 3 samples."""
-    _, rows, cols = samples.shape
-    sums = np.empty(9 * _RUN, np.float32)
-    for row in range(rows):
-        for start in range(0, cols, _RUN):
-            stop = min(start + _RUN, cols)
-            sums[:] = 0
-            for near in range(max(row - 1, 0), min(row + 2, rows)):
-                for right in range(-1, 2):
-                    lo, hi = max(start, -right), min(stop, cols - right)
-                    scale = own_weight if near == row and right == 0 else ONE
-                    _add_samples(samples, near, row, right, lo, hi, scale, planes, sums[lo - start :])
-            level, down, across = planes[0, row, start:stop], planes[1, row, start:stop], planes[2, row, start:stop]
-            for i in range(stop - start):
-                share = ONE / (sums[i] + stiffness)
-                y, x, z = sums[i + _RUN], sums[i + 2 * _RUN], sums[i + 3 * _RUN]
-                yy = sums[i + 4 * _RUN] - y * y * share + np.float32(3) * stiffness
-                xx = sums[i + 5 * _RUN] - x * x * share + np.float32(3) * stiffness
-                xy = sums[i + 6 * _RUN] - x * y * share
-                yz, xz = sums[i + 7 * _RUN] - y * z * share, sums[i + 8 * _RUN] - x * z * share
-                inverse = ONE / (xx * yy - xy * xy)
-                tilt_y, tilt_x = (yz * xx - xz * xy) * inverse, (xz * yy - yz * xy) * inverse
-                level[i] += (z - tilt_y * y - tilt_x * x) * share
-                down[i] = HALF * down[i] + tilt_y
-                across[i] = HALF * across[i] + tilt_x
-
-
-@kernel
-def _add_samples(
-    samples: Grid, near: int, row: int, right: int, lo: int, hi: int, scale: np.float32, planes: Grid, sums: Grid
-) -> None:
-    at = lo + right
-    weight, down, across, height = (
-        samples[0, near, at:],
-        samples[1, near, at:],
-        samples[2, near, at:],
-        samples[3, near, at:],
-    )
-    level, tilt_y, tilt_x = planes[0, row, lo:], planes[1, row, lo:], planes[2, row, lo:]
-    rows_away, cols_away = np.float32(near - row), np.float32(right)
-    for i in range(hi - lo):
-        y, x = down[i] + rows_away, across[i] + cols_away
-        z = height[i] - level[i] - HALF * (tilt_y[i] * y + tilt_x[i] * x)
-        nearness = max(ONE - (x * x + y * y) * np.float32(0.25), ZERO)
-        w = scale * weight[i] * nearness * nearness * nearness
-        sums[i] += w
-        sums[i + _RUN] += w * y
-        sums[i + 2 * _RUN] += w * x
-        sums[i + 3 * _RUN] += w * z
-        sums[i + 4 * _RUN] += w * y * y
-        sums[i + 5 * _RUN] += w * x * x
-        sums[i + 6 * _RUN] += w * x * y
-        sums[i + 7 * _RUN] += w * y * z
-        sums[i + 8 * _RUN] += w * x * z
+    weight, down, right, height = samples[0], samples[1], samples[2], samples[3]
+    rows, cols = weight.shape
+    for row, col in np.ndindex(rows, cols):
+        level, tilt_y, tilt_x = planes[0, row, col], planes[1, row, col] / 2, planes[2, row, col] / 2
+        total, yy, xx = stiffness, 3 * stiffness, 3 * stiffness
+        sum_y = sum_x = sum_z = xy = yz = xz = 0.0
+        for i in range(max(row - 1, 0), min(row + 2, rows)):
+            for j in range(max(col - 1, 0), min(col + 2, cols)):
+                y, x = down[i, j] + i - row, right[i, j] + j - col
+                z = height[i, j] - level - tilt_y * y - tilt_x * x
+                w = weight[i, j] * max(1 - (x * x + y * y) / 4, 0) ** 3 * (own_weight if (i, j) == (row, col) else 1)
+                total, sum_y, sum_x, sum_z = total + w, sum_y + w * y, sum_x + w * x, sum_z + w * z
+                yy, xx, xy, yz, xz = yy + w * y * y, xx + w * x * x, xy + w * x * y, yz + w * y * z, xz + w * x * z
+        y, x, z = sum_y / total, sum_x / total, sum_z / total
+        yy, xx, xy, yz, xz = yy - y * sum_y, xx - x * sum_x, xy - x * sum_y, yz - y * sum_z, xz - x * sum_z
+        more_y, more_x = (yz * xx - xz * xy) / (xx * yy - xy * xy), (xz * yy - yz * xy) / (xx * yy - xy * xy)
+        planes[0, row, col] += z - more_y * y - more_x * x
+        planes[1, row, col], planes[2, row, col] = tilt_y + more_y, tilt_x + more_x
 
 
 @dataclass(frozen=True)
@@ -156,10 +100,6 @@ class Relief:
         """A step between neighbours that smooth ground seldom makes, in metres."""
         return 0.15 + 0.15 * self.scene.cell + 0.25 * (self.scene.source == "stereo")
 
-    @cached_property
-    def trend_slope(self) -> Grid:
-        return magnitude(*gradient(self.trend)) / np.float32(self.scene.cell)
-
     def planes(self, weight: Grid, *, own_weight: float = 1.0, stiffness: float = 0.02) -> list[Grid]:
         """Local planes through the weighted cells, above the base, from the finest scale to the coarsest."""
         samples = np.stack([weight, self.offset[0], self.offset[1], self.above_base])
@@ -168,15 +108,11 @@ class Relief:
     def residual(self, planes: Grid) -> Grid:
         """Each measurement's height above the finest planes, at its own position."""
         level, down, right = planes
-        if self.scene.offset is None:
-            return self.above_base - level
         return self.above_base - level - down * self.offset[0] - right * self.offset[1]
 
 
 def _at_centres(scene: Scene, surface: Grid, offset: Grid) -> Grid:
     """The heights, slid along the surface's slope from where they were measured to their cells' centres."""
-    if scene.offset is None:
-        return np.ascontiguousarray(scene.height)
     down, right = gradient(surface)
     return np.ascontiguousarray(scene.height - down * offset[0] - right * offset[1])
 

@@ -22,7 +22,7 @@ from pyproj.exceptions import CRSError
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from dtmgrid.errors import DtmgridWarning
+from dtmgrid.errors import warn
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.vertical import Datum, datum_cited, vertical_crs, with_height_unit, with_vertical
 from dtmgrid.io.points.batch import Georeference, local_plane
@@ -51,7 +51,7 @@ def read_georeference(records: Mapping[int, bytes], header: laspy.LasHeader, pat
     may_be_degrees = all(abs(side) <= _MOST_DEGREES for side in (*header.mins[:2], *header.maxs[:2]))
     reference, doubts = _read(tuple(records.items()), header.global_encoding.wkt, may_be_degrees)
     for doubt in doubts:
-        warnings.warn(doubt.replace("{}", str(path), 1), DtmgridWarning, stacklevel=2)
+        warn(doubt.replace("{}", str(path), 1))
     return reference
 
 

@@ -3,7 +3,6 @@
 import copy
 import io
 import struct
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -15,7 +14,7 @@ import lazrs
 import numpy as np
 from laspy import DecompressionSelection as Layers
 
-from dtmgrid.errors import DtmgridError, DtmgridWarning, InputError
+from dtmgrid.errors import DtmgridError, InputError, warn
 from dtmgrid.io.points.batch import BATCH_POINTS, Batch, Box, CloudFile, Georeference, Piece, Selection, is_last_return
 from dtmgrid.io.points.las import laz
 from dtmgrid.io.points.las.georeference import PROJECTION, read_georeference
@@ -180,8 +179,7 @@ class LasFile(CloudFile):
             raise self._damaged(f"its header claims {header.point_count:,} points and it holds {stored:,}")
         if stored == header.point_count or (spare and header.point_count):
             return header.point_count
-        message = f"{self.path} holds {stored:,} points and its header claims {header.point_count:,}: reading them all"
-        warnings.warn(message, DtmgridWarning, stacklevel=2)
+        warn(f"{self.path} holds {stored:,} points and its header claims {header.point_count:,}: reading them all")
         return stored
 
     @property
