@@ -15,10 +15,13 @@ from dtmgrid.clouds.kernels.density import cell_for_density, point_density
 from dtmgrid.errors import DtmgridWarning, InputError
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import full_turn
+from dtmgrid.io.crs.vertical import with_height_unit
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.points.batch import Box, Meridian, Selection
 from dtmgrid.io.points.cloud import Cloud
 from dtmgrid.io.rasters.area import GridRequest, cell_steps
+from dtmgrid.io.rasters.heights import feet_or_metres
+from dtmgrid.kernels.jit.compiled import Grid
 
 _SLACK = 20.0
 """Metres that are read beyond an area, since its outer cells overhang it."""
@@ -36,6 +39,7 @@ _STRAY_DISTANCE = 1000.0
 _MOST_STRAY_SHARE = 0.25  # With more, they are a second site and not strays.
 _MEASURED_WHOLE = 400_000  # Points. A larger cloud's density is probed, which is quicker and rougher.
 _PROBES, _PROBE_POINTS, _NEIGHBOUR = 32, 10_000, 8  # More of each is steadier, and slower.
+_TOP_CELLS = 100  # Along a side of the squares that tell feet from metres.
 _FEWEST_LINES, _OFF_NODE = 4, 0.1  # Rows and columns that make a lattice, and the steps by which a point may miss one.
 _LEAST_DISTINCT = 0.8  # The share of a raster's points that have a node to themselves. Tiles may share their edges.
 _MOST_OBLONG = 4.0  # The ratio of a cell's sides. Beyond it, the points are profiles.
@@ -73,7 +77,9 @@ class Survey:
         if cloud.crs is None:
             units.assume_metres(cloud.name, bounds, density**-0.5)
         steps = _lattice_steps(buckets, bounds, scale)
-        return cls(cloud.name, cloud.crs, cloud.z_unit, buckets, bounds, scale, density, steps)
+        unit = feet_or_metres(cloud.z_unit, *_tops(buckets, scale, density)) if cloud.is_unit_open else cloud.z_unit
+        crs = cloud.crs and with_height_unit(cloud.crs, unit)
+        return cls(cloud.name, crs, unit, buckets, bounds, scale, density, steps)
 
     @property
     def z_scale(self) -> float:
@@ -176,6 +182,18 @@ def _density_of(buckets: Buckets, bounds: Box, scale: Scale) -> float:
     densities = densities[~np.isnan(densities)]
     # Random points fall where the cloud is dense. The harmonic mean weighs by area again.
     return float(1 / np.mean(1 / densities)) if len(densities) else np.nan
+
+
+def _tops(buckets: Buckets, scale: Scale, density: float) -> tuple[list[Grid], float]:
+    """The highest points in squares around random places, and the side of their cells in metres."""
+    cell, windows = float(np.fmax(1, np.sqrt(2 / density))), []
+    for at in buckets.sample[:_PROBES]:
+        box = Box(at["x"], at["y"], at["x"], at["y"]).grown(*_TOP_CELLS / 2 * cell / np.array(scale))
+        points, top = buckets.read(box, Kind.ALL), np.full((_TOP_CELLS + 1,) * 2, np.nan, np.float32)
+        cells = (((points[axis] - box[i]) * scale[i] / cell).astype(np.intp) for i, axis in enumerate("xy"))
+        np.fmax.at(top, tuple(cells), points["z"])
+        windows.append(top)
+    return windows, cell
 
 
 def _lattice_steps(buckets: Buckets, bounds: Box, scale: Scale) -> tuple[float, float] | None:

@@ -147,6 +147,8 @@ class Cloud:
     crs: CRS | None
     z_unit: str
     """A key of `METRES_PER_UNIT`."""
+    is_unit_open: bool = False
+    """Whether that is only the positions' unit, feet, and the points must tell if heights are in metres."""
 
     @property
     def name(self) -> str:
@@ -172,10 +174,11 @@ def open_cloud(paths: CloudSource, *, crs: Any = None, z_unit: str | None = None
         warn(doubts[0])
     if z_unit is None:
         z_unit = units.vertical_unit(given) or _shared_unit(stated)
-    z_unit = units.height_unit(shared, z_unit)
+    feet = units.implied_feet(shared) if z_unit is None else None
+    z_unit = units.height_unit(shared, feet or z_unit)
     if shared is not None and len(shared.axis_info) == 2 and (datum := _shared_datum(stated)):
         shared = with_vertical(shared, vertical_crs(datum, z_unit))
-    return Cloud(files, shared and with_height_unit(shared, z_unit), z_unit)
+    return Cloud(files, shared and with_height_unit(shared, z_unit), z_unit, bool(feet))
 
 
 def describe(files: Sequence[CloudFile]) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pyproj import CRS
 
-from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.errors import InputError
 from dtmgrid.io.crs import units
 from dtmgrid.io.points import altimetry
 from dtmgrid.io.points.batch import GROUND, LOW_NOISE, UNCLASSIFIED, Batch
@@ -53,9 +53,7 @@ def open_points(given: Any, crs: Any = None) -> PointSource:
         )
     if isinstance(given, pd.DataFrame):
         return _of_frame(given, crs)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*--z-unit", DtmgridWarning)  # that option is the DSM's
-        cloud = open_cloud(given, crs=crs)
+    cloud = open_cloud(given, crs=crs)
     stated = cloud.z_unit if any(file.georeference().z_unit for file in cloud.files) else None
     return PointSource(cloud.name, cloud.crs, stated, cloud.files[0].is_ellipsoidal, partial(_of_cloud, cloud))
 
