@@ -23,7 +23,7 @@ from dtmgrid.io.rasters.arrays import StoredArray, one_array
 from dtmgrid.io.rasters.heights import HeightFile, feet_or_metres, in_our_units, joining_strips, sample_windows, sampled
 from dtmgrid.io.rasters.listing import RasterSource, list_rasters
 from dtmgrid.io.rasters.mosaic import Mosaic
-from dtmgrid.io.rasters.voids import HALO, STORAGE_ATTRS, HeightDecoder, without_fringe
+from dtmgrid.io.rasters.voids import HALO, STORAGE_ATTRS, HeightDecoder
 from dtmgrid.io.rasters.windows import CHUNK_SIZE
 from dtmgrid.kernels.jit.compiled import Grid
 
@@ -140,12 +140,12 @@ def as_dsm(dsm: xr.DataArray | xr.Dataset | RasterSource) -> xr.DataArray:
 
 def _with_voids_found(stored: StoredArray, decoder: HeightDecoder, metres_per_unit: float) -> da.Array:
     """The sample is read by a task, so that nothing is computed now."""
-    values, whole = stored.data.data, stored.grid.whole
+    values, whole, scales = stored.data.data, stored.grid.whole, (metres_per_unit, max(stored.grid.cell))
     if values.npartitions == 1 and len(sample_windows(whole)) == 1 and stored.masked is None:
-        decode = partial(_decoded_alone, decoder, metres_per_unit)
-        return values.map_blocks(decode, name=f"heights-{tokenize(values.name, repr(decoder))}", meta=_META)
+        decode = partial(_decoded_alone, decoder, scales)
+        return values.map_blocks(decode, name=f"heights-{tokenize(values.name, repr(decoder), scales)}", meta=_META)
     windows = sample_windows(whole) + (joining_strips(whole) if max(whole.shape) <= _STRIPS_UP_TO else [])
-    informed = dask.delayed(decoder.informed_by, pure=True)([values[window] for window in windows], metres_per_unit)
+    informed = dask.delayed(decoder.informed_by, pure=True)([values[window] for window in windows], *scales)
     depth = tuple(min(HALO, side) * (len(chunks) > 1) for side, chunks in zip(values.shape, values.chunks, strict=True))
     around = da.overlap.overlap(values, depth, "none")
     decoded = da.map_blocks(_decoded, around, informed, meta=_META)
@@ -153,12 +153,12 @@ def _with_voids_found(stored: StoredArray, decoder: HeightDecoder, metres_per_un
     return heights if stored.masked is None else heights + stored.masked
 
 
-def _decoded_alone(decoder: HeightDecoder, metres_per_unit: float, stored: np.ndarray) -> Grid:
-    return _decoded(stored, decoder.informed_by([stored], metres_per_unit))
+def _decoded_alone(decoder: HeightDecoder, scales: tuple[float, float], stored: np.ndarray) -> Grid:
+    return _decoded(stored, decoder.informed_by([stored], *scales))
 
 
 def _decoded(stored: np.ndarray, decoder: HeightDecoder) -> Grid:
-    return without_fringe(decoder(stored), decoder.fringe) if decoder.fringe else decoder(stored)
+    return decoder.trimmed(decoder(stored))
 
 
 def checked_chunk_size(chunk_size: int | None) -> int:

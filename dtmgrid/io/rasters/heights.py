@@ -17,7 +17,7 @@ from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import Bounds, height_datum
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.gdal import open_raster
-from dtmgrid.io.rasters.voids import HALO, HIGHEST, HeightDecoder, without_fringe
+from dtmgrid.io.rasters.voids import HALO, HIGHEST, HeightDecoder
 from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, Reads, spread
 from dtmgrid.kernels.filters.morphology import dilate, erode, opening
 from dtmgrid.kernels.jit.compiled import Grid
@@ -72,16 +72,16 @@ class HeightFile:
 
     def task(self, reads: Reads, rows: slice, cols: slice) -> tuple:
         """The dask task that gives the (1, y, x) heights of a window."""
-        if not self.decoder.fringe:
+        if not self.decoder.needs_trimming:
             return reads.task(self.bands, self.decoder, rows, cols)
         window = Window(rows.start, cols.start, rows.stop, cols.stop)
         around = window.grown(HALO).overlap(self.grid.whole)
         read = reads.task(self.bands, self.decoder, *around.within(self.grid.whole))
-        return partial(_trimmed, self.decoder.fringe, window.within(around)), read
+        return partial(_trimmed, self.decoder, window.within(around)), read
 
 
-def _trimmed(fringe: int, core: tuple[slice, slice], heights: Grid) -> Grid:
-    return without_fringe(heights[0], fringe)[None, *core]
+def _trimmed(decoder: HeightDecoder, core: tuple[slice, slice], heights: Grid) -> Grid:
+    return decoder.trimmed(heights[0])[None, *core]
 
 
 def in_our_units(decoder: HeightDecoder, stated: object, crs: CRS | None) -> tuple[HeightDecoder, str | None]:
@@ -116,7 +116,9 @@ def sampled(
         chosen = group[:: math.ceil(len(group) / _SAMPLED_FILES)]
         sample = [values for file, window in chosen for values in _sample(file, window, len(chosen))]
         decoder = group[0][0].decoder if len(group) == 1 else shared
-        decoders[shared] = decoder.informed_by(sample, metres_per_unit, finds_codes=finds_codes)
+        decoders[shared] = decoder.informed_by(
+            sample, metres_per_unit, max(chosen[0][0].grid.cell), finds_codes=finds_codes
+        )
         heights += map(decoders[shared], sample)
     files = [replace(file, decoder=decoders.get(replace(file.decoder, name=name), file.decoder)) for file in files]
     values = np.concatenate([window[~np.isnan(window)][::16] for window in heights] or [np.empty(0, np.float32)])

@@ -12,11 +12,12 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.errors import warn
+from dtmgrid.kernels.filters.morphology import closing, dilate, erode
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 WIDEST_FRINGE = 8
 HALO = 3 * WIDEST_FRINGE + 2
-"""The cells around a window that `without_fringe` needs."""
+"""The cells around a window that `HeightDecoder.trimmed` needs."""
 
 _LAND = (-450.0, 8900.0)  # Metres: the lowest and the highest on Earth.
 _STEP, _USUAL_STEP = 100.0, 4.0
@@ -24,6 +25,10 @@ _STEP, _USUAL_STEP = 100.0, 4.0
 _BLURRED_STEP = 10.0  # Metres. The same, behind the wide fringe of a cubic kernel.
 _FAR = 500.0  # Metres. So high a step needn't be sheer.
 _SLACK = 0.3  # Height units by which a cell in a fringe may lie beyond the land.
+_PIT_RADIUS, _PIT_SLOPE = 3, 4.0  # Cells; and the least depth in cells' sides, which no gorge has.
+_SURE_PIT, _ANY_PIT = (64, 20.0), (HALO - 8, 4.0)  # For `_pits`: in the sample, and anywhere once that has some.
+_OPEN = 0.3  # The share of the cells that are smooth.
+_DEEPER_THAN_TREES, _FEWEST_PITS = 70.0, 8  # Metres, and cells of the sample.
 _WIDER_THAN_HOUSES = 2000  # Cells.
 _PROFILE = WIDEST_FRINGE + 6  # Cells.
 _MOST_PROFILES = 300  # For each window and direction.
@@ -57,29 +62,33 @@ def fringe_width(windows: list[Grid], code: float, voids: list[Mask]) -> int:
     return min(int(np.flatnonzero(torn)[-1]) + 2, WIDEST_FRINGE) if torn.any() and drawn.mean() > 0.5 else 0
 
 
-def is_torn(heights: Grid, metres_per_unit: float) -> bool:
+def is_torn(metres: Grid) -> bool:
     """Whether heights leap out of the Earth's range, as they do where a void was too thin for its code to survive."""
-    metres = heights * np.float32(metres_per_unit)
     beyond = (metres < _LAND[0]) | (metres > _LAND[1])
-    return bool(beyond.any() and (np.subtract(*_extremes(metres, np.isnan(metres), 1))[beyond] > 2 * _FAR).any())
+    return bool(beyond.any() and ((dilate(metres, 1) - erode(metres, 1))[beyond] > 2 * _FAR).any())
 
 
-def without_fringe(heights: Grid, width: int) -> Grid:
+def _pits(metres: Grid, cell: float, reach: int, least: float) -> Mask:
+    """Narrow, steep, and `least` metres below all land within reach, as thin voids of zeros are once resampled.
+
+    A gap in a canopy may be too, so a shallow one must lie amid smooth land.
+    """
+    depth = erode(closing(metres, _PIT_RADIUS), reach) - metres
+    if not (found := depth > max(least, _PIT_SLOPE * cell)).any():
+        return found
+    is_open = ndimage.uniform_filter(np.abs(ndimage.laplace(metres)) < max(cell, 1), 15, np.float32) > _OPEN
+    return found & ((depth > _DEEPER_THAN_TREES) | is_open)
+
+
+def _without_fringe(heights: Grid, width: int) -> Grid:
     """Cells within `width` of a void stay only if the land further in is as high and as low as they are."""
-    void = np.isnan(heights)
     # A small void may be blended throughout, and show only as a steep pit.
-    near = ndimage.maximum_filter(void | (np.subtract(*_extremes(heights, void, 1)) > _FAR / 2), 2 * width + 1)
-    if not (near & ~void).any():
-        return heights
-    high, low = _extremes(heights, near, 2 * width + 1)
-    return np.where(near & ~((heights >= low - _SLACK) & (heights <= high + _SLACK)), np.float32(np.nan), heights)
-
-
-def _extremes(heights: Grid, ignored: Mask, reach: int) -> tuple[Grid, Grid]:
-    return (
-        ndimage.maximum_filter(np.where(ignored, -np.inf, heights), 2 * reach + 1),
-        ndimage.minimum_filter(np.where(ignored, np.inf, heights), 2 * reach + 1),
+    near = ndimage.maximum_filter(
+        np.isnan(heights) | (dilate(heights, 1) - erode(heights, 1) > _FAR / 2), 2 * width + 1
     )
+    inner = np.where(near, np.float32(np.nan), heights)
+    fits = (heights >= erode(inner, 2 * width + 1) - _SLACK) & (heights <= dilate(inner, 2 * width + 1) + _SLACK)
+    return np.where(fits, heights, inner)
 
 
 def _next_code(windows: list[Grid], zero: float, metres_per_unit: float) -> float | None:
@@ -187,6 +196,8 @@ class HeightDecoder:
     """Heights that were found to mark voids."""
     fringe: int = 0
     """The width of what resampling left around its voids, in cells. Removing it takes the cells around a window."""
+    pitted: tuple[float, float] | None = None
+    """If resampling left its thin voids as pits, the metres in a unit of height and in a cell's side."""
 
     @classmethod
     def of(cls, name: str, scale: float, offset: float, *nodata: float | None) -> Self:
@@ -214,7 +225,9 @@ class HeightDecoder:
         """For stored values that needn't be heights: masks, images and outputs, where 65535 or 10¹⁰ may be data."""
         return replace(self, scale=1.0, offset=0.0, possible=(lowest, 1e38))
 
-    def informed_by(self, sample: list[np.ndarray], metres_per_unit: float, *, finds_codes: bool = True) -> Self:
+    def informed_by(
+        self, sample: list[np.ndarray], metres_per_unit: float, cell: float, *, finds_codes: bool = True
+    ) -> Self:
         """With the voids that (y, x) windows of the stored raster show, which is the same for all of its chunks."""
         windows = list(map(self, sample))
         codes = find_codes(windows, self.offset, metres_per_unit) if finds_codes else ()
@@ -224,12 +237,29 @@ class HeightDecoder:
         if self.declared:
             marks.append((self.declared[0] * self.scale + self.offset, list(map(np.isnan, windows))))
         found = replace(self, codes=codes, fringe=max((fringe_width(windows, *mark) for mark in marks), default=0))
-        if not (found.fringe or self.radius) and any(is_torn(found(window), metres_per_unit) for window in sample):
+        windows = list(map(found, sample)) if codes else windows
+        metres = [] if self.radius else [window * np.float32(metres_per_unit) for window in windows]
+        if not found.fringe and any(map(is_torn, metres)):
             found = replace(found, fringe=WIDEST_FRINGE // 2)
-        land = np.concatenate([found(window[::3, ::3]) for window in sample], axis=None)
+        pits = (np.count_nonzero(_pits(found.trimmed(window), cell, *_SURE_PIT)) for window in metres)
+        if finds_codes and sum(pits) > _FEWEST_PITS:
+            found = replace(found, pitted=(metres_per_unit, cell))
+        land = np.concatenate([window[::3, ::3] for window in windows], axis=None)
         low, high = np.nanquantile(land, (0.02, 0.98)).tolist() if not np.isnan(land).all() else (0, 0)
         limit, relief = HIGHEST if self.radius else BEYOND_LAND, _RELIEF / metres_per_unit
         return replace(found, possible=(min(-limit, low - _RELIEF), max(limit / metres_per_unit, high + relief)))
+
+    @property
+    def needs_trimming(self) -> bool:
+        return bool(self.fringe or self.pitted)
+
+    def trimmed(self, heights: Grid) -> Grid:
+        """Decoded heights without the cells that resampling blended with a void."""
+        kept = _without_fringe(heights, self.fringe) if self.fringe else heights
+        if not self.pitted:
+            return kept
+        pits = _pits(heights * np.float32(self.pitted[0]), self.pitted[1], *_ANY_PIT)
+        return np.where(ndimage.maximum_filter(pits, 5), np.float32(np.nan), kept)
 
     def __call__(self, stored: np.ndarray) -> Grid:
         """Of a (y, x) or (band, y, x) window."""

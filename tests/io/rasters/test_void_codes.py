@@ -70,6 +70,17 @@ def test_a_void_too_thin_to_keep_its_code_goes(save, read):
     assert np.nanmin(heights) > -5 and np.isnan(heights).mean() < 0.03
 
 
+@pytest.mark.parametrize("level", [100, 400])
+def test_zeros_that_resampling_left_as_pits_go_but_gaps_in_a_canopy_stay(save, read, level):
+    thin = (Y == 50) | (np.random.default_rng(1).random(Y.shape) < 0.004)
+    path = save(ndimage.uniform_filter(np.where(thin, 0, TOWN + level), 2))
+    heights = read(path)
+    assert np.nanmin(heights) > level + TOWN.min() - 1 and np.isnan(heights).mean() < 0.2
+    assert_array_equal(heights, read(path, 1000))
+    canopy = 30 + 3 * grain(np.random.default_rng(2), Y.shape, 1)
+    assert not np.isnan(read(save(np.float32(level + ~thin * canopy), "wood.tif"))).any()
+
+
 @pytest.mark.parametrize("is_sea", [False, True])
 def test_an_edge_between_the_sampled_windows_is_found(save, is_sea):
     inland = np.arange(2000, dtype=np.float32) - 400
