@@ -27,18 +27,18 @@ from dtmgrid.engines.points import label_by_distance
 from dtmgrid.engines.registry import make_engine, settings_of
 from dtmgrid.errors import InputError, OutputError, ParameterError, warn
 from dtmgrid.io.crs.horizontal import bounds_in
-from dtmgrid.io.crs.units import METRES_PER_UNIT, height_unit, unit_of_length, vertical_unit
+from dtmgrid.io.crs.units import METRES_PER_UNIT, height_unit, unit_of_length
 from dtmgrid.io.crs.vertical import with_height_unit
 from dtmgrid.io.files.outputs import check_outputs, output_folder, together
 from dtmgrid.io.grids.georeference import in_yx
 from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.points.batch import GROUND, UNCLASSIFIED, Box, CloudFile, Georeference, Selection
-from dtmgrid.io.points.cloud import LAS_SUFFIXES, CloudSource, is_folder, list_files, open_files, same_crs
+from dtmgrid.io.points.cloud import LAS_SUFFIXES, CloudSource, list_files, open_files, same_crs
 from dtmgrid.io.points.columns import Columns
 from dtmgrid.io.points.las.copying import HEIGHT_ABOVE_GROUND, Records, obstacle_to_merging
 from dtmgrid.io.points.las.reading import LasFile, coordinates
 from dtmgrid.storage.addresses import AnyPath
-from dtmgrid.storage.locating import writable_path
+from dtmgrid.storage.locating import as_folder, writable_path
 from dtmgrid.storage.names import PathLike
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.stages import Stages
@@ -225,7 +225,7 @@ def _paths(cloud: CloudSource, inputs: Sequence[AnyPath], output: AnyPath) -> li
                 "and convert it with 'pdal translate' or 'untwine'"
             )
         return [output]
-    from_tiles = len(inputs) > 1 or is_folder(cloud)
+    from_tiles = len(inputs) > 1 or as_folder(cloud)
     if not inputs or output.is_file() or (output.suffix and not from_tiles and not output.is_dir()):
         raise ParameterError(f"classified points go to a .las or .laz file, or a folder of tiles, not to {output}")
     return [output / classified_name(path) for path in inputs]
@@ -250,12 +250,8 @@ def _box_of(grid: GeoGrid, crs: CRS | None) -> Box:
 def _height_unit(files: Sequence[CloudFile], result: xr.Dataset, crs: CRS | None) -> str:
     unit = result.dtm.attrs.get("units")
     if not _is_rasterized(result):
-        unit = next(filter(None, (_stated_unit(file.georeference()) for file in files)), unit)
+        unit = next(filter(None, (file.georeference().stated_unit for file in files)), unit)
     return height_unit(crs, unit)
-
-
-def _stated_unit(reference: Georeference) -> str | None:
-    return reference.z_unit or vertical_unit(reference.crs)
 
 
 def _check_crs(files: Sequence[CloudFile], result: xr.Dataset, crs: CRS | None) -> None:
@@ -272,9 +268,9 @@ def _georeference_to_write(file: CloudFile, result: xr.Dataset, crs: CRS | None,
     across = unit_of_length(crs.axis_info[0].unit_conversion_factor) if crs and not crs.is_geographic else None
     assumed = across or "m"
     same = crs is None or (own.crs and same_crs(own.crs, crs) and len(own.crs.axis_info) >= len(crs.axis_info))
-    if isinstance(file, LasFile) and same and (_stated_unit(own) or assumed) == z_unit:
+    if isinstance(file, LasFile) and same and (own.stated_unit or assumed) == z_unit:
         return None
-    needs_saying = _stated_unit(own) == z_unit != "m" or z_unit != assumed
+    needs_saying = own.stated_unit == z_unit != "m" or z_unit != assumed
     return Georeference(crs and with_height_unit(crs, z_unit), z_unit if needs_saying else None)
 
 

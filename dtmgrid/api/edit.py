@@ -22,7 +22,7 @@ from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.rasters.dsm import as_dsm
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.io.rasters.layers import name_of
-from dtmgrid.io.rasters.warping import onto
+from dtmgrid.io.rasters.warping import onto, window_task
 from dtmgrid.io.rasters.windows import Bands
 from dtmgrid.io.vectors.tables import polygons_on, read_table
 from dtmgrid.kernels.filters.regression import local_plane
@@ -241,7 +241,7 @@ def _edited(terrain: da.Array, surface: da.Array | None, listed: list[_Edit], z_
     def after(count: int, window: Window) -> tuple:
         """The task that reads a window of the terrain, after this many edits."""
         earlier = [at for at in sorted(tree.query(_box(window)).tolist()) if patches[at][0] < count]
-        return _reading(window, terrain, *((patches[at][1], f"{name}-patch-{at}") for at in earlier))
+        return window_task(window, terrain, *((patches[at][1], f"{name}-patch-{at}") for at in earlier))
 
     for at, (number, patch) in enumerate(patches):
         one = listed[number]
@@ -250,7 +250,7 @@ def _edited(terrain: da.Array, surface: da.Array | None, listed: list[_Edit], z_
         if one.action == "flatten" and math.isnan(one.height):
             level = f"{name}-level-{number}"  # The key of the task that finds the lowest of all patches.
             tasks.setdefault(level, (min, []))[1].append((partial(one.lowest_around, window), after(number, window)))
-        under = _reading(window, surface) if surface is not None and one.action == "restore" else None
+        under = window_task(window, surface) if surface is not None and one.action == "restore" else None
         work = partial(_patch, one, window, patch, z_scale)
         tasks[f"{name}-patch-{at}"] = work, after(number, window), under, level
     tasks |= {(name, *index): after(len(listed), tiling.window(index)) for index in tiling.indices()}
@@ -261,23 +261,6 @@ def _box(window: Window) -> shapely.Polygon:
     return shapely.box(window.left, window.top, window.right, window.bottom)
 
 
-def _reading(window: Window, array: da.Array, *patches: tuple[Window, str]) -> tuple:
-    """The task that reads a window of an array, with patches pasted over it. Each is a place and a key."""
-    tiling = Tiling.of_chunks(*array.chunks)
-    blocks = [(tiling.window(at), (array.name, *at)) for at in tiling.touching(window)]
-    places, keys = zip(*blocks, *patches, strict=True)
-    return partial(_pasted, window, places), list(keys)
-
-
-def _pasted(window: Window, places: tuple[Window, ...], arrays: list[np.ndarray]) -> np.ndarray:
-    values = np.full(window.shape, np.nan, arrays[0].dtype)
-    for place, array in zip(places, arrays, strict=True):
-        shared = place.overlap(window)
-        part = array[shared.within(place)]
-        np.copyto(values[shared.within(window)], part, where=~np.isnan(part))
-    return values
-
-
 def _patch(one: _Edit, window: Window, patch: Window, z_scale: float, terrain: Any, surface: Any, level: float) -> Any:
     metres = one.apply(window, (terrain * z_scale).astype(np.float32), surface, level * z_scale)
-    return (metres[patch.within(window)] / z_scale).astype(terrain.dtype)
+    return np.where(np.isnan(metres), terrain, metres / z_scale)[patch.within(window)].astype(terrain.dtype)

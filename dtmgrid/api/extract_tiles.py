@@ -31,7 +31,7 @@ from dtmgrid.engines.base import Engine
 from dtmgrid.engines.registry import settings_of
 from dtmgrid.errors import InputError, OutputError, ParameterError
 from dtmgrid.graphs import cluster_threads, map_apart
-from dtmgrid.io.files.outputs import output_folder
+from dtmgrid.io.files.outputs import file_identity, output_folder
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.inputs import files_read, names_clouds
 from dtmgrid.io.points.cloud import list_files
@@ -196,11 +196,11 @@ class _Run:
         self, paths: Sequence[PathLike], wanted: Iterable[PathLike], resume: bool, overwrite: bool
     ) -> dict[PathLike, Record]:
         """Check the outputs' names. Returns the terrain's record for each tile that has one to resume from."""
-        taken = {_identity(one): "an input" for one in (*paths, *self.other_files)}
+        taken = {file_identity(one): "an input" for one in (*paths, *self.other_files)}
         for output in (output for path in paths for output in self.outputs(path).values()):
-            if clash := taken.get(_identity(output)):
+            if clash := taken.get(file_identity(output)):
                 raise OutputError(f"{output} is also {clash}; give each output a folder, and each tile a name")
-            taken[_identity(output)] = "another output"
+            taken[file_identity(output)] = "another output"
         listed = {file for folder in self.folders.values() if as_folder(folder) for file in files_in(folder)}
         existing = [(name, one) for path in wanted for name, one in self.outputs(path).items() if one in listed]
         if existing and not (resume or overwrite):
@@ -381,10 +381,6 @@ def _absolute(given: Any) -> Any:
     if isinstance(given, list | tuple):
         return list(map(_absolute, given))
     return str(Path(given).absolute()) if isinstance(given, str | os.PathLike) and is_on_disk(given) else given
-
-
-def _identity(path: PathLike) -> str:
-    return os.path.realpath(path) if is_on_disk(path) else os.fspath(path)
 
 
 def _described(value: object) -> str:

@@ -179,7 +179,7 @@ def _check_files(paths: str | list[str], given: Given, writing: dict[str, Any]) 
     read: list[Any] = files_read([*several(paths), *(path for name in inputs for path in several(given.get(name)))])
     read += [given.get(one.name) for engine in ENGINES.values() for one in engine.settings if one.is_file]
     outputs, overwrite = [given.get(name) for name in _GEOTIFFS], writing["overwrite"]
-    refuse_another_input(given["dtm"], several(paths), overwrite, makes="terrain")
+    refuse_another_input(given["dtm"], several(paths), overwrite, of_terrain=True)
     files.check_geotiffs(outputs, writing["cog"], writing["options"])
     files.require_suffix([given.get("preview")], "a picture", ".png")
     files.require_suffix([given.get("suspects")], "polygons", ".gpkg", ".geojson", ".csv")

@@ -65,7 +65,7 @@ def fill(inputs: tuple[str, ...], output: Path, **values: Any) -> None:
 
     if files.are_clouds(inputs):
         raise click.UsageError(f"{inputs[0]} is not a raster: for point clouds, use 'dtmgrid rasterize'.")
-    refuse_another_input(output, inputs, values["overwrite"], makes="surface")
+    refuse_another_input(output, inputs, values["overwrite"], of_terrain=False)
     with _writing(output, files_read(inputs), values) as write:
         dsm = dtmgrid.open_dsm(inputs, **values)
         say(f"Filling {files.describe(dsm)}.")

@@ -31,8 +31,6 @@ def train(labelled: tuple[str, ...], model: Path, **settings: Any) -> None:
       dtmgrid train tiles/ city.model
       dtmgrid train dsm1.tif dtm1.tif dsm2.tif dtm2.tif city.model
     """
-    if model.suffix.lower() in (".las", ".laz", ".tif", ".tiff"):
-        raise click.UsageError(f"{model} looks like data: end the line with the model to write, such as my.model.")
     with running():
         say("Training.")
         training = dtmgrid.train(labelled, model, **settings)

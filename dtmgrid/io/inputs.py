@@ -6,15 +6,12 @@ from pathlib import Path
 
 from dtmgrid.errors import ParameterError
 from dtmgrid.io.masks import Chosen
-from dtmgrid.io.points.cloud import is_cloud, list_files
+from dtmgrid.io.points.cloud import BINARY_SUFFIXES, is_cloud, list_files
 from dtmgrid.io.rasters.gdal import files_of
 from dtmgrid.io.rasters.listing import list_rasters, rasters_in
 from dtmgrid.io.vectors.reading import is_vector, vector_files
-from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.locating import as_folder
 from dtmgrid.storage.names import PathLike, is_on_disk
-
-_NEVER_NOTES = (".las", ".laz", ".ply")
 
 
 def names_clouds(source: object) -> bool:
@@ -50,8 +47,6 @@ def _is_cloud(path: PathLike) -> bool:
         return True
     # Text beside raster tiles is an index or a note, and a raster beside text clouds is their product: the smaller.
     clouds = list_files(path)
-    return clouds[0].suffix.lower() in _NEVER_NOTES or _size(clouds) >= _size(rasters)
-
-
-def _size(files: Iterable[AnyPath]) -> int:
-    return sum(file.stat().st_size for file in files)
+    if clouds[0].suffix.lower() in BINARY_SUFFIXES:
+        return True
+    return sum(file.stat().st_size for file in clouds) >= sum(file.stat().st_size for file in rasters)

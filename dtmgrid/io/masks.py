@@ -14,7 +14,7 @@ import xarray as xr
 
 from dtmgrid.errors import ParameterError, warn
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.rasters.layers import apart, as_raster, labelled, to_grid
+from dtmgrid.io.rasters.layers import apart, as_raster, to_grid
 from dtmgrid.io.vectors.reading import Features, features_in
 
 ON_LINE, MARKED = 1, 2
@@ -60,11 +60,6 @@ def _ends(match: re.Match[str], mask: object) -> tuple[float, float]:
     if low > high:
         raise ParameterError(f"the range in {mask} is empty; put its lower end first")
     return low, high
-
-
-def mask_on(mask: Any, like: xr.DataArray, whole: GeoGrid | None = None) -> xr.DataArray:
-    """True in the cells of `like` that the mask mostly covers, or that its lines touch."""
-    return labelled(marks_on(mask, like, whole) > 0, like)
 
 
 def marks_on(mask: Any, like: xr.DataArray, whole: GeoGrid | None = None) -> da.Array:

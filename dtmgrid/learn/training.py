@@ -15,7 +15,7 @@ from dtmgrid.engines.crf.model import save_model
 from dtmgrid.engines.levels import working_factor
 from dtmgrid.engines.source import detect_source
 from dtmgrid.errors import InputError, ParameterError
-from dtmgrid.io.files.guard import refuse_another_input
+from dtmgrid.io.files.guard import refuse_data
 from dtmgrid.io.files.outputs import check_outputs, staged
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.points.cloud import list_files
@@ -81,7 +81,7 @@ def train(
     if source not in ("auto", *get_args(Source)):
         raise ParameterError(f"there is no source {source!r}; choose auto, lidar or stereo")
     inputs = _inputs(labelled)
-    refuse_another_input(model, [path for paths in inputs for path in paths], overwrite, makes="model")
+    refuse_data(model)
     check_outputs([model], [path for paths in inputs for path in paths], overwrite)
     if preset != "paper":
         require_torch()

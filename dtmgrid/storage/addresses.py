@@ -119,14 +119,15 @@ class Address(os.PathLike):
             if info["size"] is None:
                 self._copies[()] = self._copy_of([self], _version(info))
                 info["size"] = self.on_disk().stat().st_size
-            self._status = _status(info)
+            self._status = Status(info["size"], _version(info))
         return self._status
 
     def iterdir(self) -> "list[Address]":
         """The files directly in this folder, in the order of their names."""
         entries = ask(self._text, lambda store, path: store.ls(path, detail=True))
         files = {one["name"].rpartition("/")[2]: one for one in entries if one["type"] == "file"}
-        return [Address(os.fspath(self / name), _status(one)) for name, one in sorted(files.items()) if name]
+        statuses = {name: Status(one["size"], _version(one)) for name, one in files.items() if name}
+        return [Address(os.fspath(self / name), status) for name, status in sorted(statuses.items())]
 
     def names(self, prefix: str = "") -> list[str]:
         """Of the files in this folder that begin with `prefix`. A missing folder has none."""
@@ -160,9 +161,6 @@ class Address(os.PathLike):
         file = AbstractBufferedFile(None, self.name, size=size, cache_type="none")
         file.cache = ReadAheadCache(_SMALLEST_RANGE, self.read_range, size)
         return file
-
-    def head(self, size: int) -> bytes:
-        return self.read_range(0, size)
 
     def read_bytes(self) -> bytes:
         return ask(self._text, lambda store, path: store.cat_file(path))
@@ -223,8 +221,9 @@ class Address(os.PathLike):
                 raise FileExistsError(self) from None
             # Otherwise the upload succeeded, and only its answer was lost.
 
-    def unlink(self, missing_ok: bool = False) -> None:
-        self._remove(lambda store, path: store.rm_file(path))
+    def unlink(self, missing_ok: bool = True) -> None:
+        with suppress(AbsentError):
+            ask(self._text, lambda store, path: store.rm_file(path), "remove")
 
     def remove_tree(self) -> None:
         def remove(store: Any, path: str) -> None:
@@ -233,14 +232,8 @@ class Address(os.PathLike):
             for name in store.find(path):  # `rm` would take brackets for a pattern.
                 store.rm_file(name)
 
-        self._remove(remove)
-
-    def _remove(self, remove: Callable[[Any, str], None]) -> None:
-        def if_there(store: Any, path: str) -> None:
-            with suppress(FileNotFoundError):
-                remove(store, path)
-
-        ask(self._text, if_there, "remove")
+        with suppress(AbsentError):
+            ask(self._text, remove, "remove")
 
     def _type(self) -> str | None:
         with suppress(AbsentError):
@@ -293,8 +286,12 @@ def identity(path: AnyPath) -> tuple:
     return str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def _status(info: dict[str, Any]) -> Status:
-    return Status(info["size"], _version(info))
+def head_of(path: AnyPath, size: int) -> bytes:
+    """Its first bytes."""
+    if isinstance(path, Address):
+        return path.read_range(0, size)
+    with path.open("rb") as file:
+        return file.read(size)
 
 
 def _version(info: Mapping[str, Any]) -> str:

@@ -18,6 +18,7 @@ WEB = ("http", "https")
 
 _PAUSES = (0.2, 1.0, 3.0)  # Seconds before asking a web server again. The clients of stores retry by themselves.
 _LONGEST_PAUSE = 60
+_BUSY = (429, 500, 502, 503, 504)
 _TRUE = ("YES", "TRUE", "ON", "1")
 
 
@@ -37,7 +38,7 @@ def ask(url: str, request: Callable[[Any, str], Answer], verb: str = "read") -> 
             is_web = url.lower().startswith(WEB)
             # fsspec calls a URL missing whatever went wrong.
             error = (caught.__cause__ or caught) if is_web and isinstance(caught, FileNotFoundError) else caught
-            if not (is_web and pauses and (_is_broken_off(error) or _status(error) in (429, 500, 502, 503, 504))):
+            if not (is_web and pauses and (_is_broken_off(error) or getattr(error, "status", None) in _BUSY)):
                 raise _explained(url, error, verb) from None  # The client's own message may hold a password.
             asked = (getattr(error, "headers", None) or {}).get("Retry-After", "")
             time.sleep(max(pauses.pop(0), min(int(asked), _LONGEST_PAUSE) if asked.isdigit() else 0))
@@ -91,10 +92,6 @@ def _s3_options(settings: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def _status(error: BaseException) -> int | None:
-    return getattr(error, "status", None)
-
-
 def _is_broken_off(error: BaseException) -> bool:
     kinds = ("ClientPayloadError", "ServerDisconnectedError")
     return type(error).__name__ in kinds or getattr(error, "errno", None) == errno.ECONNRESET
@@ -102,7 +99,7 @@ def _is_broken_off(error: BaseException) -> bool:
 
 def _explained(url: str, error: BaseException, verb: str) -> DtmgridError:
     failure, absent = (InputError, AbsentError) if verb == "read" else (OutputError, OutputError)
-    status = _status(error)
+    status = getattr(error, "status", None)
     cause = f"HTTP {status}" if status else " ".join(str(error).split()).rstrip(".") or type(error).__name__
     if isinstance(error, ImportError):
         cure = "install dtmgrid's s3 extra: pip install '.[s3]', or s3fs" if url.startswith("s3") else cause
@@ -110,7 +107,7 @@ def _explained(url: str, error: BaseException, verb: str) -> DtmgridError:
     if isinstance(error, FileNotFoundError) and verb == "write":
         return OutputError(f"cannot write {url}: there is no such bucket; check its name, or create it first")
     if isinstance(error, FileNotFoundError) or status in (404, 410):
-        return absent(f"{url} does not exist; check the path")
+        return AbsentError(f"{url} does not exist; check the path")
     if isinstance(error, PermissionError) or status in (401, 403) or "credential" in cause.lower():
         return absent(f"cannot {verb} {url} ({cause}); check the name and the credentials, here and on any workers")
     if isinstance(error, TimeoutError) and url.lower().startswith(WEB):

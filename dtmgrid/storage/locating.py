@@ -8,7 +8,7 @@ import shutil
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -148,6 +148,6 @@ def writable_path(name: PathLike) -> AnyPath:
     raise OutputError(f"cannot write to {os.fspath(name)}; name a place on disk or in a store, such as s3://bucket/...")
 
 
-def on_disk(name: PathLike, companions: Iterable[str] = ()) -> Path:
+def on_disk(name: PathLike) -> Path:
     """The file itself or a short-lived copy, for libraries that read only from a disk."""
-    return path.on_disk(companions) if isinstance(path := locate(name), Address) else Path(name)
+    return path.on_disk() if isinstance(path := locate(name), Address) else Path(name)

@@ -84,7 +84,10 @@ class Scratch:
         """A stream whose content takes the name if the block succeeds."""
         if isinstance(folder := self.path, Address):
             yield (stream := io.BytesIO())
-            _upload(folder, name, stream.getvalue())
+            with writing_to(folder.name):
+                (folder / name).write_bytes(content := stream.getvalue())
+            with _lock, suppress(ValueError):  # Too large to keep.
+                _recent[os.fspath(folder / name)] = content
             if (listed := _listing(folder, name)) is not None:
                 listed.add(name)
             return
@@ -157,13 +160,6 @@ def _names_in_stage(folder: Address, prefix: str, _stage: str) -> set[str]:
 @cached(_recent, key=os.fspath, lock=_lock)
 def _download(file: Address) -> bytes:
     return file.read_bytes()
-
-
-def _upload(folder: Address, name: str, content: bytes) -> None:
-    with writing_to(folder.name):
-        (folder / name).write_bytes(content)
-    with _lock, suppress(ValueError):  # Too large to keep.
-        _recent[os.fspath(folder / name)] = content
 
 
 class _StoreFolder:

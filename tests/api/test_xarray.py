@@ -14,10 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dtmgrid
 from dtmgrid.errors import InputError
 from dtmgrid.io.grids.georeference import crs_of, locate, transform_of
-from dtmgrid.io.masks import mask_on
 from dtmgrid.io.rasters.dsm import as_dsm
 from dtmgrid.io.rasters.layers import image_on
-from tests.fixtures.rasters import UTM
+from tests.fixtures.rasters import UTM, mask_on
 
 ROTATED = Affine(0.8, 0.6, 500_000, 0.6, -0.8, 4_500_000)
 HOLE = np.s_[6:12, 10:20]

@@ -9,7 +9,7 @@ from pyproj import CRS, Transformer
 import dtmgrid
 from dtmgrid.cli import main
 from dtmgrid.io.grids.georeference import on_grid
-from dtmgrid.io.masks import mask_on
+from tests.fixtures.rasters import mask_on
 from tests.stages.evidence.wood import NORTH, WEST, Threshold, grid
 
 DSM = grid(np.full((30, 30), 50))

@@ -3,41 +3,38 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Literal
 
 import numpy as np
 
 from dtmgrid.errors import InputError, OutputError, ParameterError
 from dtmgrid.io.crs.horizontal import same_plane
-from dtmgrid.io.files.outputs import is_same_file
-from dtmgrid.io.points.cloud import is_cloud
+from dtmgrid.io.files.outputs import file_identity
+from dtmgrid.io.grids.grid import GeoGrid
+from dtmgrid.io.points.cloud import LAS_SUFFIXES, is_cloud
 from dtmgrid.io.rasters.gdal import is_ours, open_raster
-from dtmgrid.storage.addresses import AnyPath
+from dtmgrid.io.rasters.opener import TIFF
+from dtmgrid.storage.addresses import AnyPath, head_of
 from dtmgrid.storage.locating import as_folder, listable_path, writable_path
 from dtmgrid.storage.names import PathLike
-
-Product = Literal["terrain", "surface", "model"]
 
 _SHARED = 0.5  # A raster that shares more than this of its area with an input may be an earlier product of it.
 _NEAR = 2.0  # Tile widths within which a raster lies beside an input.
 
 
-def refuse_another_input(output: PathLike, inputs: Sequence[PathLike], overwrite: bool, *, makes: Product) -> None:
+def refuse_another_input(output: PathLike, inputs: Sequence[PathLike], overwrite: bool, *, of_terrain: bool) -> None:
     """Refuse to replace a file that is plainly one more input, even with `overwrite`."""
     output = writable_path(output)
-    if not output.is_file() or any(is_same_file(output, path) for path in inputs):  # `check_outputs` refuses those.
+    if not output.is_file() or file_identity(output) in map(file_identity, inputs):  # `check_outputs` refuses those.
         return
-    files = [path for path in map(listable_path, inputs) if path and not as_folder(path)]
-    if makes == "model":
-        if (output.stat().st_size and is_cloud(output) and not _is_zip(output)) or _tags_of(output) is not None:
-            raise ParameterError(f"{output} looks like data: end the line with the model to write, such as my.model")
+    if (tags := _tags_of(output)) is None:
         return
-    if (tags := _tags_of(output)) is None or (tags["ours"] and _could_be_last_output(tags, makes)):
-        return
+    # A loop may reuse one name for the products of neighbouring tiles. But `rasterize` and `fill` make inputs.
     is_foreign = not tags["ours"]
-    rasters = [file for file in files if not is_cloud(file)]
+    if not is_foreign and ("working_cell" in tags or not of_terrain):
+        return
+    rasters = [path for path in map(listable_path, inputs) if path and not (as_folder(path) or is_cloud(path))]
     is_alike = any(_without_numbers(output) == _without_numbers(file) for file in rasters)
-    is_in_series = (is_foreign and len(rasters) > 1) or (is_alike and (is_foreign or makes == "terrain"))
+    is_in_series = (is_foreign and len(rasters) > 1) or (is_alike and (is_foreign or of_terrain))
     if is_in_series or any(_lies_beside(output, file) for file in rasters):
         raise ParameterError(
             f"{output} looks like one more tile or DSM: name the output after the inputs, or delete that file first"
@@ -49,9 +46,12 @@ def refuse_another_input(output: PathLike, inputs: Sequence[PathLike], overwrite
         )
 
 
-def _is_zip(path: AnyPath) -> bool:
-    with path.open("rb") as file:
-        return file.read(2) == b"PK"
+def refuse_data(model: PathLike) -> None:
+    """Refuse to write a model, which is a zip, over a cloud or a raster, or under such a name."""
+    path = writable_path(model)
+    is_data = path.is_file() and (_tags_of(path) or (is_cloud(path) and head_of(path, 2) not in (b"", b"PK")))
+    if is_data or path.suffix.lower() in (*LAS_SUFFIXES, *TIFF):
+        raise ParameterError(f"{path} looks like data: end the line with the model to write, such as my.model")
 
 
 def _tags_of(raster: AnyPath) -> dict[str, object] | None:
@@ -60,18 +60,12 @@ def _tags_of(raster: AnyPath) -> dict[str, object] | None:
     return None
 
 
-def _could_be_last_output(tags: dict[str, object], makes: Product) -> bool:
-    """A loop may reuse one name for the products of neighbouring tiles. But `rasterize` and `fill` make inputs."""
-    return "working_cell" in tags or makes == "surface"
-
-
 def _without_numbers(path: AnyPath) -> list[str]:
     return re.split(r"\d+", path.name)
 
 
 def _lies_beside(raster: AnyPath, other: AnyPath) -> bool:
     """Whether the two have the same kind of cells, and are near each other but mostly cover other land."""
-    from dtmgrid.io.grids.grid import GeoGrid  # With xarray, which a cloud's decoding needn't wait for.
 
     if _tags_of(other) is None:
         return False

@@ -78,11 +78,11 @@ def check_outputs(
     outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None] = (), overwrite: bool = False
 ) -> None:
     """Refuse outputs that are inputs, are named twice, exist already or can't be written. None is skipped."""
-    read = {_identity(path) for path in inputs if path is not None}
+    read = {file_identity(path) for path in inputs if path is not None}
     written, tried = set(), set[AnyPath]()
     for path in (writable_path(path) for path in outputs if path is not None):
         try:
-            identity = _identity(path)
+            identity = file_identity(path)
             if identity in read:
                 raise OutputError(f"{path} is also an input; choose another name for the output")
             if identity in written:
@@ -96,10 +96,6 @@ def check_outputs(
             raise
         except OSError as error:
             raise OutputError(f"cannot write {path}: {error.strerror}; choose another place") from error
-
-
-def is_same_file(one: PathLike, other: PathLike) -> bool:
-    return _identity(one) == _identity(other)
 
 
 @contextmanager
@@ -167,7 +163,7 @@ def output_folder(path: AnyPath, *, parents: bool = False) -> Iterator[None]:
                 folder.rmdir()
 
 
-def _identity(name: PathLike) -> object:
+def file_identity(name: PathLike) -> object:
     """Equal for two names of one file, links included, and for an archive and what it holds."""
     path = container_of(name)
     if not isinstance(path, Path) and not os.fspath(path or name).startswith("file://"):
@@ -228,10 +224,8 @@ def _put(temporary: Path, final: AnyPath, *, replace: bool) -> None:
     try:
         if isinstance(final, Address):
             final.upload(temporary, replace=replace)
-        elif replace:
+        elif replace or not _linked(temporary, final.resolve()):
             temporary.replace(final.resolve())
-        else:
-            _create(temporary, final.resolve())
     except FileExistsError:
         raise OutputError(f"{final} has appeared since this run began; give --overwrite, or another name") from None
     except DtmgridError:
@@ -240,14 +234,14 @@ def _put(temporary: Path, final: AnyPath, *, replace: bool) -> None:
         raise OutputError(f"cannot replace {final}: {error.strerror}; close any program that has it open") from error
 
 
-def _create(temporary: Path, final: Path) -> None:
-    """Rename, unless `final` exists. A hard link tests and names in one step, where the file system has them."""
-    try:
+def _linked(temporary: Path, final: Path) -> bool:
+    """A hard link tests that the name is free and takes it in one step. False where the file system has none."""
+    with suppress(OSError):
         os.link(temporary, final)
-    except OSError:
-        if final.exists():
-            raise FileExistsError(final) from None
-        temporary.replace(final)
+        return True
+    if final.exists():
+        raise FileExistsError(final)
+    return False
 
 
 def _remove(paths: Iterable[AnyPath]) -> None:

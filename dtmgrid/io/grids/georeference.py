@@ -197,15 +197,14 @@ def transform_of(data: xr.DataArray) -> Affine:
     stored, (rows, cols) = _stored_transform(data), grid_dims(data)
     if whole := _counted_on(data, rows, cols):
         (across, left), (down, top) = _axis(data[cols], (1, 0)), _axis(data[rows], (1, 0))
-        x, y = locate(whole, left, top)
-        return Affine(whole.a * across, whole.b * down, x, whole.d * across, whole.e * down, y)
+        return subgrid(whole, top, left, down, across)
     if stored and is_rotated(stored) and "xc" in data.coords and "yc" in data.coords:
         return _from_cell_centres(data["xc"].transpose(rows, cols), data["yc"].transpose(rows, cols), stored)
     if rows not in data.coords or cols not in data.coords or (stored and is_rotated(stored)):
         return stored or Affine.identity()
     a, c = _axis(data[cols], (stored.a, stored.c) if stored else None)
     e, f = _axis(data[rows], (stored.e, stored.f) if stored else None)
-    if data[cols].attrs.get("units") in _KILOMETRES and _is_in_metres(crs_of(data)):
+    if data[cols].attrs.get("units") in _KILOMETRES and _metres_per_unit(crs_of(data)) == 1:
         a, c, e, f = (1000 * value for value in (a, c, e, f))
     return Affine(a, 0, c, 0, e, f)
 
@@ -216,6 +215,12 @@ def locate(transform: Affine, col: np.ndarray | float, row: np.ndarray | float) 
     return a * col + b * row + c, d * col + e * row + f
 
 
+def subgrid(transform: Affine, row: float, col: float, down: float = 1, across: float = 1) -> Affine:
+    """Of the cells that begin at this row and column of a grid, and span this many of its rows and columns."""
+    (a, b, _, d, e, _), (x, y) = transform[:6], locate(transform, col, row)
+    return Affine(a * across, b * down, x, d * across, e * down, y)
+
+
 def _axis_attrs(crs: CRS | None) -> dict[str, dict[str, str]]:
     if crs is None:
         return {"x": {}, "y": {}}
@@ -224,13 +229,12 @@ def _axis_attrs(crs: CRS | None) -> dict[str, dict[str, str]]:
             "x": {"standard_name": "longitude", "units": "degrees_east"},
             "y": {"standard_name": "latitude", "units": "degrees_north"},
         }
-    metres = crs.axis_info[0].unit_conversion_factor
-    unit = "m" if metres == 1 else f"{metres!r} m"
+    unit = "m" if (metres := _metres_per_unit(crs)) == 1 else f"{metres!r} m"
     return {dim: {"standard_name": f"projection_{dim}_coordinate", "units": unit} for dim in "xy"}
 
 
-def _is_in_metres(crs: CRS | None) -> bool:
-    return crs is None or crs.axis_info[0].unit_conversion_factor == 1
+def _metres_per_unit(crs: CRS | None) -> float:
+    return crs.axis_info[0].unit_conversion_factor if crs else 1
 
 
 def _as_text(transform: Affine) -> str:
@@ -298,8 +302,7 @@ def _from_cell_centres(x: xr.DataArray, y: xr.DataArray, stored: Affine) -> Affi
     col, row = locate(~stored, *(axis[:2, :2].compute(scheduler="synchronous").to_numpy() for axis in (x, y)))
     across, down = round(col[0, -1] - col[0, 0]) or 1, round(row[-1, 0] - row[0, 0]) or 1
     left, top = round(col[0, 0] - across / 2, 4), round(row[0, 0] - down / 2, 4)
-    east, north = locate(stored, float(left), float(top))
-    return Affine(stored.a * across, stored.b * down, east, stored.d * across, stored.e * down, north)
+    return subgrid(stored, float(top), float(left), down, across)
 
 
 def fitted_transform(name: str, points: Sequence[GroundControlPoint]) -> Affine:

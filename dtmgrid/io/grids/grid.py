@@ -15,7 +15,7 @@ from rasterio.io import DatasetReader
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import Bounds, near_longitude, same_plane, transformer
-from dtmgrid.io.grids.georeference import crs_of, fitted_transform, grid_dims, locate, transform_of
+from dtmgrid.io.grids.georeference import crs_of, fitted_transform, grid_dims, locate, subgrid, transform_of
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.storage.names import PathLike
 from dtmgrid.tiling.tiles import Shape, Tiling, Window
@@ -51,11 +51,9 @@ class GeoGrid:
         frame, (rows, cols), (a, b, c, d, e, f) = frame or Frame.of(dsm), dsm.shape, transform_of(dsm)[:6]
         if frame.transposed:
             a, b, d, e, rows, cols = b, a, e, d, cols, rows
-        if frame.flip_rows:
-            b, e, c, f = -b, -e, c + b * rows, f + e * rows
-        if frame.flip_cols:
-            a, d, c, f = -a, -d, c + a * cols, f + d * cols
-        return cls(Affine(a, b, c, d, e, f), (rows, cols), crs_of(dsm))
+        down, across = (-1 if flipped else 1 for flipped in (frame.flip_rows, frame.flip_cols))
+        transform = subgrid(Affine(a, b, c, d, e, f), rows * frame.flip_rows, cols * frame.flip_cols, down, across)
+        return cls(transform, (rows, cols), crs_of(dsm))
 
     @classmethod
     def of_file(cls, file: DatasetReader, crs: CRS | None = None) -> Self:
@@ -64,9 +62,7 @@ class GeoGrid:
         if transform.is_identity and points:
             return cls(fitted_transform(file.name, points), file.shape, crs or _parsed(file.name, points_crs))
         if transform.is_identity and (file.rpcs or file.tags(ns="GEOLOCATION")):
-            raise InputError(
-                f"{file.name} is placed by RPCs or arrays of positions, not on a grid; warp it to one first"
-            )
+            raise InputError(f"{file.name} is placed by RPCs or arrays of positions; warp it to a regular grid first")
         return cls(transform, file.shape, crs or _parsed(file.name, file.crs))
 
     @property
@@ -91,15 +87,11 @@ class GeoGrid:
 
     def part(self, window: Window) -> "GeoGrid":
         """These cells, which may lie beyond the grid's borders."""
-        (a, b, _, d, e, _), (x, y) = self.transform[:6], locate(self.transform, window.left, window.top)
-        return GeoGrid(Affine(a, b, x, d, e, y), window.shape, self.crs)
+        return GeoGrid(subgrid(self.transform, window.top, window.left), window.shape, self.crs)
 
     def coarser(self, down: int, across: int) -> "GeoGrid":
         """The grid of its blocks."""
-        a, b, c, d, e, f = self.transform[:6]
-        return GeoGrid(
-            Affine(a * across, b * down, c, d * across, e * down, f), self.whole.coarser(down, across).shape, self.crs
-        )
+        return GeoGrid(subgrid(self.transform, 0, 0, down, across), self.whole.coarser(down, across).shape, self.crs)
 
     def cells_of(self, x: np.ndarray, y: np.ndarray, crs: CRS | None) -> np.ndarray:
         """The rows and columns, from the grid's corner, of places in `crs`. Not finite if they can't be projected."""
@@ -200,7 +192,7 @@ class Frame:
 
     def north_up(self, array: Array) -> Array:
         """Turn the last two axes from the file's order to north up."""
-        return self._flip(self._transpose(array))
+        return self._flip(array.swapaxes(-2, -1) if self.transposed else array)
 
     def north_up_tiling(self, tiling: Tiling) -> Tiling:
         """The same tiles, in the north-up view."""
@@ -209,10 +201,7 @@ class Frame:
 
     def restore(self, array: Array) -> Array:
         """Undo `north_up`."""
-        return self._transpose(self._flip(array))
-
-    def _transpose(self, array: Array) -> Array:
-        return array.swapaxes(-2, -1) if self.transposed else array
+        return self._flip(array).swapaxes(-2, -1) if self.transposed else self._flip(array)
 
     def _flip(self, array: Array) -> Array:
         if not (self.flip_rows or self.flip_cols):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pyproj import CRS
 
 from dtmgrid.errors import DtmgridError, InputError
+from dtmgrid.io.crs.units import vertical_unit
 from dtmgrid.io.crs.vertical import Datum
 from dtmgrid.storage.addresses import AnyPath, identity
 
@@ -34,9 +35,6 @@ class Box(NamedTuple):
 
     def grown(self, across: float, up: float) -> "Box":
         return Box(self.west - across, self.south - up, self.east + across, self.north + up)
-
-    def shifted(self, across: float) -> "Box":
-        return Box(self.west + across, self.south, self.east + across, self.north)
 
     def overlap(self, other: "Box") -> "Box":
         return Box(*map(max, self[:2], other[:2]), *map(min, self[2:], other[2:]))
@@ -74,7 +72,7 @@ class Selection:
         if self.area is None:
             return np.ones(np.shape(west), bool)
         shifts = (-self.meridian.turn, 0, self.meridian.turn) if self.meridian else (0,)
-        return np.any([self.area.shifted(shift).meets(west, south, east, north) for shift in shifts], axis=0)
+        return np.any([self.area.meets(west + shift, south, east + shift, north) for shift in shifts], axis=0)
 
 
 @dataclass(frozen=True)
@@ -126,6 +124,10 @@ class Georeference:
     datum: Datum | None = None
     """Of the heights, where there is no CRS to hold it."""
 
+    @property
+    def stated_unit(self) -> str | None:
+        return self.z_unit or vertical_unit(self.crs)
+
 
 def local_plane(unit: str, metres: float) -> CRS | None:
     """For positions that have a unit but no place on the Earth. None for metres, which are assumed anyway."""
@@ -167,6 +169,9 @@ class CloudFile(ABC):
                 raise
             cure = "check the file, and that every worker finds it at this path"
             raise InputError(f"cannot read {self._absolute}: {error.strerror}; {cure}") from error
+
+    def damaged(self, cause: str) -> InputError:
+        return InputError(f"{self.path} is truncated or damaged ({cause}): copy or export it again")
 
     def identity(self) -> tuple | None:
         """Equal for two files only if they give the same points. None if that can't be told."""

@@ -8,18 +8,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyproj import CRS, Transformer
-from pyproj.exceptions import ProjError
+from pyproj import CRS
 
 from dtmgrid.errors import DtmgridError, InputError, ParameterError, warn
 from dtmgrid.io.crs import units
-from dtmgrid.io.crs.horizontal import height_datum
+from dtmgrid.io.crs.horizontal import height_datum, transformer
 from dtmgrid.io.crs.vertical import Datum, vertical_crs, with_height_unit, with_vertical
 from dtmgrid.io.points.batch import Batch, CloudFile, Georeference, Selection
 from dtmgrid.io.points.columns import ArrayFile
 from dtmgrid.io.points.ply import PlyFile
 from dtmgrid.io.points.text import TextFile
-from dtmgrid.storage.addresses import Address, AnyPath
+from dtmgrid.storage.addresses import Address, AnyPath, head_of
 from dtmgrid.storage.locating import as_folder, files_in, locate
 from dtmgrid.storage.names import PathLike, file_name
 
@@ -27,7 +26,7 @@ CloudSource = PathLike | Iterable[PathLike] | np.ndarray
 """A file or URL, a folder of tiles, several of either, or rows of x, y, z."""
 
 LAS_SUFFIXES = (".las", ".laz")
-_BINARY_SUFFIXES = (*LAS_SUFFIXES, ".ply")
+BINARY_SUFFIXES = (*LAS_SUFFIXES, ".ply")
 _TEXT_SUFFIXES = (".txt", ".xyz", ".csv", ".tsv", ".pts", ".xyzi", ".xyzrgb")
 _SCRIPT_SUFFIXES = (".php", ".asp", ".aspx", ".ashx", ".jsp", ".cgi", ".cfm", ".do", ".action", ".py", ".pl")
 _LAS_STARTS, _PLY_STARTS = (b"LASF",), (b"ply\n", b"ply\r", b"ply ")
@@ -42,11 +41,11 @@ def is_cloud(path: object) -> bool:
     if not isinstance(path, str | os.PathLike):
         return False
     if (located := locate(path)) is None:
-        return file_name(path).suffix.lower() in _BINARY_SUFFIXES
-    if (files := _files_in(located)) is not None:
-        return bool(_tiles_among(files))
+        return file_name(path).suffix.lower() in BINARY_SUFFIXES
+    if as_folder(located):
+        return bool(_tiles_in(located))
     suffix = located.suffix.lower()
-    if suffix in _BINARY_SUFFIXES or located.name == _ENTWINE:
+    if suffix in BINARY_SUFFIXES or located.name == _ENTWINE:
         return True
     if isinstance(located, Address) and suffix not in ("", ".asc", *_TEXT_SUFFIXES, *_SCRIPT_SUFFIXES):
         return False  # a look would cost a request
@@ -69,22 +68,15 @@ def list_files(source: PathLike | Iterable[PathLike]) -> list[Any]:
     for name in names:
         if (path := locate(name)) is None:
             raise InputError(f"a cloud can't be read from {name}: give its URL, or download it first")
-        files = _files_in(path)
-        tiles = [path] if files is None else _tiles_among(files)
-        if not tiles:
+        if not (tiles := _tiles_in(path) if as_folder(path) else [path]):
             raise InputError(f"{path} holds no LAS, LAZ, PLY or text clouds: name the folder that the tiles are in")
         found |= {tile.resolve(): tile for tile in tiles}
     return list(found.values())
 
 
-def is_folder(path: object) -> bool:
-    return isinstance(path, str | os.PathLike) and (found := locate(path)) is not None and _files_in(found) is not None
-
-
 def open_files(source: CloudSource, crs: CRS | None = None) -> list[CloudFile]:
     """`crs` is the one that they are known to be in."""
-    files: list[CloudFile]
-    files = [ArrayFile(source)] if isinstance(source, np.ndarray) else [_open(path) for path in list_files(source)]
+    files = list[CloudFile]([ArrayFile(source)] if isinstance(source, np.ndarray) else map(_open, list_files(source)))
     for file in files:
         file.settle_axes(crs)
     return files
@@ -106,7 +98,7 @@ def _open(path: AnyPath) -> CloudFile:
             return EntwineCloud(path)
         if head.startswith(_PLY_STARTS):
             return PlyFile(path)
-        if path.suffix.lower() in _BINARY_SUFFIXES:
+        if path.suffix.lower() in BINARY_SUFFIXES:
             raise InputError(f"{path} is not the {path.suffix[1:].upper()} file that its name says: export it again")
         return TextFile(path)
     except DtmgridError:
@@ -117,27 +109,18 @@ def _open(path: AnyPath) -> CloudFile:
         raise InputError(f"cannot read {path}: {error.strerror}; check the file") from error
 
 
-def _files_in(path: AnyPath) -> Sequence[AnyPath] | None:
-    """None unless the path is a folder: on disk, in a store or in an archive."""
-    return files_in(folder) if (folder := as_folder(path)) else None
-
-
-def _tiles_among(files: Sequence[AnyPath]) -> list[AnyPath]:
+def _tiles_in(folder: AnyPath) -> list[AnyPath]:
     """Text files count only where there is no other kind of cloud: beside LAS tiles they are notes and indexes."""
-    files = [path for path in files if not path.name.startswith(".")]
-    binary = [path for path in files if path.suffix.lower() in _BINARY_SUFFIXES or path.name == _ENTWINE]
+    files = [path for path in files_in(folder) if not path.name.startswith(".")]
+    binary = [path for path in files if path.suffix.lower() in BINARY_SUFFIXES or path.name == _ENTWINE]
     return binary or [path for path in files if not path.name.lower().startswith(_PROSE) and is_cloud(path)]
 
 
 def _head(path: AnyPath) -> bytes:
     """Empty if the file can't be read. It may be a raster, for which GDAL has credentials or a better explanation."""
-    if isinstance(path, Address) and path.suffix.lower() in _TEXT_SUFFIXES:
-        return path.head(_HEAD_BYTES)
-    with suppress(OSError, ValueError):
-        if isinstance(path, Address):
-            return path.head(_HEAD_BYTES)
-        with path.open("rb") as stream:
-            return stream.read(_HEAD_BYTES)
+    is_surely_ours = isinstance(path, Address) and path.suffix.lower() in _TEXT_SUFFIXES
+    with suppress(*() if is_surely_ours else (OSError, ValueError)):
+        return head_of(path, _HEAD_BYTES)
     return b""
 
 
@@ -191,11 +174,10 @@ def same_crs(one: CRS, other: CRS) -> bool:
         return True
     if len({height_datum(one), height_datum(other)} - {None}) > 1:
         return False
+    x, y = (10.0, 45.0) if one.is_geographic else (500_000.0, 500_000.0)
     try:
-        one, other = one.to_2d(), other.to_2d()
-        x, y = (10.0, 45.0) if one.is_geographic else (500_000.0, 500_000.0)
-        moved = Transformer.from_crs(one, other, always_xy=True).transform(x, y)
-    except ProjError:
+        moved = transformer(one, other).transform(x, y)
+    except InputError:
         return False
     return math.dist(moved, (x, y)) < (1e-8 if one.is_geographic else 0.001)
 
@@ -228,12 +210,10 @@ def _shared_datum(stated: dict[AnyPath, Georeference]) -> Datum | None:
 
 
 def _shared_unit(stated: dict[AnyPath, Georeference]) -> str | None:
-    users = {reference.z_unit or units.vertical_unit(reference.crs): path for path, reference in stated.items()}
+    users = {reference.stated_unit: path for path, reference in stated.items()}
     found = [unit for unit in users if unit is not None]
     for unit in set(found) - set(units.METRES_PER_UNIT):
-        raise InputError(
-            f"{users[unit]} has heights in {unit}; convert them to metres, or give --z-unit if it is wrong"
-        )
+        raise InputError(f"{users[unit]} has heights in {unit}; convert them to metres, or correct it with --z-unit")
     if len(found) > 1:
         each = " and ".join(f"{users[unit]} has {units.UNIT_NAMES[unit]}" for unit in found)
         raise InputError(f"the tiles' height units disagree: {each}; convert them, or give --z-unit if one is wrong")

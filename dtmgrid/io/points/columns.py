@@ -124,18 +124,15 @@ def as_batch(columns: Columns, colours: bool = True) -> Batch:
     else:
         classes = whole_numbers(columns.get("classification", zeros), 255).astype(np.uint8)
     number, of = (whole_numbers(columns.get(name, zeros), 15) for name in ("return_number", "number_of_returns"))
-    return Batch(
-        x, y, z, classes, ~measured, is_last_return(number, of), number <= 1, _colour(columns) if colours else None
-    )
+    colour = _colour(columns) if colours and set(COLOURS) <= set(columns) else None
+    return Batch(x, y, z, classes, ~measured, is_last_return(number, of), number <= 1, colour)
 
 
 def whole_numbers(values: np.ndarray, most: int) -> np.ndarray:
     return np.clip(np.nan_to_num(values.astype(np.float64)), 0, most).astype(np.uint16)
 
 
-def _colour(columns: Columns) -> np.ndarray | None:
-    if not all(name in columns for name in COLOURS):
-        return None
+def _colour(columns: Columns) -> np.ndarray:
     colour = np.nan_to_num(np.column_stack([columns[name] for name in COLOURS]))
     in_fractions = colour.dtype.kind == "f" and colour.max(initial=0) <= 1
     return whole_numbers(np.round(colour.clip(0) * 255) if in_fractions else colour, 65535)

@@ -25,6 +25,7 @@ _TYPES = _C_TYPES | {name: np.dtype(name).str[1:] for name in _SIZED_TYPES if na
 _UTM = re.compile(
     r"^(.*?)[ /_,(-]*(?<![A-Za-z])UTM[ _]*(?:zone)?[ _]*(\d\d?) ?([NS])(?:orth|outh)?\b[ /_,(-]*(.*?)\)?\s*$", re.I
 )
+_TOO_SHORT = "it holds fewer than the {:,} vertices that its header claims"
 _LONGEST_LINE, _MOST_LINES = 65536, 10_000
 
 
@@ -41,6 +42,8 @@ class _Element:
 
 
 class PlyFile(TableFile):
+    count: int
+
     def __init__(self, path: AnyPath) -> None:
         super().__init__(path)
         self._format = ""
@@ -49,14 +52,25 @@ class PlyFile(TableFile):
             try:
                 elements = self._read_header(stream)
             except (ValueError, LookupError, TypeError) as error:
-                raise self._damaged("its header can't be read") from error
+                raise self.damaged("its header can't be read") from error
             self._start = stream.tell()
-        *self._before, self._vertices = self._up_to_vertices(elements)
-        self._names = column_names([name for name, _ in self._vertices.properties])
+        if "vertex" not in (names := [element.name for element in elements]):
+            raise InputError(f"{path} has no vertices: give a point cloud or a mesh")
+        *before, vertices = elements[: names.index("vertex") + 1]
+        if any(element.has_lists and element.count for element in (*before, vertices)):
+            raise InputError(f"{path} has lists in or before its vertices: export the points alone")
+        self.count, self._is_text = vertices.count, self._format == "ascii"
+        self._names = column_names([name for name, _ in vertices.properties])
         if not set(AXES) <= set(self._names):
             raise InputError(f"the vertices in {path} lack x, y or z: export them with all three")
-        self.count = self._vertices.count
         self.coloured = set(COLOURS) <= set(self._names)
+        # Text is read as doubles, whatever the header says: map coordinates are often printed in full under `float`.
+        kinds = ("f8" if self._is_text else kind for _, kind in vertices.properties)
+        self._dtype = np.dtype(list(zip(self._names, kinds, strict=True)))
+        *skipped, own = (element.count if self._is_text else element.size for element in (*before, vertices))
+        self._skipped = sum(skipped)  # Lines, or bytes.
+        if self._start + self._skipped + own > path.stat().st_size:
+            raise self.damaged(_TOO_SHORT.format(self.count))
 
     def georeference(self) -> Georeference:
         """From comments such as `projection: CRS epsg:32631` and `projection: UTM 31N`."""
@@ -73,9 +87,23 @@ class PlyFile(TableFile):
 
     def tables(self) -> Iterator[Columns]:
         with self.open() as stream:
-            stream.seek(self._start)
-            for rows in self._ascii_rows(stream) if self._format == "ascii" else self._binary_rows(stream):
+            stream.seek(self._start + (0 if self._is_text else self._skipped))
+            lines = islice(filter(bytes.strip, stream), self._skipped, None)
+            for start in range(0, self.count, BATCH_POINTS):
+                count = min(BATCH_POINTS, self.count - start)
+                if self._is_text:
+                    rows = self._parsed(list(islice(lines, count)), count)
+                else:
+                    rows = np.frombuffer(stream.read(count * self._dtype.itemsize), self._dtype)
                 yield {name: rows[name] for name in self._names}
+
+    def _parsed(self, lines: list[bytes], count: int) -> np.ndarray:
+        if len(lines) < count:
+            raise self.damaged(_TOO_SHORT.format(self.count))
+        try:
+            return np.loadtxt(lines, self._dtype, ndmin=1)
+        except ValueError as error:
+            raise self.damaged("its vertices don't match its header") from error
 
     def _read_header(self, stream: IO[bytes]) -> list[_Element]:
         elements: list[_Element] = []
@@ -94,46 +122,6 @@ class PlyFile(TableFile):
                 case ["end_header"]:
                     return elements
         raise ValueError("the header has no end")
-
-    def _up_to_vertices(self, elements: list[_Element]) -> list[_Element]:
-        names = [element.name for element in elements]
-        if "vertex" not in names:
-            raise InputError(f"{self.path} has no vertices: give a point cloud or a mesh")
-        elements = elements[: names.index("vertex") + 1]
-        if any(element.has_lists and element.count for element in elements):
-            raise InputError(f"{self.path} has lists in or before its vertices: export the points alone")
-        needed = sum(element.count if self._format == "ascii" else element.size for element in elements)
-        if self._start + needed > self.path.stat().st_size:
-            raise self._too_short(elements[-1].count)
-        return elements
-
-    def _binary_rows(self, stream: IO[bytes]) -> Iterator[np.ndarray]:
-        stream.seek(sum(element.size for element in self._before), 1)
-        dtype = np.dtype([(name, kind) for name, (_, kind) in zip(self._names, self._vertices.properties, strict=True)])
-        for count in self._batch_sizes():
-            yield np.frombuffer(stream.read(count * dtype.itemsize), dtype)
-
-    def _ascii_rows(self, stream: IO[bytes]) -> Iterator[np.ndarray]:
-        """As doubles, whatever the header says: map coordinates are often printed in full under `float`."""
-        lines = islice(filter(bytes.strip, stream), sum(element.count for element in self._before), None)
-        for count in self._batch_sizes():
-            batch = list(islice(lines, count))
-            if len(batch) < count:
-                raise self._too_short(self._vertices.count)
-            try:
-                yield np.loadtxt(batch, dtype=[(name, "f8") for name in self._names], ndmin=1)
-            except ValueError as error:
-                raise self._damaged("its vertices don't match its header") from error
-
-    def _batch_sizes(self) -> Iterator[int]:
-        count = self._vertices.count
-        return (min(BATCH_POINTS, count - start) for start in range(0, count, BATCH_POINTS))
-
-    def _too_short(self, claimed: int) -> InputError:
-        return self._damaged(f"it holds fewer than the {claimed:,} vertices that its header claims")
-
-    def _damaged(self, cause: str) -> InputError:
-        return InputError(f"{self.path} is truncated or damaged ({cause}): copy or export it again")
 
 
 def _definitions(stated: str | None, utm: re.Match[str] | None) -> Iterator[str]:

@@ -243,9 +243,8 @@ class TextFile(TableFile):
             head = text.read(_SAMPLE_BYTES).replace("\ufeff", "").split("\n")
             head = head[: -1 if text.read(1) else None][:_SAMPLE_LINES]
         self._layout = layout = layout_of(head, path)
-        self._header_lines = [
-            line for line in head[: layout.start] if [] != split(line, layout.separator) == layout.header
-        ]
+        titles = head[: layout.start] if layout.header else []
+        self._header_lines = [line for line in titles if split(line, layout.separator) == layout.header]
         self._first_lines = [] if layout.header else head[layout.start :]
         self.coloured = set(COLOURS) <= set(layout.columns)
         title = layout.title("z")

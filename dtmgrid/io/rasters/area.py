@@ -46,11 +46,9 @@ class GridRequest:
             raise ParameterError("--like sets both the area and the cells; leave out --bounds and --resolution")
         if not (resolution is None or (isinstance(resolution, Real) and FINEST_RESOLUTION <= resolution < math.inf)):
             raise ParameterError(f"the resolution is in metres and at least {FINEST_RESOLUTION}, not {resolution!r}")
-        return cls(
-            None if bounds is None else _checked_bounds(bounds),
-            None if like is None else _template(like),
-            None if resolution is None else float(resolution),
-        )
+        if like is not None:
+            return cls(like=_template(like))
+        return cls(None if bounds is None else _checked_bounds(bounds), resolution=resolution and float(resolution))
 
     def __bool__(self) -> bool:
         return self.has_area or self.resolution is not None
@@ -79,9 +77,11 @@ class GridRequest:
             return _within_limits(native.part(native.window_over(area)), native) if area else native
         x, y = ((area[0] + area[2]) / 2, (area[1] + area[3]) / 2) if area else native.centre
         across, down = cell_steps(self.resolution, units.ground_scale(native.crs, x, y), native.crs)
-        return _within_limits(
-            _from_corner(area, across, down, native.crs) if area else _scaled(native, across, down), native
-        )
+        if not area:
+            return _within_limits(_scaled(native, across, down), native)
+        west, south, east, north = area
+        shape = whole_cells((north - south) / down), whole_cells((east - west) / across)
+        return _within_limits(GeoGrid(Affine(across, 0, west, 0, -down, north), shape, native.crs), native)
 
     def for_points(self, native: GeoGrid) -> GeoGrid:
         """The grid to put points on, margin included, where `native` is the one that they would get unasked.
@@ -120,12 +120,6 @@ def cell_steps(cell: float, scale: tuple[float, float], crs: CRS | None) -> tupl
     if crs is None or scale[0] == scale[1] == crs.axis_info[0].unit_conversion_factor:
         return across, down
     return float(f"{across:.3g}"), float(f"{down:.3g}")
-
-
-def _from_corner(area: Bounds, across: float, down: float, crs: CRS | None) -> GeoGrid:
-    west, south, east, north = area
-    shape = whole_cells((north - south) / down), whole_cells((east - west) / across)
-    return GeoGrid(Affine(across, 0, west, 0, -down, north), shape, crs)
 
 
 def _scaled(grid: GeoGrid, across: float, down: float) -> GeoGrid:

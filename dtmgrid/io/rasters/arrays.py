@@ -114,11 +114,8 @@ class _Origin:
         if not (self.bands.alpha or self.bands.has_mask):
             return None
         mask = self.bands.lazy(_nan_where_masked, CHUNK_SIZE)
-        if (
-            grid.shape == self.grid.shape
-            and same_plane(grid.crs, self.grid.crs)
-            and (grid.transform[0], grid.transform[4]) == self.grid.transform[:5:4]
-        ):
+        has_same_cells = grid.shape == self.grid.shape and grid.transform[:5:4] == self.grid.transform[:5:4]
+        if has_same_cells and same_plane(grid.crs, self.grid.crs):
             return mask[0].rechunk(chunks)  # It was at most moved.
         return resample(mask, Warp.between(grid, self.grid), chunks, nearest=True)[0]
 

@@ -90,10 +90,8 @@ def map_around(given: Any, area: GeoGrid, role: str, *, is_terrain: bool) -> Ras
         values = stored.decoded(decoder if is_terrain else replace(decoder, possible=(-BEYOND_LAND, BEYOND_LAND)))
         values, grid = values[0] if values.ndim == 3 else values, stored.grid
     elif isinstance(given, str | os.PathLike | list | tuple):
-        files = [
-            HeightFile.open(path, None, None, None, any_size=True, is_terrain=is_terrain)
-            for path in list_rasters(given)
-        ]
+        paths = list_rasters(given)
+        files = [HeightFile.open(path, None, None, None, any_size=True, is_terrain=is_terrain) for path in paths]
         is_placed = not files[0].grid.transform.is_identity
         if not (files := [file for file in files if not is_placed or min(window_around(area, file.grid).shape) > 0]):
             raise apart(name)

@@ -20,14 +20,13 @@ from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.fusion import FADE, Contribution, fused, overlapping, vertical_offsets, warn_of_difference
 from dtmgrid.io.rasters.gdal import MAX_CELLS, MAX_SIDE
 from dtmgrid.io.rasters.heights import HeightFile
-from dtmgrid.io.rasters.warping import Warp, interpolated
+from dtmgrid.io.rasters.warping import Warp, interpolated, pasted, shifted
 from dtmgrid.io.rasters.windows import Reads
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.tiling.tiles import Tiling, Window
+from dtmgrid.tiling.tiles import Shape, Tiling, Window
 
 _SLACK = 0.01
 """A tile within this many cells of the grid is on it. Text formats round their corners."""
-_ORIGIN = Window(0, 0, 0, 0)
 _MARGIN = 8  # Cells around an area.
 _PIECE = 256  # Cells along the side of what is fused at once.
 
@@ -43,16 +42,20 @@ class _Place:
     offset: float = 0
     """What is subtracted from its heights."""
 
-    def heights(self, block: Grid, corner: Sequence[int], window: Window) -> Grid:
-        """On a window of the mosaic, from the block of the tile that `_needed` names, which starts at `corner`."""
-        part, out = self.window.overlap(window), np.full(window.shape, np.nan, np.float32)
-        values = interpolated(block, list(corner), self.warp, *part.within(_ORIGIN)) if self.warp else block
-        out[part.within(window)] = values[0] - np.float32(self.offset)
-        return out
+    def needed(self, window: Window, shape: Shape) -> Window | None:
+        """The cells of the tile, which has this shape, under a window of the mosaic."""
+        part, (top, left, _, _) = self.window.overlap(window), self.window
+        return self.warp.reach(part, shape) if self.warp else Window(*np.subtract(part, (top, left) * 2).tolist())
+
+    def heights(self, block: Grid, needed: Window, window: Window) -> tuple[Window, Grid]:
+        """The part of a window that the tile covers, and its heights, from the block that is `needed` for it."""
+        part = self.window.overlap(window)
+        values = interpolated(self.warp, needed, part, False, block) if self.warp else block
+        return part, values[0] - np.float32(self.offset)
 
 
-Parts = list[tuple[_Place, list[int]]]
-"""The tiles under a chunk, each with the first row and column that was read of it."""
+Parts = list[tuple[_Place, Window]]
+"""The tiles under a chunk, each with the cells that were read of it."""
 
 
 @dataclass(frozen=True)
@@ -80,8 +83,8 @@ class Mosaic:
                 f"({MAX_SIDE:,} a side); run distant parts on their own"
             )
         places = [_place(file.name, grid, whole) for file, grid in zip(files, grids, strict=True)]
-        if shifted := [place.name for place in places if place.warp]:
-            warn(f"the cells of {_some(shifted)} don't line up with the other tiles': interpolating them to one grid")
+        if astray := [place.name for place in places if place.warp]:
+            warn(f"the cells of {_some(astray)} don't line up with the other tiles': interpolating them to one grid")
         return cls(files, places, whole, _shared_unit(files, crs))
 
     def aligned(self) -> Self:
@@ -108,22 +111,21 @@ class Mosaic:
             parts, tasks = [], []
             for index in np.flatnonzero(touching).tolist():
                 file, place = self.files[index], self.places[index]
-                if needed := _needed(place, chunk.grown(FADE * overlap), file.grid.shape):
-                    parts.append((place, [needed[0].start, needed[1].start]))
-                    tasks.append(file.task(reads, *needed))
+                if needed := place.needed(chunk.grown(FADE * overlap), file.grid.shape):
+                    parts.append((place, needed))
+                    tasks.append(file.task(reads, *needed.within(file.grid.whole)))
             return partial(join, chunk, parts), tasks
 
-        content = repr(
-            [(file.bands, file.decoder, place.offset) for file, place in zip(self.files, self.places, strict=True)]
-        )
+        content = repr(([(file.bands, file.decoder) for file in self.files], [place.offset for place in self.places]))
         layers = reads.array((1 + overlap, *self.grid.shape), (content, metres_per_unit), task)
         return layers[0], layers[1] if overlap else None
 
     def _read(self, index: int, window: Window) -> Grid:
         file, place = self.files[index], self.places[index]
-        if (needed := _needed(place, window, file.grid.shape)) is None:
+        if (needed := place.needed(window, file.grid.shape)) is None:
             return np.full(window.shape, np.nan, np.float32)
-        return place.heights(file.decoder(file.bands.read(*needed)), [span.start for span in needed], window)
+        block = file.decoder(file.bands.read(*needed.within(file.grid.whole)))
+        return _side_by_side_heights(window, [(place, needed)], [block])[0]
 
 
 def window_around(area: GeoGrid, grid: GeoGrid) -> Window:
@@ -156,9 +158,7 @@ def _shared_unit(files: Sequence[HeightFile], crs: CRS | None) -> str | None:
         stated.setdefault(units.height_unit(crs.to_2d() if crs else None), stated.pop(None))
     if len(stated) > 1:
         listed = " and ".join(f"{name} in {units.UNIT_NAMES[str(unit)]}" for unit, name in stated.items())
-        raise InputError(
-            f"the tiles' heights differ in unit: {listed}; convert them, or give --z-unit if that is wrong"
-        )
+        raise InputError(f"the tiles' heights differ in unit: {listed}; convert them, or correct it with --z-unit")
     return next(iter(stated))
 
 
@@ -189,21 +189,15 @@ def _side_by_side(grids: list[GeoGrid], crs: CRS | None) -> list[GeoGrid]:
     gaps = np.diff(middles)
     if gaps.max(initial=0) <= turn / 2:
         return grids
-    moved = []
-    for grid in grids:
-        a, b, c, d, e, f = grid.transform[:6]
-        shift = turn * (grid.centre[0] <= middles[gaps.argmax()])
-        moved.append(replace(grid, transform=Affine(a, b, c + shift, d, e, f)))
-    return moved
+    shifts = (turn * (grid.centre[0] <= middles[gaps.argmax()]) for grid in grids)
+    return [replace(one, transform=shifted(one.transform, x)) for one, x in zip(grids, shifts, strict=True)]
 
 
 def _around(grids: list[GeoGrid]) -> GeoGrid:
     """The cells of the north-western of the finest tiles, continued over all the others."""
     finest = min(_sides(grid.transform)[0] for grid in grids)
-    base = min(
-        (grid for grid in grids if _sides(grid.transform)[0] < finest * (1 + _SLACK)),
-        key=lambda grid: (-grid.bounds[3], grid.bounds[0]),
-    )
+    fine = (grid for grid in grids if _sides(grid.transform)[0] < finest * (1 + _SLACK))
+    base = min(fine, key=lambda grid: (-grid.bounds[3], grid.bounds[0]))
     extents = np.array([_extent(grid, base) for grid in grids])
     whole = base.part(Window(*extents[:, :2].min(axis=0).tolist(), *extents[:, 2:].max(axis=0).tolist()))
     if is_rotated(whole.transform):
@@ -234,17 +228,11 @@ def _place(name: str, grid: GeoGrid, whole: GeoGrid) -> _Place:
     return _Place(name, window, None if misfit <= 2 * _SLACK else Warp(whole.transform, grid.transform))
 
 
-def _needed(place: _Place, chunk: Window, shape: tuple[int, int]) -> tuple[slice, slice] | None:
-    """The tile's rows and columns under a chunk."""
-    part = place.window.overlap(chunk)
-    return place.warp.reach(*part.within(_ORIGIN), shape) if place.warp else part.within(place.window)
-
-
 def _side_by_side_heights(chunk: Window, parts: Parts, blocks: list[Grid]) -> Grid:
     heights = np.full(chunk.shape, np.nan, np.float32)
-    for (place, corner), block in zip(parts, blocks, strict=True):
-        part = place.window.overlap(chunk)
-        heights[part.within(chunk)] = place.heights(block, corner, part)
+    for (place, needed), block in zip(parts, blocks, strict=True):
+        part, values = place.heights(block, needed, chunk)
+        heights[part.within(chunk)] = values
     return heights[None]
 
 
@@ -252,10 +240,7 @@ def _fused(metres_per_unit: float, aligned: bool, chunk: Window, parts: Parts, b
     """Piece by piece, so that memory doesn't grow with the number of tiles that a chunk touches."""
     window, out = chunk.grown(FADE), np.zeros((2, *chunk.shape), np.float32)
     out[0] = np.nan
-    tiles = [
-        (place, part := place.window.overlap(window), place.heights(block, corner, part))
-        for (place, corner), block in zip(parts, blocks, strict=True)
-    ]
+    tiles = [(place, *place.heights(one, needed, window)) for (place, needed), one in zip(parts, blocks, strict=True)]
     for (place, part, height), (other, other_part, other_height) in combinations(tiles, 2):
         if min((shared := part.overlap(other_part).overlap(chunk)).shape) > 0:
             difference = height[shared.within(part)] - other_height[shared.within(other_part)]
@@ -264,21 +249,12 @@ def _fused(metres_per_unit: float, aligned: bool, chunk: Window, parts: Parts, b
     for at in map(pieces.window, pieces.indices()):
         piece = Window(*(np.add(at, chunk[:2] * 2).tolist()))
         around = piece.grown(FADE)
-        covers = [
-            Contribution(_framed(height, part, around), place.window)
-            for place, part, height in tiles
-            if min(part.overlap(piece).shape) > 0
-        ]
+        touching = (tile for tile in tiles if min(tile[1].overlap(piece).shape) > 0)
+        covers = [Contribution(pasted(around, [part], [height]), place.window) for place, part, height in touching]
         if len(covers) == 1:
             out[0, *piece.within(chunk)] = covers[0].height[piece.within(around)]
         elif covers:
             out[:, *piece.within(chunk)] = np.stack(fused(covers, around, metres_per_unit))[:, *piece.within(around)]
-    return out
-
-
-def _framed(height: Grid, part: Window, window: Window) -> Grid:
-    out, shared = np.full(window.shape, np.nan, np.float32), part.overlap(window)
-    out[shared.within(window)] = height[shared.within(part)]
     return out
 
 

@@ -19,7 +19,7 @@ from rasterio._vsiopener import _OPEN_FILE_EXIT_STACKS, _opener_registration
 from rasterio.abc import MultiByteRangeResourceContainer
 from rasterio.io import DatasetReader
 
-from dtmgrid.storage.addresses import Address
+from dtmgrid.storage.addresses import Address, head_of
 from dtmgrid.storage.client import AbsentError
 from dtmgrid.storage.locating import remote
 from dtmgrid.storage.names import PathLike
@@ -123,7 +123,7 @@ class _Visit:
         file.stat()
         if file.suffix.lower() == ".vrt":
             return None
-        if file.suffix.lower() in TIFF or file.head(4) in _TIFF_STARTS:
+        if file.suffix.lower() in TIFF or head_of(file, 4) in _TIFF_STARTS:
             self.siblings = [file, *file.beside(() if is_one_file else (file.stem + end for end in own + _WORLD_FILES))]
             if not any(other.suffix.lower() in _WORLD_FILES for other in self.siblings):
                 return None

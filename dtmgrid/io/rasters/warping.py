@@ -1,8 +1,9 @@
 """Lazy resampling from one grid to another, with a result that doesn't depend on the chunks."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from functools import partial
+from typing import Self
 
 import dask.array as da
 import numpy as np
@@ -15,16 +16,17 @@ from rasterio.enums import Resampling
 from rasterio.io import MemoryFile
 from rasterio.vrt import WarpedVRT
 
-from dtmgrid.graphs import array_of_tasks, block_slices
+from dtmgrid.graphs import array_of_tasks
 from dtmgrid.io.crs.horizontal import full_turn, near_longitude, same_plane, transformer, warn_of_unknown_shift
-from dtmgrid.io.grids.georeference import Data, georeferenced, grid_mapping_of, grids_in, locate, on_grid
+from dtmgrid.io.grids.georeference import Data, georeferenced, grid_mapping_of, grids_in, locate, on_grid, subgrid
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.windows import CHUNK_SIZE
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.tiling.tiles import Window
+from dtmgrid.tiling.tiles import Shape, Tiling, Window
 
 _OUTLINE = 33  # Positions along each side of a window that tell what it needs of the source.
-_TOLERANCE = 1e-12  # Source cells. By default GDAL is up to an eighth off, differently in each chunk.
+_EXACT = {"tolerance": 1e-12, "XSCALE": 1, "YSCALE": 1}
+"""By default GDAL is up to an eighth of a cell off, and widens its kernel: both differently in each chunk."""
 _ANY_PLANE = "EPSG:3857"  # GDAL needs a CRS even where nothing is projected.
 
 
@@ -41,13 +43,10 @@ class Warp:
 
     @classmethod
     def between(cls, target: GeoGrid, source: GeoGrid) -> Self:
-        differ = target.crs and source.crs and not same_plane(target.crs, source.crs)
-        return cls(
-            target.transform,
-            source.transform,
-            (target.crs, source.crs) if differ and target.crs and source.crs else None,
-            (source.centre[0], source.crs) if source.crs and full_turn(source.crs) else None,
-        )
+        ours, theirs = target.crs, source.crs
+        projection = (ours, theirs) if ours and theirs and not same_plane(ours, theirs) else None
+        meridian = (source.centre[0], theirs) if theirs and full_turn(theirs) else None
+        return cls(target.transform, source.transform, projection, meridian)
 
     def at(self, row: np.ndarray, col: np.ndarray) -> np.ndarray:
         """Source rows and columns of target rows and columns, all counted from the grids' corners."""
@@ -59,16 +58,14 @@ class Warp:
         with np.errstate(invalid="ignore"):  # what can't be projected goes far outside the source
             return np.nan_to_num(np.stack(locate(~self.source, x, y)[::-1]), nan=-1e12, posinf=-1e12, neginf=-1e12)
 
-    def reach(self, rows: slice, cols: slice, shape: tuple[int, ...]) -> tuple[slice, slice] | None:
+    def reach(self, window: Window, shape: tuple[int, ...]) -> Window | None:
         """The part of a source of this shape that a window needs, if any."""
-        down, across = (np.linspace(span.start, span.stop, _OUTLINE) for span in (rows, cols))
+        down, across = np.linspace(window[:2], window[2:], _OUTLINE).T
         positions = self.at(down[:, None], across).reshape(2, -1)
-        starts = np.maximum(np.floor(positions.min(axis=1)) - 2, 0).astype(int).tolist()
-        stops = np.minimum(np.ceil(positions.max(axis=1)) + 2, shape[-2:]).astype(int).tolist()
-        tall, wide = map(slice, starts, stops)
-        if self._crosses_seam(positions):
-            wide = slice(0, shape[-1])
-        return (tall, wide) if tall.start < tall.stop and wide.start < wide.stop else None
+        ends = np.r_[np.floor(positions.min(axis=1)), np.ceil(positions.max(axis=1))]
+        part = Window(*ends.astype(int).tolist()).grown(2).overlap(Window(0, 0, *shape[-2:]))
+        part = part._replace(left=0, right=shape[-1]) if self._crosses_seam(positions) else part
+        return part if min(part.shape) > 0 else None
 
     def density(self, shape: tuple[int, ...]) -> tuple[int, int]:
         """How many whole source rows and columns fit in the target's middle cell; at least one of each."""
@@ -101,27 +98,15 @@ def resample(source: da.Array, warp: Warp, chunks: tuple[tuple[int, ...], ...], 
         bottom, right = -(top + source.shape[1]) % down, -(left + source.shape[2]) % across
         padded = da.pad(source, ((0, 0), (top, bottom), (left, right)), constant_values=np.nan)
         source = da.coarsen(_mean, padded, {1: down, 2: across})
-    source = source.rechunk({0: -1})
-    a, b, c, d, e, f = _moved(warp.source, -top, -left)[:6]
-    warp = replace(warp, source=Affine(a * across, b * down, c, d * across, e * down, f))
-
-    name = f"resample-{tokenize(source, warp, chunks, nearest)}"
-    edges = [np.cumsum((0, *sizes)) for sizes in source.chunks[1:]]
-    graph: dict[Any, Any] = {}
-    for index, (rows, cols) in zip(np.ndindex(*map(len, chunks)), block_slices(chunks), strict=True):
-        if reach := warp.reach(rows, cols, source.shape):
-            tall, wide = map(_chunks_under, edges, reach)
-            blocks = [[(source.name, 0, i, j) for j in wide] for i in tall]
-            corner = [int(edges[0][tall[0]]), int(edges[1][wide[0]])]
-            graph[(name, 0, *index)] = (_resample_block, blocks, corner, warp, rows, cols, nearest)
+    source, warp = source.rechunk({0: -1}), replace(warp, source=subgrid(warp.source, -top, -left, down, across))
+    name, tiling, tasks = f"resample-{tokenize(source, warp, chunks, nearest)}", Tiling.of_chunks(*chunks), {}
+    for index in tiling.indices():
+        if reach := warp.reach(window := tiling.window(index), source.shape):
+            task: tuple = partial(interpolated, warp, reach, window, nearest), window_task(reach, source)
         else:
-            graph[(name, 0, *index)] = (
-                np.full,
-                (len(source), rows.stop - rows.start, cols.stop - cols.start),
-                np.nan,
-                source.dtype,
-            )
-    return array_of_tasks(name, graph, (source.chunks[0], *chunks), source.dtype, [source])
+            task = np.full, (len(source), *window.shape), np.nan, source.dtype
+        tasks[name, 0, *index] = task
+    return array_of_tasks(name, tasks, (source.chunks[0], *chunks), source.dtype, [source])
 
 
 def _mean(blocks: Grid, axis: tuple[int, ...] | None = None) -> Grid:
@@ -129,56 +114,52 @@ def _mean(blocks: Grid, axis: tuple[int, ...] | None = None) -> Grid:
         return np.asarray(np.nansum(blocks, axis, np.float64) / np.sum(~np.isnan(blocks), axis), np.float32)
 
 
-def _chunks_under(edges: np.ndarray, span: slice) -> range:
-    return range(int(np.searchsorted(edges, span.start, "right")) - 1, int(np.searchsorted(edges, span.stop)))
+def window_task(window: Window, array: da.Array, *patches: tuple[Window, str]) -> tuple:
+    """The task that reads a window of an array, with patches pasted over it. Each is a place and a key."""
+    tiling, bands = Tiling.of_chunks(*array.chunks[-2:]), (0,) * (array.ndim - 2)
+    blocks = [(tiling.window(at), (array.name, *bands, *at)) for at in tiling.touching(window)]
+    places, keys = zip(*blocks, *patches, strict=True)
+    return partial(pasted, window, places), list(keys)
 
 
-def _resample_block(blocks: list[list[Grid]], *where: Any) -> Grid:
-    return interpolated(np.block(blocks), *where)
+def pasted(window: Window, places: Sequence[Window], arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """A window over arrays that lie at these places, the last on top. NaN where there is none."""
+    values = np.full((*arrays[0].shape[:-2], *window.shape), np.nan, arrays[0].dtype)
+    for place, array in zip(places, arrays, strict=True):
+        shared = place.overlap(window)
+        values[..., *shared.within(window)] = array[..., *shared.within(place)]
+    return values
 
 
-def interpolated(source: Grid, corner: list[int], warp: Warp, rows: slice, cols: slice, nearest: bool = False) -> Grid:
-    """A window of the target, from the (band, y, x) part of the source that begins at `corner`."""
+def interpolated(warp: Warp, reach: Window, window: Window, nearest: bool, source: Grid) -> Grid:
+    """A window of the target, from the (band, y, x) part of the source that lies in `reach`."""
+    warp = replace(warp, source=subgrid(warp.source, *reach[:2]), target=subgrid(warp.target, *window[:2]))
     if not warp.meridian:
-        return _warped(source, corner, warp, rows, cols, nearest)
+        return _warped(source, warp, window.shape, nearest)
     # GDAL doesn't wrap longitudes, so the source is moved by whole turns to each side of its seam.
-    x, y = locate(warp.target, *np.meshgrid((cols.start, cols.stop), (rows.start, rows.stop)))
+    x, y = locate(warp.target, *np.meshgrid((0, window.shape[1]), (0, window.shape[0])))
     x = transformer(*warp.projection).transform(x, y)[0] if warp.projection else x
     turns = np.unique(np.nan_to_num(x - near_longitude(x, *warp.meridian)).round(6))
-    places = (Affine(*np.add(warp.source[:6], (0, 0, turn, 0, 0, 0))) for turn in turns)
-    return np.fmax.reduce([_warped(source, corner, replace(warp, source=one), rows, cols, nearest) for one in places])
+    places = (shifted(warp.source, turn) for turn in turns)
+    return np.fmax.reduce([_warped(source, replace(warp, source=one), window.shape, nearest) for one in places])
 
 
-def _warped(source: Grid, corner: list[int], warp: Warp, rows: slice, cols: slice, nearest: bool) -> Grid:
-    (top, left), (count, height, width) = corner, source.shape
-    place, target = _moved(warp.source, top, left), _moved(warp.target, rows.start, cols.start)
+def shifted(transform: Affine, east: float) -> Affine:
+    return Affine(*transform[:2], transform.c + east, *transform[3:6])
+
+
+def _warped(source: Grid, warp: Warp, shape: Shape, nearest: bool) -> Grid:
+    (count, height, width), place, target = source.shape, warp.source, warp.target
     target_crs, source_crs = warp.projection or (warp.meridian[1] if warp.meridian else _ANY_PLANE,) * 2
     if source_crs is _ANY_PLANE:  # Rasterio takes a transform near the identity for none.
         place, target = (Affine(*(3 * term for term in one[:6])) for one in (place, target))
+    grid = {"crs": target_crs, "transform": target, "height": shape[0], "width": shape[1]}
+    method = Resampling.nearest if nearest else Resampling.bilinear
     with MemoryFile() as memory:
         with memory.open("GTiff", width, height, count, source_crs, place, source.dtype, np.nan) as file:
             file.write(source)
-        with (
-            memory.open() as file,
-            WarpedVRT(
-                file,
-                src_crs=source_crs,
-                crs=target_crs,
-                transform=target,
-                width=cols.stop - cols.start,
-                height=rows.stop - rows.start,
-                resampling=Resampling.nearest if nearest else Resampling.bilinear,
-                tolerance=_TOLERANCE,
-                XSCALE=1,  # GDAL would widen its kernel by a ratio that differs between chunks.
-                YSCALE=1,
-            ) as warped,
-        ):
+        with memory.open() as file, WarpedVRT(file, source_crs, resampling=method, **grid, **_EXACT) as warped:
             return np.asarray(warped.read())
-
-
-def _moved(transform: Affine, row: int, col: int) -> Affine:
-    (a, b, _, d, e, _), (c, f) = transform[:6], locate(transform, col, row)
-    return Affine(a, b, c, d, e, f)
 
 
 def cropped(data: xr.DataArray, window: Window) -> xr.DataArray:

@@ -4,7 +4,6 @@ import threading
 from collections.abc import Iterator
 from functools import partial
 from itertools import accumulate, product
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -18,6 +17,7 @@ from dtmgrid.graphs import array_of_tasks
 from dtmgrid.io.crs.horizontal import Bounds, assumed_shared, bounds_in, full_turn, same_plane, warn_of_unknown_shift
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.masks import MARKED, ON_LINE
+from dtmgrid.io.points.batch import Box
 from dtmgrid.io.vectors.reading import Features
 from dtmgrid.kernels.jit.compiled import Bytes
 from dtmgrid.storage.scratch import Scratch
@@ -46,18 +46,16 @@ def burnt(features: Features, grid: GeoGrid) -> da.Array:
                 names.append(f"shapes.{batch}.{index[0]}.{index[1]}")
                 scratch.save(names[-1], np.frombuffer(shapely.geometrycollections(within).wkb, np.uint8))
     name = f"burn-{scratch.token}"
-    graph: dict[Any, Any] = {
-        (name, *index): (partial(_burn, scratch, names, tiling.window(index)),) for index, names in files.items()
-    }
+    graph = {(name, *index): (partial(_burn, scratch, names, tiling.window(index)),) for index, names in files.items()}
     return array_of_tasks(name, graph, tiling.chunks, np.uint8)
 
 
 def reaches(features: Features, grid: GeoGrid) -> bool:
     """Whether the box around all the features meets the grid."""
-    boxes = _boxes(features, grid)
+    boxes = [Box(*box) for box in _boxes(features, grid)]
 
     def meets(bounds: Bounds | None) -> bool:
-        return bounds is not None and any(_meet(box, bounds) for box in boxes)
+        return bounds is not None and any(box.meets(*bounds) for box in boxes)
 
     return meets(features.bounds) or meets(features.measured().bounds)
 
@@ -79,11 +77,7 @@ def _boxes(features: Features, grid: GeoGrid) -> list[Bounds]:
     west, south, east, north = bounds_in(grid.part(grid.whole.grown(_RIM)).bounds, grid.crs, features.crs)
     turn = full_turn(features.crs or grid.crs) or 0
     turned = [(west + shift, south, east + shift, north) for shift in (-turn, turn) if turn]
-    return [(west, south, east, north), *(box for box in turned if _meet(box, features.bounds))]
-
-
-def _meet(one: Bounds, other: Bounds) -> bool:
-    return one[0] <= other[2] and other[0] <= one[2] and one[1] <= other[3] and other[1] <= one[3]
+    return [(west, south, east, north), *(box for box in turned if Box(*box).meets(*features.bounds))]
 
 
 def _in_cells(features: Features, grid: GeoGrid) -> Iterator[np.ndarray]:
@@ -93,8 +87,8 @@ def _in_cells(features: Features, grid: GeoGrid) -> Iterator[np.ndarray]:
     warn_of_unknown_shift(features.name, features.crs, grid.crs)
     foreign = None if same_plane(features.crs, grid.crs) else features.crs
     for box in _boxes(features, grid):
-        for shapes in features.geometries(box):
-            shapes = _cut(repaired(shapes, features.name), box)
+        for shapes, _ in features.with_fields((), box):
+            shapes = _cut(repaired(shapely.force_2d(shapes), features.name), box)
             if foreign:
                 shapes = shapely.segmentize(shapes, _STRAIGHT * (box[3] - box[1]) / max(*grid.shape, 4 * _STRAIGHT))
             yield shapely.transform(shapes, partial(_to_cells, features.name, foreign, grid))
@@ -109,14 +103,14 @@ def _to_cells(name: str, foreign: CRS | None, grid: GeoGrid, points: np.ndarray)
 
 def repaired(shapes: np.ndarray, name: str) -> np.ndarray:
     """Valid polygons, lines and points, out of collections and of rings that cross themselves."""
-    shapes = _parts(shapes)
+    shapes, _ = simple_parts(shapes)
     broken = ~shapely.is_valid(shapes)
     if any(map(_is_tangled, shapes[broken])):
         raise InputError(
             f"{name} has a polygon that crosses itself over {MAX_CROSSINGS:,} times; check the order of its vertices"
         )
     shapes[broken] = shapely.make_valid(shapes[broken], method="structure", keep_collapsed=False)
-    return _parts(shapes)
+    return simple_parts(shapes)[0]
 
 
 def _is_tangled(polygon: shapely.Geometry) -> bool:
@@ -132,12 +126,8 @@ def _is_tangled(polygon: shapely.Geometry) -> bool:
     return any(count > 2 * MAX_CROSSINGS for count in accumulate(found))
 
 
-def _parts(shapes: np.ndarray) -> np.ndarray:
-    return simple_parts(shapes)[0]
-
-
 def _cut(shapes: np.ndarray, box: Bounds) -> np.ndarray:
-    return _parts(shapely.clip_by_rect(shapes, *box))
+    return simple_parts(shapely.clip_by_rect(shapes, *box))[0]
 
 
 def _burn(scratch: Scratch, names: list[str], window: Window) -> Bytes:

@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from itertools import compress
+from itertools import compress, count
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
@@ -41,10 +41,10 @@ def _recode(buffer: bytearray, at: int) -> int:
     struct.pack_into(whole, buffer, at + 1, code - kind + (kind := _AS.get(kind, kind)))
     if kind == 1:
         return at + 5 + vertex
-    (count,), at = struct.unpack_from(whole, buffer, at + 5), at + 9
+    (parts,), at = struct.unpack_from(whole, buffer, at + 5), at + 9
     if kind == 2:
-        return at + count * vertex
-    for _ in range(count):
+        return at + parts * vertex
+    for _ in range(parts):
         at = at + 4 + struct.unpack_from(whole, buffer, at)[0] * vertex if kind == _POLYGON else _recode(buffer, at)
     return at
 
@@ -58,6 +58,9 @@ _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 _LAYER = "|layername="  # as QGIS spells it
 _CAN_SKIP = ("GPKG", "ESRI Shapefile", "FlatGeobuf", "OpenFileGDB")
 _BATCH = 100_000
+
+Batches = Iterator[tuple[np.ndarray, list[np.ndarray]]]
+"""Of shapely geometries, with any heights, and the values of some fields."""
 
 
 def is_vector(path: object) -> bool:
@@ -120,17 +123,20 @@ class VectorFile:
     def name(self) -> str:
         return file_name(self.path).name
 
-    def geometries(self, within: Bounds | None = None) -> Iterator[np.ndarray]:
-        """Batches of flat shapely geometries: all, or those that meet a box in the file's CRS."""
-        for shapes, _ in self._batches(bbox=within, columns=[], force_2d=True):
-            yield shapes
-
-    def with_fields(self, names: Sequence[str] | None = None) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
-        """Batches of geometries with any heights, and the values of these fields: by default the numeric ones."""
-        names = self.numeric_fields if names is None else names
+    def with_fields(self, names: Sequence[str] | None = None, within: Bounds | None = None) -> Batches:
+        """Those that meet a box in the file's CRS, or all. The fields are by default the numeric ones."""
+        names, most = self.numeric_fields if names is None else names, _BATCH if self.can_skip else None
         read = [name for name in self.fields if name in names]  # pyogrio keeps the file's order.
-        for shapes, values in self._batches(columns=read):
-            yield shapes, [values[read.index(name)] for name in names]
+        for done in count(0, _BATCH):
+            with _reading(self.path) as (pyogrio, address):
+                _, _, encoded, fields = pyogrio.raw.read(
+                    address, self.layer, columns=read, bbox=within, skip_features=done, max_features=most
+                )
+            for start in range(0, len(encoded), _BATCH):
+                shapes, present = _decoded(encoded[start : start + _BATCH], self.name)
+                yield shapes[present], [fields[read.index(name)][start : start + _BATCH][present] for name in names]
+            if len(encoded) != most:
+                return
 
     def measured(self) -> Self:
         """With the bounds of its features, since those that a file states may be out of date."""
@@ -138,20 +144,6 @@ class VectorFile:
             boxes = pyogrio.read_bounds(address, self.layer)[1]
         boxes = boxes[:, ~np.isnan(boxes).any(axis=0)]
         return replace(self, bounds=(*boxes[:2].min(axis=1), *boxes[2:].max(axis=1)) if boxes.size else None)
-
-    def _batches(self, **options: Any) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
-        done, most = 0, _BATCH if self.can_skip else None
-        while True:
-            with _reading(self.path) as (pyogrio, address):
-                _, _, encoded, fields = pyogrio.raw.read(
-                    address, self.layer, skip_features=done, max_features=most, **options
-                )
-            for start in range(0, len(encoded), _BATCH):
-                shapes, present = _decoded(encoded[start : start + _BATCH], self.name)
-                yield shapes[present], [values[start : start + _BATCH][present] for values in fields]
-            if len(encoded) != most:
-                return
-            done += len(encoded)
 
 
 @dataclass(frozen=True)
@@ -181,14 +173,11 @@ class VectorFrame:
     def fields(self) -> tuple[str, ...]:
         return tuple(self.columns)
 
-    def geometries(self, within: Bounds | None = None) -> Iterator[np.ndarray]:
+    def with_fields(self, names: Sequence[str] | None = None, within: Bounds | None = None) -> Batches:
         import shapely
 
-        shapes = self.shapes[shapely.STRtree(self.shapes).query(shapely.box(*within))] if within else self.shapes
-        yield shapely.force_2d(shapes)
-
-    def with_fields(self, names: Sequence[str] | None = None) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
-        yield self.shapes, [self.columns[name] for name in (self.numeric_fields if names is None else names)]
+        rows = shapely.STRtree(self.shapes).query(shapely.box(*within)) if within else slice(None)
+        yield self.shapes[rows], [self.columns[one][rows] for one in (self.numeric_fields if names is None else names)]
 
     def measured(self) -> Self:
         return self
@@ -264,6 +253,4 @@ def _reading(path: str) -> Iterator[tuple[Any, str]]:
         if is_on_disk(path) and not Path(path).exists():
             raise InputError(f"{path} does not exist; check the path") from None
         cause = " ".join(str(error).split()).partition("; It might help")[0].rstrip(".")
-        raise InputError(
-            f"{path} is not a vector file that GDAL can read, or is damaged ({cause}); check it"
-        ) from error
+        raise InputError(f"{path} is not a vector file that GDAL can read, or is damaged ({cause}); check it") from None

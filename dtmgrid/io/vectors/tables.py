@@ -72,21 +72,13 @@ def write_table(table: pd.DataFrame, path: PathLike, kind: str = "Unknown") -> N
     name, fields = file_name(path), table.drop(columns="geometry", errors="ignore")
     with staged(path) as (temporary,):
         if driver := _DRIVERS[name.suffix.lower()]:
-            crs, encoded = table.attrs["crs"], io.BytesIO()
+            crs, encoded, shapes = table.attrs["crs"], io.BytesIO(), shapely.to_wkb(table["geometry"].to_numpy())
             # A GeoPackage would take a field named fid or geom for its own.
             own = {"FID": "feature_id", "GEOMETRY_NAME": "geometry"} if driver == "GPKG" else {}
+            layer = {"layer": name.stem, "geometry_type": kind, "crs": crs and crs.to_wkt(), "layer_options": own}
+            columns = [column.to_numpy() for _, column in fields.items()]
             with warnings.catch_warnings(action="ignore"):  # of a missing CRS
-                pyogrio.raw.write(
-                    encoded,
-                    shapely.to_wkb(table["geometry"].to_numpy()),
-                    [column.to_numpy() for _, column in fields.items()],
-                    list(map(str, fields)),
-                    layer=name.stem,
-                    driver=driver,
-                    geometry_type=kind,
-                    crs=crs and crs.to_wkt(),
-                    layer_options=own,
-                )
+                pyogrio.raw.write(encoded, shapes, columns, list(map(str, fields)), driver=driver, **layer)
             temporary.write_bytes(encoded.getbuffer())
             return
         rows = table.rename(columns={"geometry": "WKT"}) if kind == "Polygon" else fields

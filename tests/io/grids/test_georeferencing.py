@@ -17,8 +17,8 @@ from dtmgrid.errors import InputError
 from dtmgrid.io.crs.units import length_named
 from dtmgrid.io.grids.georeference import crs_of, transform_of
 from dtmgrid.io.inputs import names_clouds
-from dtmgrid.io.masks import mask_on
 from dtmgrid.io.rasters.dsm import as_dsm
+from tests.fixtures.rasters import mask_on
 
 pytestmark = pytest.mark.filterwarnings(
     "error::dtmgrid.DtmgridWarning", "ignore::rasterio.errors.NotGeoreferencedWarning"

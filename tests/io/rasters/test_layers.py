@@ -10,8 +10,8 @@ from dtmgrid import DtmgridWarning, open_dsm
 from dtmgrid.api.preview import hillshade
 from dtmgrid.errors import InputError
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.masks import mask_on
 from dtmgrid.io.rasters.layers import image_on, map_around, values_on
+from tests.fixtures.rasters import mask_on
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 

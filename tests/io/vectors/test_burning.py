@@ -9,9 +9,9 @@ from pyproj import Transformer
 
 from dtmgrid import DtmgridWarning, open_dsm
 from dtmgrid.errors import InputError
-from dtmgrid.io.masks import mask_on
 from dtmgrid.io.vectors import burning
 from dtmgrid.io.vectors import reading as vectors
+from tests.fixtures.rasters import mask_on
 
 pytestmark = pytest.mark.filterwarnings("error::dtmgrid.DtmgridWarning")
 

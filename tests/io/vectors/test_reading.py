@@ -98,7 +98,7 @@ def test_a_tin_is_read_as_its_triangles(tmp_path):
     triangles = [struct.pack("<BIII12d", 1, 1017, 1, 4, *np.ravel(ring)) for ring in ((a, b, c, a), (a, c, d, a))]
     tin = np.array([struct.pack("<BII", 1, 1016, 2) + b"".join(triangles)], object)
     pyogrio.raw.write(tmp_path / "roof.gpkg", tin, [], [], crs="EPSG:32631", geometry_type="Unknown")
-    assert shapely.area(next(VectorFile.open(tmp_path / "roof.gpkg").geometries())).sum() == 12
+    assert shapely.area(next(VectorFile.open(tmp_path / "roof.gpkg").with_fields())[0]).sum() == 12
 
 
 def test_geojson_is_parsed_once_however_many_batches_it_fills(save_shapes, monkeypatch):

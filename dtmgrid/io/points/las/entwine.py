@@ -34,7 +34,7 @@ class EntwineCloud(LasFile):
             )
             count, srs = int(about["points"]), dict(about.get("srs") or {})
         except (LookupError, TypeError) as error:
-            raise self._damaged("it doesn't describe an Entwine cloud") from error
+            raise self.damaged("it doesn't describe an Entwine cloud") from error
         codes = "+".join(str(srs[part]) for part in ("horizontal", "vertical") if part in srs)
         self._crs = srs.get("wkt") or f"{srs.get('authority')}:{codes}"
         super().__init__(self._beside(f"ept-data/{_ROOT}.laz"))
@@ -56,14 +56,14 @@ class EntwineCloud(LasFile):
                 nodes = self._json(f"ept-hierarchy/{page}.json")
                 counts = {key: int(count) for key, count in nodes.items() if selection.meets(*self._box_of(key))}
             except (AttributeError, TypeError, OverflowError, ValueError) as error:
-                raise error if isinstance(error, InputError) else self._damaged(f"its hierarchy at {page}") from None
+                raise error if isinstance(error, InputError) else self.damaged(f"its hierarchy at {page}") from None
             for key, count in sorted(counts.items()):
                 if count > 0:
                     pieces.append(Piece(start, start := start + count, key))
                 elif count < 0 and key not in pages:
                     pages.append(key)
         if selection.area is None and start != self.count:
-            raise self._damaged(f"it claims {self.count:,} points and its hierarchy lists {start:,}")
+            raise self.damaged(f"it claims {self.count:,} points and its hierarchy lists {start:,}")
         return pieces
 
     def part(self, piece: Piece) -> "EntwineCloud":
@@ -74,7 +74,7 @@ class EntwineCloud(LasFile):
             return super().records(Piece(0, min(piece.stop or self.count, self.header.point_count)), layers)
         node = LasFile(self._beside(f"ept-data/{piece.node}.laz"))
         if piece.start + node.count != piece.stop:
-            raise self._damaged(f"its node {piece.node} holds {node.count:,} points, unlike its hierarchy")
+            raise self.damaged(f"its node {piece.node} holds {node.count:,} points, unlike its hierarchy")
         node.is_octree = True
         return node.records(Piece(), layers)
 
@@ -89,7 +89,7 @@ class EntwineCloud(LasFile):
         try:
             path.stat()
         except FileNotFoundError:
-            raise self._damaged(f"{name} is missing beside it") from None
+            raise self.damaged(f"{name} is missing beside it") from None
         return path
 
     def _json(self, name: str) -> Any:
@@ -97,4 +97,4 @@ class EntwineCloud(LasFile):
         try:
             return json.loads(content)
         except ValueError as error:
-            raise self._damaged(f"{name} is not JSON") from error
+            raise self.damaged(f"{name} is not JSON") from error

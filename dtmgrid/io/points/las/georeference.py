@@ -71,7 +71,8 @@ def write_georeference(header: laspy.LasHeader, reference: Georeference) -> None
     if reference.z_unit and (codes or not units.vertical_unit(crs)):
         codes[VERTICAL_UNIT] = UNIT_CODES[reference.z_unit]
     if codes:
-        header.vlrs.append(laspy.VLR(PROJECTION, DIRECTORY, "GeoTIFF keys", directory_of(codes)))
+        entries = {key: (key, 0, 1, code) for key, code in codes.items()}
+        header.vlrs.append(laspy.VLR(PROJECTION, DIRECTORY, "GeoTIFF keys", _directory(entries)))
 
 
 @lru_cache(maxsize=16)
@@ -132,6 +133,7 @@ class GeoKeys:
         directory = records.get(DIRECTORY, b"")
         entries = struct.iter_unpack("<4H", directory[8 : len(directory) // 8 * 8])
         self._entries, self._records = {entry[0]: entry for entry in entries if entry[0]}, records
+        self._citation = self._text(_VERTICAL_CITATION)
 
     def __contains__(self, key: int) -> bool:
         return key in self._entries
@@ -207,18 +209,10 @@ class GeoKeys:
         _, place, _, value = self._entries.get(key, (0, 0, 0, 0))
         return None if place or value in _UNDEFINED else value
 
-    @property
-    def _citation(self) -> str:
-        return self._text(_VERTICAL_CITATION)
-
     def _text(self, key: int) -> str:
         _, place, length, start = self._entries.get(key, (0, 0, 0, 0))
         text = self._records.get(_STRINGS, b"")[start : start + min(length, 200)] if place == _STRINGS else b""
         return text.strip(b"\0| ").decode(errors="replace")
-
-
-def directory_of(codes: Mapping[int, int]) -> bytes:
-    return _directory({key: (key, 0, 1, code) for key, code in codes.items()})
 
 
 def _directory(entries: Mapping[int, tuple[int, ...]]) -> bytes:

@@ -35,7 +35,8 @@ def decode(data: bytes, chunks: Sequence[Chunk], description: bytes, layers: Lay
         return np.concatenate([decode(stream.read(chunk[1]), [chunk], description, layers) for chunk in chunks])
     records = np.empty(sum(points for points, _ in chunks) * lazrs.LazVlr(description).item_size(), np.uint8)
     full = [chunk for chunk in chunks if chunk[1]]
-    lazrs.decompress_points_with_chunk_table(data, _as_version_3(description), records, full, layers.to_lazrs())
+    as_version_3 = _with_versions(description, lambda kind, version: min(version, 3) if kind in _LAYERED else version)
+    lazrs.decompress_points_with_chunk_table(data, as_version_3, records, full, layers.to_lazrs())
     return records
 
 
@@ -59,9 +60,7 @@ def has_unused_bytes(data: bytes, points: int, description: bytes) -> bool:
 
 def parts_of(description: bytes) -> list[tuple[int, int, int]]:
     """The parts of a point, each as its type, size and version."""
-    return list(
-        struct.iter_unpack("<3H", description[_PARTS_AT : len(description) - (len(description) - _PARTS_AT) % 6])
-    )
+    return [struct.unpack_from("<3H", description, at) for at in range(_PARTS_AT, len(description) - 5, 6)]
 
 
 def unsupported(description: bytes) -> str | None:
@@ -84,10 +83,6 @@ def description_for(point_format: int, extra_bytes: int) -> bytes:
     """lazrs calls its wave packets version 2, which LASzip refuses. Their coding is version 1's."""
     description = lazrs.LazVlr.new_for_compression(point_format, extra_bytes).record_data()
     return _with_versions(description, lambda kind, version: 1 if kind == _WAVE_PACKET else version)
-
-
-def _as_version_3(description: bytes) -> bytes:
-    return _with_versions(description, lambda kind, version: min(version, 3) if kind in _LAYERED else version)
 
 
 def _with_versions(description: bytes, version_of: Callable[[int, int], int]) -> bytes:

@@ -64,7 +64,7 @@ class LasFile(CloudFile):
             self.count = self._stored_count() if self._chunks is None else self.header.point_count
         scaling = np.array([self.header.scales, self.header.offsets])
         if not ((np.abs(scaling) < 1e12).all() and scaling[0].all()):
-            raise self._damaged(f"its header's scales are {scaling[0].tolist()} and its offsets {scaling[1].tolist()}")
+            raise self.damaged(f"its header's scales are {scaling[0].tolist()} and its offsets {scaling[1].tolist()}")
         self.coloured = "red" in self.header.point_format.dimension_names
         self.is_octree |= any(record.user_id == COPC for record in self.header.vlrs)
 
@@ -83,7 +83,7 @@ class LasFile(CloudFile):
     def records_of(self, user_id: str) -> dict[int, bytes]:
         """The contents of one user's records, before or after the points, by their numbers."""
         with self.reading() as stream:
-            found = {record.record_id: data for record, data in self._early_records() if record.user_id == user_id}
+            found = {key[1]: whole[_VLR_HEADER_BYTES:] for key, whole in self._early_records() if key[0] == user_id}
             for late in self.late_records:
                 if late.user_id == user_id:
                     found[late.record_id] = _read_between(stream, late.start + _EVLR_HEADER.size, late.stop)
@@ -101,10 +101,7 @@ class LasFile(CloudFile):
                 # A panic in the decoder is no Exception.
                 if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
                     raise
-                raise self._damaged(" ".join(str(error).split()) or type(error).__name__) from error
-
-    def _damaged(self, cause: str) -> InputError:
-        return InputError(f"{self.path} is truncated or damaged ({cause}): copy or export it again")
+                raise self.damaged(" ".join(str(error).split()) or type(error).__name__) from error
 
     def _undecodable(self, cause: str) -> InputError:
         return InputError(f"dtmgrid can't decode {self.path}, since {cause}: decompress it to .las with laszip or PDAL")
@@ -112,37 +109,33 @@ class LasFile(CloudFile):
     def _read_header(self, stream: IO[bytes]) -> bytes:
         head = stream.read(227)
         if len(head) < 227:
-            raise self._damaged("it ends within its header")
+            raise self.damaged("it ends within its header")
         # laspy would try to read as many records as a damaged header claims.
         points_start, vlrs = struct.unpack_from("<II", head, 96)
         if not len(head) + vlrs * _VLR_HEADER_BYTES <= points_start <= self._size:
-            raise self._damaged("it ends before its points begin")
+            raise self.damaged("it ends before its points begin")
         return head + stream.read(points_start - len(head))
 
-    def _early_records(self) -> Iterator[tuple[laspy.VLR, bytes]]:
-        """As stored: laspy would drop what it doesn't expect in the records that it knows."""
-        (at,) = struct.unpack_from("<H", self._header_bytes, 94)
-        for _ in range(struct.unpack_from("<I", self._header_bytes, 100)[0]):
+    def _early_records(self) -> Iterator[tuple[tuple[str, int], bytes]]:
+        """Each one's user and number, and its bytes: laspy would drop what it doesn't expect in those that it knows."""
+        at, _, count = struct.unpack_from("<HII", self._header_bytes, 94)
+        for _ in range(count):
             user, number, size = struct.unpack_from("<2x16sHH", self._header_bytes, at)
+            yield (_text(user), number), self._header_bytes[at : at + _VLR_HEADER_BYTES + size]
             at += _VLR_HEADER_BYTES + size
-            yield laspy.VLR(_text(user), number), self._header_bytes[at - size : at]
 
     def _join_extra_bytes(self, stream: IO[bytes]) -> None:
         """Extra bytes may be described in several records, or after the points. laspy reads only the first before."""
         early, late = [*self._early_records()], [record for record in self.late_records if record[:2] == EXTRA_BYTES]
-        described = [data for record, data in early if (record.user_id, record.record_id) == EXTRA_BYTES]
+        described = [whole[_VLR_HEADER_BYTES:] for key, whole in early if key == EXTRA_BYTES]
         if len(described) < 2 and not late:
             return
         described += [_read_between(stream, record.start + _EVLR_HEADER.size, record.stop) for record in late]
         joined = b"".join(dict.fromkeys(described))  # Some writers put the same record in both places.
         if len(joined) >= 2**16 or len(joined) % _DESCRIPTOR_BYTES:
             return
-        (at,) = struct.unpack_from("<H", self._header_bytes, 94)
-        head, kept = bytearray(self._header_bytes[:at]), []
-        for record, data in early:
-            end = at + _VLR_HEADER_BYTES + len(data)
-            kept += [self._header_bytes[at:end]] * ((record.user_id, record.record_id) != EXTRA_BYTES)
-            at = end
+        head = bytearray(self._header_bytes[: struct.unpack_from("<H", self._header_bytes, 94)[0]])
+        kept = [whole for key, whole in early if key != EXTRA_BYTES]
         kept.append(struct.pack("<2x16sHH32x", EXTRA_BYTES[0].encode(), EXTRA_BYTES[1], len(joined)) + joined)
         struct.pack_into("<II", head, 96, len(head) + sum(map(len, kept)), len(kept))
         self._header_bytes = b"".join([head, *kept])
@@ -153,7 +146,7 @@ class LasFile(CloudFile):
         header, start = self.header, self.header.start_of_first_evlr
         for _ in range(header.number_of_evlrs):
             if not (record := self._late_record(stream, start)):
-                raise self._damaged("it ends before its last records")
+                raise self.damaged("it ends before its last records")
             yield record
             start = record.stop
         if not header.number_of_evlrs:  # LAS 1.3 has no list of such records, only a pointer to the waveforms
@@ -176,7 +169,7 @@ class LasFile(CloudFile):
             after.append(header.start_of_waveform_data_packet_record)
         stored, spare = divmod(min(after) - header.offset_to_point_data, header.point_format.size)
         if stored < header.point_count:
-            raise self._damaged(f"its header claims {header.point_count:,} points and it holds {stored:,}")
+            raise self.damaged(f"its header claims {header.point_count:,} points and it holds {stored:,}")
         if stored == header.point_count or (spare and header.point_count):
             return header.point_count
         warn(f"{self.path} holds {stored:,} points and its header claims {header.point_count:,}: reading them all")
@@ -194,21 +187,19 @@ class LasFile(CloudFile):
         (table,) = laz.TABLE_POINTER.unpack(_read_between(stream, start, start + 8))
         if table == -1:  # a writer that couldn't seek left the position at the end
             (table,) = laz.TABLE_POINTER.unpack(_read_between(stream, self._size - 8, self._size))
-        if (
-            not start < table <= self._size - 8
-            or struct.unpack("<4xI", _read_between(stream, table, table + 8))[0] > self._size
-        ):
-            raise self._damaged("its table of compressed chunks is missing")
+        is_within = start < table <= self._size - 8
+        if not is_within or struct.unpack("<4xI", _read_between(stream, table, table + 8))[0] > self._size:
+            raise self.damaged("its table of compressed chunks is missing")
         layout = lazrs.LazVlr(self._compression)
         if layout.item_size() != self.header.point_format.size:
-            raise self._damaged("its points are not of the format that its header claims")
+            raise self.damaged("its points are not of the format that its header claims")
         stream.seek(table)
         sizes = lazrs.read_chunk_table_only(stream, layout)
         fixed = 0 if layout.uses_variable_size_chunks() else layout.chunk_size()
         chunks = [((fixed or points) if size >= layout.item_size() else 0, size) for points, size in sizes]
         most, end = sum(points for points, _ in chunks), start + 8 + sum(size for _, size in chunks)
         if not most - max(fixed - 1, 0) <= claimed <= most or end > self._size:
-            raise self._damaged(f"its header claims {claimed:,} points, unlike its table of compressed chunks")
+            raise self.damaged(f"its header claims {claimed:,} points, unlike its table of compressed chunks")
         points, starts = np.cumsum([(0, start + 8), *chunks], axis=0).T
         return np.stack([np.minimum(points, claimed), starts])
 
@@ -264,7 +255,7 @@ class LasFile(CloudFile):
                 points = np.empty(stop - piece.start, header.point_format.dtype())
                 stream.seek(start + piece.start * size)
                 if stream.readinto(points.view(np.uint8)) < points.nbytes:
-                    raise self._damaged("it ends within its points")
+                    raise self.damaged("it ends within its points")
             else:
                 points = self._decoded(stream, piece.start, stop, layers or Layers.all())
         for start in range(0, len(points), BATCH_POINTS):
@@ -283,18 +274,15 @@ class LasFile(CloudFile):
             is_last = start + last == self.count and not self.is_octree
             is_suspect = is_last or not self._within_bounds(points[first:last][::-_SAMPLE_STEP])
             if is_suspect and laz.has_unused_bytes(data[begin:end], last - first, description):
-                raise self._damaged("a compressed chunk doesn't end where it should")
+                raise self.damaged("a compressed chunk doesn't end where it should")
         needs_channel_0 = layers != _GRIDDED_LAYERS and laz.differs_by_channel(description)
         if needs_channel_0 and np.any(laspy.PackedPointRecord(points, self.header.point_format).scanner_channel):
             raise self._undecodable("it has several scanner channels in version 4 of LAZ's items")
         return points
 
     def _within_bounds(self, points: np.ndarray) -> bool:
-        header = self.header
-        xyz, step = (
-            np.column_stack([points[axis] for axis in "XYZ"]) * header.scales + header.offsets,
-            abs(header.scales),
-        )
+        header, step = self.header, abs(self.header.scales)
+        xyz = np.column_stack([points[axis] for axis in "XYZ"]) * header.scales + header.offsets
         return bool(((xyz >= header.mins - step) & (xyz <= header.maxs + step)).all())
 
     def _table_of(self, start: int, stop: int) -> np.ndarray:
