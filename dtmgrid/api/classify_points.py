@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from affine import Affine
 from dask.base import tokenize
 from numpy.typing import NDArray
 from pyproj import CRS
@@ -20,7 +19,7 @@ from dtmgrid.clouds.decoding import Kind, Wanted, batch_name
 from dtmgrid.clouds.gridded import GriddedPoints, place
 from dtmgrid.clouds.kernels.percentile import cell_index
 from dtmgrid.clouds.survey import selection_of
-from dtmgrid.clouds.writing import Target, waveforms_beside, write_clouds
+from dtmgrid.clouds.writing import Edits, Target, waveforms_beside, write_clouds
 from dtmgrid.engines.base import POINT_HALO, Engine, Estimate, PointLabeller, Points, Scene, Source
 from dtmgrid.engines.classes import Classes
 from dtmgrid.engines.points import label_by_distance
@@ -32,11 +31,11 @@ from dtmgrid.io.crs.vertical import with_height_unit
 from dtmgrid.io.files.outputs import check_outputs, output_folder, together
 from dtmgrid.io.grids.georeference import in_yx
 from dtmgrid.io.grids.grid import Frame, GeoGrid
-from dtmgrid.io.points.batch import GROUND, UNCLASSIFIED, Box, CloudFile, Georeference, Selection
+from dtmgrid.io.points.batch import Box, CloudFile, Georeference, Selection
 from dtmgrid.io.points.cloud import LAS_SUFFIXES, CloudSource, list_files, open_files, same_crs
 from dtmgrid.io.points.columns import Columns
-from dtmgrid.io.points.las.copying import HEIGHT_ABOVE_GROUND, Records, obstacle_to_merging
-from dtmgrid.io.points.las.reading import LasFile, coordinates
+from dtmgrid.io.points.las.copying import obstacle_to_merging
+from dtmgrid.io.points.las.reading import LasFile
 from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.locating import as_folder, writable_path
 from dtmgrid.storage.names import PathLike
@@ -132,13 +131,13 @@ def classify(
         else:
             files = wanted
     groups = {} if output is None else _outputs(cloud, files, writable_path(output), kept, only, overwrite)
-    _check_crs(files, result, grid.crs)
-    z_unit = _height_unit(files, result, grid.crs)
+    z_unit = _checked_unit(files, result, grid.crs)
     buckets = Buckets.of(files, decoded)
     labels = Labels(buckets, result, rule, METRES_PER_UNIT[z_unit])
     if output is None:
         return np.concatenate([labels.of(file, start, size) for file, start, size, _ in buckets.batches.tolist()])
-    edits = Edits(labels, keep_classes, height_above_ground, kept)
+    terrain = labels.terrain_under if height_above_ground else None
+    edits = Edits(kept, None if result.attrs.get("ground_classes") else labels.of, keep_classes, terrain)
     targets = [
         Target(path, group, _georeference_to_write(files[group[0]], result, grid.crs, z_unit))
         for path, group in groups.items()
@@ -247,17 +246,14 @@ def _box_of(grid: GeoGrid, crs: CRS | None) -> Box:
     return area.grown(*np.spacing(np.abs(area.centre)) * _ROUNDING)
 
 
-def _height_unit(files: Sequence[CloudFile], result: xr.Dataset, crs: CRS | None) -> str:
-    unit = result.dtm.attrs.get("units")
-    if not _is_rasterized(result):
-        unit = next(filter(None, (file.georeference().stated_unit for file in files)), unit)
-    return height_unit(crs, unit)
-
-
-def _check_crs(files: Sequence[CloudFile], result: xr.Dataset, crs: CRS | None) -> None:
-    for file in files if crs and not _is_rasterized(result) else ():
-        if crs and (own := file.georeference().crs) and not own.is_engineering and not same_crs(own, crs):
-            raise InputError(f"{file.path} is in {own.name} and the terrain in {crs.name}; reproject one to the other")
+def _checked_unit(files: Sequence[CloudFile], result: xr.Dataset, crs: CRS | None) -> str:
+    """That of the points' heights. Files in another CRS than the terrain's are refused."""
+    stated = {} if _is_rasterized(result) else {file.path: file.georeference() for file in files}
+    for path, own in stated.items():
+        if crs and own.crs and not own.crs.is_engineering and not same_crs(own.crs, crs):
+            raise InputError(f"{path} is in {own.crs.name} and the terrain in {crs.name}; reproject one to the other")
+    units = filter(None, (own.stated_unit for own in stated.values()))
+    return height_unit(crs, next(units, result.dtm.attrs.get("units")))
 
 
 def _georeference_to_write(file: CloudFile, result: xr.Dataset, crs: CRS | None, z_unit: str) -> Georeference | None:
@@ -303,7 +299,6 @@ class Labels:
     def __init__(self, buckets: Buckets, result: xr.Dataset, rule: Rule, z_scale: float) -> None:
         """`z_scale` turns the points' heights into metres."""
         stages, frame, classes = Stages(), Frame.of(result.dtm), result.attrs.get("ground_classes")
-        self.are_the_producers = bool(classes)
         self._scratch, self._frame, self._rule, self._z_scale = stages.scratch, frame, rule, z_scale
         self._candidates: Wanted = tuple(map(int, classes.split(","))) if classes else Kind.LAST
         self._source: Source = "stereo" if "source" in result and result["source"].to_numpy() == "stereo" else "lidar"
@@ -313,7 +308,6 @@ class Labels:
         grid = GeoGrid.north_up(result.dtm, frame)
         self._tiling = Tiling.regular(grid.shape, TILE)
         self._points = GriddedPoints(buckets, grid.transform, grid.whole)
-        self.terrain = Terrain(self._layers["dtm"], grid.transform, frame.z_scale / z_scale)
         stages.each("label-points", self._label_tile, self._tiling)
         stages.run()
 
@@ -323,6 +317,16 @@ class Labels:
         for name in self._scratch.names_in(f"ground-{batch_name(file, start)}"):
             ground[self._scratch.view(name)] = True
         return ground
+
+    def terrain_under(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """In the cloud's unit. It is bilinear, and NaN far from the terrain."""
+        at, heights = np.stack(place(self._points.transform, x, y)) - 0.5, np.full(len(x), np.nan)
+        near = np.flatnonzero(((at > -_REACH) & (np.add(self._tiling.whole.shape, _REACH) > at.T).T).all(axis=0))
+        down, across = (at[:, near] + _REACH).astype(np.int64) // _SIDE
+        order = np.argsort(square := down << 32 | across, kind="stable")
+        for members in np.split(near[order], np.flatnonzero(np.diff(square[order])) + 1) if len(near) else ():
+            heights[members] = _interpolated(self._layers["dtm"], at[:, members])
+        return heights * (self._frame.z_scale / self._z_scale)
 
     def _label_tile(self, index: Index) -> None:
         """Save the positions of its ground points in their batches."""
@@ -357,70 +361,23 @@ class Labels:
             from_points=from_points,
             offset=np.stack([grids["offset_down"], grids["offset_right"]]) if from_points else None,
         )
+        # The terrain goes on beyond its footprint, so that points at its edge can be interpolated.
         return scene, Estimate(grids["ground"], _extended(grids["dtm"]) * z_scale, grids.get("probability"))
 
 
-def _extended(terrain: np.ndarray) -> np.ndarray:
-    """With the nearest height beyond the footprint, so that points at its edge can be interpolated."""
-    outside = np.isnan(terrain)
-    if not outside.any():
+def _interpolated(terrain: Layer, at: np.ndarray) -> np.ndarray:
+    """At rows and columns from the first centre, which lie near each other."""
+    window = Window(*np.floor(at.min(axis=1)).astype(int).tolist(), *(at.max(axis=1).astype(int) + 2).tolist())
+    heights = ndimage.map_coordinates(terrain.read(window), (at.T - window[:2]).T, np.float64, order=1)
+    if (beyond := np.isnan(heights)).any():
+        carried = _extended(terrain.read(window := window.grown(_REACH)), _REACH)
+        heights[beyond] = ndimage.map_coordinates(carried, (at[:, beyond].T - window[:2]).T, order=1)
+    return heights
+
+
+def _extended(terrain: np.ndarray, reach: float = np.inf) -> np.ndarray:
+    """With the nearest height in the voids that lie within `reach` cells of one."""
+    if not (void := np.isnan(terrain)).any():
         return terrain
-    return terrain[tuple(ndimage.distance_transform_edt(outside, return_distances=False, return_indices=True))]
-
-
-@dataclass(frozen=True)
-class Terrain:
-    layer: Layer
-    transform: Affine
-    scale: float
-    """The cloud's units of height in one of the terrain's."""
-
-    def under(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Bilinear, and NaN far from the terrain."""
-        at, heights = np.stack(place(self.transform, x, y)) - 0.5, np.full(len(x), np.nan)
-        near = np.flatnonzero(((at > -_REACH) & (np.add(self.layer.tiling.whole.shape, _REACH) > at.T).T).all(axis=0))
-        down, across = (at[:, near] + _REACH).astype(np.int64) // _SIDE
-        order = np.argsort(square := down << 32 | across, kind="stable")
-        for members in np.split(near[order], np.flatnonzero(np.diff(square[order])) + 1) if len(near) else ():
-            heights[members] = self._in_one_window(at[:, members])
-        return heights * self.scale
-
-    def _in_one_window(self, at: np.ndarray) -> np.ndarray:
-        window = Window(*np.floor(at.min(axis=1)).astype(int).tolist(), *(at.max(axis=1).astype(int) + 2).tolist())
-        heights = ndimage.map_coordinates(self.layer.read(window), (at.T - window[:2]).T, np.float64, order=1)
-        if (beyond := np.isnan(heights)).any():
-            window = window.grown(_REACH)
-            terrain = self.layer.read(window)
-            distance, nearest = ndimage.distance_transform_edt(np.isnan(terrain), return_indices=True)
-            carried = np.where(distance <= _REACH, terrain[tuple(nearest)], np.nan)
-            heights[beyond] = ndimage.map_coordinates(carried, (at[:, beyond].T - window[:2]).T, order=1)
-        return heights
-
-
-@dataclass(frozen=True)
-class Edits:
-    """What `write_clouds` changes in the points' records."""
-
-    labels: Labels
-    keep_classes: bool
-    adds_heights: bool
-    selection: Selection
-    """With an area, the points outside it are dropped."""
-
-    @property
-    def crops(self) -> bool:
-        return self.selection.area is not None
-
-    def edit(self, points: Records, file: int, start: int) -> np.ndarray:
-        if not self.labels.are_the_producers:
-            classes, ground = np.asarray(points.classification), self.labels.of(file, start, len(points))
-            plain = classes <= GROUND
-            ground = ground & plain if self.keep_classes else ground
-            points.classification = np.where(ground, GROUND, np.where(plain, UNCLASSIFIED, classes)).astype(np.uint8)
-        if not (self.adds_heights or self.crops):
-            return points.array
-        x, y, z = coordinates(points)
-        x = self.selection.unwrapped(x)
-        if self.adds_heights:
-            points.array[HEIGHT_ABOVE_GROUND] = z - self.labels.terrain.under(x, y)
-        return points.array if self.selection.area is None else points.array[self.selection.area.holds(x, y)]
+    distance, nearest = ndimage.distance_transform_edt(void, return_indices=True)
+    return np.where(distance <= reach, terrain[tuple(nearest)], np.nan)

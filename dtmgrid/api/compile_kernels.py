@@ -63,16 +63,12 @@ def compile_kernels() -> Path:
             extract(_town(1), engine, **_guidance(_town(1))).compute()
         extract(_town(1) - 900 * (_town(1) > 57), "mrf").compute()  # With blunders to screen out.
         rasterize(Path(scratch, "town.laz")).compute()
-        _screen_low_noise()
+        x, y, chance = np.random.default_rng(0).uniform(0, 30, (3, 20_000))
+        low_noise = -5.0 * ((abs(x - 15) < 6) & (abs(y - 15) < 6) & (chance < 6))
+        rasterize(np.column_stack([_WEST + x, _NORTH + y, low_noise]), crs=_CRS, fill=False).compute()
         fill_voids(_town(1, cols=TILE + 64)).compute()
         distance_to_surface(np.zeros((2, 2), np.float32), (1.0, 1.0), np.zeros((3, 2)), np.zeros(2))
     return Path(os.path.commonpath(folders))
-
-
-def _screen_low_noise() -> None:
-    x, y, chance = np.random.default_rng(0).uniform(0, 30, (3, 20_000))
-    noise = (abs(x - 15) < 6) & (abs(y - 15) < 6) & (chance < 6)
-    rasterize(np.column_stack([_WEST + x, _NORTH + y, -5.0 * noise]), crs=_CRS, fill=False).compute()
 
 
 def _town(cell: float, cols: int = 112) -> xr.DataArray:

@@ -22,12 +22,8 @@ _PANEL_INCHES, _DOTS_PER_INCH = 6.5, 110
 _NUMBERED = 15
 _BOUND_STEPS = {"m": (0.1, 0.2, 0.5, 1, 2, 5, 10), "feet": (0.3, 0.6, 1.5, 3, 6, 15, 30)}
 """Fixed, so that a colour means the same in every preview."""
-_LABELS = {
-    1: ("ground", "#d9c9a3"),
-    2: ("object", "#d1495b"),
-    3: ("filled void", "#3d85c6"),
-    4: ("rejected", "#8e44ad"),
-}
+_LABELS = {"ground": "#d9c9a3", "object": "#d1495b", "filled void": "#3d85c6", "rejected": "#8e44ad"}
+"""Numbered from 1."""
 _REJECTED = 4
 
 
@@ -60,20 +56,21 @@ def save_preview(
     grid, unit = GeoGrid.north_up(result["dtm"]).coarser(step, step), result["uncertainty"].attrs["units"]
     terrain, above, labels, bound, rejected = (frame.north_up(one.to_numpy()) for one in grids)
     labels = np.where(rejected, _REJECTED, labels)
-    cells = (frame.cell_down * step / frame.z_scale, frame.cell_across * step / frame.z_scale)
+    cells = [side * step / frame.z_scale for side in frame.cell]
     # Half of a cloud's cells can be empty, which would speckle the picture white.
     lifted = np.where(labels > 0, grow_into_voids(np.ascontiguousarray(above, np.float32)), np.nan)
     surface = hillshade(terrain + lifted, *cells)
-    palette = np.array([(1, 1, 1), *(to_rgb(colour) for _, colour in _LABELS.values())])
+    palette = np.array([(1, 1, 1), *map(to_rgb, _LABELS.values())])
 
     tallness = float(np.clip(cells[0] * terrain.shape[0] / (cells[1] * terrain.shape[1]), 0.2, 1.6))
     figure = Figure((2 * _PANEL_INCHES + 3, 2 * _PANEL_INCHES * tallness + 1.6), _DOTS_PER_INCH, layout="compressed")
     surface_axes, label_axes, terrain_axes, bound_axes = figure.subplots(2, 2).ravel()
     draw_map(surface_axes, grid, surface, "Surface (DSM)", cmap="gray", vmin=0, vmax=1)
-    draw_map(
-        label_axes, grid, palette[labels] * np.nan_to_num(0.45 + 0.7 * surface, nan=1).clip(0, 1)[..., None], "Labels"
-    )
-    keys = [Patch(color=colour, label=name) for label, (name, colour) in _LABELS.items() if (labels == label).any()]
+    light = np.nan_to_num(0.45 + 0.7 * surface, nan=1).clip(0, 1)
+    draw_map(label_axes, grid, palette[labels] * light[..., None], "Labels")
+    keys = [
+        Patch(color=colour, label=name) for label, (name, colour) in enumerate(_LABELS.items(), 1) if label in labels
+    ]
     label_axes.legend(handles=keys, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
     # The colours span the terrain's own heights, so that a mound shows on a plain.

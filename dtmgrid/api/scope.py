@@ -114,9 +114,8 @@ def _open(source: Any, engine: Engine, request: GridRequest, image: Any, **readi
     if not names_clouds(source):
         return open_for(request, source, **reading)
     cell = max(WORKING_CELL, request.resolution or 0, *(request.like.cell if request.like else ()))
-    return rasterize_on(
-        source, replace(request, margin=reach(engine, cell) * cell), colours=names_clouds(image), **reading
-    )
+    request = replace(request, margin=reach(engine, cell) * cell)
+    return rasterize_on(source, request, colours=names_clouds(image), **reading)
 
 
 def _has_cells_of(grid: GeoGrid, resolution: float | None) -> bool:

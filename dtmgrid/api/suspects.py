@@ -69,20 +69,16 @@ def suspects(result: xr.Dataset, output: PathLike | None = None, *, overwrite: b
     blocks = _stored_blocks(result, down, across, z_scale)
     found = (one for index in blocks.tiling.indices() for one in _in_tile(blocks, blocks.tiling.window(index)))
     worst = heapq.nlargest(MOST, found, key=itemgetter(0))
-    table = pd.DataFrame(worst, columns=["risk", "kind", "bound", "geometry"])
+    table = pd.DataFrame(worst, columns=["risk", "kind", "bound", "geometry"]).astype({"risk": float, "bound": float})
     outlines = shapely.transform(table["geometry"].to_numpy(), lambda corners: corners * (across, down))
     outlines = shapely.intersection(outlines, shapely.box(0, 0, *grid.shape[::-1]))
-    table = pd.DataFrame(
-        {
-            "rank": np.arange(1, len(table) + 1, dtype=np.int32),
-            "kind": table["kind"],
-            "bound": (table["bound"].astype(float) / z_scale).round(2),
-            "area": (shapely.area(outlines) * np.prod(grid.cell)).round(),
-            "risk": (table["risk"].astype(float) * down * across * np.prod(grid.cell)).round(),
-            "action": np.full(len(table), None),
-            "height": np.nan,
-            "geometry": shapely.transform(outlines, partial(locate, grid.transform), interleaved=False),
-        }
+    table = pd.DataFrame({"rank": np.arange(1, len(table) + 1, dtype=np.int32), "kind": table["kind"]}).assign(
+        bound=(table["bound"] / z_scale).round(2),
+        area=(shapely.area(outlines) * np.prod(grid.cell)).round(),
+        risk=(table["risk"] * down * across * np.prod(grid.cell)).round(),
+        action=np.full(len(table), None),
+        height=np.nan,
+        geometry=shapely.transform(outlines, partial(locate, grid.transform), interleaved=False),
     )
     table.attrs["crs"] = grid.crs
     if output is not None:

@@ -149,9 +149,7 @@ def _bounds_of(cloud: Any) -> Box:
     if (box := file.claimed_bounds()) and file.count:
         first = next(file.batches(Piece(0, min(file.count, _CHECKED_POINTS)), colours=False))
         sides = np.subtract(box[2:], box[:2])
-        if (
-            box.grown(*sides / 1000).holds(first.x, first.y).all()
-            and max(sides * units.ground_scale(cloud.crs, *box.centre)) < _WIDEST
-        ):
+        is_small = max(sides * units.ground_scale(cloud.crs, *box.centre)) < _WIDEST
+        if is_small and box.grown(*sides / 1000).holds(first.x, first.y).all():
             return Box(*map(float, box))
     return Box(*map(float, Survey.of(cloud, GridRequest()).bounds))

@@ -28,7 +28,8 @@ from dtmgrid.version import __version__
 
 FAILURE, MISUSE = 1, 2
 
-
+_COMMANDS = [extract, rasterize, fill, edit, evaluate, compare, train, compile_]
+_HELP = {"help_option_names": ["-h", "--help"], "max_content_width": 110}
 _ECHO_SECONDS = 1
 """Supervisors signal a process and then its group. Only a later repeat means "now, without cleaning up"."""
 
@@ -41,10 +42,6 @@ class Stopped(BaseException):
 
 
 class Program(click.Group):
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        kwargs["context_settings"] = {"help_option_names": ["-h", "--help"], "max_content_width": 110}
-        super().__init__(*args, **kwargs)
-
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
@@ -55,9 +52,7 @@ class Program(click.Group):
             args = [args[at], *args[:at], *args[at + 1 :]]
         return super().parse_args(ctx, args)
 
-    def resolve_command(
-        self, ctx: click.Context, args: list[str]
-    ) -> tuple[str | None, click.Command | None, list[str]]:
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> tuple:
         name, command, rest = super().resolve_command(ctx, args)
         if command:
             note_repeats(command, ctx, rest)
@@ -139,7 +134,7 @@ def _stopping_on_signals() -> Iterator[None]:
                 signal.signal(number, handler)
 
 
-@click.group("dtmgrid", cls=Program, commands=[extract, rasterize, fill, edit, evaluate, compare, train, compile_])
+@click.group("dtmgrid", cls=Program, commands=_COMMANDS, context_settings=_HELP)
 @click.version_option(__version__, message="dtmgrid %(version)s")
 def main() -> None:
     """Bare-earth terrain models from surface models and point clouds.

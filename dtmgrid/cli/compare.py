@@ -3,24 +3,19 @@
 import inspect
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 from click import option
 
 import dtmgrid
 from dtmgrid.cli import options
-from dtmgrid.cli.evaluate import aligned
 from dtmgrid.cli.extract import ENGINE_SUBJECTS, EVIDENCE, screening, source, use_classes
 from dtmgrid.cli.messages import say
 from dtmgrid.cli.running import running
 from dtmgrid.engines.catalogue import ENGINES
 from dtmgrid.storage.names import file_name, is_on_disk
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-_SHOWN = ("type_i", "type_ii", "total_error", "kappa", "rmse", "rmse_open", "rmse_covered", "mean_distance")
 _WORDS = {"none": None, "on": True, "true": True, "yes": True, "off": False, "false": False, "no": False}
 
 
@@ -53,7 +48,7 @@ def _others(ctx: click.Context, param: click.Parameter, entries: tuple[str, ...]
 
 
 def _several(name: str, plural: str, *choices: str, help: str) -> options.Decorator:
-    return option(name, plural, type=click.Choice(choices, case_sensitive=False), multiple=True, help=help)
+    return option(name, plural, type=options.choice(*choices), multiple=True, help=help)
 
 
 _SWEEP_HELP = "Run with each of these values of any option below."
@@ -102,29 +97,13 @@ def compare(inputs: tuple[str, ...], folder: Path, workers: int | None, schedule
       dtmgrid compare dsm.tif study/ --reference truth.tif --engine mrf --sweep radius=10,20,40
       dtmgrid compare scenes/ study/ --sweep prior=none,priors/ --by slope
     """
+    from dtmgrid.study.summary import comparison_as_text
+
     given = options.on_the_line("workers", "scheduler")
     settings = {name: given.pop(name) for name in given.keys() & inspect.signature(dtmgrid.compare).parameters}
     with running(workers, scheduler):
         table = dtmgrid.compare(inputs, folder, options=given, **settings)
-    click.echo("\n".join(_summary(table)))
+    click.echo(comparison_as_text(table))
     say(f"Wrote {folder / 'report.html'}, {folder / 'results.csv'} and the DTMs.")
     if failed := table["failure"].count():
         raise click.ClickException(f"{failed} of {len(table)} results failed; the report tells why, and has the rest")
-
-
-def _summary(table: "pd.DataFrame") -> list[str]:
-    """The means, each run's difference from the baseline, and the classes. The report has every pair."""
-    import pandas as pd
-
-    from dtmgrid.study import summary
-
-    columns = ("scenes", *_SHOWN, "within_bound", *summary.APART, "seconds")
-    lines = aligned(summary.as_text(summary.means(table).rename_axis("Mean"), columns))
-    lines += filter(None, [summary.coverage_note(table)])
-    against = [row for row in table.attrs["differences"] if row["against"] == table.attrs["baseline"]]
-    if rows := [summary.in_words(row) for row in against if row["measure"] in summary.HEADLINES]:
-        lines += ["", "Mean differences, with paired 95% intervals:", *aligned(rows)]
-    if summary.filled(classes := pd.DataFrame(table.attrs["by"]), ["rmse"]):
-        rmse = classes.pivot_table(index="run", columns="class", values="rmse", sort=False)
-        lines += ["", "RMSE by class, pooled, m:", rmse.to_string(float_format="%.3f", na_rep="–", index_names=False)]
-    return lines

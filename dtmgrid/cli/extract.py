@@ -29,8 +29,7 @@ _inputs = partial(option, type=INPUT, metavar="F", multiple=True)
 
 
 def _choice(name: str, *choices: str, help: str) -> Decorator:
-    kind = click.Choice(choices, case_sensitive=False)
-    return option(name, type=kind, default=choices[0], show_default=True, help=help)
+    return option(name, type=options.choice(*choices), default=choices[0], show_default=True, help=help)
 
 
 def _setting(setting: Setting) -> Decorator:

@@ -2,18 +2,16 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
+import xarray as xr
 
 from dtmgrid.cli.messages import was_noted
 from dtmgrid.errors import ParameterError
 from dtmgrid.io.crs.units import UNIT_NAMES
+from dtmgrid.io.grids.grid import Frame
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.rasters.geotiff.creation import check_options
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def are_clouds(inputs: Sequence[str]) -> bool:
@@ -37,14 +35,13 @@ def check_geotiffs(paths: Collection[Path | None], cog: bool, options: dict[str,
         check_options(options, cog or is_tiled)
 
 
-def describe(dsm: "xr.DataArray") -> str:
+def describe(dsm: xr.DataArray) -> str:
     """A grid's size, cells and height unit, in words. Ask before other inputs are opened, which may lack a unit."""
     unit = UNIT_NAMES[dsm.attrs["units"]] + (" (assumed)" if was_noted("assumed_unit") else "")
     return f"{describe_cells(dsm)}, heights in {unit}"
 
 
-def describe_cells(grid: "xr.DataArray") -> str:
-    from dtmgrid.io.grids.grid import Frame  # With xarray, which a cloud's decoding needn't wait for.
+def describe_cells(grid: xr.DataArray) -> str:
 
     frame, (rows, cols) = Frame.of(grid), grid.shape
     cell = " × ".join(dict.fromkeys(f"{side:.3g}" for side in (frame.cell_across, frame.cell_down)))

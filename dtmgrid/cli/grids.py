@@ -12,20 +12,16 @@ from dtmgrid.cli import options
 from dtmgrid.cli.messages import say
 from dtmgrid.cli.running import running
 
-_ACTIONS = click.Choice(["remove", "restore", "smooth", "flatten"], case_sensitive=False)
+_ACTIONS = options.choice("remove", "restore", "smooth", "flatten")
+_RETURNS_HELP = "Which of a pulse's returns count.  [default: last; all above --percentile 50]"
 
 
 @click.command(short_help="Grid point clouds into a surface model.")
 @click.argument("clouds", metavar="CLOUD...", nargs=-1, required=True, type=options.INPUT)
 @click.argument("output", metavar="DSM.tif", type=options.PATH)
-@options.gridding
-@click.option(
-    "--returns",
-    type=click.Choice(["last", "first", "all"], case_sensitive=False),
-    help="Which of a pulse's returns count.  [default: last; all above --percentile 50]",
-)
-@options.bounds
-@options.like
+@options.output_grid
+@options.percentile
+@click.option("--returns", type=options.choice("last", "first", "all"), help=_RETURNS_HELP)
 @click.option("--no-fill", is_flag=True, help="Leave cells without a point as nodata.")
 @options.georeferencing
 @options.parallelism

@@ -50,6 +50,13 @@ class Number(click.FloatRange):
 POSITIVE = Number(min=0, min_open=True)
 
 
+def choice(*words: str) -> click.Choice:
+    return click.Choice(words, case_sensitive=False)
+
+
+HEIGHT_UNIT = choice("m", "ft", "us-ft")
+
+
 def stacked(*decorators: Decorator) -> Decorator:
     """One decorator for several options, which `--help` lists in this order."""
     return lambda command: functools.reduce(lambda inner, decorate: decorate(inner), reversed(decorators), command)
@@ -101,14 +108,9 @@ def _named_values(ctx: click.Context, param: click.Parameter, pairs: tuple[str, 
     return kept
 
 
-georeferencing = stacked(
-    click.option("--crs", metavar="CRS", help="The input's CRS, if it lacks one or has it wrong, e.g. EPSG:32631."),
-    click.option(
-        "--z-unit",
-        type=click.Choice(["m", "ft", "us-ft"], case_sensitive=False),
-        help="The unit of the input's heights.  [default: as stated, else as for positions]",
-    ),
-)
+crs = click.option("--crs", metavar="CRS", help="The input's CRS, if it lacks one or has it wrong, e.g. EPSG:32631.")
+z_unit = click.option("--z-unit", type=HEIGHT_UNIT, help="Of the input's heights.  [default: as stated, or as x and y]")
+georeferencing = stacked(crs, z_unit)
 nodata = click.option("--nodata", type=float, metavar="V", help="Rasters: one more stored value that marks voids.")
 bounds = click.option("--bounds", type=Number(), nargs=4, metavar="W S E N", help="Only this area, in the input's CRS.")
 like = click.option("--like", type=INPUT, metavar="F.tif", help="Exactly this raster's grid.")
@@ -119,7 +121,6 @@ percentile = click.option(
     "--percentile", type=Number(0, 100), metavar="P", help="Clouds: which height stands for a cell.  [default: 5]"
 )
 output_grid = stacked(bounds, like, resolution)
-gridding = stacked(resolution, percentile)
 cells = functools.partial(click.option, type=click.IntRange(min=1), metavar="CELLS")
 chunk_size = cells("--chunk-size", help="The side of a chunk.")
 workers = click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Cores to use.  [default: all]")

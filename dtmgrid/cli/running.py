@@ -3,9 +3,10 @@
 import logging
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 from typing import Any
 
 import click
@@ -32,13 +33,9 @@ def running(workers: int | None = None, scheduler: str | None = None) -> Iterato
         stack.enter_context(_cluster(str(scheduler)) if on_cluster else _local(workers, scheduler))
         stack.enter_context(on_first_compilation(lambda: say(_COMPILING)))
         if os.environ.get("DTMGRID_PROGRESS"):
-            from dtmgrid.cli.progress import progress_lines
-
-            stack.enter_context(progress_lines())
+            stack.enter_context(_on_progress(lambda done: print(f"Progress: {done}%", file=sys.stderr, flush=True)))
         elif sys.stderr.isatty() and not is_quiet():
-            from dtmgrid.cli.progress import progress_bar
-
-            stack.enter_context(progress_bar())
+            stack.enter_context(_progress_bar())
         yield
 
 
@@ -81,3 +78,28 @@ def _cluster(address: str) -> Iterator[None]:
         except BaseException:
             await_cancelled(client)
             raise
+
+
+@contextmanager
+def _progress_bar() -> Iterator[None]:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), TextColumn("Working"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True, soft_wrap=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("", total=100)
+        with _on_progress(lambda percent: bar.update(task, completed=percent % 100)):  # 100 would stop its clock.
+            yield
+
+
+def _on_progress(show: Callable[[int], None]) -> Any:
+    """`show` is told the percentage of its tasks that each pass over the data has finished."""
+    from dask.callbacks import Callback
+
+    show_if_new = lru_cache(maxsize=1)(show)
+
+    def count_task(_key: object, _result: object, _graph: object, state: dict[str, Any], _worker: object) -> None:
+        done, left = len(state["finished"]), sum(len(state[name]) for name in ("ready", "waiting", "running"))
+        show_if_new(100 * done // (done + left))
+
+    return Callback(posttask=count_task)

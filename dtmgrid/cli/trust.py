@@ -8,6 +8,7 @@ import xarray as xr
 
 from dtmgrid.api.evidence import EFFECT_OF
 from dtmgrid.cli.messages import log, say
+from dtmgrid.cli.options import flag
 from dtmgrid.io.grids.grid import Frame
 from dtmgrid.stages.bound.doubt import UNRELIABLE
 from dtmgrid.stages.products import FILLED, GROUND, OBJECT
@@ -16,11 +17,6 @@ _MUCH = 0.2
 """The unreliable share of the terrain that earns a warning."""
 _COARSE = 10.0
 """Metres. A wider cell is larger than a house or a crown."""
-_CURES = {
-    "voids": {"ground_points": "--ground-points", "prior": "--prior"},
-    "cover": {"ground_points": "--ground-points", "prior": "--prior", "canopy_height": "--canopy-height"},
-}
-"""By cause, the options that would help."""
 EVIDENCE = {
     f"{EFFECT_OF}masks": "The masks",
     f"{EFFECT_OF}canopy_height": "The canopy map",
@@ -32,22 +28,13 @@ EVIDENCE = {
 
 def label_counts(result: xr.Dataset) -> xr.DataArray:
     """Lazily, how many cells are ground, objects and filled voids, and how many of the last were rejected."""
-    counts = da.map_blocks(
-        _count,
-        result["mask"].data,
-        result["rejected"].data,
-        new_axis=2,
-        chunks=(1, 1, 4),
-        meta=np.empty((0, 0, 0), np.int64),
-    )
-    return xr.DataArray(da.sum(counts, axis=(0, 1)))
+    grids, meta = (result["mask"].data, result["rejected"].data), np.empty((0, 0, 0), np.int64)
+    return xr.DataArray(da.map_blocks(_count, *grids, new_axis=2, chunks=(1, 1, 4), meta=meta).sum(axis=(0, 1)))
 
 
 def _count(mask: np.ndarray, rejected: np.ndarray) -> np.ndarray:
-    return np.array(
-        [[[*(np.count_nonzero(mask == label) for label in (GROUND, OBJECT, FILLED)), np.count_nonzero(rejected)]]],
-        np.int64,
-    )
+    kinds = mask == GROUND, mask == OBJECT, mask == FILLED, rejected
+    return np.array([[list(map(np.count_nonzero, kinds))]], np.int64)
 
 
 def report(
@@ -85,7 +72,8 @@ def _unreliable(share: float, in_voids: float, x: float, y: float, *, is_coarse:
     cause = "voids" if in_voids > 0.5 else "cover"
     covers = "the cells blend ground with what stands on it" if is_coarse else "trees or buildings hide the ground"
     digits = 5 if max(abs(x), abs(y)) <= 360 else 0
-    cures = [flag for name, flag in _CURES[cause].items() if name not in given]
+    helpful = ["ground_points", "prior"] + ["canopy_height"] * (cause == "cover")
+    cures = [flag(name) for name in helpful if name not in given]
     advice = [f"{' or '.join(cures)} would help"] * bool(cures)
     advice += ["--uncertainty F.tif maps it"] * ("uncertainty" not in given)
     return (

@@ -7,40 +7,59 @@ leaves the points before and after them raw, for the task that mends the file's 
 import io
 import itertools
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import IO, NamedTuple, Protocol
+from typing import IO, NamedTuple
 
 import laspy
 import lazrs
 import numpy as np
+from laspy.vlrs.known import LasZipVlr
 
 from dtmgrid.clouds.buckets import Buckets, run_all
 from dtmgrid.errors import OutputError, warn
 from dtmgrid.io.files.outputs import staged
-from dtmgrid.io.points.batch import CloudFile, Georeference, Piece
+from dtmgrid.io.points.batch import GROUND, UNCLASSIFIED, CloudFile, Georeference, Piece, Selection
 from dtmgrid.io.points.columns import TableFile
 from dtmgrid.io.points.las import copying, laz
 from dtmgrid.io.points.las.copying import PointTotals, Records, records_for
 from dtmgrid.io.points.las.entwine import EntwineCloud
-from dtmgrid.io.points.las.reading import LasFile, LateRecord
+from dtmgrid.io.points.las.reading import LasFile, LateRecord, coordinates
 from dtmgrid.storage.addresses import AnyPath
+from dtmgrid.storage.locating import on_disk
 from dtmgrid.storage.scratch import Scratch
 
 _COPIED_BYTES = 2**22
 _LAYERED_WAVE_FORMATS = (9, 10)
 
 
-class Editor(Protocol):
-    @property
-    def adds_heights(self) -> bool: ...
+@dataclass(frozen=True)
+class Edits:
+    """What `write_clouds` changes in the points' records."""
 
-    @property
-    def crops(self) -> bool: ...
+    selection: Selection
+    """With an area, the points outside it are dropped."""
+    is_ground: Callable[[int, int, int], np.ndarray] | None
+    """By a batch's file, first point and size. Without it, no class changes."""
+    keep_classes: bool
+    terrain: Callable[[np.ndarray, np.ndarray], np.ndarray] | None
+    """Its heights at x and y, if the points are to get theirs above it."""
 
-    def edit(self, points: Records, file: int, start: int) -> np.ndarray:
-        """Change a batch that starts at this point of this file, and return the records that are to be written."""
+    def applied(self, points: Records, file: int, start: int) -> np.ndarray:
+        """The records to write, of a batch that starts at this point of this file."""
+        if self.is_ground:
+            classes, ground = np.asarray(points.classification), self.is_ground(file, start, len(points))
+            plain = classes <= GROUND
+            ground = ground & plain if self.keep_classes else ground
+            points.classification = np.where(ground, GROUND, np.where(plain, UNCLASSIFIED, classes)).astype(np.uint8)
+        if not (self.terrain or self.selection.area):
+            return points.array
+        x, y, z = coordinates(points)
+        x = self.selection.unwrapped(x)
+        if self.terrain:
+            points.array[copying.HEIGHT_ABOVE_GROUND] = z - self.terrain(x, y)
+        return points.array[self.selection.area.holds(x, y)] if self.selection.area else points.array
 
 
 @dataclass(frozen=True)
@@ -65,54 +84,35 @@ class Packer:
     compression: bytes | None
     """LAZ's description of the records; None for plain LAS."""
 
-    def pack(self, name: str, records: Iterable[np.ndarray], start: int | None) -> list[Segment]:
+    def pack(self, name: str, records: Iterable[np.ndarray], start: int | None, is_seam: bool = False) -> list[Segment]:
         """`records` are rows of bytes, the first of which has this place in the output, if that is known yet."""
         names = (f"{name}.{number}" for number in itertools.count())
         if self.compression is None or start is None:
-            return [self._raw(next(names), rows) for rows in records if len(rows)]
-        segments, rest = self._full_chunks(names, records, -start % self._chunk_points)
-        return segments + ([self._raw(next(names), rest)] if len(rest) else [])
+            return [self._saved(next(names), rows, None) for rows in records if len(rows)]
+        size = lazrs.LazVlr(self.compression).chunk_size()
+        segments, leading, rest = [], -start % size, np.empty((0, self.point_bytes), np.uint8)
+        for rows in records:
+            if len(head := rows[:leading]):
+                segments.append(self._saved(next(names), head, None))
+                leading -= len(head)
+            rest = np.concatenate([rest, rows[len(head) :]])
+            if full := len(rest) - len(rest) % size:
+                segments.append(self._saved(next(names), rest[:full], self.compression))
+                rest = rest[full:]
+        if len(rest):
+            segments.append(self._saved(next(names), rest, self.compression if is_seam else None))
+        return segments
 
     def mend(self, name: str, segments: Sequence[Segment]) -> list[Segment]:
         """Compress what is still raw among all of a file's segments."""
-        if self.compression is None:
-            return list(segments)
-        names, mended = (f"{name}.{number}" for number in itertools.count()), list[Segment]()
-        for is_raw, run in itertools.groupby(segments, lambda segment: segment.chunks is None):
-            if is_raw:
-                full, rest = self._full_chunks(names, map(self._load, run), 0)
-                mended += full + ([self._compressed(next(names), rest)] if len(rest) else [])
-            else:
-                mended += run
+        mended: list[Segment] = []
+        for is_seam, run in itertools.groupby(segments, lambda segment: self.compression and segment.chunks is None):
+            own = list(run)
+            mended += self.pack(f"{name}.{len(mended)}", map(self._load, own), 0, is_seam=True) if is_seam else own
         return mended
 
-    @property
-    def _chunk_points(self) -> int:
-        return lazrs.LazVlr(self.compression).chunk_size()
-
-    def _full_chunks(
-        self, names: Iterator[str], records: Iterable[np.ndarray], leading: int
-    ) -> tuple[list[Segment], np.ndarray]:
-        """The first `leading` records stay raw. Also returns those left over at the end."""
-        segments, rest = [], np.empty((0, self.point_bytes), np.uint8)
-        for rows in records:
-            if len(head := rows[:leading]):
-                segments.append(self._raw(next(names), head))
-                leading -= len(head)
-            rest = np.concatenate([rest, rows[len(head) :]])
-            if full := len(rest) - len(rest) % self._chunk_points:
-                segments.append(self._compressed(next(names), rest[:full]))
-                rest = rest[full:]
-        return segments, rest
-
-    def _raw(self, name: str, rows: np.ndarray) -> Segment:
-        with self.scratch.writing(name) as file:
-            file.write(rows.data)
-        return Segment(name, None)
-
-    def _compressed(self, name: str, rows: np.ndarray) -> Segment:
-        assert self.compression is not None
-        data, chunks = laz.encode(rows, self.compression)
+    def _saved(self, name: str, rows: np.ndarray, compression: bytes | None) -> Segment:
+        data, chunks = laz.encode(rows, compression) if compression else (rows.data, None)
         with self.scratch.writing(name) as file:
             file.write(data)
         return Segment(name, chunks)
@@ -121,13 +121,13 @@ class Packer:
         return np.frombuffer(self.scratch.content(segment.name), np.uint8).reshape(-1, self.point_bytes)
 
 
-def write_clouds(files: Sequence[CloudFile], buckets: Buckets, targets: Sequence[Target], editor: Editor) -> None:
+def write_clouds(files: Sequence[CloudFile], buckets: Buckets, targets: Sequence[Target], edits: Edits) -> None:
     """The bytes don't depend on the workers. Of several targets, those that are cropped to nothing are skipped."""
     scratch = Scratch()
     pieces: list[list[Piece]] = [[] for _ in files]
     for number, piece in buckets.pieces:
         pieces[number].append(piece)
-    outputs = [_Output(target, files, buckets, editor, scratch) for target in targets]
+    outputs = [_Output(target, files, buckets, edits, scratch) for target in targets]
     jobs = [list(output.jobs(pieces)) for output in outputs]
     done = iter(run_all("encode-points", [job for own in jobs for job in own]))
     encoded = [[next(done) for _ in own] for own in jobs]
@@ -137,7 +137,7 @@ def write_clouds(files: Sequence[CloudFile], buckets: Buckets, targets: Sequence
     ]
     for output, own, segments in zip(outputs, encoded, run_all("join-points", seams), strict=True):
         tally = PointTotals.total([tally for _, tally in own])
-        if tally.count or not editor.crops or len(outputs) == 1:
+        if tally.count or not edits.selection.area or len(outputs) == 1:
             output.write(segments, tally)
 
 
@@ -151,33 +151,33 @@ def waveforms_beside(file: CloudFile) -> AnyPath | None:
 
 class _Output:
     def __init__(
-        self, target: Target, files: Sequence[CloudFile], buckets: Buckets, editor: Editor, scratch: Scratch
+        self, target: Target, files: Sequence[CloudFile], buckets: Buckets, edits: Edits, scratch: Scratch
     ) -> None:
-        self._target, self._files, self._buckets, self._editor = target, files, buckets, editor
+        self._target, self._files, self._edits = target, files, edits
         self._first = first = files[target.files[0]]
-        self._late: list[LateRecord]
         if isinstance(first, TableFile):
-            self._header, self._late = copying.new_header(first, buckets.extent_of(target.files[0])), []
+            self._header, self._late = copying.new_header(first, buckets.extent_of(target.files[0])), list[LateRecord]()
         else:
             tiles = [file for file in map(files.__getitem__, target.files) if isinstance(file, LasFile)]
-            self._header, self._late = copying.copied_header(tiles, whole=not editor.crops)
+            self._header, self._late = copying.copied_header(tiles, whole=not edits.selection.area)
         # An Entwine cloud states its CRS outside its nodes.
         if reference := target.georeference or (first.georeference() if isinstance(first, EntwineCloud) else None):
             copying.replace_georeference(self._header, self._late, reference)
-        if editor.adds_heights:
+        if edits.terrain:
             copying.add_height_above_ground(self._header, self._late)
-        compressed = target.path.suffix.lower() == ".laz"
-        copying.set_compression(self._header, compressed)
-        description = self._header.vlrs.get("LasZipVlr")[0].record_data if compressed else None
-        self.packer = Packer(scratch, self._header.point_format.size, description)
+        form, self._header.are_points_compressed = self._header.point_format, target.path.suffix.lower() == ".laz"
+        description = laz.description_for(form.id, form.num_extra_bytes) if self._header.are_points_compressed else None
+        if description:
+            self._header.vlrs.append(LasZipVlr(description))
+        self.packer = Packer(scratch, form.size, description)
 
     def jobs(self, pieces: Sequence[Sequence[Piece]]) -> Iterator[partial[tuple[list[Segment], PointTotals]]]:
         header, before = self._serialised(), 0
         for number in self._target.files:
             for piece in pieces[number]:
-                start = None if self._editor.crops else before + piece.start
+                start = None if self._edits.selection.area else before + piece.start
                 file = self._files[number].part(piece)
-                yield partial(_encode, file, number, piece, header, self._editor, self.packer, start)
+                yield partial(_encode, file, number, piece, header, self._edits, self.packer, start)
             before += self._files[number].count or 0
 
     def write(self, segments: Sequence[Segment], tally: PointTotals) -> None:
@@ -199,14 +199,11 @@ class _Output:
 
     def _serialised(self) -> bytes:
         try:
-            return copying.serialised(self._header)
+            self._header.write_to(stream := io.BytesIO(), encoding_errors="replace")
         except (laspy.LaspyException, OverflowError, ValueError) as error:
-            cure = (
-                "check the input's header"
-                if len(self._target.files) == 1
-                else "name a folder, for a file for each tile"
-            )
+            cure = "name a folder, for a file for each tile" if self._target.files[1:] else "check the input's header"
             raise OutputError(f"cannot write {self._target.path} ({error}); {cure}") from error
+        return stream.getvalue()
 
     def _copy_late_records(self, stream: IO[bytes]) -> None:
         for record in self._late:
@@ -217,32 +214,25 @@ class _Output:
 
     def _copy_outer_waveforms(self) -> None:
         if waveforms := waveforms_beside(self._first):
-            with (
-                staged(self._target.path.with_suffix(".wdp")) as (temporary,),
-                waveforms.open("rb") as source,
-                temporary.open("wb") as copy,
-            ):
-                shutil.copyfileobj(source, copy, _COPIED_BYTES)
+            with staged(self._target.path.with_suffix(".wdp")) as (temporary,):
+                shutil.copyfile(on_disk(waveforms), temporary)
         elif self._header.global_encoding.waveform_data_packets_external:
             self._header.global_encoding.waveform_data_packets_external = False
             warn(f"{self._first.path} has no .wdp file beside it, so {self._target.path} has no waveforms")
 
 
 def _encode(
-    file: CloudFile, number: int, piece: Piece, header_bytes: bytes, editor: Editor, packer: Packer, start: int | None
+    file: CloudFile, number: int, piece: Piece, header_bytes: bytes, edits: Edits, packer: Packer, start: int | None
 ) -> tuple[list[Segment], PointTotals]:
     header, tallies = laspy.LasHeader.read_from(io.BytesIO(header_bytes)), []
+    has_layered_waves = packer.compression and header.point_format.id in _LAYERED_WAVE_FORMATS
 
     def edited() -> Iterator[np.ndarray]:
         first = piece.start
         for points in records_for(header, file, piece):
-            if len(kept := editor.edit(points, number, first)):
+            if len(kept := edits.applied(points, number, first)):
                 packed = laspy.PackedPointRecord(kept, header.point_format)
-                if (
-                    packer.compression
-                    and header.point_format.id in _LAYERED_WAVE_FORMATS
-                    and np.any(packed.scanner_channel)
-                ):
+                if has_layered_waves and np.any(packed.scanner_channel):
                     raise OutputError(
                         f"{file.path} has waveforms from several scanner channels, which our LAZ encoder would garble; "
                         "write .las, and compress that with laszip"

@@ -55,6 +55,9 @@ def compare(
 ) -> pd.DataFrame:
     """Run engines over scenes, and score them where there is a reference.
 
+    `source` and `resolution` are as for `extract`, `crs` and `nodata` as for `open_dsm`, and `by`, `reference_crs` and
+    `reference_offset` as for `evaluate`.
+
     Args:
         scenes: DSMs, point clouds, or folders in which each file is a scene.
         output: A folder for the DTMs, `results.csv` and `report.html`. Without it nothing is written.
@@ -65,17 +68,10 @@ def compare(
         reference: Any that `evaluate` takes, or a folder with one under each scene's name. By default it is
             `NAME_ref.tif` beside a scene, and a classified cloud's own labels.
         others: Other tools' results by name: a DTM or a classified cloud, or a folder with one for each scene.
-        source: As for `extract`.
-        resolution: As for `extract`.
-        crs: Of the scenes, as for `open_dsm`.
-        nodata: Of the scenes, as for `open_dsm`.
         z_unit: The unit of heights in every file.
         overwrite: Whether existing outputs may be replaced.
         baseline: The name of the run that differences are against. By default it is the first engine with nothing
             swept, which is run too if the sweep leaves it out.
-        by: As for `evaluate`.
-        reference_crs: As for `evaluate`.
-        reference_offset: As for `evaluate`.
         options: Further arguments of `extract`, `percentile`, and the engines' settings, such as `{"prior": "maps/"}`.
             A folder may hold a file for each scene.
 

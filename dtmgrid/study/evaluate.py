@@ -12,6 +12,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 
+from dtmgrid.api.evidence import several
 from dtmgrid.errors import InputError, ParameterError, warn
 from dtmgrid.io.files.outputs import check_outputs, together
 from dtmgrid.io.grids.georeference import in_yx, on_grid
@@ -88,8 +89,8 @@ def evaluate(
     if report is not None and file_name(report).suffix.lower() not in (".html", ".htm"):
         raise ParameterError(f"{report} would be a web page: end its name with .html")
     if errors or report:
-        given = [one for one in (result, reference, dsm, uncertainty) if isinstance(one, str | os.PathLike | list)]
-        read = files_read(os.fspath(path) for one in given for path in (one if isinstance(one, list) else [one]))
+        given = (path for one in (result, reference, dsm, uncertainty) for path in several(one))
+        read = files_read(os.fspath(path) for path in given if isinstance(path, str | os.PathLike))
         check_outputs([errors, report], [*read, by if isinstance(by, str | os.PathLike) else None], overwrite)
     candidate = _open_candidate(result, dsm, uncertainty, tolerance, crs=crs, z_unit=z_unit)
     terrain = candidate.terrain

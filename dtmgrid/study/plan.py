@@ -108,9 +108,7 @@ def plan_runs(
         )
     swept = [{name: varied[name] for name in varied if name in settings_of(base) | _OPTIONS} for base in bases]
     if (count := sum(math.prod(map(len, own.values())) for own in swept)) > _MOST_RUNS:
-        raise ParameterError(
-            f"the sweeps multiply to {count:,} runs, and the most is {_MOST_RUNS:,}; give fewer values"
-        )
+        raise ParameterError(f"the sweeps multiply to {count:,} runs, and the most is {_MOST_RUNS:,}; sweep less")
     runs: list[Run] = []
     for base, own in zip(bases, swept, strict=True):
         for values in product(*own.values()):
@@ -267,9 +265,8 @@ def _scenes_in(item: Item, named: set[AnyPath]) -> list[Item]:
         return [item]
     if not (folder := as_folder(item)):
         return [listable_path(item) or item]
-    files = {
-        path for path in files_in(folder) if _is_raster(path) and path.name[0] != "." and path.resolve() not in named
-    }
+    rasters = (path for path in files_in(folder) if _is_raster(path) and path.name[0] != ".")
+    files = {path for path in rasters if path.resolve() not in named}
     files.update(list_files(folder) if is_cloud(folder) else [])
     if not (scenes := list[Item](sorted(path for path in files if not path.stem.endswith("_ref")))):
         raise InputError(f"{item} holds no rasters or point clouds; name the folder that the scenes are in")

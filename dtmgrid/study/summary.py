@@ -1,6 +1,6 @@
-"""A comparison's table, summed up: means by run, and paired intervals over the scenes."""
+"""Scores summed up and put into words: means by run, paired intervals over the scenes, and tables as text."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from dtmgrid.study.scores import MEASURES, Measure, Tally
+from dtmgrid.study.scores import MEASURES, OF_HEIGHTS, OF_LABELS, Measure, Scores, Tally
 
 APART = {
     "apart_rms": Measure("RMS from baseline"),
@@ -25,6 +25,11 @@ _RESAMPLES = 10_000
 _MOST_PAIRED = 30
 """More runs than this are compared only with the baseline, since their pairs grow with the square."""
 _KEYS = ("run", "against", "measure", "scenes", "difference", "low", "high")
+_PRINTED = (*OF_LABELS, "rmse", "rmse_open", "rmse_covered", "mean_distance", "within_bound", *APART, "seconds")
+_BY_CLASS = ("scored", "total_error", "rmse", "bias", "nmad", "p90", "slope_rmse")
+_OPTIONAL = ("rmse_open", "rmse_covered", "slope_rmse", "within_bound")
+"""Printed only where an option made them possible."""
+_NEEDS = {"labels": "it needs a classified cloud, or two DTMs and --dsm", "heights": "one side must be a DTM"}
 
 
 def filled(table: pd.DataFrame, names: Iterable[str]) -> list[str]:
@@ -126,3 +131,38 @@ def verdict(table: pd.DataFrame, measure: str) -> str | None:
     surely = "That is unlikely to be chance" if low > 0 else "That may be chance"
     wins = f"it is ahead on {(gains > 0).sum()} of {len(gains)} scenes"
     return f"{lead}. {surely}: the 95% interval is {about.format(low)} to {figure(high)}, and {wins}."
+
+
+def scores_as_text(scores: Scores) -> str:
+    row, lines = scores.as_row(), []
+    for kind, names in ("labels", OF_LABELS), ("heights", OF_HEIGHTS):
+        scored, unscored = row[f"{kind}_scored"], row[f"{kind}_unscored"]
+        if not (total := scored + unscored):
+            lines.append(f"{kind.title()}: not scored ({_NEEDS[kind]})")
+            continue
+        lines.append(f"{kind.title()}: {scored:,} scored, {unscored:,} not scored ({unscored / total:.1%})")
+        shown = {name: MEASURES[name] for name in names if name not in _OPTIONAL or row[name] is not None}
+        lines += [f"  {one.title:<16}{one.format(row[name]):>9} {one.unit}".rstrip() for name, one in shown.items()]
+    if scores.by:
+        rows = [one.as_row() | {"scored": one.heights_scored or one.labels_scored} for one in scores.by.values()]
+        lines += ["", *_aligned(as_text(pd.DataFrame(rows, pd.Index(list(scores.by), name="Class")), _BY_CLASS))]
+    return "\n".join(lines)
+
+
+def comparison_as_text(table: pd.DataFrame) -> str:
+    """The means, each run's difference from the baseline, and the classes. The report has every pair."""
+    lines = _aligned(as_text(means(table).rename_axis("Mean"), ("scenes", *_PRINTED)))
+    lines += filter(None, [coverage_note(table)])
+    against = [row for row in table.attrs["differences"] if row["against"] == table.attrs["baseline"]]
+    if rows := [in_words(row) for row in against if row["measure"] in HEADLINES]:
+        lines += ["", "Mean differences, with paired 95% intervals:", *_aligned(rows)]
+    if filled(classes := pd.DataFrame(table.attrs["by"]), ["rmse"]):
+        rmse = classes.pivot_table(index="run", columns="class", values="rmse", sort=False)
+        lines += ["", "RMSE by class, pooled, m:", rmse.to_string(float_format="%.3f", na_rep="–", index_names=False)]
+    return "\n".join(lines)
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """As lines, with the first column to the left and the others to the right."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return ["  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in rows]

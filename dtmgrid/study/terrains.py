@@ -172,10 +172,8 @@ class Surface:
         """The places that may have a height, tile by tile."""
         if places.tile and (window := self.grid.window_of(places.tile)):
             if self.grid.meets(window):
-                yield (
-                    np.s_[:],
-                    _Patch(self._heights.read(window.grown(halo)), places.y + halo, places.x + halo, places.z),
-                )
+                heights = self._heights.read(window.grown(halo))
+                yield np.s_[:], _Patch(heights, places.y + halo, places.x + halo, places.z)
             return
         whole = self._tiling.whole
         with np.errstate(invalid="ignore"):  # what can't be projected is infinite
@@ -202,9 +200,8 @@ class LabelledCloud:
         for batch in self.cloud.batches():
             labelled = batch.valid & (batch.classes != _WATER_CLASS)
             labels = np.where(labelled, batch.classes == GROUND_CLASS, np.int8(UNKNOWN))
-            yield Places(
-                batch.x, batch.y, batch.z * self.z_scale, self.crs, labels, number=done + np.arange(len(batch))
-            )
+            numbers = done + np.arange(len(batch))
+            yield Places(batch.x, batch.y, batch.z * self.z_scale, self.crs, labels, number=numbers)
             done += len(batch)
 
     def ground_places(self) -> Iterator[Places]:
@@ -222,8 +219,7 @@ class CheckPoints:
         points = GroundPoints(source, grid, grid, result.z_scale, offset, crs_option="--reference-crs")
         name, datums, advice = source.name, points.provenance.datums, cure("--reference-offset")
         if datums >= Datums.LIKELY_DIFFER:
-            pair = f"{name} and the result"
-            raise InputError(f"of {pair}, one is above the ellipsoid and the other above a geoid; {advice}")
+            raise InputError(f"of {name} and the result, one is above the ellipsoid and one above a geoid; {advice}")
         if datums is Datums.MAY_DIFFER:
             doubt = f"{name} states a vertical datum that the result doesn't, and was not converted"
             warn(f"{doubt}; if they differ, {advice}")

@@ -27,6 +27,7 @@ from dtmgrid.study.summary import APART, OF_RUNS
 from dtmgrid.study.terrains import LabelledCloud, Places, Reference, Surface, open_heights, open_reference, records_of
 
 log = logging.getLogger("dtmgrid")
+_APART_BY = ("rmse", "bias", "p95")
 
 
 class Reading(NamedTuple):
@@ -85,10 +86,8 @@ class Trial:
         self.canvas = Canvas(self.dsm)
         self.surface = self.canvas.heights(self.dsm)
         given = own = None
-        if case.reference is not None:
-            given = open_reference(
-                case.reference, self.dsm, reading.reference_crs, reading.z_unit, reading.reference_offset
-            )
+        if (truth := case.reference) is not None:
+            given = open_reference(truth, self.dsm, reading.reference_crs, reading.z_unit, reading.reference_offset)
         if case.trusts_own_labels and names_clouds(case.data):
             own = cloud if (cloud := LabelledCloud(case.data, **self._units)).has_ground() else None
         # With a raster beside a classified cloud, the first gives the heights and the second the labels.
@@ -116,9 +115,7 @@ class Trial:
                     self._score(candidate, outcome, self.height_reference, self.label_reference)
                 elif against and outcome is not baseline:
                     Candidate(candidate.terrain, rivals=rivals).add_heights(tally := Tally(), against, unsplit)
-                    outcome.figures.update(
-                        zip(APART, map(tally.heights.measures().get, ("rmse", "bias", "p95")), strict=True)
-                    )
+                    outcome.figures.update(zip(APART, map(tally.heights.measures().get, _APART_BY), strict=True))
         covered = [(outcome, ~np.isnan(outcome.terrain)) for outcome in outcomes if outcome.terrain is not None]
         anywhere = np.any([cells for _, cells in covered], axis=0).sum()
         for outcome, cells in covered:
@@ -155,9 +152,7 @@ class Trial:
         ground = Surface(result.dtm.copy(data=result.ground.data.astype(np.float32)), "the labels")
         labels = ground.nearest_at(self.canvas.centres).reshape(self.surface.shape)
         outcome.labels = np.where(np.isnan(self.surface + labels), np.int8(UNKNOWN), labels > 0)
-        return (
-            Candidate.of_extraction(result) if self.height_reference else Candidate(Surface(result.dtm, "the result"))
-        )
+        return Candidate.of_extraction(result) if self.height_reference else Candidate(Surface(result.dtm, "the DTM"))
 
     def _given(self, outcome: Outcome) -> Candidate:
         """Another tool's result."""

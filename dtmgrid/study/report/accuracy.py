@@ -145,10 +145,8 @@ class AccuracyReport:
 
     def _worst_table(self) -> Markup:
         form = ".7f" if self._terrain.crs and self._terrain.crs.is_geographic else ".2f"
-        places = zip(self._names(), self._worst.to_numpy(), strict=False)
-        rows = [
-            (name, f"{x:{form}}", f"{y:{form}}", f"{z:z.3f}", f"{error:+z.3f}") for name, (x, y, z, error) in places
-        ]
+        places = zip(self._names(), *self._worst.to_numpy().T, strict=False)
+        rows = [(name, f"{x:{form}}", f"{y:{form}}", f"{z:z.3f}", f"{error:+z.3f}") for name, x, y, z, error in places]
         return table([("", "x", "y", "Height, m", "Error, m"), *rows])
 
     def _names(self) -> list[str]:

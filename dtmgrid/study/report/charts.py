@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import cycle
 from numbers import Real
 from typing import Any
@@ -202,25 +203,21 @@ def maps(
     names = {_GROUND: "ground", _OBJECT: "object", _REMOVED: f"ground removed{types[0]}"}
     names |= {_KEPT: f"object kept{types[1]}", _DISPUTED: "runs disagree"}
     swatches = [tag("span", tag("i", style=f"background:{colour}"), name) for colour, name in names.items()]
-    spread = np.ptp(terrains, axis=0)
+    spread, key = np.ptp(terrains, axis=0), partial(tag, "p", class_="key")
     return tag(
         "div",
-        _key(f"Hillshades, lit from the north-west. Each map is {wide:,.0f} m across and {tall:,.0f} m down."),
+        key(f"Hillshades, lit from the north-west. Each map is {wide:,.0f} m across and {tall:,.0f} m down."),
         shade(closed(surface), "input", "Surface"),
         [shade(outcome.terrain, outcome.run.name) for outcome in done],
-        _key(f"Terrain minus {against}:", tag("span", f"−{limit:g} m", ramp, f"+{limit:g} m")),
+        key(f"Terrain minus {against}:", tag("span", f"−{limit:g} m", ramp, f"+{limit:g} m")),
         difference(spread, "highest run minus lowest") if reference is None else shade(reference, "reference"),
         [difference(outcome.terrain - datum, outcome.run.name) for outcome in done],
-        _key(f"Labels against {against}:", swatches),
+        key(f"Labels against {against}:", swatches),
         _figure(_disputes(done), "Labels", "where the runs disagree"),
         [_figure(_verdicts(outcome, done[0]), "Labels", outcome.run.name) for outcome in done],
         class_="maps",
         style=f"--shape:{wide / tall:.3f}",
     )
-
-
-def _key(*parts: object) -> Markup:
-    return tag("p", parts, class_="key")
 
 
 def _figure(rgba: np.ndarray, what: str, whose: str) -> Markup:

@@ -123,9 +123,8 @@ class Report:
         """A table for each set of columns, with a row for each run under each group's heading."""
         everything = _with_unscored(pd.concat(groups))
         for names in filter(None, (filled(everything, names) for names in tables)):
-            rows = [
-                ["", *(tag("span", COLUMNS[name].title, tag("small", COLUMNS[name].unit or "\xa0")) for name in names)]
-            ]
+            titles = (tag("span", COLUMNS[name].title, tag("small", COLUMNS[name].unit or "\xa0")) for name in names)
+            rows = [["", *titles]]
             for heading, group in everything.groupby(level=0, sort=False):
                 columns = (_cells(group[name].astype(float), name) for name in names)
                 rows += [[heading]] if heading else []
@@ -140,9 +139,8 @@ def _cells(values: pd.Series, name: str) -> list[str]:
     """The best of a measure is bold."""
     badness = -values if name == "kappa" else (values - (90 if name == "within_bound" else 0)).abs()
     best = (badness == badness.min()) & (name in MEASURES and badness.min() < badness.max())
-    return [
-        tag("b", text) if bold else text for text, bold in zip(map(COLUMNS[name].format, values), best, strict=True)
-    ]
+    texts = map(COLUMNS[name].format, values)
+    return [tag("b", text) if is_best else text for text, is_best in zip(texts, best, strict=True)]
 
 
 def _with_unscored(rows: pd.DataFrame) -> pd.DataFrame:

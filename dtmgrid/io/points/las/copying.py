@@ -1,6 +1,5 @@
 """The header and the records of a classified cloud: as much of the input's as stays true."""
 
-import io
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
@@ -13,7 +12,6 @@ from laspy.vlrs.known import LasZipVlr
 from dtmgrid.errors import OutputError
 from dtmgrid.io.points.batch import CloudFile, Georeference, Piece
 from dtmgrid.io.points.columns import AXES, COLOURS, Columns, TableFile, as_batch, whole_numbers
-from dtmgrid.io.points.las import laz
 from dtmgrid.io.points.las.georeference import PROJECTION, write_georeference
 from dtmgrid.io.points.las.reading import COPC, EXTRA_BYTES, WAVEFORMS, LasFile, LateRecord
 from dtmgrid.version import __version__
@@ -89,16 +87,10 @@ def obstacle_to_merging(files: Sequence[CloudFile]) -> str | None:
     clocks = {(one.global_encoding.gps_time_type, getattr(one, "gps_time_offset", 0)) for one in headers}
     if len(clocks) > 1 and "gps_time" in headers[0].point_format.dimension_names:
         return "tiles whose GPS times count from different starts"
-    if any(has_waveforms(file) for file in files):
+    late = (record[:2] for file in files if isinstance(file, LasFile) for record in file.late_records)
+    if WAVEFORMS in late or any(one.global_encoding.waveform_data_packets_external for one in headers):
         return "the waveforms of several tiles"
     return None
-
-
-def has_waveforms(file: CloudFile) -> bool:
-    return isinstance(file, LasFile) and (
-        file.header.global_encoding.waveform_data_packets_external
-        or any(record[:2] == WAVEFORMS for record in file.late_records)
-    )
 
 
 def copied_header(files: Sequence[LasFile], whole: bool) -> tuple[laspy.LasHeader, list[LateRecord]]:
@@ -148,12 +140,6 @@ def add_height_above_ground(header: laspy.LasHeader, late: list[LateRecord]) -> 
     late[:] = [record for record in late if record[:2] != EXTRA_BYTES]
 
 
-def set_compression(header: laspy.LasHeader, compressed: bool) -> None:
-    header.are_points_compressed = compressed
-    if compressed:
-        header.vlrs.append(LasZipVlr(laz.description_for(header.point_format.id, header.point_format.num_extra_bytes)))
-
-
 def place_late_records(header: laspy.LasHeader, late: Sequence[LateRecord], start: int) -> None:
     """Point the header at these records, which are written one after another from this byte."""
     header.number_of_evlrs, header.start_of_first_evlr = len(late), start if late else 0
@@ -165,22 +151,13 @@ def place_late_records(header: laspy.LasHeader, late: Sequence[LateRecord], star
     header.global_encoding.waveform_data_packets_internal = bool(header.start_of_waveform_data_packet_record)
 
 
-def serialised(header: laspy.LasHeader) -> bytes:
-    stream = io.BytesIO()
-    header.write_to(stream, encoding_errors="replace")
-    return stream.getvalue()
-
-
 def _extra_bytes(header: laspy.LasHeader) -> list:
     records = header.vlrs.get("ExtraBytesVlr")
     return records[0].extra_bytes_structs if records else []
 
 
 def _storage(header: laspy.LasHeader) -> tuple:
-    voids = [
-        None if not extra.data_type or extra.no_data is None else bytes(extra._no_data)
-        for extra in _extra_bytes(header)
-    ]
+    voids = [one.data_type and one.no_data is not None and bytes(one._no_data) for one in _extra_bytes(header)]
     return header.point_format, header.scales.tolist(), voids
 
 
