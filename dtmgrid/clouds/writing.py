@@ -23,7 +23,7 @@ from dtmgrid.io.files.outputs import staged
 from dtmgrid.io.points.batch import GROUND, UNCLASSIFIED, CloudFile, Georeference, Piece, Selection
 from dtmgrid.io.points.columns import TableFile
 from dtmgrid.io.points.las import copying, laz
-from dtmgrid.io.points.las.copying import PointTotals, Records, records_for
+from dtmgrid.io.points.las.copying import PointTotals, Records, Storage, records_for
 from dtmgrid.io.points.las.entwine import EntwineCloud
 from dtmgrid.io.points.las.reading import LasFile, LateRecord, coordinates
 from dtmgrid.storage.addresses import AnyPath
@@ -172,12 +172,12 @@ class _Output:
         self.packer = Packer(scratch, form.size, description)
 
     def jobs(self, pieces: Sequence[Sequence[Piece]]) -> Iterator[partial[tuple[list[Segment], PointTotals]]]:
-        header, before = self._serialised(), 0
+        storage, before = Storage.of(self._header), 0
         for number in self._target.files:
             for piece in pieces[number]:
                 start = None if self._edits.selection.area else before + piece.start
                 file = self._files[number].part(piece)
-                yield partial(_encode, file, number, piece, header, self._edits, self.packer, start)
+                yield partial(_encode, file, number, piece, storage, self._edits, self.packer, start)
             before += self._files[number].count or 0
 
     def write(self, segments: Sequence[Segment], tally: PointTotals) -> None:
@@ -222,22 +222,22 @@ class _Output:
 
 
 def _encode(
-    file: CloudFile, number: int, piece: Piece, header_bytes: bytes, edits: Edits, packer: Packer, start: int | None
+    file: CloudFile, number: int, piece: Piece, storage: Storage, edits: Edits, packer: Packer, start: int | None
 ) -> tuple[list[Segment], PointTotals]:
-    header, tallies = laspy.LasHeader.read_from(io.BytesIO(header_bytes)), []
-    has_layered_waves = packer.compression and header.point_format.id in _LAYERED_WAVE_FORMATS
+    tallies = []
+    has_layered_waves = packer.compression and storage.point_format.id in _LAYERED_WAVE_FORMATS
 
     def edited() -> Iterator[np.ndarray]:
         first = piece.start
-        for points in records_for(header, file, piece):
+        for points in records_for(storage, file, piece):
             if len(kept := edits.applied(points, number, first)):
-                packed = laspy.PackedPointRecord(kept, header.point_format)
+                packed = laspy.PackedPointRecord(kept, storage.point_format)
                 if has_layered_waves and np.any(packed.scanner_channel):
                     raise OutputError(
                         f"{file.path} has waveforms from several scanner channels, which our LAZ encoder would garble; "
                         "write .las, and compress that with laszip"
                     )
-                tallies.append(PointTotals.of(packed, header))
+                tallies.append(PointTotals.of(packed, storage.voids))
                 yield kept.view(np.uint8).reshape(len(kept), -1)
             first += len(points)
 

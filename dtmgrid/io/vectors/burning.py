@@ -1,5 +1,6 @@
 """Polygons, lines and points as a lazy mask on a grid. They are read once, and sorted by tile into scratch space."""
 
+import json
 import threading
 from collections.abc import Iterator
 from functools import partial
@@ -7,10 +8,10 @@ from itertools import accumulate, product
 
 import dask.array as da
 import numpy as np
-import rasterio.features
 import shapely
 from affine import Affine
 from pyproj import CRS
+from rasterio.features import rasterize
 
 from dtmgrid.errors import InputError, warn
 from dtmgrid.graphs import array_of_tasks
@@ -136,8 +137,8 @@ def _burn(scratch: Scratch, names: list[str], window: Window) -> Bytes:
     batches = [shapely.get_parts(shapely.from_wkb(scratch.load(name).tobytes())) for name in names]
     for (dimensions, value), shapes in product(((1, ON_LINE), (0, MARKED), (2, MARKED)), batches):
         if len(kind := shapes[shapely.get_dimensions(shapes) == dimensions]):
+            # rasterio would convert the shapes one by one, which takes far longer than burning them.
+            listed = json.loads(shapely.to_geojson(shapely.geometrycollections(kind)))["geometries"]
             with _ONE_AT_A_TIME:
-                rasterio.features.rasterize(
-                    kind, out=mask, transform=corner, all_touched=dimensions < 2, default_value=value
-                )
+                rasterize(listed, out=mask, transform=corner, all_touched=dimensions < 2, default_value=value)
     return mask[1:-1, 1:-1]

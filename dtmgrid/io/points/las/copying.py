@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
-from typing import Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import laspy
 import numpy as np
@@ -26,6 +26,22 @@ Records: TypeAlias = laspy.ScaleAwarePointRecord
 _WHOLE_FIELDS = {"intensity": 65535, "return_number": 15, "number_of_returns": 15}
 
 
+class Storage(NamedTuple):
+    """What tasks need of a header: how its points are stored."""
+
+    point_format: laspy.PointFormat
+    scales: np.ndarray
+    offsets: np.ndarray
+    voids: dict[str, np.ndarray]
+    """The nodata values of extra dimensions."""
+
+    @classmethod
+    def of(cls, header: laspy.LasHeader) -> Self:
+        extras = (extra for extra in _extra_bytes(header) if extra.data_type and extra.no_data is not None)
+        voids = {extra.format_name(): extra.no_data for extra in extras}
+        return cls(header.point_format, header.scales, header.offsets, voids)
+
+
 @dataclass(frozen=True)
 class PointTotals:
     """What a header says about its points."""
@@ -36,13 +52,12 @@ class PointTotals:
     """The least and the greatest stored value of some dimensions."""
 
     @classmethod
-    def of(cls, points: laspy.PackedPointRecord, header: laspy.LasHeader) -> Self:
+    def of(cls, points: laspy.PackedPointRecord, voids: dict[str, np.ndarray]) -> Self:
         names = {"X", "Y", "Z", "gps_time", *points.point_format.extra_dimension_names} & set(points.array.dtype.names)
-        voids = {extra.format_name(): extra.no_data for extra in _extra_bytes(header) if extra.data_type}
         ranges = {}
         for name in names:
             values = points.array[name].reshape(len(points), -1)
-            if voids.get(name) is not None:
+            if name in voids:
                 values = values[(values != voids[name]).all(axis=1)]
             if len(values):
                 ranges[name] = np.stack([np.fmin.reduce(values), np.fmax.reduce(values)])
@@ -82,7 +97,8 @@ def obstacle_to_merging(files: Sequence[CloudFile]) -> str | None:
     if len(files) == 1:
         return None
     headers = [file.header for file in files if isinstance(file, LasFile)]
-    if len(headers) < len(files) or any(_storage(one) != _storage(headers[0]) for one in headers):
+    forms = [(one.point_format, one.scales.tolist(), repr(one.voids)) for one in map(Storage.of, headers)]
+    if len(headers) < len(files) or any(form != forms[0] for form in forms):
         return "tiles of different formats"
     clocks = {(one.global_encoding.gps_time_type, getattr(one, "gps_time_offset", 0)) for one in headers}
     if len(clocks) > 1 and "gps_time" in headers[0].point_format.dimension_names:
@@ -95,7 +111,8 @@ def obstacle_to_merging(files: Sequence[CloudFile]) -> str | None:
 
 def copied_header(files: Sequence[LasFile], whole: bool) -> tuple[laspy.LasHeader, list[LateRecord]]:
     """For the points of these files, or some of them, with the first file's records that are to follow the points."""
-    header, others = deepcopy(files[0].header), [file.header for file in files[1:]]
+    first, *others = (file.header for file in files)
+    header = deepcopy(first, {id(one): one for one in first.point_format.dimensions})  # Those are slow, and constant.
     # A COPC index describes compressed chunks, and LAStools's records one whole tile.
     stale = (COPC, LasZipVlr.official_user_id(), *(() if whole and not others else ("LAStools",)))
     header.vlrs[:] = [record for record in header.vlrs if record.user_id not in stale]
@@ -156,40 +173,37 @@ def _extra_bytes(header: laspy.LasHeader) -> list:
     return records[0].extra_bytes_structs if records else []
 
 
-def _storage(header: laspy.LasHeader) -> tuple:
-    voids = [one.data_type and one.no_data is not None and bytes(one._no_data) for one in _extra_bytes(header)]
-    return header.point_format, header.scales.tolist(), voids
-
-
-def records_for(header: laspy.LasHeader, file: CloudFile, piece: Piece) -> Iterator[Records]:
+def records_for(storage: Storage, file: CloudFile, piece: Piece) -> Iterator[Records]:
     """In the same batches as `file.batches` gives."""
     if isinstance(file, LasFile):
-        return (_converted(points, header, file) for points in file.records(piece))
+        return (_converted(points, storage, file) for points in file.records(piece))
     assert isinstance(file, TableFile)
-    return (_from_columns(columns, header) for columns in file.tables())
+    return (_from_columns(columns, storage) for columns in file.tables())
 
 
-def _converted(points: Records, header: laspy.LasHeader, file: LasFile) -> Records:
-    stored, wanted = points.array, header.point_format.dtype()
+def _converted(points: Records, storage: Storage, file: LasFile) -> Records:
+    stored, wanted = points.array, storage.point_format.dtype()
     if stored.dtype != wanted:
         stored = np.zeros(len(points), wanted)
         for name in wanted.names:
             if name in points.array.dtype.names and points.array.dtype[name] == wanted[name]:
                 stored[name] = points.array[name]
-    for name, shift in zip("XYZ", np.round((points.offsets - header.offsets) / header.scales), strict=True):
+    for name, shift in zip("XYZ", np.round((points.offsets - storage.offsets) / storage.scales), strict=True):
         if shift:
             moved = stored[name] + shift
             if np.abs(moved).max() > LARGEST_INTEGER:
                 cure = "name a folder, for a file for each tile"
                 raise OutputError(f"{file.path} lies too far from the first tile to share a file with it; {cure}")
             stored[name] = moved
-    return Records(stored, header.point_format, header.scales, header.offsets)
+    return Records(stored, storage.point_format, storage.scales, storage.offsets)
 
 
-def _from_columns(columns: Columns, header: laspy.LasHeader) -> Records:
+def _from_columns(columns: Columns, storage: Storage) -> Records:
     batch = as_batch(columns)
-    points = Records.zeros(len(batch), header=header)
-    axes = zip("XYZ", (batch.x, batch.y, batch.z), header.scales, header.offsets, strict=True)
+    points = Records.zeros(
+        len(batch), point_format=storage.point_format, scales=storage.scales, offsets=storage.offsets
+    )
+    axes = zip("XYZ", (batch.x, batch.y, batch.z), storage.scales, storage.offsets, strict=True)
     for name, values, step, origin in axes:
         stored = np.round((values - origin) / step)
         points[name] = np.where(np.abs(stored) <= LARGEST_INTEGER, stored, 0)  # only withheld points don't fit
@@ -201,6 +215,8 @@ def _from_columns(columns: Columns, header: laspy.LasHeader) -> Records:
         colour = batch.colour * np.uint16(257 if batch.colour.max(initial=0) < 256 else 1)
         for name, values in zip(COLOURS, colour.T, strict=True):
             points[name] = values
-    for name in {"gps_time", "user_data", "point_source_id", *header.point_format.extra_dimension_names} & set(columns):
+    for name in {"gps_time", "user_data", "point_source_id", *storage.point_format.extra_dimension_names} & set(
+        columns
+    ):
         points[name] = columns[name]
     return points

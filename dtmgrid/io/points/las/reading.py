@@ -5,7 +5,7 @@ import io
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import lru_cache
 from itertools import pairwise
 from typing import IO, Any, NamedTuple
 
@@ -68,14 +68,10 @@ class LasFile(CloudFile):
         self.coloured = "red" in self.header.point_format.dimension_names
         self.is_octree |= any(record.user_id == COPC for record in self.header.vlrs)
 
-    @cached_property
+    @property
     def header(self) -> laspy.LasHeader:
-        header = laspy.LasHeader.read_from(io.BytesIO(self._header_bytes))
-        header.offset_to_point_data = self._points_start
-        return header
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "header"}
+        """Shared with other openings of the file, so it must not be changed."""
+        return _parsed(self._header_bytes, self._points_start)
 
     def georeference(self) -> Georeference:
         return read_georeference(self.records_of(PROJECTION), self.header, self.path)
@@ -140,7 +136,6 @@ class LasFile(CloudFile):
         struct.pack_into("<II", head, 96, len(head) + sum(map(len, kept)), len(kept))
         self._header_bytes = b"".join([head, *kept])
         self.late_records = [record for record in self.late_records if record not in late]
-        del self.header
 
     def _find_late_records(self, stream: IO[bytes]) -> Iterator[LateRecord]:
         header, start = self.header, self.header.start_of_first_evlr
@@ -224,7 +219,6 @@ class LasFile(CloudFile):
 
     def part(self, piece: Piece) -> "LasFile":
         part = copy.copy(self)
-        part.header = self.header  # A copy leaves it out, as a pickle does, and would parse it again.
         if self._chunks is not None and piece.stop is not None:
             part._chunks = self._table_of(piece.start, piece.stop).copy()
         return part
@@ -257,20 +251,20 @@ class LasFile(CloudFile):
                 if stream.readinto(points.view(np.uint8)) < points.nbytes:
                     raise self.damaged("it ends within its points")
             else:
-                points = self._decoded(stream, piece.start, stop, layers or Layers.all())
+                points = self._decoded(stream, piece.start, stop, layers)
         for start in range(0, len(points), BATCH_POINTS):
             batch = points[start : start + BATCH_POINTS]
             yield laspy.ScaleAwarePointRecord(batch, header.point_format, header.scales, header.offsets)
 
-    def _decoded(self, stream: IO[bytes], start: int, stop: int, layers: Layers) -> np.ndarray:
-        """From the start of a chunk."""
+    def _decoded(self, stream: IO[bytes], start: int, stop: int, layers: Layers | None) -> np.ndarray:
+        """From the start of a chunk. All layers are wanted only for a copy, once a first reading has sought damage."""
         table, description = self._table_of(start, stop), self._compression
         data, is_whole = _read_between(stream, *table[1, [0, -1]].tolist()), stop == table[0, -1]
         table = np.stack([np.minimum(table[0], stop), table[1]]) - table[:, :1]
         chunks = [(points, size) for points, size in np.diff(table).T.tolist()]
-        points = laz.decode(data, chunks, description, layers).view(self.header.point_format.dtype())
+        points = laz.decode(data, chunks, description, layers or Layers.all()).view(self.header.point_format.dtype())
         # The test is slow. After damage a chunk's points wander off, and a count that is too low cuts the last chunk.
-        for (first, begin), (last, end) in pairwise(table.T.tolist() if is_whole else ()):
+        for (first, begin), (last, end) in pairwise(table.T.tolist() if is_whole and layers else ()):
             is_last = start + last == self.count and not self.is_octree
             is_suspect = is_last or not self._within_bounds(points[first:last][::-_SAMPLE_STEP])
             if is_suspect and laz.has_unused_bytes(data[begin:end], last - first, description):
@@ -296,6 +290,14 @@ class LasFile(CloudFile):
             return False
         (sample,) = self.batches(Piece(0, min(self.count, _SAMPLE_POINTS, BATCH_POINTS)), colours=False)
         return bool(claimed.holds(sample.x, sample.y).all())
+
+
+@lru_cache(maxsize=4096)
+def _parsed(head: bytes, points_start: int) -> laspy.LasHeader:
+    """Remembered, since this is most of what it takes to open a small tile."""
+    header = laspy.LasHeader.read_from(io.BytesIO(head))
+    header.offset_to_point_data = points_start
+    return header
 
 
 def coordinates(points: laspy.ScaleAwarePointRecord) -> Iterator[np.ndarray]:
