@@ -18,24 +18,30 @@ _EDGE = 0.06
 _ABOVE_TEXTURE, _TEXTURE_BLUR = 2.0, 6.0
 """An edge must also be this many times the usual change within so many cells, or a speckled image is all edges."""
 
-_CLEAR_EDGE, _ENCLOSED, _SHORTEST_OUTLINE = 0.8, 0.8, 16
-"""A roof has a factor under the first along this share of its outline, which has at least so many overview cells."""
+_CLEAR_EDGE, _ENCLOSED, _PLAIN, _RIM = 0.8, 0.8, 0.6, 2
+"""A roof has a factor under the first along the second share of its outline, and not on the third share of its middle,
+which begins so many overview cells in."""
 
 _AT_EDGE, _WHERE_UNIFORM = 0.3, 1.1
 """Times δ0. Further apart, they reveal lower roofs, and let an unrelated image do more harm."""
 
 
 def outlined(cells: Mask, image: Grid, likely: Mask) -> Mask:
-    """The groups of these cells that are mostly `likely`, and that the image's edges enclose as they do a roof."""
-    number, count = ndimage.label(cells)
-    outline = cells & ~ndimage.binary_erosion(cells, border_value=1)
-    on_edge = outline & (np.min(width_factor(image), axis=0) < _CLEAR_EDGE)
-    enclosed, length, plausible, area = (
-        np.bincount(number[part], minlength=count + 1) for part in (on_edge, outline, cells & likely, cells)
+    """The groups of these cells that are mostly `likely`, and that the image shows as it does a roof.
+
+    Edges enclose it. In a busy image they enclose anything, so its middle must be free of them.
+    """
+    (number, count), is_edge = ndimage.label(cells), np.min(width_factor(image), axis=0) < _CLEAR_EDGE
+    outline, middle = (
+        cells & ~ndimage.binary_erosion(cells, border_value=1),
+        ndimage.binary_erosion(cells, iterations=_RIM),
     )
-    return np.asarray(
-        ((enclosed > _ENCLOSED * length) & (length >= _SHORTEST_OUTLINE) & (plausible > area / 2))[number]
+    enclosed, length, plain, core, plausible, area = (
+        np.bincount(number[part], minlength=count + 1)
+        for part in (outline & is_edge, outline, middle & ~is_edge, middle, cells & likely, cells)
     )
+    is_roof = (enclosed > _ENCLOSED * length) & (plain > _PLAIN * np.maximum(core, length / 2))
+    return np.asarray((is_roof & (plausible > area / 2))[number])
 
 
 def width_factor(image: Grid | None) -> float | Grid:
