@@ -2,7 +2,6 @@
 
 import math
 import os
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -89,11 +88,11 @@ def open_for(
     area = None if feet else request.area_in(grid.crs)  # Every area of an input must get the same unit.
     finds_codes = nodata is None or not math.isnan(nodata)
     files, sample = sampled(files, name, area, units.METRES_PER_UNIT[unit], finds_codes=finds_codes)
-    mosaic, unit = replace(mosaic, files=files), feet_or_metres(feet, sample, min(grid.cell)) if feet else unit
+    mosaic, unit = mosaic.with_files(files), feet_or_metres(feet, sample, min(grid.cell)) if feet else unit
     attrs = {"units": unit, "AREA_OR_POINT": files[0].registration, "_FillValue": np.nan}
     crs = _agreeing(grid.crs, unit, None if z_unit else name)
     if align and (mosaic := mosaic.aligned()).is_aligned:
-        attrs["offsets"] = ", ".join(f"{place.name} {0.0 - round(place.offset, 2):+.2f}" for place in mosaic.places)
+        attrs["offsets"] = ", ".join(f"{tile.file.name} {0.0 - round(tile.offset, 2):+.2f}" for tile in mosaic.tiles)
     heights, disagreement = mosaic.lazy(chunks, units.METRES_PER_UNIT[unit])
     dsm = on_grid(heights, grid.transform, crs, **attrs).rename("dsm")
     if disagreement is not None:

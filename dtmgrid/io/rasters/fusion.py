@@ -1,9 +1,9 @@
 """DSMs that overlap: one height for each cell, how far they disagree, and the offsets between them."""
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from itertools import combinations
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage
@@ -19,15 +19,12 @@ _AGREEMENT = 1.5  # Metres from the median within which a height counts in full.
 _LEAST_SAY = 1e-3
 _CONFLICT = 10.0  # Metres between two DSMs at which one of them is wrong.
 _CLOUD = 110.0  # Metres. No two vertical datums differ by more, so the higher DSM is on a cloud.
-_ROUGHER, _SMOOTH = (
-    2.0,
-    0.05,
-)  # Times as rough as the other at which a DSM begins to lose, and the least bend in metres.
+_CLEARLY = 0.25  # The share of a difference's relief by which one DSM must hold more of it than the other.
+_WALL = 3.0  # Times the median slope.
+_BLURS = (1, 17)  # Samples. The second sees a gradual blunder through houses and trees.
+_MOST_SAMPLES, _SLAB = 2**20, 2**22  # Of an overlap: the cells that are compared, and those that are read at once.
 _TIGHT = 2.0  # Metres. Where two DSMs show the same surface, a tenth of their differences lie this close together.
-_OFFSET, _PATCH_SIDE = (
-    1.0,
-    15,
-)  # A warning takes this offset in metres, or a conflict throughout a square of these cells.
+_OFFSET = 1.0  # Metres between two DSMs that earn a warning.
 _FEWEST_CELLS = 30
 _SAMPLES, _SAMPLE_SIDE = 3, 128  # Windows along each side of an overlap, and their cells.
 
@@ -41,7 +38,77 @@ class Contribution(NamedTuple):
     """The whole DSM's, in the mosaic."""
 
 
-def fused(covers: Sequence[Contribution], window: Window, metres_per_unit: float) -> tuple[Grid, Grid]:
+class Blunders(NamedTuple):
+    """Which of two DSMs is wrong, on every `stride`-th cell of their overlap."""
+
+    blame: np.ndarray
+    """1 for the first, -1 for the second, and otherwise 0."""
+    overlap: Window
+    stride: int
+    offset: float
+    """Metres by which the first lies above the second where both are right."""
+
+    @classmethod
+    def between(cls, overlap: Window, read: Callable[[Window], Grid]) -> Self:
+        """`read` gives both DSMs' heights in metres."""
+        stride = math.ceil(math.sqrt(math.prod(overlap.shape) / _MOST_SAMPLES))
+        rows = stride * math.ceil(_SLAB / overlap.shape[1] / stride)
+        slabs = (overlap._replace(top=top, bottom=top + rows) for top in range(overlap.top, overlap.bottom, rows))
+        first, second = np.hstack([read(slab.overlap(overlap))[:, ::stride, ::stride].copy() for slab in slabs])
+        offset = _offset(first - second) or 0.0
+        blame = _blame(first - offset, second)
+        if not (np.abs(first - second) < _CONFLICT).any():  # With no rim, a cloud may be the smoother.
+            blame[np.abs(first - second) > _CLOUD] = 0
+        if stride > 1:  # A patch ends somewhere between two samples.
+            blame = np.where(blame, blame, ndimage.maximum_filter(blame, 3) + ndimage.minimum_filter(blame, 3))
+        return cls(blame, overlap, stride, offset)
+
+    def doubt(self, difference: Grid, window: Window) -> Grid:
+        """From 1 where the first is wrong to -1 where the second is, given their difference in metres."""
+        blame, inside = np.zeros(window.shape, np.int8), window.overlap(self.overlap)
+        samples = (np.arange(span.start, span.stop) // self.stride for span in inside.within(self.overlap))
+        blame[inside.within(window)] = self.blame[np.ix_(*samples)]
+        size = np.minimum(np.abs(difference), np.abs(difference - self.offset))
+        # Where the other has a void, a blunder is dropped all the same.
+        doubt = blame * np.nan_to_num(size / _AGREEMENT - 1, nan=1).clip(0, 1)
+        return np.where((np.abs(difference) > _CLOUD) & (blame == 0), np.sign(difference), doubt)
+
+
+def _blurred(grid: Grid, side: int) -> Grid:
+    """Voids are closed as far as it reaches, since they often line a blunder."""
+    total, count = (ndimage.uniform_filter(layer, side, float) for layer in (np.nan_to_num(grid), ~np.isnan(grid)))
+    return total / np.where(count > 1e-6, count, np.nan)
+
+
+def _slopes(grid: Grid) -> Grid:
+    return np.nan_to_num(np.array(np.gradient(np.pad(grid, 1, "edge")))[:, 1:-1, 1:-1])
+
+
+def _blame(first: Grid, second: Grid) -> np.ndarray:
+    """For each patch where two DSMs differ, 1 if the first is wrong, -1 if the second is, and 0 if that is unclear.
+
+    A blunder is in the DSM that rises and falls with the difference, be it smooth or rough, and sheer or gradual.
+    """
+    one, other = (_slopes(np.where(np.isnan(grid), _blurred(grid, _BLURS[-1]), grid)) for grid in (first, second))
+    shared = np.minimum(np.hypot(*one), np.hypot(*other))
+    is_plain = shared <= _WALL * np.median(shared)  # Walls that both show say nothing.
+    blame = np.zeros(first.shape, np.int8)
+    for difference in (_blurred(first - second, side) for side in _BLURS):
+        votes = _slopes(difference) * is_plain
+        votes = [(votes * slopes).sum(axis=0).ravel() for slopes in (one + other, one - other)]
+        for side in (difference, -difference):
+            patch = ndimage.label(side > _AGREEMENT)[0]
+            with_rim = ndimage.maximum_filter(patch, 3).ravel()
+            held, whole = (np.bincount(with_rim, part) for part in votes)
+            is_conflict = np.bincount(patch[side > _CONFLICT / 2], minlength=len(held)) > 0
+            found = (np.sign(held) * is_conflict * (np.abs(held) > _CLEARLY * whole)).astype(np.int8)[patch]
+            np.copyto(blame, found, where=found != 0)
+    return blame
+
+
+def fused(
+    covers: Sequence[Contribution], window: Window, metres_per_unit: float, blunders: Callable[[int, int], Blunders]
+) -> tuple[Grid, Grid]:
     """The heights, and their standard deviation. Cells within `FADE` of the window's edge are only context.
 
     Heights that agree are blended, each DSM fading out toward its edge. One that another shows to be a blunder is left
@@ -52,11 +119,11 @@ def fused(covers: Sequence[Contribution], window: Window, metres_per_unit: float
     down, across = zip(*(_distances(cover.extent, window) for cover in covers), strict=True)
     by_voids = np.stack([_fade_toward_voids(*one) for one in zip(measured, down, across, strict=True)])
     weight = np.stack(list(map(np.outer, down, across))) * by_voids
-    credit = _credit(heights * metres_per_unit)
+    credit = _credit(heights * metres_per_unit, window, blunders)
     heights[~measured] = 0
     blend, spread = _mean_and_deviation(heights, weight)
     blend = _mean_and_deviation(heights, weight := weight * credit)[0]
-    if (crowded := measured.sum(axis=0) > 2).any():
+    if (crowded := (measured.sum(axis=0) > 2) & ~np.isnan(blend)).any():
         by_edges = np.stack([np.minimum.outer(*pair) / FADE for pair in zip(down, across, strict=True)]).clip(max=1)
         say = (by_edges * by_voids)[:, crowded]
         robust = _robust(
@@ -69,28 +136,19 @@ def fused(covers: Sequence[Contribution], window: Window, metres_per_unit: float
     return blend.astype(np.float32), np.nan_to_num(spread).astype(np.float32)
 
 
-def _credit(heights: np.ndarray) -> np.ndarray:
-    """From 0 where a DSM conflicts with one that is far lower or far smoother, to 1.
+def _credit(heights: np.ndarray, window: Window, blunders: Callable[[int, int], Blunders]) -> np.ndarray:
+    """From 0 where another DSM shows one to be wrong, and no fewer side with that other, to 1.
 
     A blend would ramp up to a blunder, and hide the sheer step by which screening knows the rest of it.
     """
-    if not (np.fmax.reduce(heights) - np.fmin.reduce(heights) > _CONFLICT / 2).any():
-        return np.ones(heights.shape)
-    support = [(np.abs(heights - height) < _CONFLICT).sum(axis=0) for height in heights]
-    roughness, credit = list(map(_roughness, heights)), np.ones(heights.shape)
-    for one, other in itertools.permutations(range(len(heights)), 2):
-        above = np.nan_to_num(heights[one] - heights[other])
-        rougher = (roughness[one] / (roughness[other] + _SMOOTH) - _ROUGHER).clip(0, 1)
-        blame = np.where(np.abs(above) > _CLOUD, above > 0, rougher * (2 * np.abs(above) / _CONFLICT - 1).clip(0, 1))
-        credit[one] *= 1 - blame * (support[other] >= support[one])
-    return np.where((credit * ~np.isnan(heights)).any(axis=0), credit, 1)
-
-
-def _roughness(height: np.ndarray) -> np.ndarray:
-    """The typical second difference nearby. It is a mean of roots, which walls move little."""
-    roots = np.sqrt(np.abs(ndimage.laplace(height)))
-    total, count = (ndimage.uniform_filter(layer, 9) for layer in (np.nan_to_num(roots), 1.0 - np.isnan(roots)))
-    return np.asarray(np.square(total / np.maximum(count, 1e-3)))
+    support = [(np.abs(heights - height) < _CONFLICT / 2).sum(axis=0).clip(1) for height in heights]
+    credit = np.ones(heights.shape)
+    for one, other in combinations(range(len(heights)), 2):
+        if (np.abs(difference := heights[one] - heights[other]) > _OFFSET).any():
+            doubt = blunders(one, other).doubt(difference, window)
+            credit[one] *= 1 - doubt.clip(0) * (support[other] >= support[one])
+            credit[other] *= 1 + doubt.clip(max=0) * (support[one] >= support[other])
+    return credit
 
 
 def _distances(extent: Window, window: Window) -> tuple[np.ndarray, np.ndarray]:
@@ -148,22 +206,11 @@ def overlapping(extents: Sequence[Window]) -> list[tuple[int, int]]:
     return sorted(zip(first[first < second].tolist(), second[first < second].tolist(), strict=True))
 
 
-def warn_of_difference(name: str, other: str, difference: Grid, *, aligned: bool) -> None:
-    """`difference` is in metres. Sizes are rounded, so that the chunks of one overlap give one message."""
-    shared, offset = ~np.isnan(difference), _offset(difference)
-    if offset is None:
-        return
+def warn_of_offset(name: str, other: str, offset: float, *, aligned: bool) -> None:
     if abs(offset) > _OFFSET:
         cure = "they may be tilted, or shifted sideways" if aligned else "if both are of one surface, give --align"
         side = "above" if offset > 0 else "below"
-        warn(f"{name} lies about {_rounded(abs(offset))} m {side} {other}, which it overlaps: {cure}")
-    departure = np.nan_to_num(np.abs(difference - offset), nan=np.inf, posinf=np.inf)
-    if (departure[shared] > _CONFLICT).sum() < _PATCH_SIDE**2 / 2:
-        return
-    least = ndimage.minimum_filter(departure, _PATCH_SIDE, mode="constant")
-    dense = ndimage.uniform_filter(shared.astype(np.float32), _PATCH_SIDE) > 0.5
-    if (size := float(least[dense].max(initial=0))) > _CONFLICT:
-        warn(f"in places {name} differs by about {_rounded(size)} m from {other}, which it overlaps; see the bound")
+        warn(f"{name} lies about {abs(offset):.0f} m {side} {other}, which it overlaps: {cure}")
 
 
 def _offset(difference: Grid) -> float | None:
@@ -181,7 +228,7 @@ def _offset(difference: Grid) -> float | None:
         return None
     tight = ranked[tenth // 2 :][: len(widths)][widths <= 3 * least + 0.2]
     nearest = tight[np.abs(tight).argmin()]  # A smooth cloud's differences may be as tight.
-    return float(np.median(ranked[np.abs(ranked - nearest) < _CONFLICT + 10 * least]))
+    return float(np.median(ranked[np.abs(ranked - nearest) < _CONFLICT / 2 + 10 * least]))
 
 
 def vertical_offsets(extents: Sequence[Window], read: Callable[[int, Window], Grid]) -> np.ndarray:
@@ -218,7 +265,3 @@ def _spread_over(window: Window) -> list[Window]:
         for start, stop in ((window.top, window.bottom), (window.left, window.right))
     )
     return [Window(top, left, bottom, right) for top, bottom in down for left, right in across]
-
-
-def _rounded(metres: float) -> str:
-    return f"{float(f'{metres:.1g}'):g}"

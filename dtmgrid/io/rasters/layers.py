@@ -100,7 +100,7 @@ def map_around(given: Any, area: GeoGrid, role: str, *, is_terrain: bool) -> Ras
         if is_terrain:
             unit = unit or vertical_unit(grid.crs) or implied_feet(grid.crs)
         metres, bounds = METRES_PER_UNIT[unit or "m"], grid.bounds
-        mosaic = replace(mosaic, files=sampled(files, name, bounds, metres, finds_codes=is_terrain)[0])
+        mosaic = mosaic.with_files(sampled(files, name, bounds, metres, finds_codes=is_terrain)[0])
         values = mosaic.lazy(CHUNK_SIZE, metres)[0]
     else:
         raise ParameterError(f"{role} is a path, a list of them or an xarray.DataArray, not {type(given).__name__}")

@@ -3,8 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import combinations
+from functools import lru_cache, partial
 from typing import Self
 
 import dask.array as da
@@ -17,13 +16,21 @@ from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import bounds_in, full_turn, height_datum, same_plane
 from dtmgrid.io.grids.georeference import is_rotated, locate
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.rasters.fusion import FADE, Contribution, fused, overlapping, vertical_offsets, warn_of_difference
+from dtmgrid.io.rasters.fusion import (
+    FADE,
+    Blunders,
+    Contribution,
+    fused,
+    overlapping,
+    vertical_offsets,
+    warn_of_offset,
+)
 from dtmgrid.io.rasters.gdal import MAX_CELLS, MAX_SIDE
 from dtmgrid.io.rasters.heights import HeightFile
 from dtmgrid.io.rasters.warping import Warp, interpolated, pasted, shifted
 from dtmgrid.io.rasters.windows import Reads
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.tiling.tiles import Shape, Tiling, Window
+from dtmgrid.tiling.tiles import Tiling, Window
 
 _SLACK = 0.01
 """A tile within this many cells of the grid is on it. Text formats round their corners."""
@@ -32,36 +39,41 @@ _PIECE = 256  # Cells along the side of what is fused at once.
 
 
 @dataclass(frozen=True)
-class _Place:
-    """Where a tile lies in the mosaic."""
+class _Tile:
+    """A file, and where it lies in the mosaic."""
 
-    name: str
+    file: HeightFile
     window: Window
     warp: Warp | None
     """For a tile whose cells aren't the mosaic's own."""
     offset: float = 0
     """What is subtracted from its heights."""
 
-    def needed(self, window: Window, shape: Shape) -> Window | None:
-        """The cells of the tile, which has this shape, under a window of the mosaic."""
-        part, (top, left, _, _) = self.window.overlap(window), self.window
-        return self.warp.reach(part, shape) if self.warp else Window(*np.subtract(part, (top, left) * 2).tolist())
+    def needed(self, window: Window) -> Window | None:
+        """Its own cells under a window of the mosaic."""
+        part, corner = self.window.overlap(window), self.window[:2] * 2
+        return self.warp.reach(part, self.file.grid.shape) if self.warp else Window(*np.subtract(part, corner).tolist())
 
     def heights(self, block: Grid, needed: Window, window: Window) -> tuple[Window, Grid]:
-        """The part of a window that the tile covers, and its heights, from the block that is `needed` for it."""
+        """The part of a window that it covers, and its heights there, from the block that is `needed` for that."""
         part = self.window.overlap(window)
         values = interpolated(self.warp, needed, part, False, block) if self.warp else block
         return part, values[0] - np.float32(self.offset)
 
+    def read(self, window: Window) -> Grid:
+        if (needed := self.needed(window)) is None:
+            return np.full(window.shape, np.nan, np.float32)
+        block = self.file.decoder(self.file.bands.read(*needed.within(self.file.grid.whole)))
+        return _side_by_side_heights(window, [(self, needed)], [block])[0]
 
-Parts = list[tuple[_Place, Window]]
+
+Parts = list[tuple[_Tile, Window]]
 """The tiles under a chunk, each with the cells that were read of it."""
 
 
 @dataclass(frozen=True)
 class Mosaic:
-    files: Sequence[HeightFile]
-    places: Sequence[_Place]
+    tiles: Sequence[_Tile]
     grid: GeoGrid
     unit: str | None
     is_aligned: bool = False
@@ -70,7 +82,7 @@ class Mosaic:
     def of(cls, files: Sequence[HeightFile], area: GeoGrid | None = None) -> Self:
         """With an area, only the cells around it. Tiles that differ in CRS, unit of height or cell size are refused."""
         if len(files) == 1 and area is None:
-            return cls(files, [], files[0].grid, files[0].unit)
+            return cls([_Tile(files[0], files[0].grid.whole, None)], files[0].grid, files[0].unit)
         crs = _shared_crs(files)
         _check_cells(files, crs)
         grids = _side_by_side([file.grid for file in files], crs)
@@ -82,50 +94,50 @@ class Mosaic:
                 f"the tiles span {whole.shape[1]:,} × {whole.shape[0]:,} cells, beyond the limit of {MAX_CELLS:,} "
                 f"({MAX_SIDE:,} a side); run distant parts on their own"
             )
-        places = [_place(file.name, grid, whole) for file, grid in zip(files, grids, strict=True)]
-        if astray := [place.name for place in places if place.warp]:
+        tiles = [_placed(file, grid, whole) for file, grid in zip(files, grids, strict=True)]
+        if astray := [tile.file.name for tile in tiles if tile.warp]:
             warn(f"the cells of {_some(astray)} don't line up with the other tiles': interpolating them to one grid")
-        return cls(files, places, whole, _shared_unit(files, crs))
+        return cls(tiles, whole, _shared_unit(files, crs))
+
+    @property
+    def files(self) -> list[HeightFile]:
+        return [tile.file for tile in self.tiles]
+
+    def with_files(self, files: Sequence[HeightFile]) -> Self:
+        """The same tiles, as they are to be decoded once more is known of them."""
+        return replace(self, tiles=[replace(tile, file=file) for tile, file in zip(self.tiles, files, strict=True)])
 
     def aligned(self) -> Self:
         """With each tile's vertical offset from those that it overlaps removed. The overlaps are sampled now."""
-        if len(self.files) == 1 or not overlapping([place.window for place in self.places]):
+        if not overlapping(extents := [tile.window for tile in self.tiles]):
             warn("no DSMs overlap, so there is nothing to align; leave --align out")
             return self
-        offsets = vertical_offsets([place.window for place in self.places], self._read)
-        places = [replace(place, offset=float(offset)) for place, offset in zip(self.places, offsets, strict=True)]
-        return replace(self, places=places, is_aligned=True)
+        offsets = vertical_offsets(extents, lambda at, window: self.tiles[at].read(window))
+        tiles = [replace(tile, offset=float(offset)) for tile, offset in zip(self.tiles, offsets, strict=True)]
+        return replace(self, tiles=tiles, is_aligned=True)
 
     def lazy(self, chunk_size: int, metres_per_unit: float) -> tuple[da.Array, da.Array | None]:
         """(y, x) heights, with NaN between the tiles; and if any tiles overlap, their standard deviation."""
         reads, first = Reads(chunk_size), self.files[0]
-        if not self.places:
+        if len(self.tiles) == 1 and self.grid == first.grid:
             return reads.array(first.bands.shape, (first.bands, first.decoder), partial(first.task, reads))[0], None
-        extents = np.array([place.window for place in self.places])
-        overlap = bool(overlapping([place.window for place in self.places]))
+        extents = np.array([tile.window for tile in self.tiles])
+        overlap = bool(overlapping([tile.window for tile in self.tiles]))
         join = partial(_fused, metres_per_unit, self.is_aligned) if overlap else _side_by_side_heights
 
         def task(rows: slice, cols: slice) -> tuple:
             chunk = Window(rows.start, cols.start, rows.stop, cols.stop)
             touching = ((extents[:, :2] < chunk[2:]) & (extents[:, 2:] > chunk[:2])).all(axis=1)
             parts, tasks = [], []
-            for index in np.flatnonzero(touching).tolist():
-                file, place = self.files[index], self.places[index]
-                if needed := place.needed(chunk.grown(FADE * overlap), file.grid.shape):
-                    parts.append((place, needed))
-                    tasks.append(file.task(reads, *needed.within(file.grid.whole)))
+            for tile in map(self.tiles.__getitem__, np.flatnonzero(touching).tolist()):
+                if needed := tile.needed(chunk.grown(FADE * overlap)):
+                    parts.append((tile, needed))
+                    tasks.append(tile.file.task(reads, *needed.within(tile.file.grid.whole)))
             return partial(join, chunk, parts), tasks
 
-        content = repr(([(file.bands, file.decoder) for file in self.files], [place.offset for place in self.places]))
+        content = repr([(tile.file.bands, tile.file.decoder, tile.offset) for tile in self.tiles])
         layers = reads.array((1 + overlap, *self.grid.shape), (content, metres_per_unit), task)
         return layers[0], layers[1] if overlap else None
-
-    def _read(self, index: int, window: Window) -> Grid:
-        file, place = self.files[index], self.places[index]
-        if (needed := place.needed(window, file.grid.shape)) is None:
-            return np.full(window.shape, np.nan, np.float32)
-        block = file.decoder(file.bands.read(*needed.within(file.grid.whole)))
-        return _side_by_side_heights(window, [(place, needed)], [block])[0]
 
 
 def window_around(area: GeoGrid, grid: GeoGrid) -> Window:
@@ -222,16 +234,16 @@ def _extent(grid: GeoGrid, within: GeoGrid) -> Window:
     return Window(*np.ceil(np.r_[corners.min(axis=1), corners.max(axis=1)] - 0.5).astype(int).tolist())
 
 
-def _place(name: str, grid: GeoGrid, whole: GeoGrid) -> _Place:
+def _placed(file: HeightFile, grid: GeoGrid, whole: GeoGrid) -> _Tile:
     window = top, left, bottom, right = _extent(grid, whole)
     misfit = abs(_corners(grid, whole) - [[top, top, bottom, bottom], [left, right, left, right]]).max()
-    return _Place(name, window, None if misfit <= 2 * _SLACK else Warp(whole.transform, grid.transform))
+    return _Tile(file, window, None if misfit <= 2 * _SLACK else Warp(whole.transform, grid.transform))
 
 
 def _side_by_side_heights(chunk: Window, parts: Parts, blocks: list[Grid]) -> Grid:
     heights = np.full(chunk.shape, np.nan, np.float32)
-    for (place, needed), block in zip(parts, blocks, strict=True):
-        part, values = place.heights(block, needed, chunk)
+    for (tile, needed), block in zip(parts, blocks, strict=True):
+        part, values = tile.heights(block, needed, chunk)
         heights[part.within(chunk)] = values
     return heights[None]
 
@@ -240,22 +252,32 @@ def _fused(metres_per_unit: float, aligned: bool, chunk: Window, parts: Parts, b
     """Piece by piece, so that memory doesn't grow with the number of tiles that a chunk touches."""
     window, out = chunk.grown(FADE), np.zeros((2, *chunk.shape), np.float32)
     out[0] = np.nan
-    tiles = [(place, *place.heights(one, needed, window)) for (place, needed), one in zip(parts, blocks, strict=True)]
-    for (place, part, height), (other, other_part, other_height) in combinations(tiles, 2):
-        if min((shared := part.overlap(other_part).overlap(chunk)).shape) > 0:
-            difference = height[shared.within(part)] - other_height[shared.within(other_part)]
-            warn_of_difference(place.name, other.name, difference * np.float32(metres_per_unit), aligned=aligned)
+    tiles = [(tile, *tile.heights(one, needed, window)) for (tile, needed), one in zip(parts, blocks, strict=True)]
+
+    def blunders(near: list[_Tile], one: int, other: int) -> Blunders:
+        found = _blunders(near[one], near[other], metres_per_unit)
+        warn_of_offset(near[one].file.name, near[other].file.name, found.offset, aligned=aligned)
+        return found
+
     pieces = Tiling.regular(chunk.shape, _PIECE)
     for at in map(pieces.window, pieces.indices()):
         piece = Window(*(np.add(at, chunk[:2] * 2).tolist()))
         around = piece.grown(FADE)
-        touching = (tile for tile in tiles if min(tile[1].overlap(piece).shape) > 0)
-        covers = [Contribution(pasted(around, [part], [height]), place.window) for place, part, height in touching]
+        near = [(tile, part, height) for tile, part, height in tiles if min(part.overlap(piece).shape) > 0]
+        covers = [Contribution(pasted(around, [part], [height]), tile.window) for tile, part, height in near]
         if len(covers) == 1:
             out[0, *piece.within(chunk)] = covers[0].height[piece.within(around)]
         elif covers:
-            out[:, *piece.within(chunk)] = np.stack(fused(covers, around, metres_per_unit))[:, *piece.within(around)]
+            layers = fused(covers, around, metres_per_unit, partial(blunders, [tile for tile, *_ in near]))
+            out[:, *piece.within(chunk)] = np.stack(layers)[:, *piece.within(around)]
     return out
+
+
+@lru_cache(maxsize=32)
+def _blunders(first: _Tile, second: _Tile, metres_per_unit: float) -> Blunders:
+    """Each process finds them once for a whole overlap, so that its chunks agree."""
+    overlap, scale = first.window.overlap(second.window), np.float32(metres_per_unit)
+    return Blunders.between(overlap, lambda window: scale * np.stack([first.read(window), second.read(window)]))
 
 
 def _some(names: list[str]) -> str:

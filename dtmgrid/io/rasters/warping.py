@@ -145,7 +145,7 @@ def interpolated(warp: Warp, reach: Window, window: Window, nearest: bool, sourc
 
 
 def shifted(transform: Affine, east: float) -> Affine:
-    return Affine(*transform[:2], transform.c + east, *transform[3:6])
+    return Affine(*np.add(transform[:6], (0, 0, east, 0, 0, 0)).tolist())
 
 
 def _warped(source: Grid, warp: Warp, shape: Shape, nearest: bool) -> Grid:

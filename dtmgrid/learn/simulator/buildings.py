@@ -229,7 +229,7 @@ def train(world: World, rng: Random, angle: float) -> None:
 def clutter(world: World, rng: Random, where: Mask, angle: float) -> None:
     """Cars, lorries, sheds, walls and poles."""
     hectares = world.extent**2 / 1e4 * rng.scale(0.2, 3)
-    for per_hectare, length, width, height in (
+    for per_hectare, *sizes in (
         (14, (3.8, 5), (1.6, 2), (1.2, 1.9)),
         (1, (6, 25), (2.3, 3), (2.3, 4)),
         (3, (2, 7), (2, 5), (1.8, 3)),
@@ -240,5 +240,5 @@ def clutter(world: World, rng: Random, where: Mask, angle: float) -> None:
         keep = world.at(where & ~world.water, y, x)
         y, x, count = y[keep], x[keep], int(keep.sum())
         turn = angle + rng.integers(0, 2, count) * np.pi / 2
-        plans = y, x, turn, rng.scales(*length, count), rng.scales(*width, count)
-        stamp(world, world.solid, plans, world.at(world.terrain, y, x) + rng.scales(*height, count))
+        length, width, height = (rng.scales(low, high, count) for low, high in sizes)
+        stamp(world, world.solid, (y, x, turn, length, width), world.at(world.terrain, y, x) + height)

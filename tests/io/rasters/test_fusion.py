@@ -22,10 +22,9 @@ def strip(save):
     return strip
 
 
-def test_a_blunder_in_one_of_three_is_outvoted_and_named(strip):
+def test_a_blunder_in_one_of_three_is_outvoted(strip):
     files = [strip("a", LAND + 0.2), strip("b", LAND - 30 * SPOT), strip("c", LAND - 0.2)]
-    with pytest.warns(DtmgridWarning, match=r"in places .\.tif differs by about 30 m from .\.tif"):
-        assert_allclose(open_dsm(files), LAND, atol=0.01)
+    assert_allclose(open_dsm(files), LAND, atol=0.01)
 
 
 def test_heights_that_agree_are_blended_as_two_are(strip):
@@ -65,13 +64,29 @@ def test_an_offset_is_named_with_its_cure_and_widens_the_bound(strip, extract):
 
 
 @quietly
-@pytest.mark.parametrize(("offset", "noise"), [(1500, 30), (400, 0), (40, 4), (-30, 4)])
+@pytest.mark.parametrize(("offset", "noise"), [(1500, 30), (400, 0), (40, 4), (-30, 4), (12, 0), (-60, 0), (-300, 0)])
 def test_a_blunder_in_one_of_two_is_left_out_and_does_not_move_the_level(strip, offset, noise):
     random, covered = np.random.default_rng(0), (Y < 85) & (X < 160)
     clear, spoilt = LAND + random.normal(0, 0.1, (2, *X.shape))
     spoilt += 2 + covered * (offset + random.normal(0, noise, X.shape))
     dsm = open_dsm([strip("a", clear, 0, 140), strip("b", spoilt, 60)], align=True)
     assert np.quantile(abs(dsm - LAND - 1)[:, :140], 0.999) < 0.5
+
+
+@pytest.mark.parametrize("shape", [SPOT, np.exp(-(np.hypot(Y - 60, X - 100) ** 2) / 400)], ids=["sheer", "gradual"])
+@pytest.mark.parametrize(("height", "samples"), [(15, 10**6), (-15, 10**6), (80, 3000)])
+def test_a_smooth_blunder_over_a_town_is_known_by_the_other_dsm(strip, monkeypatch, shape, height, samples):
+    monkeypatch.setattr("dtmgrid.io.rasters.fusion._MOST_SAMPLES", samples)
+    town = LAND + 8 * ((Y % 30 < 10) & (X % 35 < 14))
+    files = [strip("a", town + height * shape), strip("b", town)]
+    fused = open_dsm(files, chunk_size=48)
+    assert abs(fused - town).max() < 1
+    assert_array_equal(fused, open_dsm(files[::-1]))
+
+
+def test_a_blunder_does_not_show_through_the_voids_of_the_other(strip):
+    fused = open_dsm([strip("a", LAND - 30 * SPOT), strip("b", np.where(X % 20 < 3, np.nan, LAND))])
+    assert abs(fused - LAND).max() < 0.01 and not fused[:20].isnull().any()
 
 
 def test_align_needs_overlapping_files(strip, extract):
