@@ -84,8 +84,11 @@ class Packer:
     compression: bytes | None
     """LAZ's description of the records; None for plain LAS."""
 
-    def pack(self, name: str, records: Iterable[np.ndarray], start: int | None, is_seam: bool = False) -> list[Segment]:
-        """`records` are rows of bytes, the first of which has this place in the output, if that is known yet."""
+    def pack(self, name: str, records: Iterable[np.ndarray], start: int | None, is_last: bool) -> list[Segment]:
+        """`records` are rows of bytes, the first of which has this place in the output, if that is known yet.
+
+        With `is_last`, no others join them in their last chunk.
+        """
         names = (f"{name}.{number}" for number in itertools.count())
         if self.compression is None or start is None:
             return [self._saved(next(names), rows, None) for rows in records if len(rows)]
@@ -100,7 +103,7 @@ class Packer:
                 segments.append(self._saved(next(names), rest[:full], self.compression))
                 rest = rest[full:]
         if len(rest):
-            segments.append(self._saved(next(names), rest, self.compression if is_seam else None))
+            segments.append(self._saved(next(names), rest, self.compression if is_last else None))
         return segments
 
     def mend(self, name: str, segments: Sequence[Segment]) -> list[Segment]:
@@ -108,7 +111,7 @@ class Packer:
         mended: list[Segment] = []
         for is_seam, run in itertools.groupby(segments, lambda segment: self.compression and segment.chunks is None):
             own = list(run)
-            mended += self.pack(f"{name}.{len(mended)}", map(self._load, own), 0, is_seam=True) if is_seam else own
+            mended += self.pack(f"{name}.{len(mended)}", map(self._load, own), 0, is_last=True) if is_seam else own
         return mended
 
     def _saved(self, name: str, rows: np.ndarray, compression: bytes | None) -> Segment:
@@ -173,11 +176,14 @@ class _Output:
 
     def jobs(self, pieces: Sequence[Sequence[Piece]]) -> Iterator[partial[tuple[list[Segment], PointTotals]]]:
         storage, before = Storage.of(self._header), 0
+        has_layered_waves = bool(self.packer.compression) and storage.point_format.id in _LAYERED_WAVE_FORMATS
         for number in self._target.files:
             for piece in pieces[number]:
                 start = None if self._edits.selection.area else before + piece.start
                 file = self._files[number].part(piece)
-                yield partial(_encode, file, number, piece, storage, self._edits, self.packer, start)
+                is_last = number == self._target.files[-1] and piece == pieces[number][-1]
+                pack = partial(self.packer.pack, f"points-{number}.{piece.start}", start=start, is_last=is_last)
+                yield partial(_encode, file, number, piece, storage, self._edits, pack, has_layered_waves)
             before += self._files[number].count or 0
 
     def write(self, segments: Sequence[Segment], tally: PointTotals) -> None:
@@ -222,10 +228,9 @@ class _Output:
 
 
 def _encode(
-    file: CloudFile, number: int, piece: Piece, storage: Storage, edits: Edits, packer: Packer, start: int | None
+    file: CloudFile, number: int, piece: Piece, storage: Storage, edits: Edits, pack: Callable, has_layered_waves: bool
 ) -> tuple[list[Segment], PointTotals]:
     tallies = []
-    has_layered_waves = packer.compression and storage.point_format.id in _LAYERED_WAVE_FORMATS
 
     def edited() -> Iterator[np.ndarray]:
         first = piece.start
@@ -241,4 +246,4 @@ def _encode(
                 yield kept.view(np.uint8).reshape(len(kept), -1)
             first += len(points)
 
-    return packer.pack(f"points-{number}.{piece.start}", edited(), start), PointTotals.total(tallies)
+    return pack(edited()), PointTotals.total(tallies)
