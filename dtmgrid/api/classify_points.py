@@ -19,7 +19,7 @@ from dtmgrid.clouds.decoding import Kind, Wanted, batch_name
 from dtmgrid.clouds.gridded import GriddedPoints, place
 from dtmgrid.clouds.kernels.percentile import cell_index
 from dtmgrid.clouds.survey import selection_of
-from dtmgrid.clouds.writing import Edits, Target, waveforms_beside, write_clouds
+from dtmgrid.clouds.writing import Edits, Target, obstacle_to_merging, waveforms_beside, write_clouds
 from dtmgrid.engines.base import POINT_HALO, Engine, Estimate, PointLabeller, Points, Scene, Source
 from dtmgrid.engines.classes import Classes
 from dtmgrid.engines.points import label_by_distance
@@ -34,7 +34,6 @@ from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.points.batch import Box, CloudFile, Georeference, Selection
 from dtmgrid.io.points.cloud import LAS_SUFFIXES, CloudSource, list_files, open_files, same_crs
 from dtmgrid.io.points.columns import Columns
-from dtmgrid.io.points.las.copying import obstacle_to_merging
 from dtmgrid.io.points.las.reading import LasFile
 from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.locating import as_folder, writable_path

@@ -170,9 +170,8 @@ def _refuse_inapplicable(given: Given, engine: str, clouds: bool, by_tile: bool)
 def _check_files(paths: str | list[str], given: Given, writing: dict[str, Any]) -> None:
     from dtmgrid.api.evidence import several
     from dtmgrid.cli import files
-    from dtmgrid.io.files.guard import refuse_another_input
     from dtmgrid.io.files.outputs import check_outputs
-    from dtmgrid.io.inputs import files_read
+    from dtmgrid.io.inputs import files_read, refuse_another_input
 
     inputs = [str(param.name) for param in extract.params if param.type is INPUT]
     read: list[Any] = files_read([*several(paths), *(path for name in inputs for path in several(given.get(name)))])

@@ -56,8 +56,7 @@ def fill(inputs: tuple[str, ...], output: Path, **values: Any) -> None:
     Measured cells keep their heights, and what lies outside the data's footprint stays nodata.
     """
     from dtmgrid.cli import files
-    from dtmgrid.io.files.guard import refuse_another_input
-    from dtmgrid.io.inputs import files_read
+    from dtmgrid.io.inputs import files_read, refuse_another_input
 
     if files.are_clouds(inputs):
         raise click.UsageError(f"{inputs[0]} is not a raster: for point clouds, use 'dtmgrid rasterize'.")

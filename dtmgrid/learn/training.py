@@ -15,9 +15,8 @@ from dtmgrid.engines.crf.model import save_model
 from dtmgrid.engines.levels import working_factor
 from dtmgrid.engines.source import detect_source
 from dtmgrid.errors import InputError, ParameterError
-from dtmgrid.io.files.guard import refuse_data
 from dtmgrid.io.files.outputs import check_outputs, staged
-from dtmgrid.io.inputs import names_clouds
+from dtmgrid.io.inputs import names_clouds, refuse_data
 from dtmgrid.io.points.cloud import list_files
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.fitting import engine_of, fit

@@ -6,8 +6,7 @@ from contextlib import suppress
 from functools import lru_cache
 
 from dtmgrid.errors import ParameterError, warn
-from dtmgrid.io.rasters.gdal import GDAL_ERRORS, is_ours, opened, ungeoreferenced_allowed
-from dtmgrid.io.rasters.opener import TIFF
+from dtmgrid.io.rasters.gdal import GDAL_ERRORS, TIFF, is_ours, opened, ungeoreferenced_allowed
 from dtmgrid.storage.addresses import AnyPath, identity
 from dtmgrid.storage.locating import as_folder, files_in
 from dtmgrid.storage.names import PathLike, is_on_disk

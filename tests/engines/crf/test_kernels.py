@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from dtmgrid.engines.crf.legacy.relief import plane_pyramid
+from dtmgrid.engines.crf.legacy.format1 import plane_pyramid
 from dtmgrid.kernels import blocks, trees
 from dtmgrid.kernels.filters import diffusion, morphology, neighbours, sweeps
 
