@@ -1,10 +1,15 @@
-"""What dtmgrid raises. Every message is one line that names the cause and the cure."""
+"""What dtmgrid raises, warns of and logs. Every error is one line that names the cause and the cure."""
 
+import logging
 import sys
 import warnings
 from contextlib import suppress
 
 from dtmgrid.redaction import redacted
+
+log = logging.getLogger("dtmgrid")
+NOTICE = logging.INFO + 5
+"""The level of the few lines that the command shows by default."""
 
 
 class _Redacted(Exception):
@@ -40,3 +45,8 @@ def warn(message: str) -> None:
         sys.modules["distributed"].get_worker()
         return sys.modules["distributed"].warn(message, DtmgridWarning)
     warnings.warn(message, DtmgridWarning, stacklevel=2)
+
+
+def say(message: str) -> None:
+    """Tell the user something, unless they asked for quiet."""
+    log.log(NOTICE, message)

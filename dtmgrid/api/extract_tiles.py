@@ -6,7 +6,6 @@ A raster's tags record its settings and the tiles within its margin, so a run re
 import gc
 import hashlib
 import json
-import logging
 import os
 from collections import defaultdict
 from collections.abc import Container, Iterable, Mapping, Sequence
@@ -29,7 +28,7 @@ from dtmgrid.api.scope import READING, Margin, Scope
 from dtmgrid.api.tile_index import HEADERS_A_TASK, Reader, Tile, version_of
 from dtmgrid.engines.base import Engine
 from dtmgrid.engines.registry import settings_of
-from dtmgrid.errors import InputError, OutputError, ParameterError
+from dtmgrid.errors import InputError, OutputError, ParameterError, say
 from dtmgrid.graphs import cluster_threads, map_apart
 from dtmgrid.io.files.outputs import file_identity, output_folder
 from dtmgrid.io.grids.grid import GeoGrid
@@ -48,8 +47,6 @@ from dtmgrid.storage.locating import as_folder, files_in, locate, writable_path
 from dtmgrid.storage.names import PathLike, file_name, is_on_disk
 from dtmgrid.tiling.tiles import TILE, Window
 from dtmgrid.version import __version__
-
-log = logging.getLogger("dtmgrid")
 
 BLOCK_SIZE = 8192
 """Working cells. The margin adds a quarter to the work on such a block. Smaller blocks take less scratch space."""
@@ -118,7 +115,7 @@ def extract_tiles(
             outcomes |= dict.fromkeys(written, "written")
             faults |= damaged
             if len(blocks) > 1:
-                log.log(logging.INFO + 5, "Finished block %d of %d.", number, len(blocks))
+                say(f"Finished block {number} of {len(blocks)}.")
     if faults:
         by_cause = defaultdict(list)
         for path, cause in faults.items():

@@ -1,6 +1,5 @@
 """From a point cloud to a surface model."""
 
-import logging
 import math
 from collections.abc import Sequence
 from numbers import Real
@@ -15,7 +14,7 @@ from dtmgrid.clouds.decoding import Kind
 from dtmgrid.clouds.gridded import cells_over
 from dtmgrid.clouds.surfaces import Surfaces
 from dtmgrid.clouds.survey import Survey
-from dtmgrid.errors import InputError, ParameterError
+from dtmgrid.errors import InputError, ParameterError, log
 from dtmgrid.io.crs.horizontal import same_plane
 from dtmgrid.io.grids.georeference import on_grid, unfused
 from dtmgrid.io.grids.grid import GeoGrid
@@ -26,8 +25,6 @@ from dtmgrid.io.rasters.dsm import checked_chunk_size
 from dtmgrid.io.rasters.warping import onto
 from dtmgrid.storage.names import PathLike
 from dtmgrid.tiling.tiles import TILE, Tiling, Window
-
-log = logging.getLogger("dtmgrid")
 
 Returns = Literal["last", "first", "all"]
 

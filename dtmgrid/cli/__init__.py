@@ -14,13 +14,12 @@ from typing import Any, NoReturn
 import click
 
 from dtmgrid.cli.compare import compare
-from dtmgrid.cli.compile import compile_
 from dtmgrid.cli.evaluate import evaluate
 from dtmgrid.cli.extract import extract
 from dtmgrid.cli.grids import edit, fill, rasterize
 from dtmgrid.cli.messages import one_line
 from dtmgrid.cli.options import note_repeats
-from dtmgrid.cli.train import train
+from dtmgrid.cli.prepare import compile_, train
 from dtmgrid.errors import DtmgridError, ParameterError
 from dtmgrid.kernels.memory import reuse_freed_memory
 from dtmgrid.redaction import redacted

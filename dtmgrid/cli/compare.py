@@ -11,9 +11,9 @@ from click import option
 import dtmgrid
 from dtmgrid.cli import options
 from dtmgrid.cli.extract import ENGINE_SUBJECTS, EVIDENCE, screening, source, use_classes
-from dtmgrid.cli.messages import say
 from dtmgrid.cli.running import running
 from dtmgrid.engines.catalogue import ENGINES
+from dtmgrid.errors import say
 from dtmgrid.storage.names import file_name, is_on_disk
 
 _WORDS = {"none": None, "on": True, "true": True, "yes": True, "off": False, "false": False, "no": False}

@@ -1,26 +1,17 @@
 """`dtmgrid extract`. Each option has the name of the library's argument, setting or variable that it stands for."""
 
 import os
-from collections import Counter
-from collections.abc import Iterable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 from click import option
 
-import dtmgrid
 from dtmgrid.cli import options
-from dtmgrid.cli.messages import log, say
-from dtmgrid.cli.options import INPUT, PATH, Decorator, Number, flag
+from dtmgrid.cli.options import GEOTIFFS, INPUT, OTHER_OUTPUTS, PATH, Decorator, Given, Number, flag
 from dtmgrid.cli.running import running
 from dtmgrid.engines.catalogue import ENGINES, Setting
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-Given = dict[str, Any]
-"""The options that the user set, so that the library's defaults stand for the rest."""
+from dtmgrid.errors import log
 
 _switch = partial(option, is_flag=True)
 _geotiff = partial(option, type=PATH, metavar="F.tif")
@@ -100,7 +91,6 @@ _SUBJECTS = {
     "Writing": [options.geotiffs],
     "Running": [options.parallelism],
 }
-_GEOTIFFS, _OTHER_OUTPUTS = ("dtm", "ndsm", "uncertainty", "dsm", "mask", "probability"), ("classified", "suspects")
 _FILE_SUFFIXES = (".tif", ".tiff", ".vrt", ".las", ".laz", ".gpkg", ".geojson")
 
 
@@ -117,7 +107,7 @@ def extract(inputs: tuple[str, ...], output: str, engine: str, overwrite: bool, 
     The DTM has the input's CRS and units and, unless you ask for another, a raster's own grid.
     With a FOLDER/, each tile gets its own terrain, and the other outputs are folders too.
     """
-    from dtmgrid.cli import files
+    from dtmgrid.cli import extraction, files
     from dtmgrid.engines.registry import make_engine
     from dtmgrid.storage.locating import as_folder
 
@@ -127,18 +117,15 @@ def extract(inputs: tuple[str, ...], output: str, engine: str, overwrite: bool, 
     _refuse_inapplicable(given, engine, clouds := files.are_clouds(inputs), by_tile)
     paths = inputs[0] if len(inputs) == 1 else list(inputs)
     if not by_tile:
-        _check_files(paths, given, writing)
-    with running(**_take(given, ("workers", "scheduler"))):
-        settings = _take(given, (setting.name for setting in ENGINES[engine].settings))
+        others = [given.get(str(param.name)) for param in extract.params if param.type is INPUT]
+        extraction.check_files(paths, others, given, writing)
+    with running(**options.take(given, ("workers", "scheduler"))):
+        settings = options.take(given, (setting.name for setting in ENGINES[engine].settings))
         given["engine"] = make_engine(engine, preset=given.get("preset"), **settings)
         if by_tile:
-            _extract_tiles(paths, given, writing)
+            extraction.write_tiles(paths, given, writing)
         else:
-            _extract(paths, given, writing, clouds)
-
-
-def _take(given: Given, names: Iterable[str]) -> Given:
-    return {name: given.pop(name) for name in names if name in given}
+            extraction.write_one(paths, given, writing, clouds)
 
 
 def _refuse_inapplicable(given: Given, engine: str, clouds: bool, by_tile: bool) -> None:
@@ -150,7 +137,7 @@ def _refuse_inapplicable(given: Given, engine: str, clouds: bool, by_tile: bool)
         takers = [taker for taker, listing in ENGINES.items() if listing.lists(name)]
         if takers and engine not in takers:
             refuse(f"applies only with --engine {' or '.join(takers)}", name)
-        if "use_classes" in given and (name in ("engine", "preset") or (takers and name not in _GEOTIFFS)):
+        if "use_classes" in given and (name in ("engine", "preset") or (takers and name not in GEOTIFFS)):
             log.warning("--use-classes runs no engine, so %s has no effect; leave one out", flag(name))
     if "classified" not in given:
         refuse("applies only with --classified", "keep_classes", "height_above_ground")
@@ -160,89 +147,8 @@ def _refuse_inapplicable(given: Given, engine: str, clouds: bool, by_tile: bool)
         refuse("applies only to point clouds", "classified", "dsm", "percentile", "use_classes", "ground_classes")
     if by_tile:
         refuse("needs one file as the output", "preview", "like", "align")
-        for name in (*_GEOTIFFS, *_OTHER_OUTPUTS):
+        for name in (*GEOTIFFS, *OTHER_OUTPUTS):
             if name != "dtm" and name in given and given[name].suffix.lower() in _FILE_SUFFIXES:
                 refuse("must name a folder, as the output does", name)
     else:
         refuse("applies only with a FOLDER/ as the output", "resume", "block_size")
-
-
-def _check_files(paths: str | list[str], given: Given, writing: dict[str, Any]) -> None:
-    from dtmgrid.api.evidence import several
-    from dtmgrid.cli import files
-    from dtmgrid.io.files.outputs import check_outputs
-    from dtmgrid.io.inputs import files_read, refuse_another_input
-
-    inputs = [str(param.name) for param in extract.params if param.type is INPUT]
-    read: list[Any] = files_read([*several(paths), *(path for name in inputs for path in several(given.get(name)))])
-    read += [given.get(one.name) for engine in ENGINES.values() for one in engine.settings if one.is_file]
-    outputs, overwrite = [given.get(name) for name in _GEOTIFFS], writing["overwrite"]
-    refuse_another_input(given["dtm"], several(paths), overwrite, of_terrain=True)
-    files.check_geotiffs(outputs, writing["cog"], writing["options"])
-    files.require_suffix([given.get("preview")], "a picture", ".png")
-    files.require_suffix([given.get("suspects")], "polygons", ".gpkg", ".geojson", ".csv")
-    outputs += [given.get("preview"), given.get("suspects")]
-    if "classified" in given:
-        from dtmgrid.api.classify_points import check_classified
-
-        clouds = check_classified(paths, given["classified"], overwrite, "bounds" in given or "like" in given)
-        outputs += [path for path in clouds if path.parent.is_dir()]  # A new folder holds nothing to clash with.
-    check_outputs(outputs, read, overwrite)
-
-
-def _extract_tiles(paths: str | list[str], given: Given, writing: dict[str, Any]) -> None:
-    folders = _take(given, _GEOTIFFS + _OTHER_OUTPUTS)
-    counts = Counter(dtmgrid.extract_tiles(paths, folders, **writing, **given).values())
-    say(f"Wrote {counts['written']:,} tile(s) to {folders['dtm']}, and kept {counts['kept']:,}.")
-
-
-def _extract(paths: Any, given: Given, writing: dict[str, Any], clouds: bool) -> None:
-    from dtmgrid.api.classify_points import LABELLING, classify
-    from dtmgrid.api.extract import Extraction
-    from dtmgrid.api.scope import READING, Scope
-    from dtmgrid.cli import files, trust
-    from dtmgrid.io.files.outputs import together
-    from dtmgrid.io.points.cloud import list_files
-
-    names, outputs = set(given), _take(given, (*_GEOTIFFS, *_OTHER_OUTPUTS, "preview"))
-    where, labelling = _take(given, (*READING, "align", "bounds", "like", "resolution")), _take(given, LABELLING)
-    extraction = Extraction(**given)
-    if clouds and len(tiles := list_files(paths)) > 1:
-        paths = tiles  # Listed once, so that a tile that is removed meanwhile is an error.
-    scope = Scope.of(paths, extraction.method, extraction.image, **where)
-    surface, with_margin = files.describe(scope.dsm), extraction.run(scope)
-    result = scope.deliver(with_margin)
-    method = f"{extraction.method.name.upper()} engine, {extraction.preset or 'default'} preset"
-    say(f"{'Ground as classified' if extraction.use_classes else method}, on {surface}.")
-    if result.dtm.shape != scope.dsm.shape:
-        say(f"The output has {files.describe_cells(result.dtm)}.")
-
-    kinds = [name for name in trust.EVIDENCE if name in result]
-    summaries = [trust.label_counts(result), *(result[name] for name in ("source", "unreliable", *kinds))]
-    with together(overwrite := writing["overwrite"]):
-        counts, found, unreliable, *effects = (one.to_numpy() for one in _write(result, summaries, outputs, writing))
-        if "classified" in outputs:
-            area = scope.target if scope.has_area else None
-            classify(paths, with_margin, outputs["classified"], area=area, overwrite=overwrite, **labelling)
-
-    for kind, effect in zip(kinds, effects, strict=True):
-        trust.report_evidence(kind, *effect)
-    trust.report(result, counts, unreliable, clouds, names)
-    how = "detected" if extraction.source == "auto" else "given"
-    say(f"Source {how} as {found}. Wrote {', '.join(map(str, outputs.values()))}.")
-
-
-def _write(result: "xr.Dataset", summaries: list[Any], outputs: Given, writing: dict[str, Any]) -> list[Any]:
-    """Write all outputs but the points. Returns the `summaries`, which are computed in the rasters' pass."""
-    from dtmgrid.api.preview import save_preview, thumbnails
-    from dtmgrid.io.rasters.geotiff.writing import write_all
-    from dtmgrid.stages.products import as_writable
-
-    preview, tag = outputs.get("preview"), {"source": result["source"].variable}
-    rasters = {outputs[name]: as_writable(result[name].assign_coords(tag)) for name in _GEOTIFFS if name in outputs}
-    computed = write_all(rasters, **writing, also=summaries + (thumbnails(result) if preview else []), needs_data=True)
-    if preview or "suspects" in outputs:
-        found = dtmgrid.suspects(result, outputs.get("suspects"), overwrite=writing["overwrite"])
-        if preview:
-            save_preview(result, computed[len(summaries) :], preview, found)
-    return computed[: len(summaries)]

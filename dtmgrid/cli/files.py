@@ -1,17 +1,24 @@
 """The files that a command line names: which kind the inputs are, and whether the outputs may be written."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import click
 import xarray as xr
 
 from dtmgrid.cli.messages import was_noted
-from dtmgrid.errors import ParameterError
+from dtmgrid.cli.options import Given
+from dtmgrid.cli.running import running
+from dtmgrid.errors import ParameterError, say
 from dtmgrid.io.crs.units import UNIT_NAMES
+from dtmgrid.io.files.outputs import check_outputs
 from dtmgrid.io.grids.grid import Frame
-from dtmgrid.io.inputs import names_clouds
+from dtmgrid.io.inputs import files_read, names_clouds
 from dtmgrid.io.rasters.geotiff.creation import check_options
+from dtmgrid.io.rasters.geotiff.writing import write_all
+from dtmgrid.io.vectors.reading import vector_files
 
 
 def are_clouds(inputs: Sequence[str]) -> bool:
@@ -46,3 +53,14 @@ def describe_cells(grid: xr.DataArray) -> str:
     frame, (rows, cols) = Frame.of(grid), grid.shape
     cell = " × ".join(dict.fromkeys(f"{side:.3g}" for side in (frame.cell_across, frame.cell_down)))
     return f"{cols:,} × {rows:,} cells of {cell} m"
+
+
+@contextmanager
+def writing(output: Path, inputs: Iterable[Any], values: Given, edits: str = "") -> Iterator[Callable]:
+    """Check the output, and yield the function that writes it. It takes the options that it uses out of `values`."""
+    overwrite, cog, co = map(values.pop, ("overwrite", "cog", "co"))
+    check_geotiffs([output], cog, co)
+    check_outputs([output], [*files_read(inputs), *(vector_files(edits) if edits else ())], overwrite)
+    with running(values.pop("workers"), values.pop("scheduler")):
+        yield lambda grid: write_all({output: grid}, overwrite=overwrite, cog=cog, options=co, needs_data=not edits)
+    say(f"Wrote {output}.")

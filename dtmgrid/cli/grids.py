@@ -1,7 +1,5 @@
 """The commands that write one grid: `dtmgrid rasterize`, `fill` and `edit`."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +7,7 @@ import click
 
 import dtmgrid
 from dtmgrid.cli import options
-from dtmgrid.cli.messages import say
-from dtmgrid.cli.running import running
+from dtmgrid.errors import say
 
 _ACTIONS = options.choice("remove", "restore", "smooth", "flatten")
 _RETURNS_HELP = "Which of a pulse's returns count.  [default: last; all above --percentile 50]"
@@ -30,12 +27,10 @@ _RETURNS_HELP = "Which of a pulse's returns count.  [default: last; all above --
 def rasterize(clouds: tuple[str, ...], output: Path, no_fill: bool, **values: Any) -> None:
     """Grid LAS, LAZ, PLY or text clouds, or a folder of them, taking a percentile of the heights in each cell."""
     from dtmgrid.cli import files
-    from dtmgrid.io.inputs import files_read
 
-    read = files_read([*clouds, values["like"]])
     if not files.are_clouds(clouds):
         raise click.UsageError(f"{clouds[0]} is a raster already: give point clouds.")
-    with _writing(output, read, values) as write:
+    with files.writing(output, [*clouds, values["like"]], values) as write:
         dsm = dtmgrid.rasterize(list(clouds), fill=not no_fill, **options.given(**values))
         say(f"Gridding to {files.describe(dsm)}.")
         write(dsm)
@@ -56,12 +51,12 @@ def fill(inputs: tuple[str, ...], output: Path, **values: Any) -> None:
     Measured cells keep their heights, and what lies outside the data's footprint stays nodata.
     """
     from dtmgrid.cli import files
-    from dtmgrid.io.inputs import files_read, refuse_another_input
+    from dtmgrid.io.inputs import refuse_another_input
 
     if files.are_clouds(inputs):
         raise click.UsageError(f"{inputs[0]} is not a raster: for point clouds, use 'dtmgrid rasterize'.")
     refuse_another_input(output, inputs, values["overwrite"], of_terrain=False)
-    with _writing(output, files_read(inputs), values) as write:
+    with files.writing(output, inputs, values) as write:
         dsm = dtmgrid.open_dsm(inputs, **values)
         say(f"Filling {files.describe(dsm)}.")
         write(dtmgrid.fill_voids(dsm))
@@ -90,26 +85,10 @@ def edit(dtm: str, edits: str, output: Path, **values: Any) -> None:
       smooth   lose the lumps and keep the slope
       flatten  level, at the field height or else at the lowest of the outline
     """
-    from dtmgrid.io.inputs import files_read
-    from dtmgrid.io.vectors.reading import vector_files
+    from dtmgrid.cli import files
 
-    with _writing(output, [*files_read([dtm, values["dsm"]]), *vector_files(edits)], values, needs_data=False) as write:
+    with files.writing(output, [dtm, values["dsm"]], values, edits) as write:
         reading = {name: values.pop(name) for name in ("crs", "z_unit")}
         terrain = dtmgrid.open_dsm(dtm, nodata=values.pop("nodata"), **reading)
         values["dsm"] = values["dsm"] and dtmgrid.open_dsm(values["dsm"], **reading)
         write(dtmgrid.edit(terrain, edits, **options.given(**values)))
-
-
-@contextmanager
-def _writing(output: Path, read: list[Any], values: dict[str, Any], needs_data: bool = True) -> Iterator[Callable]:
-    """Check the output, and yield the function that writes it. It takes the options that it uses out of `values`."""
-    from dtmgrid.cli.files import check_geotiffs
-    from dtmgrid.io.files.outputs import check_outputs
-    from dtmgrid.io.rasters.geotiff.writing import write_all
-
-    overwrite, cog, co = map(values.pop, ("overwrite", "cog", "co"))
-    check_geotiffs([output], cog, co)
-    check_outputs([output], read, overwrite)
-    with running(values.pop("workers"), values.pop("scheduler")):
-        yield lambda grid: write_all({output: grid}, overwrite=overwrite, cog=cog, options=co, needs_data=needs_data)
-    say(f"Wrote {output}.")

@@ -9,18 +9,8 @@ from contextlib import contextmanager, nullcontext, redirect_stderr
 from pathlib import Path
 from typing import Any
 
-from dtmgrid.errors import DtmgridWarning
+from dtmgrid.errors import NOTICE, DtmgridWarning, log
 from dtmgrid.redaction import redacted
-
-NOTICE = logging.INFO + 5
-"""The level of the few lines that are shown by default."""
-
-log = logging.getLogger("dtmgrid")
-
-
-def say(message: str) -> None:
-    """Tell the user something, unless they asked for quiet."""
-    log.log(NOTICE, message)
 
 
 def one_line(message: object) -> str:

@@ -3,18 +3,23 @@
 import copy
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 from click.core import ParameterSource
 
-from dtmgrid.cli.messages import log, speaking
+from dtmgrid.cli.messages import speaking
+from dtmgrid.errors import log
 
 _REPEATS = "dtmgrid.repeats"
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
+Given = dict[str, Any]
+"""The options that the user set, so that the library's defaults stand for the rest."""
+
+GEOTIFFS, OTHER_OUTPUTS = ("dtm", "ndsm", "uncertainty", "dsm", "mask", "probability"), ("classified", "suspects")
 
 
 class _Located(click.Path):
@@ -143,12 +148,15 @@ geotiffs = stacked(
 writing = stacked(geotiffs, overwrite)
 
 
-def given(**values: Any) -> dict[str, Any]:
-    """The options that the user set, so that the library's defaults stand for the rest."""
+def take(given: Given, names: Iterable[str]) -> Given:
+    return {name: given.pop(name) for name in names if name in given}
+
+
+def given(**values: Any) -> Given:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def on_the_line(*but: str) -> dict[str, Any]:
+def on_the_line(*but: str) -> Given:
     """The options of the running `BySubject` command that the user set, but for these."""
     ctx = click.get_current_context()
     assert isinstance(ctx.command, BySubject)

@@ -11,9 +11,9 @@ from typing import Any
 
 import click
 
-from dtmgrid.cli.messages import is_quiet, say
+from dtmgrid.cli.messages import is_quiet
 from dtmgrid.cli.options import given
-from dtmgrid.errors import DtmgridError
+from dtmgrid.errors import DtmgridError, say
 from dtmgrid.kernels.memory import reuse_freed_memory
 
 _LOCAL_SCHEDULERS = ("threads", "processes", "synchronous")

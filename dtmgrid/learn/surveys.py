@@ -26,12 +26,12 @@ _TILE = 512
 _TOLERANCE = {"lidar": 0.3, "stereo": 1.0}  # Metres from the DTM that are ground. More takes in low plants.
 
 
-def read_returns(path: PathLike, *, last_only: bool = True, crs: Any = None, z_unit: str | None = None) -> Returns:
+def read_returns(path: PathLike, *, crs: Any = None, z_unit: str | None = None) -> Returns:
     """A classified cloud, in memory and in metres."""
     cloud = open_cloud(path, crs=crs, z_unit=z_unit)
     parts = []
     for batch in cloud.batches():
-        keep = (batch.usable if last_only else batch.valid) & (batch.classes != _VIRTUAL)
+        keep = batch.usable & (batch.classes != _VIRTUAL)
         parts.append((batch.x[keep], batch.y[keep], batch.z[keep], np.isin(batch.classes[keep], _TERRAIN_CLASSES)))
     x, y, z, ground = (np.concatenate(column) for column in zip(*parts, strict=True))
     if not ground.any():

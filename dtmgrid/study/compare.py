@@ -1,6 +1,5 @@
 """Engines side by side, over one scene or many."""
 
-import logging
 import re
 import warnings
 from collections import defaultdict
@@ -15,7 +14,7 @@ from affine import Affine
 from dtmgrid.api.extract import extract
 from dtmgrid.engines.base import Engine, Preset, Source
 from dtmgrid.engines.catalogue import ENGINES
-from dtmgrid.errors import DtmgridWarning, ParameterError, warn
+from dtmgrid.errors import DtmgridWarning, ParameterError, say, warn
 from dtmgrid.io.crs.units import height_unit, parse_crs
 from dtmgrid.io.files.outputs import check_outputs, output_folder, staged, together
 from dtmgrid.io.grids.georeference import on_grid
@@ -27,9 +26,6 @@ from dtmgrid.study.report.comparison import Report
 from dtmgrid.study.scores import Tally
 from dtmgrid.study.summary import by_class, differences
 from dtmgrid.study.trial import Outcome, Reading, Trial, as_table, failures_noted
-
-log = logging.getLogger("dtmgrid")
-_NOTICE = logging.INFO + 5  # The level that the command prints by default.
 
 
 def compare(
@@ -110,7 +106,7 @@ def compare(
         report = Report(plan, len(cases)) if folder else None
         rows, classes, pools = [], [], defaultdict[str, Tally](Tally)
         for number, case in enumerate(cases, 1):
-            log.log(_NOTICE, "Scene %d of %d: %s", number, len(cases), case.name)
+            say(f"Scene {number} of {len(cases)}: {case.name}")
             outcomes = [Outcome(case.name, run, dtms.get((case.name, run.name))) for run in plan.runs]
             _try_scene(case, reading, plan, outcomes, report)
             rows += [outcome.row() for outcome in outcomes]

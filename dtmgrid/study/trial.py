@@ -1,6 +1,5 @@
 """One scene, put through every run of a comparison."""
 
-import logging
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -15,7 +14,7 @@ import xarray as xr
 from dtmgrid.api.extract import extract
 from dtmgrid.api.rasterize import rasterize
 from dtmgrid.engines.base import Engine
-from dtmgrid.errors import DtmgridError, InputError, OutputError
+from dtmgrid.errors import DtmgridError, InputError, OutputError, log
 from dtmgrid.io.inputs import names_clouds
 from dtmgrid.io.rasters.geotiff.writing import write_all
 from dtmgrid.storage.addresses import AnyPath
@@ -26,7 +25,6 @@ from dtmgrid.study.scores import MEASURES, UNKNOWN, Labels, Tally
 from dtmgrid.study.summary import APART, OF_RUNS
 from dtmgrid.study.terrains import LabelledCloud, Places, Reference, Surface, open_heights, open_reference, records_of
 
-log = logging.getLogger("dtmgrid")
 _APART_BY = ("rmse", "bias", "p95")
 
 

@@ -64,7 +64,7 @@ def reason(error: BaseException) -> str:
     """GDAL's own words for the first thing that went wrong, on one line."""
     while error.__cause__ is not None:
         error = error.__cause__
-    return " ".join(without_prefixes(str(error)).split()).rstrip(".")
+    return " ".join(_PREFIX.sub("", str(error)).split()).rstrip(".")
 
 
 def ungeoreferenced_allowed() -> warnings.catch_warnings:
@@ -225,10 +225,6 @@ def mosaic_of_remote_tiles(name: PathLike) -> Address | None:
         if (path := Path(name)).suffix.lower() == ".vrt" and _REMOTE_SOURCE.search(path.read_bytes()):
             return Address(f"file://{path.absolute().as_posix()}")
     return None
-
-
-def without_prefixes(message: str) -> str:
-    return _PREFIX.sub("", message)
 
 
 @cache

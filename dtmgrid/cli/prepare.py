@@ -1,4 +1,4 @@
-"""`dtmgrid train`."""
+"""The commands that prepare for later runs: `dtmgrid train` and `compile`."""
 
 import math
 from pathlib import Path
@@ -8,8 +8,8 @@ import click
 
 import dtmgrid
 from dtmgrid.cli import options
-from dtmgrid.cli.messages import say
 from dtmgrid.cli.running import running
+from dtmgrid.errors import say
 
 
 @click.command(short_help="Train the CRF engine on your own labelled data.")
@@ -43,3 +43,16 @@ def train(labelled: tuple[str, ...], model: Path, **settings: Any) -> None:
     click.echo(
         f"Held-out RMSE of the terrain: {training.rmse:.2f} m (shipped model: {training.shipped_rmse:.2f} m){bound}"
     )
+
+
+@click.command("compile", short_help="Compile the numerical kernels ahead of their first use.")
+@options.workers
+@options.verbosity
+def compile_(workers: int | None) -> None:
+    """Compile and keep the numerical kernels, as when building a container's image.
+
+    They go to NUMBA_CACHE_DIR if that is set, else beside the package, else to the user's cache folder.
+    """
+    with running(workers):
+        folder = dtmgrid.compile_kernels()
+    say(f"The kernels are under {folder}.")
