@@ -19,7 +19,6 @@ from dtmgrid.clouds.decoding import Kind, Wanted, batch_name
 from dtmgrid.clouds.gridded import GriddedPoints, place
 from dtmgrid.clouds.kernels.percentile import cell_index
 from dtmgrid.clouds.survey import selection_of
-from dtmgrid.clouds.writing import Edits, Target, obstacle_to_merging, waveforms_beside, write_clouds
 from dtmgrid.engines.base import POINT_HALO, Engine, Estimate, PointLabeller, Points, Scene, Source
 from dtmgrid.engines.classes import Classes
 from dtmgrid.engines.points import label_by_distance
@@ -33,8 +32,7 @@ from dtmgrid.io.grids.georeference import in_yx
 from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.points.batch import Box, CloudFile, Georeference, Selection
 from dtmgrid.io.points.cloud import LAS_SUFFIXES, CloudSource, list_files, open_files, same_crs
-from dtmgrid.io.points.columns import Columns
-from dtmgrid.io.points.las.reading import LasFile
+from dtmgrid.io.points.columns import Columns, TableFile
 from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.locating import as_folder, writable_path
 from dtmgrid.storage.names import PathLike
@@ -135,6 +133,8 @@ def classify(
     labels = Labels(buckets, result, rule, METRES_PER_UNIT[z_unit])
     if output is None:
         return np.concatenate([labels.of(file, start, size) for file, start, size, _ in buckets.batches.tolist()])
+    from dtmgrid.clouds.writing import Edits, Target, write_clouds  # With laspy, which would slow a raster's run.
+
     terrain = labels.terrain_under if height_above_ground else None
     edits = Edits(kept, None if result.attrs.get("ground_classes") else labels.of, keep_classes, terrain)
     targets = [
@@ -168,6 +168,8 @@ def _outputs(
     overwrite: bool,
 ) -> dict[AnyPath, range]:
     """The files to write, once checked, each with the numbers of the files whose points it gets."""
+    from dtmgrid.clouds.writing import waveforms_beside
+
     inputs = [] if isinstance(cloud, np.ndarray) else [file.path for file in files]
     paths = _paths(cloud, inputs, output)
     if paths == [output]:
@@ -211,6 +213,8 @@ def _is_one_file(output: AnyPath) -> bool:
 
 
 def _check_merging(files: Sequence[CloudFile], output: AnyPath) -> None:
+    from dtmgrid.clouds.writing import obstacle_to_merging
+
     if obstacle := obstacle_to_merging(files):
         raise OutputError(f"{output} can't hold {obstacle}; name a folder, for a file for each")
 
@@ -263,7 +267,7 @@ def _georeference_to_write(file: CloudFile, result: xr.Dataset, crs: CRS | None,
     across = unit_of_length(crs.axis_info[0].unit_conversion_factor) if crs and not crs.is_geographic else None
     assumed = across or "m"
     same = crs is None or (own.crs and same_crs(own.crs, crs) and len(own.crs.axis_info) >= len(crs.axis_info))
-    if isinstance(file, LasFile) and same and (own.stated_unit or assumed) == z_unit:
+    if not isinstance(file, TableFile) and same and (own.stated_unit or assumed) == z_unit:
         return None
     needs_saying = own.stated_unit == z_unit != "m" or z_unit != assumed
     return Georeference(crs and with_height_unit(crs, z_unit), z_unit if needs_saying else None)

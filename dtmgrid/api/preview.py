@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import shapely
 import xarray as xr
 
 from dtmgrid.io.crs.units import UNIT_NAMES, ground_scale
@@ -47,6 +46,7 @@ def save_preview(
     result: xr.Dataset, grids: list[xr.DataArray], path: PathLike, found: pd.DataFrame | None = None
 ) -> None:
     """Write a PNG of the `thumbnails` of a result, with the first of the suspects that were `found`."""
+    import shapely
     from matplotlib.colors import BoundaryNorm, to_rgb
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
