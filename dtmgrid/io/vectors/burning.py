@@ -1,10 +1,10 @@
 """Polygons, lines and points as a lazy mask on a grid. They are read once, and sorted by tile into scratch space."""
 
-import json
 import threading
 from collections.abc import Iterator
 from functools import partial
-from itertools import accumulate, product
+from itertools import accumulate, pairwise, product
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -137,8 +137,17 @@ def _burn(scratch: Scratch, names: list[str], window: Window) -> Bytes:
     batches = [shapely.get_parts(shapely.from_wkb(scratch.load(name).tobytes())) for name in names]
     for (dimensions, value), shapes in product(((1, ON_LINE), (0, MARKED), (2, MARKED)), batches):
         if len(kind := shapes[shapely.get_dimensions(shapes) == dimensions]):
-            # rasterio would convert the shapes one by one, which takes far longer than burning them.
-            listed = json.loads(shapely.to_geojson(shapely.geometrycollections(kind)))["geometries"]
+            listed = _as_geojson(kind)
             with _ONE_AT_A_TIME:
                 rasterize(listed, out=mask, transform=corner, all_touched=dimensions < 2, default_value=value)
     return mask[1:-1, 1:-1]
+
+
+def _as_geojson(shapes: np.ndarray) -> list[dict[str, Any]]:
+    """Of simple shapes of one type. rasterio would convert them one by one, which takes far longer than burning."""
+    _, points, levels = shapely.to_ragged_array(shapes)
+    parts: list[Any] = list(zip(*points.T.tolist(), strict=True))
+    for offsets in levels:
+        parts = [parts[start:stop] for start, stop in pairwise(offsets.tolist())]
+    kind = shapes[0].geom_type
+    return [{"type": kind, "coordinates": part} for part in parts]

@@ -94,7 +94,8 @@ def encode(records: np.ndarray, description: bytes) -> tuple[bytes, list[Chunk]]
     """Compress rows of bytes. Every chunk but the last is full."""
     layout = lazrs.LazVlr(description)
     # The encoder holds the interpreter lock, so it needs its own threads. In a forked process they would never answer.
-    encoded = lazrs.compress_points(layout, records.reshape(-1), not is_forked())
+    in_parallel = len(records) > layout.chunk_size() and not is_forked()
+    encoded = lazrs.compress_points(layout, records.reshape(-1), in_parallel)
     table, lefts = lazrs.read_chunk_table(io.BytesIO(encoded), layout), range(len(records), 0, -layout.chunk_size())
     chunks = [(min(points, left), size) for (points, size), left in zip(table, lefts, strict=False)]
     return encoded[TABLE_POINTER.size : TABLE_POINTER.size + sum(size for _, size in chunks)], chunks

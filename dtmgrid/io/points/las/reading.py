@@ -264,9 +264,10 @@ class LasFile(CloudFile):
         chunks = [(points, size) for points, size in np.diff(table).T.tolist()]
         points = laz.decode(data, chunks, description, layers or Layers.all()).view(self.header.point_format.dtype())
         # The test is slow. After damage a chunk's points wander off, and a count that is too low cuts the last chunk.
+        is_count_sure = self.is_octree or self.header.number_of_points_by_return.sum() == self.count
         for (first, begin), (last, end) in pairwise(table.T.tolist() if is_whole and layers else ()):
-            is_last = start + last == self.count and not self.is_octree
-            is_suspect = is_last or not self._within_bounds(points[first:last][::-_SAMPLE_STEP])
+            may_be_cut = start + last == self.count and not is_count_sure
+            is_suspect = may_be_cut or not self._within_bounds(points[first:last][::-_SAMPLE_STEP])
             if is_suspect and laz.has_unused_bytes(data[begin:end], last - first, description):
                 raise self.damaged("a compressed chunk doesn't end where it should")
         needs_channel_0 = layers != _GRIDDED_LAYERS and laz.differs_by_channel(description)
