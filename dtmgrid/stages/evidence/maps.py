@@ -15,7 +15,7 @@ from dtmgrid.kernels.filters.neighbours import gradient
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.stages.evidence.ground import Ground, Lattice
 from dtmgrid.stages.evidence.reading.heights import Provenance
-from dtmgrid.stages.evidence.trial import MARK, SURE, Usual, Verdict, examine, judge, proved
+from dtmgrid.stages.evidence.trial import LAPSE, MARK, SURE, Usual, Verdict, examine, is_closed, judge, proved
 
 _WIDE, _WIDE_SHARE = 55.0, 0.3  # The radius in metres of the wide part of the terrain's error, and its share.
 _ALIKE = 1.5  # A map's errors are alike over several cells, so each counts as this much noisier.
@@ -23,6 +23,10 @@ _TREES = 3.0  # Metres. Where a canopy map has less, the cover may be a building
 _SEEN, _FREE = 0.4, 0.9  # Metres of deviation up to which a cell stays, and from which it moves with its block.
 _PRIOR = Usual(offset=(0, 1), scale=(0.07, 0.07), scatter=1.2)
 _CANOPY = Usual(offset=(-2, 1.5), scale=(0.05, 0.08), scatter=2.0)  # A surface lies below the trees' tops.
+_COVER_NOISE, _PRIOR_SHIFT = 0.085, 0.18  # A sound prior errs by this share of the cover, and this many cells sideways.
+_HILLS, _GENTLE = 70.0, 0.26  # Metres over which slopes are compared; and a slope that an engine's errors may make.
+_LACKING, _ALL_LOST = (0.1, 0.3), 0.9  # The shares of those slopes over which a prior loses its say, and where it ends.
+_FELLED, _PASSED = 0.2, 0.1  # A tree under the first share of its mapped height doesn't show; the second share is many.
 _EDGE, _EDGE_RADII = 1.5, (24, 10, 4)  # Nodes of blur against which an edge stands out; and over which edges count.
 
 
@@ -95,8 +99,22 @@ class Kind(NamedTuple):
 def _prior_marks(nodes: Nodes) -> np.ndarray:
     """The scale is the share of the cover's height that the prior still holds."""
     cover = np.nan_to_num(nodes.mean(nodes.cover, nodes.resolution / 2)).clip(0)
-    noise = np.hypot(0.085 * cover, 0.18 * nodes.rise(nodes.terrain))
-    return nodes.marks(nodes.mapped - nodes.as_mapped(nodes.terrain), noise, cover, nodes.resolution / 2)
+    terrain = nodes.as_mapped(nodes.terrain)
+    lost = _relief_lost(nodes, terrain, nodes.mapped - terrain)
+    noise = np.hypot(_COVER_NOISE * cover, _PRIOR_SHIFT * nodes.rise(nodes.terrain))
+    noise = (noise + lost) / np.where(lost < _ALL_LOST, 1 - lost, np.nan)
+    return nodes.marks(nodes.mapped - terrain, noise, cover, nodes.resolution / 2)
+
+
+def _relief_lost(nodes: Nodes, terrain: Grid, miss: Grid) -> Grid:
+    """From 0 to 1 as a prior lacks the terrain's slopes, which one does that is clipped, shifted or of another place.
+
+    Hills show even through a canopy, and engines flatten them if anything. So this needs no seen ground.
+    """
+    ours, added = (np.stack(gradient(layer)) for layer in (terrain + 0 * miss, miss))
+    relief, lacking = (nodes.mean((ours * other).sum(axis=0), _HILLS) for other in (ours, -added))
+    share = np.nan_to_num(lacking / (relief + _GENTLE**2 * nodes.lattice.step.prod()))
+    return np.interp(share, _LACKING, (0, 1)).astype(np.float32)
 
 
 def _test_prior(marks: np.ndarray, provenance: Provenance) -> Verdict:
@@ -119,8 +137,14 @@ def _canopy_marks(nodes: Nodes) -> np.ndarray:
 
 
 def _test_canopy(marks: np.ndarray, _: Provenance) -> Verdict:
-    standing = marks[marks["cover"] > marks["amount"] / 5]  # The rest were felled, or passed for ground.
-    verdict = judge(standing, _CANOPY) if len(standing) else Verdict(0, 0, _CANOPY.scatter)
+    is_standing, usual = marks["cover"] > _FELLED * marks["amount"], _CANOPY.verdict
+    low, high = np.quantile(usual.errors(marks), (0.25, 0.9))
+    # Mapped trees that don't show were felled, or else, if nothing is bare, they passed for ground.
+    if is_closed(marks) and np.mean(~is_standing * marks["remote"]) > _PASSED and low < -_TREES and high > 0:
+        return usual._replace(lapse=-LAPSE * low)
+    verdict = judge(marks[is_standing], _CANOPY) if is_standing.any() else usual
+    # Engines don't sink under a whole forest, so a map that would raise most of it is too low.
+    verdict = verdict._replace(scale=verdict.scale + max(np.median(verdict.errors(marks) / marks["amount"].clip(1)), 0))
     if abs(verdict.scale) > 0.6:
         warn(f"the trees are {1 + verdict.scale:.1f} times as tall as the canopy map has them; check its unit and age")
     return verdict

@@ -31,6 +31,10 @@ KNOT = np.dtype([("place", "f8", 2), ("error", "f8"), ("variance", "f8"), ("slac
 _NEIGHBOURS = 12  # More would take longer, and be hidden behind these.
 _FREE = 1.2  # Metres of deviation at which the freedom is 1.
 _ROUGHNESSES = (0.003, 0.03, 0.3)  # The candidates for `Model`.
+_FAR = 200.0  # Metres.
+_REPEATED, _UNEVEN = 0.05, 0.5  # A share of the heights, and metres of scatter.
+_TOP, _UNCLASSIFIED, _FEWEST_COVERED = 0.75, 0.35, 10  # Shares of the cover's height, and of the points under cover.
+_TALL = 20.0  # Metres of a roof or a canopy that an engine may have kept.
 _TREES = 5.0  # Metres. Lower cover may be a bank that the engine cut off, so a point on top of it proves nothing.
 
 
@@ -62,14 +66,26 @@ def lenient(marks: np.ndarray) -> np.ndarray:
     return marks
 
 
+def are_codes(marks: np.ndarray) -> np.ndarray:
+    """Heights beyond any canopy and geoid, unless most are; and a repeated one on uneven land, as clipping leaves."""
+    misses, heights = marks["miss"], (marks["terrain"] + marks["miss"]).round(2)
+    codes = ~(abs(misses) < _FAR) & (np.mean(abs(misses) < _FAR) > 1 / 3)
+    values, counts = np.unique(heights[~codes], return_counts=True)
+    repeated = heights == values[counts.argmax()]
+    if max(2, _REPEATED * len(marks)) < counts.max() < counts.sum():
+        codes |= repeated & (misses[repeated].std() > max(_UNEVEN, misses[~repeated & ~codes].std()))
+    return np.asarray(codes)
+
+
 def test(marks: np.ndarray, provenance: Provenance) -> Verdict:
-    """The scale is the share of the cover's height at which the points lie."""
-    verdict = examine(lenient(marks), _USUAL, provenance)
-    if verdict.scale > 0.35 and np.count_nonzero(marks["amount"]) >= 10:
-        raise InputError(
-            f"under trees and roofs, the ground points lie at {verdict.scale:.0%} of their height, as unclassified "
-            "points do; classify them first, with dtmgrid extract --classified"
-        )
+    verdict, covered = examine(lenient(marks), _USUAL, provenance), marks[marks["amount"] > 0]
+    if len(covered) >= _FEWEST_COVERED:
+        on_top = np.mean(covered["miss"] - verdict.offset > _TOP * covered["amount"])
+        if (share := max(verdict.scale, float(on_top))) > _UNCLASSIFIED:
+            raise InputError(
+                f"under trees and roofs, the ground points lie at {share:.0%} of their height, as unclassified "
+                "points do; classify them first, with dtmgrid extract --classified"
+            )
     return verdict._replace(scale=0)
 
 
@@ -81,7 +97,7 @@ def by_region(marks: np.ndarray, verdict: Verdict) -> tuple[np.ndarray, np.ndarr
     """
     errors, excused = verdict.errors(marks), lenient(marks)
     highest = np.where(marks["amount"], 0, marks["cover"])
-    excused["miss"] -= errors * (~on_seen_ground(marks) & (errors > -OUTLIER * _TREES) & (errors < highest))
+    excused["miss"] -= errors * (~on_seen_ground(marks) & (errors > -_TALL) & (errors < highest))
     variance, _, regional = proved(excused, verdict, 8 * SPACING)
     if (failed := regional < 0.2).mean() > 0.1:
         variance, belief, regional = proved(marks, verdict, 8 * SPACING)

@@ -302,11 +302,9 @@ class PointStep(Step):
 
     def judge(self) -> None:
         marks, counts = self.gathered("marks", np.empty(0, MARK)), self.gathered("sizes", np.empty(0))
-        # Further off than any canopy and geoid, they are codes such as -999. If most are, the trial names the cause.
-        if (possible := abs(marks["miss"]) < 200).sum() > len(marks) / 3:
-            marks, counts = marks[possible], counts[possible]
         knots = np.empty(0, points.KNOT)
         if len(marks):
+            marks, counts = marks[kept := ~points.are_codes(marks)], counts[kept]
             verdict = self.reach_verdict(marks, points.test)
             knots, model = points.fit(marks, counts, verdict, self.before.lattice.step.max())
             self.save("knots", knots)

@@ -31,7 +31,11 @@ OUTLIER = 4.0
 """Standard deviations at which an error is half believed."""
 SURE = 1.2
 """Metres of deviation under which the terrain counts as seen."""
+LAPSE = 1.4
+"""Times the depth of a source under a canopy that passed for ground: the deviation that the terrain then has."""
 
+_CLOSED, _RISEN = 0.8, 0.015  # Shares of the marks: far from bare ground, and lifted into the crowns by a false offset.
+_SELDOM, _SEVERAL, _WOOD = 0.45, 10, 10.0  # Of a measured source's lenient deviation; marks; and metres of cover.
 _REGION = 70.0  # Metres over which errors are alike, so that the marks within count as one.
 _MOST_REGIONS = 40  # More would let the small faults of this model outweigh what is usual.
 _SAMPLE = 512  # Marks that stand for all.
@@ -50,6 +54,10 @@ class Usual(NamedTuple):
     offset: tuple[float, float]
     scale: tuple[float, float]
     scatter: float
+
+    @property
+    def verdict(self) -> "Verdict":
+        return Verdict(self.offset[0], self.scale[0], self.scatter)
 
 
 class Verdict(NamedTuple):
@@ -80,16 +88,21 @@ def on_seen_ground(marks: np.ndarray) -> np.ndarray:
     return np.asarray((marks["deviation"] < SURE) & (marks["cover"] < 2) & (marks["remote"] < 0.5))
 
 
+def is_closed(marks: np.ndarray) -> bool:
+    """Whether so little is bare that an engine may have taken a canopy for ground."""
+    return bool(marks["remote"].mean() > _CLOSED)
+
+
 def examine(marks: np.ndarray, usual: Usual, provenance: Provenance, *, is_map: bool = False) -> Verdict:
     """`judge` a source of heights, and refuse or question its unit and datum.
 
     Points and lines are measurements. Where no ground was seen they are never levelled.
     """
-    name, datums, cure = provenance
+    (name, datums, cure), deviation = provenance, np.median(marks["deviation"])
     least = max(3 * usual.offset[1], 0.25)  # Less may be grass.
     is_open = np.count_nonzero((marks["deviation"] < SURE) & (marks["cover"] < 2)) >= 3
     if datums is Datums.LIKELY_DIFFER:
-        fits = abs(np.median(marks["miss"])) < np.median(marks["deviation"])
+        fits = abs(np.median(marks["miss"])) < deviation
         datums = Datums.MAY_DIFFER if fits and not is_open else Datums.DIFFER
     if datums is Datums.DIFFER and not is_map:
         if not is_open:
@@ -98,22 +111,30 @@ def examine(marks: np.ndarray, usual: Usual, provenance: Provenance, *, is_map: 
                 f"the grid between those datums, and too few lie on open ground to measure it; {cure}"
             )
         usual = usual._replace(offset=(0, 50))
-    elif datums is Datums.MAY_DIFFER and not (is_open or is_map):
-        warn(f"{name} may be in another vertical datum, and too few lie on open ground to check it; if so, {cure}")
     verdict = judge(marks, usual, is_same_datum=datums <= Datums.SAME)
     size = abs(verdict.offset)
-    found = f"the heights of {name} lie {size:,.2f} m {'above' if verdict.offset > 0 else 'below'} the"
     if size > 5:
         _refuse_other_unit(marks, verdict._replace(scatter=usual.scatter), name)
     if datums is Datums.SET_BY_HAND or not (is_open or is_map):
-        if size > _CANOPY[1] and datums is not Datums.SET_BY_HAND:
+        # Once an engine has taken a canopy off, its whole terrain is seldom too high by as much as its deviation.
+        is_beyond = -np.median(marks["miss"]) > max(_CANOPY[0], _SELDOM * deviation) and len(marks) >= _SEVERAL
+        is_beyond &= not verdict.lapse and np.median(marks["cover"]) > _WOOD
+        if (size > _CANOPY[1] and datums > Datums.SET_BY_HAND) or (is_beyond and datums > Datums.SAME):
+            found = _lying(name, float(np.median(marks["miss"])))
             raise InputError(f"{found} terrain, and too few lie on open ground to tell if their datum differs; {cure}")
+        if datums is Datums.MAY_DIFFER:
+            warn(f"{name} may be in another vertical datum, and too few lie on open ground to check it; if so, {cure}")
         verdict = _fit(*_sample(marks), usual, verdict.lapse, is_levelled=False)
     elif size > least:
+        found = _lying(name, verdict.offset)
         warn(f"{found} ground that was seen, as between two vertical datums: they were shifted; check both datums")
-    if verdict.scatter > max(3 * usual.scatter, 2, np.median(marks["deviation"])):
+    if verdict.scatter > max(3 * usual.scatter, 2, deviation):
         warn(f"the heights of {name} miss by {verdict.scatter:,.1f} m, so they count for little; check their CRS")
     return verdict
+
+
+def _lying(name: str, offset: float) -> str:
+    return f"the heights of {name} lie {abs(offset):,.2f} m {'above' if offset > 0 else 'below'} the"
 
 
 def _refuse_other_unit(marks: np.ndarray, levelled: Verdict, name: str) -> None:
@@ -135,10 +156,10 @@ def judge(marks: np.ndarray, usual: Usual, *, is_same_datum: bool = False) -> Ve
     verdict = _fit(marks, regions, usual, 0)
     # A source that lies low is in another datum, or under a canopy that passed for ground.
     # Levelled on a canopy, it rises to the surface elsewhere.
-    rises = verdict.errors(marks) > 0.6 * marks["cover"] + np.hypot(usual.scatter, marks["noise"])
+    rises = verdict.errors(marks) > 0.6 * marks["cover"] + np.hypot(max(usual.scatter, SURE), marks["noise"])
     depth = usual.offset[0] - verdict.offset
-    if marks["remote"].mean() > 0.8 and _CANOPY[0] < depth < _CANOPY[1] and (is_same_datum or rises.mean() > 0.03):
-        return _fit(marks, regions, usual, 1.4 * depth, is_levelled=False)
+    if is_closed(marks) and _CANOPY[0] < depth < _CANOPY[1] and (is_same_datum or rises.mean() > _RISEN):
+        return _fit(marks, regions, usual, LAPSE * depth, is_levelled=False)
     return verdict
 
 
@@ -153,7 +174,7 @@ def _sample(marks: np.ndarray) -> tuple[np.ndarray, int]:
 
 def _fit(marks: np.ndarray, regions: int, usual: Usual, lapse: float, *, is_levelled: bool = True) -> Verdict:
     """By turns, the scatter by its likelihood, and the offset and scale by reweighted least squares."""
-    verdict = Verdict(usual.offset[0], usual.scale[0], usual.scatter, lapse)
+    verdict = usual.verdict._replace(lapse=lapse)
     errors, room = verdict.errors(marks), verdict.room(marks)[0]
     # What a whole terrain's errors share doesn't average out.
     shared = 1 + (_SHARED_HIGH if np.median(errors) < 0 else _SHARED_LOW) ** 2 * regions

@@ -247,6 +247,8 @@ class TestEllipsoidalHeights:
 
     def test_are_questioned_if_the_input_states_no_datum(self, tmp_path):
         with pytest.warns(dtmgrid.DtmgridWarning, match="another vertical datum, and too few"):
+            extracted(self.table(in_the_wood() - (0, 0, -8), tmp_path))
+        with pytest.raises(dtmgrid.DtmgridError, match=r"m below the terrain.*--ground-points-offset"):
             extracted(self.table(in_the_wood(), tmp_path))
 
     def test_are_converted_by_a_grid_that_proj_has(self, tmp_path):

@@ -163,6 +163,17 @@ class Overconfident:
         return dtmgrid.Estimate(seen, scene.height - 8 * ~seen, uncertainty=np.where(seen, 0.3, 10))
 
 
+def test_a_canopy_map_lowers_a_closed_canopy_that_passed_for_ground():
+    class Half(Overconfident):
+        def run(self, scene):
+            cover = np.interp(np.indices(scene.height.shape)[1], (110, 260), (0, 24))
+            return dtmgrid.Estimate(cover == 0, scene.height - cover, uncertainty=0.3 + cover / 2)
+
+    closed = TERRAIN + 22 + 2.5 * np.outer(*[np.sin(np.arange(len(TERRAIN)) / 1.7)] * 2)
+    result = dtmgrid.extract(grid(closed), Half(), screening=False, canopy_height=mapped(24 + 0 * TERRAIN, 8))
+    assert np.sqrt(np.mean((result.dtm.to_numpy() - TERRAIN) ** 2)) < 5
+
+
 def test_a_canopy_that_passes_for_ground_is_not_taken_for_another_datum():
     closed = TERRAIN + np.interp(np.indices(TERRAIN.shape)[1], (64, 160), (24, 10))
     closed += 2.5 * np.outer(*[np.sin(np.arange(len(closed)) / 1.7)] * 2)

@@ -15,7 +15,8 @@ from dtmgrid.kernels.blocks import block_mean
 from tests.stages.evidence.wood import NORTH, WEST, grid
 
 SIDE, CELL = 192, 2
-SEEDS = (0, 1)
+SEEDS, CLOSED = (0, 1), 2
+"""The last is the seed of steeper hills without a clearing."""
 
 
 def smooth(rng, cells):
@@ -27,7 +28,7 @@ def smooth(rng, cells):
 def scene(seed):
     """Hills under woods with clearings. The engine's error, and its bound, grow with the distance from those."""
     rng = np.random.default_rng(seed)
-    ground, wood = 300 + 7 * smooth(rng, 22), smooth(rng, 11) > -0.8
+    ground, wood = 300 + (25 if seed == CLOSED else 7) * smooth(rng, 22), (smooth(rng, 11) > -0.8) | (seed == CLOSED)
     trees = wood * (20 + 2.5 * smooth(rng, 1.5))
     deviation = np.minimum(0.15 + ndimage.distance_transform_edt(wood, CELL) / 12, 4)
     made = SimpleNamespace(ground=ground, trees=trees, surface=ground + trees + 0.15 * smooth(rng, 0.7), wood=wood)
@@ -108,10 +109,14 @@ def test_sound_evidence_lowers_the_error(seed, kind):
     assert error_ratio(seed, **{kind: evidence(kind, values, np.random.default_rng(seed))}) < 0.85
 
 
-@pytest.mark.parametrize(("kind", "how"), CASES)
-def test_spoilt_evidence_does_no_harm(kind, how):
-    number = CASES.index((kind, how))
-    seed, rng = SEEDS[number % len(SEEDS)], np.random.default_rng(number)
+UNSEEN = {"prior": ("clipped", "of another place", "out of place"), "ground_points": ("clipped", "in a lower datum")}
+RUNS = [(*case, SEEDS[number % len(SEEDS)]) for number, case in enumerate(CASES)]
+RUNS += [(kind, how, CLOSED) for kind, ways in UNSEEN.items() for how in ways]
+
+
+@pytest.mark.parametrize(("kind", "how", "seed"), RUNS)
+def test_spoilt_evidence_does_no_harm(kind, how, seed):
+    rng = np.random.default_rng(CASES.index((kind, how)))
     try:
         assert error_ratio(seed, **{kind: evidence(kind, KINDS[kind][how](scene(seed), rng), rng)}) < 1.15
     except dtmgrid.DtmgridError as refusal:
