@@ -357,13 +357,8 @@ class Labels:
 
     def _in_metres(self, grids: dict[str, np.ndarray]) -> tuple[Scene, Estimate]:
         z_scale, from_points = np.float32(self._frame.z_scale), "offset_down" in grids
-        scene = Scene(
-            height=grids["height"] * z_scale,
-            cell=self._frame.side,
-            source=self._source,
-            from_points=from_points,
-            offset=np.stack([grids["offset_down"], grids["offset_right"]]) if from_points else None,
-        )
+        offset = np.stack([grids["offset_down"], grids["offset_right"]]) if from_points else None
+        scene = Scene(grids["height"] * z_scale, self._frame.side, self._source, from_points=from_points, offset=offset)
         # The terrain goes on beyond its footprint, so that points at its edge can be interpolated.
         return scene, Estimate(grids["ground"], _extended(grids["dtm"]) * z_scale, grids.get("probability"))
 

@@ -75,8 +75,7 @@ def rasterize(
         (160, 160)
     """
     request = GridRequest.of(bounds, like, resolution)
-    settings: dict[str, Any] = {"percentile": percentile, "returns": returns, "crs": crs, "z_unit": z_unit}
-    dsm = rasterize_on(cloud, request, chunk_size=chunk_size, **settings)
+    dsm = rasterize_on(cloud, request, percentile, returns, crs, z_unit, chunk_size)
     dsm = fill_voids(dsm) if fill else dsm
     if request.like and not same_plane(request.like.crs, (own := GeoGrid.of(dsm)).crs):
         dsm = onto(dsm, request.for_output(own))
@@ -86,7 +85,6 @@ def rasterize(
 def rasterize_on(
     cloud: CloudSource,
     request: GridRequest,
-    *,
     percentile: float = 5,
     returns: Returns | None = None,
     crs: Any = None,

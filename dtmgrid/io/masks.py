@@ -12,10 +12,10 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dtmgrid.errors import ParameterError, warn
+from dtmgrid.errors import ParameterError
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.rasters.layers import apart, as_raster, to_grid
-from dtmgrid.io.vectors.reading import Features, features_in
+from dtmgrid.io.rasters.layers import as_raster, to_grid
+from dtmgrid.io.vectors.reading import features_in
 
 ON_LINE, MARKED = 1, 2
 """What a mask says of a cell: that a line runs through it, or that it is of the mask's kind."""
@@ -71,20 +71,11 @@ def marks_on(mask: Any, like: xr.DataArray, whole: GeoGrid | None = None) -> da.
     if features := features_in(chosen.source):
         if chosen.ranges:
             raise ParameterError(f"{features.name} holds vectors, and @ picks a raster's values; leave it out")
-        return _burnt(features, like, whole)
+        from dtmgrid.io.vectors.burning import burnt  # shapely loads only for those who need it
+
+        return burnt(features, GeoGrid.of(like), whole)
     raster = as_raster(chosen.source, "the mask", bands=1)
     marked = chosen.marked(raster.values, raster.nodata).astype(np.float32)
     # A class fills its cell, whose corners interpolation would round off.
     share = to_grid(replace(raster, values=marked), like, whole, nearest=bool(chosen.ranges))[0]
     return (share >= 0.5) * np.uint8(MARKED)
-
-
-def _burnt(features: Features, like: xr.DataArray, whole: GeoGrid | None) -> da.Array:
-    from dtmgrid.io.vectors.burning import burnt, reaches  # shapely loads only for those who need it
-
-    grid = GeoGrid.of(like)
-    if features.bounds is None:
-        warn(f"{features.name} holds no features, so it marks nothing")
-    elif not reaches(features, whole or grid):
-        raise apart(features.name)
-    return burnt(features, grid)

@@ -38,11 +38,8 @@ def las_classes(columns: Mapping[str, np.ndarray], name: object) -> np.ndarray |
     if not set(columns).isdisjoint(_PHOTON_CLASSES + _PHOTON_SIGNS):
         for column in (*_PHOTON_CLASSES, "classification", "class"):
             if (codes := columns.get(column)) is not None:
-                return np.select(
-                    [codes == _PHOTON_GROUND, np.isin(codes, (2, 3)), codes == 0],
-                    [GROUND, _VEGETATION, LOW_NOISE],
-                    UNCLASSIFIED,
-                )
+                kinds = [codes == _PHOTON_GROUND, np.isin(codes, (2, 3)), codes == 0]
+                return np.select(kinds, [GROUND, _VEGETATION, LOW_NOISE], UNCLASSIFIED)
         if is_ellipsoidal(columns):
             raise InputError(f"{name} has ICESat-2 photons but no classes; export them with ATL08's classed_pc_flag")
     if not is_ellipsoidal(columns):

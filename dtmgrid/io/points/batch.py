@@ -109,9 +109,9 @@ class Batch:
         return self.valid & self.last
 
 
-def is_last_return(number: np.ndarray, of: np.ndarray) -> NDArray[np.bool_]:
-    """Return numbers left at 0, or beyond their pulse's count, tell nothing and count as last."""
-    return (number == 0) | (number >= of)
+def pulse_ends(number: np.ndarray, of: np.ndarray) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Which returns are last, and which first. Numbers left at 0, or beyond their pulse's count, count as last."""
+    return (number == 0) | (number >= of), number <= 1
 
 
 @dataclass(frozen=True)

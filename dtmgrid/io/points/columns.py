@@ -10,16 +10,7 @@ import numpy as np
 
 from dtmgrid.errors import InputError, warn
 from dtmgrid.io.points import altimetry
-from dtmgrid.io.points.batch import (
-    BATCH_POINTS,
-    GROUND,
-    UNCLASSIFIED,
-    Batch,
-    CloudFile,
-    Piece,
-    Selection,
-    is_last_return,
-)
+from dtmgrid.io.points.batch import BATCH_POINTS, GROUND, UNCLASSIFIED, Batch, CloudFile, Piece, Selection, pulse_ends
 
 Columns = dict[str, np.ndarray]
 
@@ -125,7 +116,7 @@ def as_batch(columns: Columns, colours: bool = True) -> Batch:
         classes = whole_numbers(columns.get("classification", zeros), 255).astype(np.uint8)
     number, of = (whole_numbers(columns.get(name, zeros), 15) for name in ("return_number", "number_of_returns"))
     colour = _colour(columns) if colours and set(COLOURS) <= set(columns) else None
-    return Batch(x, y, z, classes, ~measured, is_last_return(number, of), number <= 1, colour)
+    return Batch(x, y, z, classes, ~measured, *pulse_ends(number, of), colour)
 
 
 def whole_numbers(values: np.ndarray, most: int) -> np.ndarray:

@@ -21,16 +21,7 @@ from dtmgrid.io.crs.units import UNIT_NAMES, length_named, unit_of_length
 from dtmgrid.io.crs.vertical import datum_cited
 from dtmgrid.io.points import altimetry
 from dtmgrid.io.points.batch import Georeference, local_plane
-from dtmgrid.io.points.columns import (
-    AXES,
-    COLOURS,
-    Columns,
-    TableFile,
-    assign_roles,
-    column_names,
-    is_measured,
-    plain_name,
-)
+from dtmgrid.io.points.columns import AXES, COLOURS, TableFile, assign_roles, column_names, is_measured, plain_name
 from dtmgrid.storage.addresses import AnyPath
 
 _SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"
@@ -215,7 +206,7 @@ def _unnamed(rows: list[Row], numeric: list[int], decimal: str, name: object) ->
     elif len(numeric) > 3:
         warn(f"{name} doesn't name its {len(rows[0])} columns: taking the first three as x, y and z")
         if len(numeric) in (6, 7) and all(value in range(256) for column in values[-3:] for value in column):
-            roles[-3:] = "red", "green", "blue"
+            roles[-3:] = COLOURS
     return dict(zip(roles, numeric, strict=True))
 
 
@@ -247,9 +238,10 @@ class TextFile(TableFile):
         self._header_lines = [line for line in titles if split(line, layout.separator) == layout.header]
         self._first_lines = [] if layout.header else head[layout.start :]
         self.coloured = set(COLOURS) <= set(layout.columns)
-        title = layout.title("z")
+        title, metres = layout.title("z"), self._metres("z")
+        self._z_factor = metres if metres and not unit_of_length(metres) else 1
         self._is_mission = altimetry.is_ellipsoidal([plain_name(title)])
-        says_more = len(re.findall(r"[^\W_]+", title)) > 1 + bool(self._metres("z"))  # Looking a datum up is slow.
+        says_more = len(re.findall(r"[^\W_]+", title)) > 1 + bool(metres)  # Looking a datum up is slow.
         self._datum = datum_cited(title) if (re.search(r"[(\[]", title) if self._is_mission else says_more) else None
         self.is_ellipsoidal = self._is_mission and not self._datum
         self.is_from_satellite = altimetry.is_mission_table(map(plain_name, layout.header))
@@ -277,7 +269,7 @@ class TextFile(TableFile):
             plane = CRS(4979 if self.is_ellipsoidal else 4326)
         return Georeference(plane, unit_of_length(up or 1) or "m" if up or self._is_mission else None, self._datum)
 
-    def tables(self) -> Iterator[Columns]:
+    def tables(self) -> Iterator[dict[str, np.ndarray]]:
         header, positions = self._layout.header, self._layout.columns
         for rows in self._rows():
             columns = {name: self._numbers(rows[at], name) for name, at in positions.items()}
@@ -297,11 +289,6 @@ class TextFile(TableFile):
         """In the unit that the header gives, as in `Elevation (ft)`, `Z_mm` or `Height [NAVD88 feet]`."""
         words = re.findall(r"[^\W_]+", self._layout.title(axis))
         return next(filter(None, (length_named(" ".join(words[start:])) for start in range(1, len(words)))), None)
-
-    @property
-    def _z_factor(self) -> float:
-        metres = self._metres("z")
-        return metres if metres and not unit_of_length(metres) else 1
 
     def _open(self) -> io.TextIOWrapper:
         return io.TextIOWrapper(self.open(), self._encoding, errors="replace")

@@ -16,15 +16,8 @@ from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import bounds_in, full_turn, height_datum, same_plane
 from dtmgrid.io.grids.georeference import is_rotated, locate
 from dtmgrid.io.grids.grid import GeoGrid
-from dtmgrid.io.rasters.fusion import (
-    FADE,
-    Blunders,
-    Contribution,
-    fused,
-    overlapping,
-    vertical_offsets,
-    warn_of_offset,
-)
+from dtmgrid.io.rasters import fusion
+from dtmgrid.io.rasters.fusion import FADE, Blunders, Contribution
 from dtmgrid.io.rasters.gdal import MAX_CELLS, MAX_SIDE
 from dtmgrid.io.rasters.heights import HeightFile
 from dtmgrid.io.rasters.warping import Warp, interpolated, pasted, shifted
@@ -109,10 +102,10 @@ class Mosaic:
 
     def aligned(self) -> Self:
         """With each tile's vertical offset from those that it overlaps removed. The overlaps are sampled now."""
-        if not overlapping(extents := [tile.window for tile in self.tiles]):
+        if not fusion.overlapping(extents := [tile.window for tile in self.tiles]):
             warn("no DSMs overlap, so there is nothing to align; leave --align out")
             return self
-        offsets = vertical_offsets(extents, lambda at, window: self.tiles[at].read(window))
+        offsets = fusion.vertical_offsets(extents, lambda at, window: self.tiles[at].read(window))
         tiles = [replace(tile, offset=float(offset)) for tile, offset in zip(self.tiles, offsets, strict=True)]
         return replace(self, tiles=tiles, is_aligned=True)
 
@@ -122,7 +115,7 @@ class Mosaic:
         if len(self.tiles) == 1 and self.grid == first.grid:
             return reads.array(first.bands.shape, (first.bands, first.decoder), partial(first.task, reads))[0], None
         extents = np.array([tile.window for tile in self.tiles])
-        overlap = bool(overlapping([tile.window for tile in self.tiles]))
+        overlap = bool(fusion.overlapping([tile.window for tile in self.tiles]))
         join = partial(_fused, metres_per_unit, self.is_aligned) if overlap else _side_by_side_heights
 
         def task(rows: slice, cols: slice) -> tuple:
@@ -256,7 +249,7 @@ def _fused(metres_per_unit: float, aligned: bool, chunk: Window, parts: Parts, b
 
     def blunders(near: list[_Tile], one: int, other: int) -> Blunders:
         found = _blunders(near[one], near[other], metres_per_unit)
-        warn_of_offset(near[one].file.name, near[other].file.name, found.offset, aligned=aligned)
+        fusion.warn_of_offset(near[one].file.name, near[other].file.name, found.offset, aligned=aligned)
         return found
 
     pieces = Tiling.regular(chunk.shape, _PIECE)
@@ -268,7 +261,7 @@ def _fused(metres_per_unit: float, aligned: bool, chunk: Window, parts: Parts, b
         if len(covers) == 1:
             out[0, *piece.within(chunk)] = covers[0].height[piece.within(around)]
         elif covers:
-            layers = fused(covers, around, metres_per_unit, partial(blunders, [tile for tile, *_ in near]))
+            layers = fusion.fused(covers, around, metres_per_unit, partial(blunders, [tile for tile, *_ in near]))
             out[:, *piece.within(chunk)] = np.stack(layers)[:, *piece.within(around)]
     return out
 

@@ -19,6 +19,7 @@ from dtmgrid.io.crs.horizontal import Bounds, assumed_shared, bounds_in, full_tu
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.masks import MARKED, ON_LINE
 from dtmgrid.io.points.batch import Box
+from dtmgrid.io.rasters.layers import apart
 from dtmgrid.io.vectors.reading import Features
 from dtmgrid.kernels.jit.compiled import Bytes
 from dtmgrid.storage.scratch import Scratch
@@ -34,8 +35,12 @@ _ONE_AT_A_TIME = threading.Lock()
 """rasterio hides a warning of its own by swapping the process's filters, which two threads would leave muddled."""
 
 
-def burnt(features: Features, grid: GeoGrid) -> da.Array:
+def burnt(features: Features, grid: GeoGrid, whole: GeoGrid | None) -> da.Array:
     """Bytes: `MARKED` in cells whose centres lie in a polygon or that hold a point, and `ON_LINE` along lines."""
+    if features.bounds is None:
+        warn(f"{features.name} holds no features, so it marks nothing")
+    elif not reaches(features, whole or grid):
+        raise apart(features.name)
     scratch, tiling = Scratch(), Tiling.regular(grid.shape, TILE)
     files: dict[Index, list[str]] = {index: [] for index in tiling.indices()}
     for batch, shapes in enumerate(_in_cells(features, grid)):

@@ -15,7 +15,7 @@ import numpy as np
 from laspy import DecompressionSelection as Layers
 
 from dtmgrid.errors import DtmgridError, InputError, warn
-from dtmgrid.io.points.batch import BATCH_POINTS, Batch, Box, CloudFile, Georeference, Piece, Selection, is_last_return
+from dtmgrid.io.points.batch import BATCH_POINTS, Batch, Box, CloudFile, Georeference, Piece, Selection, pulse_ends
 from dtmgrid.io.points.las import laz
 from dtmgrid.io.points.las.georeference import PROJECTION, read_georeference
 from dtmgrid.storage.addresses import AnyPath
@@ -226,19 +226,11 @@ class LasFile(CloudFile):
     def batches(self, piece: Piece, colours: bool = True) -> Iterator[Batch]:
         colours &= self.coloured
         for points in self.records(piece, _GRIDDED_LAYERS | Layers.RGB if colours else _GRIDDED_LAYERS):
-            number = np.asarray(points.return_number)
-            x, y, z = coordinates(points)
-            yield Batch(
-                x,
-                y,
-                z,
-                classes=np.ascontiguousarray(points.classification),
-                withheld=np.asarray(points.withheld).astype(bool),
-                last=is_last_return(number, np.asarray(points.number_of_returns)),
-                first=number <= 1,
-                colour=np.column_stack([points.red, points.green, points.blue]) if colours else None,
-                scaling=(*points.scales[:2], *points.offsets[:2]),
-            )
+            (x, y, z), scaling = coordinates(points), (*points.scales[:2], *points.offsets[:2])
+            classes, withheld = np.ascontiguousarray(points.classification), np.asarray(points.withheld).astype(bool)
+            last, first = pulse_ends(np.asarray(points.return_number), np.asarray(points.number_of_returns))
+            colour = np.column_stack([points.red, points.green, points.blue]) if colours else None
+            yield Batch(x, y, z, classes, withheld, last, first, colour, scaling)
 
     def records(self, piece: Piece, layers: Layers | None = None) -> Iterator[laspy.ScaleAwarePointRecord]:
         """The points as stored, with all their attributes unless `layers` names fewer."""
