@@ -7,6 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.engines.base import Estimate, Points
+from dtmgrid.kernels.filters.morphology import closing, erode
+from dtmgrid.kernels.filters.neighbours import box_mean
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 BOUND_DEVIATIONS = 1.645
@@ -20,6 +22,7 @@ BARE_REACH = 16
 
 _UNBROKEN, _SMOOTH = 0.9, 0.3  # Bare ground has this share of seen cells, and is this many metres rough at most.
 _BARE_BOUND = 0.5  # Metres. No wider bound is believed on bare ground.
+_UNKNOWN, _CLOSED_UP = 1e3, 3  # Metres of deviation outside the data; and the most times that a lone one is widened.
 _OBJECT_HEIGHT, _GROUND_HEIGHT = 1.5, 0.3
 """Metres below the surface from which a moved terrain makes a cell an object, and up to which it makes it ground."""
 
@@ -81,10 +84,11 @@ class Ground:
 
     def slack(self, lapse: float = 0) -> Grid:
         """The deviation, rising gently from where it is small, so that what follows it leaves no step or pit."""
-        deviation, box = np.nan_to_num(self.deviation, nan=1e3), self.lattice.box(SPACING / 2)
-        deviation = np.minimum(ndimage.grey_closing(deviation, self.lattice.box(1.5 * SPACING)), 3 * deviation)
-        slack = ndimage.uniform_filter(ndimage.minimum_filter(deviation, box), box)
-        return np.hypot(slack, np.float32(lapse) * self.remote)
+        deviation, radius = np.fmin(self.deviation, _UNKNOWN), min(self.lattice.box(SPACING / 2)) // 2
+        # Lone cells with a narrow bound would pin the terrain down in spots.
+        deviation = np.minimum(closing(deviation, min(self.lattice.box(1.5 * SPACING)) // 2), _CLOSED_UP * deviation)
+        slack = box_mean(erode(deviation, radius), (radius, radius))
+        return np.hypot(slack, np.float32(lapse) * self.remote) if lapse else slack
 
     def under_surface(self, change: Grid) -> Grid:
         """The terrain after this change, which doesn't raise it through the surface."""

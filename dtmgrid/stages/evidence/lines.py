@@ -4,6 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from dtmgrid.engines.base import Estimate, Points
+from dtmgrid.kernels.filters.morphology import dilate
+from dtmgrid.kernels.filters.neighbours import box_mean
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.multigrid import GridSystem, bordered, solve
 from dtmgrid.stages.evidence.ground import BOUND_DEVIATIONS, Ground, sampled
@@ -17,8 +19,9 @@ _LEEWAY = 1.0  # Metres of deviation that a line may find in any terrain, since 
 _FADE = (1.0, 15.0)  # Metres over which a change falls by a factor of e: the least and the most.
 _LONGEST_FADE = 32  # Cells.
 _NEAR = 6.0  # Metres from a line within which doubtful relief gives way to a smooth slope.
+_EDGE = 0.05  # The share of a blur that may fall outside the data.
 _PINNED = 1e3  # The weight of a line's cell, where a link between cells has 1.
-_LINE_BOUND = 0.3  # Metres.
+_LINE_BOUND, _TOLERANCE = 0.3, 0.005  # Metres.
 _LONGEST_OBJECT, _OBJECT_HEIGHT = 150.0, 1.0  # Metres. A shorter and higher rise along a line is not its crest.
 _MARGIN = 4.0  # Metres beside what hides a line, within which the surface is blurred towards it.
 
@@ -102,7 +105,7 @@ def followed(ground: Ground, samples: Points, bounds: Grid) -> Estimate:
     The change is a membrane that is pinned at the lines. It fades within metres on ground that was seen, and over
     tens of metres where the bound is wide.
     """
-    cell, shape, box = ground.lattice.cell, ground.terrain.shape, ground.lattice.box
+    cell, shape, reach = ground.lattice.cell, ground.terrain.shape, min(ground.lattice.box(_NEAR)) // 2
     cells, sample_cell, count = np.unique(samples.cells(shape), return_inverse=True, return_counts=True)
 
     def in_cells(values: Grid) -> Grid:
@@ -114,8 +117,8 @@ def followed(ground: Ground, samples: Points, bounds: Grid) -> Estimate:
     distance, nearest = ndimage.distance_transform_edt(~on_line, cell, return_indices=True)
     distance = distance.astype(np.float32)
     near = np.exp(-np.square(np.square(distance / np.float32(_NEAR))))
-    missed = ndimage.maximum_filter(abs(in_cells(samples.height - sampled(ground.terrain, samples))), box(_NEAR))
-    doubt = ndimage.uniform_filter(np.maximum(BOUND_DEVIATIONS * ground.slack(), missed), box(_NEAR / 2))
+    missed = dilate(abs(in_cells(samples.height - sampled(ground.terrain, samples))), reach)
+    doubt = box_mean(np.maximum(BOUND_DEVIATIONS * ground.slack(), missed), (reach // 2, reach // 2))
     # The engine's own rounded break would otherwise show beside the sharp one.
     base = ground.terrain + near * np.minimum(doubt / 1.5, 1) ** 2 * _smoothing(ground.terrain, cell)
 
@@ -124,7 +127,7 @@ def followed(ground: Ground, samples: Points, bounds: Grid) -> Estimate:
     east[:, -1] = south[-1] = 0
     system = GridSystem(*map(bordered, (east, south, cell[0] * cell[1] / fade**2 + _PINNED * on_line)))
     load = bordered(_PINNED * in_cells(samples.height - sampled(base, samples)))
-    terrain = base + solve(system, load, 0.002)[1 : shape[0] + 1, 1 : shape[1] + 1]
+    terrain = base + solve(system, load, _TOLERANCE)[1 : shape[0] + 1, 1 : shape[1] + 1]
 
     terrain = near * terrain + (1 - near) * ground.under_surface(terrain - ground.terrain)
     line_bound = np.maximum(in_cells(bounds), _LINE_BOUND)[*nearest]
@@ -134,12 +137,16 @@ def followed(ground: Ground, samples: Points, bounds: Grid) -> Estimate:
 
 def _smoothing(terrain: Grid, cell: tuple[float, float]) -> Grid:
     """What a blur would add to the terrain. It fades out at the data's edge, where a blur would bend a slope."""
-    sigma, inside = _NEAR / np.array(cell), ~np.isnan(terrain)
+    (down, across), inside = (max(round(_NEAR / side), 1) for side in cell), ~np.isnan(terrain)
     relative = np.nan_to_num(terrain - np.nanmean(terrain))
-    rows, cols = ((size, size) for size in np.ceil(4 * sigma).astype(int))
-    padded = np.pad(relative, (rows, cols), mode="reflect", reflect_type="odd")
-    blurred = ndimage.gaussian_filter(padded, sigma)[rows[0] : -rows[0], cols[0] : -cols[0]]
+
+    def blurred(values: Grid) -> Grid:
+        values = np.pad(values, ((3 * down,) * 2, (3 * across,) * 2), mode="reflect", reflect_type="odd")
+        for _ in range(3):
+            values = box_mean(values, (down, across))
+        return values[3 * down : -3 * down, 3 * across : -3 * across]
+
     if inside.all():
-        return np.asarray(blurred - relative)
-    share = ndimage.gaussian_filter(inside.astype(np.float32), sigma)
-    return np.asarray((blurred / np.maximum(share, 0.01) - relative) * np.clip(20 * share - 19, 0, 1))
+        return blurred(relative) - relative
+    share = blurred(inside.astype(np.float32)).clip(1 - _EDGE, 1)
+    return np.asarray((blurred(relative) / share - relative) * (1 - (1 - share) / _EDGE))

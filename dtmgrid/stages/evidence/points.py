@@ -5,18 +5,19 @@ wood's floor, and not the road beside it.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 from scipy.spatial import KDTree
 
 from dtmgrid.engines.base import Estimate, Points
 from dtmgrid.errors import InputError
+from dtmgrid.kernels.filters.neighbours import box_mean
+from dtmgrid.kernels.filters.pyramid import smooth, zeroed
 from dtmgrid.kernels.jit.compiled import Grid, kernel
 from dtmgrid.stages.evidence.ground import BOUND_DEVIATIONS, SPACING, Ground, Lattice, sampled
 from dtmgrid.stages.evidence.reading.heights import Provenance
@@ -28,12 +29,14 @@ _USUAL = Usual(offset=(0, 0.03), scale=(0, 0.01), scatter=0.15)
 KNOT = np.dtype([("place", "f8", 2), ("error", "f8"), ("variance", "f8"), ("slack", "f8"), ("points", "i8")])
 """A mark that passed the trial: the terrain's error there, and the variance of that."""
 
-_NEIGHBOURS = 12  # More would take longer, and be hidden behind these.
+_NEIGHBOURS, _MANY = (12, 6), 100_000  # For each estimate: usually, and among so many knots that the nearest suffice.
 _FREE = 1.2  # Metres of deviation at which the freedom is 1.
 _ROUGHNESSES = (0.003, 0.03, 0.3)  # The candidates for `Model`.
 _FAR = 200.0  # Metres.
 _REPEATED, _UNEVEN = 0.05, 0.5  # A share of the heights, and metres of scatter.
 _TOP, _UNCLASSIFIED, _FEWEST_COVERED = 0.75, 0.35, 10  # Shares of the cover's height, and of the points under cover.
+_DETAIL, _DETAIL_BLUR = (0.5, 5.0), 0.2  # Metres of detail that are always and never believed; and its blur in blocks.
+_CROWD = (4, 12)  # Points within a block's reach over which their detail comes to be trusted.
 _TALL = 20.0  # Metres of a roof or a canopy that an engine may have kept.
 _TREES = 5.0  # Metres. Lower cover may be a bank that the engine cut off, so a point on top of it proves nothing.
 
@@ -129,10 +132,23 @@ class Model(NamedTuple):
 @dataclass(frozen=True)
 class Field:
     knots: np.ndarray
+    size: int
+    """The neighbours that each estimate takes."""
+
+    @classmethod
+    def of(cls, knots: np.ndarray) -> Self:
+        return cls(knots, _NEIGHBOURS[len(knots) > _MANY])
+
+    def within_reach(self, first: np.ndarray, last: np.ndarray) -> Self:
+        """With only the knots that can be among the nearest to any place in the box between two corners."""
+        distance, rank = np.hypot(*(self.knots["place"] - (first + last) / 2).T), min(self.size, len(self.knots) - 1)
+        return replace(
+            self, knots=self.knots[distance <= np.partition(distance, rank)[rank] + np.hypot(*(last - first))]
+        )
 
     def at(self, places: Values, model: Model) -> Values:
         """Rows of the error, the share of its variance that remains, the freedom that knots give, and the nearest."""
-        distance, nearest = self._tree.query(places, _NEIGHBOURS + 1)
+        distance, nearest = self._tree.query(places, self.size + 1)
         # Weights by inverse distance, which reach 0 at the first knot left out.
         weights = 1 / (distance.astype(np.float32) ** 2 + 1e-3)
         weights -= weights[:, -1:]
@@ -142,7 +158,7 @@ class Field:
 
     def neighbours(self, chosen: np.ndarray) -> tuple[Values, np.ndarray]:
         """The distances and indices of the nearest others to some knots."""
-        distance, nearest = self._tree.query(self._places[chosen], range(2, _NEIGHBOURS + 3))
+        distance, nearest = self._tree.query(self._places[chosen], range(2, self.size + 3))
         return distance, nearest
 
     def surprises(self, chosen: np.ndarray, model: Model, around: tuple[Values, np.ndarray]) -> tuple[Values, Values]:
@@ -185,13 +201,13 @@ def fit(marks: np.ndarray, points: np.ndarray, verdict: Verdict, step: float) ->
     # Pits in a stereo surface lie below the true ground, so there is a margin.
     kept = np.flatnonzero(knots["error"] < marks["cover"] + 2 + OUTLIER * np.sqrt(knots["variance"]))
     for _ in range(6):
-        if not len(kept) or not (wrong := _blunders(Field(knots[kept]), step)).any():
+        if not len(kept) or not (wrong := _blunders(Field.of(knots[kept]), step)).any():
             break
         kept = kept[~wrong]
     if len(kept):
         knots["variance"][kept], failed = by_region(marks[kept], verdict)
         kept = kept[~failed]
-    return knots[kept], _best_model(Field(knots[kept]), step) if len(kept) else Model(0, 0, 0)
+    return knots[kept], _best_model(Field.of(knots[kept]), step) if len(kept) else Model(0, 0, 0)
 
 
 def _usual_model(knots: np.ndarray, step: float) -> Model:
@@ -227,7 +243,10 @@ def _best_model(field: Field, step: float) -> Model:
     distance, nearest = field.neighbours(judges)
     # Only the knots that take part are kept, so that a candidate costs the same however many there are.
     used, index = np.unique(np.column_stack([judges, nearest]), return_inverse=True)
-    field, index = Field(field.knots[used[used < len(field.knots)]]), index.reshape(len(judges), _NEIGHBOURS + 2)
+    field, index = (
+        Field(field.knots[used[used < len(field.knots)]], field.size),
+        index.reshape(len(judges), field.size + 2),
+    )
 
     def cost(model: Model) -> float:
         """The misses' negative log-likelihood under a Laplace distribution, with a toll for unusual candidates."""
@@ -245,12 +264,6 @@ def _best_model(field: Field, step: float) -> Model:
         (Model(usual.amplitude, float(length), roughness) for length, roughness in candidates if length > 2 * step),
         key=cost,
     )
-
-
-def within_reach(knots: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """The knots that can be among the nearest to any place in the box between two corners."""
-    distance, rank = np.hypot(*(knots["place"] - (first + last) / 2).T), min(_NEIGHBOURS, len(knots) - 1)
-    return knots[distance <= np.partition(distance, rank)[rank] + np.hypot(*(last - first))]
 
 
 def corrected(ground: Ground, field: Grid, errors: Grid | None, model: Model, verdict: Verdict) -> Estimate:
@@ -275,16 +288,15 @@ def corrected(ground: Ground, field: Grid, errors: Grid | None, model: Model, ve
 
 def _detail(left: Grid, lattice: Lattice) -> tuple[Grid, Grid]:
     """What is `left` at the points, and between them; and from 0 to 1, how far they are crowded enough to trust it."""
-    known, box = ~np.isnan(left), lattice.box(SPACING)
-    left = np.nan_to_num(left)
+    known, (down, across) = ~np.isnan(left), lattice.box(SPACING)
+    left, reach = zeroed(left), (down // 2, across // 2)
     for _ in range(2):
-        total, count = (ndimage.uniform_filter(values, box, np.float32) for values in (abs(left) * known, known))
-        known &= abs(left) < np.clip(4 * total / np.maximum(count, 1e-6), 0.5, 5)
-    count = ndimage.uniform_filter(known, box, np.float32) * np.float32(np.prod(box))
-    crowded = ndimage.uniform_filter(np.clip((count - 4) / 8, 0, 1), lattice.box(SPACING / 2))
-    sigma = [block / 5 for block in lattice.block]
-    total, weight = (ndimage.gaussian_filter(values.astype(np.float32), sigma) for values in (left * known, known))
-    return total / (weight + np.float32(0.2 / np.prod(lattice.block))), crowded
+        typical = box_mean(abs(left) * known, reach) / np.maximum(box_mean(known, reach), 1e-6)
+        known &= abs(left) < np.clip(OUTLIER * typical, *_DETAIL)
+    count = box_mean(known, reach) * np.float32(down * across)
+    crowded = box_mean(np.clip((count - _CROWD[0]) / np.ptp(_CROWD).item(), 0, 1), (down // 4, across // 4))
+    total, weight = (smooth(values, max(lattice.block) * _DETAIL_BLUR) for values in (left * known, known))
+    return total / (weight + np.float32(_DETAIL_BLUR / np.prod(lattice.block))), crowded
 
 
 @kernel

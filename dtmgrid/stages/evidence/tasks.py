@@ -323,7 +323,7 @@ class PointStep(Step):
         lattice, model, (verdict, drift_at) = ground.lattice, points.Model(*self.load("model").tolist()), self.verdict()
         blocks = window.coarser(*lattice.block).grown(1)
         places = ((np.indices(blocks.shape).reshape(2, -1).T + blocks[:2] + 0.5) * lattice.block - 0.5) * lattice.cell
-        field = points.Field(points.within_reach(knots, places[0], places[-1])).at(places, model)
+        field = points.Field.of(knots).within_reach(places[0], places[-1]).at(places, model)
         layers = np.vstack([field, verdict.offset + drift_at(places)]).reshape(-1, *blocks.shape)
         cells = interpolate(layers.astype(np.float32), blocks, *lattice.block, window)
         return points.corrected(ground, cells[:-1], self._misses.read(window) - cells[-1], model, verdict)

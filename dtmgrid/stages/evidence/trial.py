@@ -38,13 +38,14 @@ _CLOSED, _RISEN = 0.8, 0.015  # Shares of the marks: far from bare ground, and l
 _SELDOM, _SEVERAL, _WOOD = 0.45, 10, 10.0  # Of a measured source's lenient deviation; marks; and metres of cover.
 _REGION = 70.0  # Metres over which errors are alike, so that the marks within count as one.
 _MOST_REGIONS = 40  # More would let the small faults of this model outweigh what is usual.
-_SAMPLE = 512  # Marks that stand for all.
+_SAMPLE, _MOST_MARKS = 512, 50_000  # Marks that stand for all, and those among which they are chosen.
 _SHARED_HIGH, _SHARED_LOW = 0.4, 0.18  # Deviations by which a whole terrain may lie too high, and too low.
 _UNUSUAL = 0.15  # The chance that an offset, or a scale, is nothing like the usual.
 _CANOPY = (3.0, 40.0)  # The least and the most metres of a canopy that an engine takes for ground.
 _DRIFT_REGION = 500.0  # Metres over which the offset may drift by a metre, as a geoid or a tilted DSM makes it.
 _GRASS = 0.5  # Metres by which seen ground may be off with no fault of a source.
 _USED = 0.6  # The share of the engine's variance that a source may plead: most errors are well within a 90% bound.
+_MOST_SQUARES = 2048  # Along a side. Few places far apart must not fill the memory.
 _FOOT = 0.3048
 
 
@@ -165,7 +166,8 @@ def judge(marks: np.ndarray, usual: Usual, *, is_same_datum: bool = False) -> Ve
 
 def _sample(marks: np.ndarray) -> tuple[np.ndarray, int]:
     """As many marks from each region, and the number of regions. Seen ground counts apart from the cover around it."""
-    groups = (marks["place"] // _REGION) @ (2.0**30, 4) + np.digitize(marks["deviation"], (SURE, 2 * SURE))
+    marks = marks[:: len(marks) // _MOST_MARKS + 1]
+    groups = np.floor(marks["place"] / _REGION) @ (2.0**30, 4) + np.digitize(marks["deviation"], (SURE, 2 * SURE))
     _, group, count = np.unique(groups, return_inverse=True, return_counts=True)
     order = np.lexsort((*marks["place"].T, group))
     chosen = np.searchsorted(np.cumsum(1 / count[group[order]]), (np.arange(_SAMPLE) + 0.5) * len(count) / _SAMPLE)
@@ -233,11 +235,12 @@ class Regions:
     @classmethod
     def of(cls, places: np.ndarray, values: np.ndarray, weights: np.ndarray, side: float, prior: float) -> Self:
         """A square counts once, however many places it holds. `prior` is the weight of a mean of 0."""
-        side *= 1 + np.ptp(places, axis=0).max() // (2048 * side)  # Few places far apart must not fill the memory.
-        squares = (places // side).astype(np.intp)
-        corner = squares.min(axis=0)
-        shape = tuple(squares.max(axis=0) - corner + 1)
-        square = np.ravel_multi_index(tuple((squares - corner).T), shape)
+        along = np.ascontiguousarray(places.T)
+        side *= 1 + np.ptp(along, axis=1).max() // (_MOST_SQUARES * side)
+        squares = np.floor(along / side).astype(np.intp)
+        corner = squares.min(axis=1)
+        shape = tuple(squares.max(axis=1) - corner + 1)
+        square = np.ravel_multi_index(tuple(squares - corner[:, None]), shape)
         once = 2 * np.pi * weights / np.bincount(square)[square]
         sums = np.reshape([np.bincount(square, part, np.prod(shape)) for part in (once * values, once)], (2, *shape))
         total, weight = ndimage.gaussian_filter(sums, (0, 1, 1), mode="constant", truncate=2)

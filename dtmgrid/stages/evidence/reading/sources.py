@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, islice
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from dtmgrid.io.points.cloud import Cloud, open_cloud
 from dtmgrid.io.points.columns import AXES, TableFile, assign_roles, is_measured, plain_name
 from dtmgrid.io.vectors.reading import Features, features_in
 
-_HELD = 8  # Batches. A smaller cloud is read only once.
+_HELD = 2_000_000  # Points. A cloud with more is read twice, to tell if it is classified.
 _CLASSES_DOUBTED = 2.0  # Metres by which class 2 of a table may usually lie above class 1 beside it.
 
 
@@ -60,10 +60,11 @@ def open_points(given: Any, crs: Any = None) -> PointSource:
 
 def _of_cloud(cloud: Cloud) -> Iterator[Heights]:
     """The ground, if anything is classified; otherwise every point."""
-    batches = cloud.batches()
-    first = list(islice(batches, _HELD))
+    batches, first, held = cloud.batches(), [], 0
+    while held < _HELD and (batch := next(batches, None)) is not None:
+        first, held = [*first, batch], held + len(batch.x)
     with warnings.catch_warnings(action="ignore"):  # The other pass gives them.
-        further = cloud.batches() if len(first) == _HELD else ()
+        further = cloud.batches() if held >= _HELD else ()
         classified = any((batch.classes[batch.valid] > UNCLASSIFIED).any() for batch in chain(first, further))
     for number, batch in enumerate(chain(first, batches)):
         if not number and isinstance(cloud.files[0], TableFile):
