@@ -143,7 +143,7 @@ def _is_land(windows: list[Grid], level: list[Mask], may_be_smooth: bool) -> boo
         areas = np.bincount(ndimage.label(~mask)[0].ravel(), minlength=2)[1:]
         rough += int(np.sum(np.abs(np.diff(np.where(mask, np.nan, window), 2)) > 1e-3))
         largest, total, cells = largest + np.sort(areas)[-2:].sum(), total + areas.sum(), cells + mask.size
-    is_wide = total > min(cells / 20, _WIDER_THAN_HOUSES) if rough > total / 3 else may_be_smooth and total > cells / 3
+    is_wide = total > min(cells / 20, _WIDER_THAN_HOUSES) if rough > total / 8 else may_be_smooth and total > cells / 3
     return bool(largest > total / 2 and is_wide)
 
 

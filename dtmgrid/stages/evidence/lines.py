@@ -23,6 +23,9 @@ _EDGE = 0.05  # The share of a blur that may fall outside the data.
 _PINNED = 1e3  # The weight of a line's cell, where a link between cells has 1.
 _LINE_BOUND, _TOLERANCE = 0.3, 0.005  # Metres.
 _LONGEST_OBJECT, _OBJECT_HEIGHT = 150.0, 1.0  # Metres. A shorter and higher rise along a line is not its crest.
+_CREST, _BANK, _SMOOTH = 12.0, 6.0, 0.35  # Metres along a bank over which it is judged; its most height and roughness.
+_STRAY = (0.005, 0.3)  # Metres by which a line leaves the straight for each hidden metre, and for each of its grade.
+_DOUBTFUL, _FADE_PER_BOUND = 1.5, 5.0  # The bound at which relief gives way wholly; metres of fade for each of bound.
 _MARGIN = 4.0  # Metres beside what hides a line, within which the surface is blurred towards it.
 
 
@@ -69,11 +72,13 @@ def profile(terrain: Grid, surface: Grid, seen: Mask, deviation: Grid, step: flo
     smooth = ndimage.gaussian_filter1d(
         np.where(np.isnan(surface), terrain, surface), max(1 / step, 0.5), mode="nearest"
     )
-    # A smooth crest of up to 6 m is seen too, even if the engine removed it.
+    # A low, smooth crest is seen too, even if the engine removed it.
     top = np.nan_to_num(smooth, nan=1e5)
-    rough = ndimage.uniform_filter1d(abs(top - ndimage.uniform_filter1d(top, window(12), mode="nearest")), window(12))
+    rough = ndimage.uniform_filter1d(
+        abs(top - ndimage.uniform_filter1d(top, window(_CREST), mode="nearest")), window(_CREST)
+    )
     lowest = ndimage.grey_opening(top, window(_LONGEST_OBJECT), mode="nearest")
-    is_bank = (top - terrain < 6) & (top - lowest < _OBJECT_HEIGHT) & (rough < 0.35)
+    is_bank = (top - terrain < _BANK) & (top - lowest < _OBJECT_HEIGHT) & (rough < _SMOOTH)
     anchored = (is_ground | is_bank) & ~np.isnan(surface + smooth)
     anchored = ndimage.minimum_filter1d(anchored, window(2 * _MARGIN)) | (anchored & is_ground & (step > _MARGIN))
     if anchored.sum() < 2:
@@ -87,7 +92,7 @@ def profile(terrain: Grid, surface: Grid, seen: Mask, deviation: Grid, step: flo
     known = straight[~np.isnan(straight)]
     lag = min(window(_LONGEST_OBJECT / 3), len(known) - 1)
     grade = np.mean(abs(known[lag:] - known[:-lag])) / (lag * step)
-    variance = (ndimage.distance_transform_edt(~anchored, step) * (0.005 + 0.3 * grade)) ** 2
+    variance = (ndimage.distance_transform_edt(~anchored, step) * (_STRAY[0] + _STRAY[1] * grade)) ** 2
     own = deviation**2 + np.square(straight - terrain) / 4
     share = own / (own + variance + 1e-9)
     heights = np.minimum(terrain + share * (straight - terrain), np.where(anchored, np.inf, top + _OBJECT_HEIGHT))
@@ -120,9 +125,11 @@ def followed(ground: Ground, samples: Points, bounds: Grid) -> Estimate:
     missed = dilate(abs(in_cells(samples.height - sampled(ground.terrain, samples))), reach)
     doubt = box_mean(np.maximum(BOUND_DEVIATIONS * ground.slack(), missed), (reach // 2, reach // 2))
     # The engine's own rounded break would otherwise show beside the sharp one.
-    base = ground.terrain + near * np.minimum(doubt / 1.5, 1) ** 2 * _smoothing(ground.terrain, cell)
+    base = ground.terrain + near * np.minimum(doubt / _DOUBTFUL, 1) ** 2 * _smoothing(ground.terrain, cell)
 
-    fade = np.maximum(np.clip(5 * doubt, _FADE[0], min(_FADE[1], _LONGEST_FADE * min(cell))), max(cell) / 2)
+    fade = np.maximum(
+        np.clip(_FADE_PER_BOUND * doubt, _FADE[0], min(_FADE[1], _LONGEST_FADE * min(cell))), max(cell) / 2
+    )
     east, south = np.full(shape, cell[0] / cell[1], np.float32), np.full(shape, cell[1] / cell[0], np.float32)
     east[:, -1] = south[-1] = 0
     system = GridSystem(*map(bordered, (east, south, cell[0] * cell[1] / fade**2 + _PINNED * on_line)))

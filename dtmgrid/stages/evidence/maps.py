@@ -17,17 +17,37 @@ from dtmgrid.stages.evidence.ground import Ground, Lattice
 from dtmgrid.stages.evidence.reading.heights import Provenance
 from dtmgrid.stages.evidence.trial import LAPSE, MARK, SURE, Usual, Verdict, examine, is_closed, judge, proved
 
-_WIDE, _WIDE_SHARE = 55.0, 0.3  # The radius in metres of the wide part of the terrain's error, and its share.
-_ALIKE = 1.5  # A map's errors are alike over several cells, so each counts as this much noisier.
 _TREES = 3.0  # Metres. Where a canopy map has less, the cover may be a building, of which it says nothing.
-_SEEN, _FREE = 0.4, 0.9  # Metres of deviation up to which a cell stays, and from which it moves with its block.
+_MOST = 0.9  # The share of a block that must be inside the data, and of the terrain's relief that a prior may lack.
+
+# Sound maps.
 _PRIOR = Usual(offset=(0, 1), scale=(0.07, 0.07), scatter=1.2)
 _CANOPY = Usual(offset=(-2, 1.5), scale=(0.05, 0.08), scatter=2.0)  # A surface lies below the trees' tops.
-_COVER_NOISE, _PRIOR_SHIFT = 0.085, 0.18  # A sound prior errs by this share of the cover, and this many cells sideways.
+_PRIOR_NOISE, _CANOPY_NOISE = (0.085, 0.18), (0.13, 0.5)  # Shares of the trees' height, and cells of sideways shift.
+_ALIKE = 1.5  # A map's errors are alike over several cells, so each counts as this much noisier.
+_PRECISE = 0.5  # Metres. A map with less scatter in the open is as much more precise elsewhere.
+
+# Spoilt maps.
+_RESCALED = 0.35  # A map whose scale had to be corrected counts for less, and beyond this for little.
 _HILLS, _GENTLE = 70.0, 0.26  # Metres over which slopes are compared; and a slope that an engine's errors may make.
-_LACKING, _ALL_LOST = (0.1, 0.3), 0.9  # The shares of those slopes over which a prior loses its say, and where it ends.
+_LACKING = (0.1, 0.3)  # The shares of those slopes over which a prior loses its say.
 _FELLED, _PASSED = 0.2, 0.1  # A tree under the first share of its mapped height doesn't show; the second share is many.
+
+# The terrain's error.
+_WIDE, _WIDE_SHARE = 55.0, 0.3  # The radius in metres of its wide part, and that part's share.
+_SEEN, _FREE = 0.4, 0.9  # Metres of deviation up to which a cell stays, and from which it moves with its block.
+_HELD, _FROM_GAPS = (
+    0.08,
+    (15, 65),
+)  # The share of it that a map resolves beside gaps, and the metres over which it grows.
+_BY_SLOPE = (0.12, 0.36), (0.65, 3)  # Slopes, and the shares that it grows to on them.
+_USUAL_WEIGHT, _MOST_SHARE = 2, 2  # That share's weight against what a map shows nearby, and the most that it shows.
+_RESOLVED = 0.7  # The most of its variance that a map takes away.
+
+# Canopy maps on coarse cells.
 _EDGE, _EDGE_RADII = 1.5, (24, 10, 4)  # Nodes of blur against which an edge stands out; and over which edges count.
+_GAIN, _MOST_GAIN = 0.3, 1.5  # The deviation of the map's scale from one radius to the next, and its limit.
+_LEAST_EDGE = 0.1  # Square metres of relief, and the share of the trees' height that is noise.
 
 
 def block_means(ground: Ground, block: tuple[int, int]) -> Grid:
@@ -37,7 +57,7 @@ def block_means(ground: Ground, block: tuple[int, int]) -> Grid:
     inside = np.pad(
         ~np.isnan(layers[0]), [(0, -size % side) for size, side in zip(layers[0].shape, block, strict=True)]
     )
-    means[0, block_mean(inside.astype(np.float32), *block) < 0.9] = np.nan  # On a slope, a part's mean is off.
+    means[0, block_mean(inside.astype(np.float32), *block) < _MOST] = np.nan  # On a slope, a part's mean is off.
     return means
 
 
@@ -101,8 +121,8 @@ def _prior_marks(nodes: Nodes) -> np.ndarray:
     cover = np.nan_to_num(nodes.mean(nodes.cover, nodes.resolution / 2)).clip(0)
     terrain = nodes.as_mapped(nodes.terrain)
     lost = _relief_lost(nodes, terrain, nodes.mapped - terrain)
-    noise = np.hypot(_COVER_NOISE * cover, _PRIOR_SHIFT * nodes.rise(nodes.terrain))
-    noise = (noise + lost) / np.where(lost < _ALL_LOST, 1 - lost, np.nan)
+    noise = np.hypot(_PRIOR_NOISE[0] * cover, _PRIOR_NOISE[1] * nodes.rise(nodes.terrain))
+    noise = (noise + lost) / np.where(lost < _MOST, 1 - lost, np.nan)
     return nodes.marks(nodes.mapped - terrain, noise, cover, nodes.resolution / 2)
 
 
@@ -119,7 +139,7 @@ def _relief_lost(nodes: Nodes, terrain: Grid, miss: Grid) -> Grid:
 
 def _test_prior(marks: np.ndarray, provenance: Provenance) -> Verdict:
     verdict = examine(marks, _PRIOR, provenance, is_map=True)
-    if verdict.scale > 0.4 and verdict.scatter < 3 * _PRIOR.scatter:
+    if verdict.scale > _RESCALED and verdict.scatter < 3 * _PRIOR.scatter:
         warn(
             f"the prior still holds about {verdict.scale:.0%} of the height of trees and buildings, so it counts for "
             "little; give a bare-earth model, such as FABDEM"
@@ -131,7 +151,7 @@ def _canopy_marks(nodes: Nodes) -> np.ndarray:
     """The scale is the share by which the trees are taller than the map has them."""
     blur = nodes.resolution / 2  # Such maps are blurrier than their cells.
     cover, mapped = nodes.mean(nodes.as_mapped(nodes.cover), blur), nodes.mean(nodes.mapped, blur)
-    noise = np.hypot(0.13 * mapped, 0.5 * nodes.rise(mapped))
+    noise = np.hypot(_CANOPY_NOISE[0] * mapped, _CANOPY_NOISE[1] * nodes.rise(mapped))
     # A bound grows with the cover. Unless it is averaged widely, low trees would seem the best witnesses.
     return nodes.marks(np.where(nodes.mapped >= _TREES, cover - mapped, np.nan), noise, mapped, _WIDE / 2)
 
@@ -145,7 +165,7 @@ def _test_canopy(marks: np.ndarray, _: Provenance) -> Verdict:
     verdict = judge(marks[is_standing], _CANOPY) if is_standing.any() else usual
     # Engines don't sink under a whole forest, so a map that would raise most of it is too low.
     verdict = verdict._replace(scale=verdict.scale + max(np.median(verdict.errors(marks) / marks["amount"].clip(1)), 0))
-    if abs(verdict.scale) > 0.6:
+    if abs(verdict.scale) > _RESCALED:
         warn(f"the trees are {1 + verdict.scale:.1f} times as tall as the canopy map has them; check its unit and age")
     return verdict
 
@@ -158,17 +178,17 @@ def _edge_marks(nodes: Nodes) -> np.ndarray:
     step = nodes.lattice.step.max()
     surface, blurred = nodes.as_mapped(nodes.terrain + nodes.cover), replace(nodes, resolution=2 * _EDGE * step)
     in_surface, in_map = (layer - blurred.as_mapped(layer) for layer in (surface, nodes.mapped))
-    weights = in_map / (nodes.mean(in_surface**2, _EDGE_RADII[-1] * step) + 0.1)
-    gain, prior = np.zeros_like(in_map), 0.3**-2  # A map without edges proves nothing, and changes nothing.
+    weights = in_map / (nodes.mean(in_surface**2, _EDGE_RADII[-1] * step) + _LEAST_EDGE)
+    gain, prior = np.zeros_like(in_map), _GAIN**-2  # A map without edges proves nothing, and changes nothing.
     for radius in _EDGE_RADII:
         shown, expected = (
             2 * radius**2 * nodes.around(weights * layer, radius * step) for layer in (in_surface, in_map)
         )
         gain = (shown + prior * gain) / (expected + prior)
-    trees = np.clip(gain, 0, 1.5) * nodes.mapped
+    trees = np.clip(gain, 0, _MOST_GAIN) * nodes.mapped
     miss = np.minimum(np.nan_to_num(nodes.cover) - trees, 0)
     nodes = replace(nodes, deviation=np.hypot(nodes.deviation, np.nan_to_num(miss)))
-    return nodes.marks(miss, 0.1 * trees, np.zeros_like(miss), step / 4)
+    return nodes.marks(miss, _LEAST_EDGE * trees, np.zeros_like(miss), step / 4)
 
 
 PRIOR, CANOPY = Kind(_prior_marks, _test_prior), Kind(_canopy_marks, _test_canopy)
@@ -189,11 +209,10 @@ def weighed(nodes: Nodes, marks: np.ndarray, verdict: Verdict) -> Grid:
     known, (error, precision) = ~np.isnan(marks["miss"]), np.zeros((2, *marks.shape), np.float32)
     if not known.any():
         return np.stack([error, precision])
-    marks["noise"] *= min(verdict.scatter / 0.5, 1)  # A map that is precise in the open is so elsewhere.
+    marks["noise"] *= min(verdict.scatter / _PRECISE, 1)
     variance, belief, regional = proved(marks[known], verdict, wide)
-    # A map whose scale had to be corrected is trusted less, and hardly at all beyond a half.
     rescaled = verdict.scale - _PRIOR.scale[0]
-    variance = _ALIKE**2 * variance + ((rescaled + 8 * rescaled**3) * marks["amount"][known]) ** 2
+    variance = _ALIKE**2 * variance + ((rescaled + rescaled**3 / _RESCALED**2) * marks["amount"][known]) ** 2
     error[known], precision[known] = verdict.errors(marks[known]), belief * regional / variance
 
     below, above = np.nan_to_num(verdict.room(marks))
@@ -202,10 +221,10 @@ def weighed(nodes: Nodes, marks: np.ndarray, verdict: Verdict) -> Grid:
     # That share follows how far the two differ nearby, beyond what the map's noise explains.
     weight = (deviation * precision / (1 + deviation**2 * precision)) ** 2
     shown, expected = (nodes.around(weight * part, wide) for part in (error**2 - 1 / (precision + 1e-9), deviation**2))
-    deviation *= np.sqrt(np.clip((shown + 2 * usual**2) / (expected + 2), 0, 4))
+    deviation *= np.sqrt(np.clip((shown + _USUAL_WEIGHT * usual**2) / (expected + _USUAL_WEIGHT), 0, _MOST_SHARE**2))
 
     local = (1 - _WIDE_SHARE) * deviation**2
-    weight = 1.5 * deviation * precision / (1 + local * precision)
+    weight = _ALIKE * deviation * precision / (1 + local * precision)
     information = nodes.around(weight * deviation, wide)
     change = deviation * nodes.around(weight * error, wide) / (1 / _WIDE_SHARE + information)
     change *= np.minimum(10 * nodes.around(np.sign(precision), wide), 1)  # It fades out where the map says nothing.
@@ -225,7 +244,7 @@ def _resolved(nodes: Nodes, lapse: float, near: float, wide: float) -> Grid:
     is_gap = nodes.around(is_gap.astype(np.float32), 2 * near) > 0.1
     distance = ndimage.distance_transform_edt(~is_gap, nodes.lattice.step) if is_gap.any() else np.inf
     slope = np.nan_to_num(nodes.mean(nodes.rise(nodes.terrain), wide)) / nodes.resolution
-    return 0.08 + np.interp(distance, (15, 65), (0, 1)) * np.interp(slope, (0.12, 0.36), (0.65, 3))
+    return _HELD + np.interp(distance, _FROM_GAPS, (0, 1)) * np.interp(slope, *_BY_SLOPE)
 
 
 def applied(ground: Ground, change: Grid, explained: Grid, lapse: float) -> Estimate:
@@ -233,5 +252,5 @@ def applied(ground: Ground, change: Grid, explained: Grid, lapse: float) -> Esti
     freedom = np.clip((ground.slack(lapse) - _SEEN) / (_FREE - _SEEN), 0, 1)
     terrain = ground.under_surface(freedom * change)
     # A map can't resolve all of the error, and a large change is itself in doubt.
-    variance = ground.bound**2 * (1 - 0.7 * freedom * explained) + np.square((terrain - ground.terrain) / 2)
+    variance = ground.bound**2 * (1 - _RESOLVED * freedom * explained) + np.square((terrain - ground.terrain) / 2)
     return ground.moved_to(terrain, np.sqrt(variance))

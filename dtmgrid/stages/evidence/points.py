@@ -32,6 +32,17 @@ KNOT = np.dtype([("place", "f8", 2), ("error", "f8"), ("variance", "f8"), ("slac
 _NEIGHBOURS, _MANY = (12, 6), 100_000  # For each estimate: usually, and among so many knots that the nearest suffice.
 _FREE = 1.2  # Metres of deviation at which the freedom is 1.
 _ROUGHNESSES = (0.003, 0.03, 0.3)  # The candidates for `Model`.
+_LENGTHS = (10, 30, 80)  # Metres: the field's usual length at the least, for errors at the bound, and at the most.
+_TOLL = (2, 0.03)  # Log-likelihood that ten times the roughness must gain, and more for each knot.
+_GROWTH, _FREED = 0.3, 0.6  # The freedom's exponent beyond 1, and the lengths over which a knot frees the terrain.
+_UNRESOLVED = 0.1  # The share of the variance that stays beside a lone point: relief that a smooth field can't give.
+_MISPLACED, _WALL, _PIT = (
+    1 / 3,
+    2.0,
+    2.0,
+)  # Cells of error in a position; metres of rise in a cell; and of a stereo pit.
+_BELIEVED, _MANY_FAILED = (0.2, 0.7), 0.1  # The belief that a point needs before and after this share has failed.
+_SPREAD = 1.2  # Deviations in the median spread of a knot's neighbours.
 _FAR = 200.0  # Metres.
 _REPEATED, _UNEVEN = 0.05, 0.5  # A share of the heights, and metres of scatter.
 _TOP, _UNCLASSIFIED, _FEWEST_COVERED = 0.75, 0.35, 10  # Shares of the cover's height, and of the points under cover.
@@ -57,7 +68,7 @@ def marks_at(ground: Ground, points: Points, corner: tuple[int, int]) -> np.ndar
         np.nan_to_num(lift, nan=np.inf).max(0).clip(0),
     )
     # On a slope, a small error in a point's position is one in its height.
-    marks["noise"] = np.fmin(np.ptp(terrain, axis=0), 4) / 6
+    marks["noise"] = np.fmin(np.ptp(terrain, axis=0) / 2, _WALL) * _MISPLACED
     marks["deviation"], marks["remote"] = ground.deviation.flat[cells], ground.remote.flat[cells]
     return marks
 
@@ -96,15 +107,15 @@ def by_region(marks: np.ndarray, verdict: Verdict) -> tuple[np.ndarray, np.ndarr
     """The variance of measured heights, and whether they failed in their region.
 
     Away from bare ground they may well show that the engine kept a roof or cut a bank. That isn't held against them,
-    unless a tenth of them have failed elsewhere.
+    unless many have failed elsewhere.
     """
     errors, excused = verdict.errors(marks), lenient(marks)
     highest = np.where(marks["amount"], 0, marks["cover"])
     excused["miss"] -= errors * (~on_seen_ground(marks) & (errors > -_TALL) & (errors < highest))
     variance, _, regional = proved(excused, verdict, 8 * SPACING)
-    if (failed := regional < 0.2).mean() > 0.1:
+    if (failed := regional < _BELIEVED[0]).mean() > _MANY_FAILED:
         variance, belief, regional = proved(marks, verdict, 8 * SPACING)
-        failed |= belief * regional < 0.7
+        failed |= belief * regional < _BELIEVED[1]
     return variance, failed
 
 
@@ -153,7 +164,7 @@ class Field:
         weights = 1 / (distance.astype(np.float32) ** 2 + 1e-3)
         weights -= weights[:, -1:]
         given = np.where(self.freedom > _freedom(self.knots["slack"]), self.freedom, 0)
-        freed = np.vecdot(np.append(given, 0)[nearest], weights) / (weights.sum(axis=1) + (0.6 * model.length) ** -2)
+        freed = np.vecdot(np.append(given, 0)[nearest], weights) / (weights.sum(axis=1) + (_FREED * model.length) ** -2)
         return np.vstack([self._kriged(model, distance, nearest), freed * (2 - freed), distance[:, 0]])
 
     def neighbours(self, chosen: np.ndarray) -> tuple[Values, np.ndarray]:
@@ -190,7 +201,7 @@ class Field:
 def _freedom(slack: np.ndarray) -> np.ndarray:
     """Beyond 1 it grows slowly, or it would print the bound's pattern on the terrain."""
     freedom = np.maximum(slack / _FREE, 0.01)
-    return np.minimum(freedom, freedom**0.3)
+    return np.minimum(freedom, freedom**_GROWTH)
 
 
 def fit(marks: np.ndarray, points: np.ndarray, verdict: Verdict, step: float) -> tuple[np.ndarray, Model]:
@@ -199,7 +210,7 @@ def fit(marks: np.ndarray, points: np.ndarray, verdict: Verdict, step: float) ->
     knots["place"], knots["error"], knots["variance"] = marks["place"], verdict.errors(marks), verdict.own(marks)
     knots["slack"], knots["points"] = np.sqrt(verdict.room(marks)[0]), points
     # Pits in a stereo surface lie below the true ground, so there is a margin.
-    kept = np.flatnonzero(knots["error"] < marks["cover"] + 2 + OUTLIER * np.sqrt(knots["variance"]))
+    kept = np.flatnonzero(knots["error"] < marks["cover"] + _PIT + OUTLIER * np.sqrt(knots["variance"]))
     for _ in range(6):
         if not len(kept) or not (wrong := _blunders(Field.of(knots[kept]), step)).any():
             break
@@ -215,7 +226,7 @@ def _usual_model(knots: np.ndarray, step: float) -> Model:
     errors, slack = abs(knots["error"]), np.median(knots["slack"])
     excess = np.square(np.minimum(errors / (BOUND_DEVIATIONS * knots["slack"] + 0.1), 5)).mean()
     amplitude = max(1.5 * np.median(errors[knots["slack"] >= slack]), slack, _FREE) / np.maximum(_freedom(slack), 1)
-    return Model(float(amplitude), float(max(np.clip(30 * excess, 10, 80), 3 * step)), _ROUGHNESSES[1])
+    return Model(float(amplitude), float(max(np.clip(_LENGTHS[1] * excess, *_LENGTHS[::2]), 3 * step)), _ROUGHNESSES[1])
 
 
 def _blunders(field: Field, step: float) -> np.ndarray:
@@ -229,7 +240,9 @@ def _blunders(field: Field, step: float) -> np.ndarray:
     miss, variance = field.surprises(suspects, _usual_model(knots, step), around)
     others = np.append(knots["error"], 0)[around[1][:, :8]]
     spread = np.median(abs(others - np.median(others, axis=1, keepdims=True)), axis=1)
-    allowed = np.maximum(knots["slack"][suspects] ** 2 * variance + knots["variance"][suspects], (1.2 * spread) ** 2)
+    allowed = np.maximum(
+        knots["slack"][suspects] ** 2 * variance + knots["variance"][suspects], (_SPREAD * spread) ** 2
+    )
     excess[suspects] = abs(miss) / np.maximum(OUTLIER * np.sqrt(allowed), 1)
     wrong = np.zeros(len(knots), bool)
     wrong[suspects] = excess[suspects] >= excess[around[1]].max(axis=1, initial=1)
@@ -252,7 +265,7 @@ def _best_model(field: Field, step: float) -> Model:
         """The misses' negative log-likelihood under a Laplace distribution, with a toll for unusual candidates."""
         # Roughness is the way out of honouring the points, so its toll grows with their number.
         toll = np.log2(model.length / usual.length) ** 2 / 4
-        toll += np.log10(model.roughness / _ROUGHNESSES[0]) * (2 + 0.03 * len(judges))
+        toll += np.log10(model.roughness / _ROUGHNESSES[0]) * (_TOLL[0] + _TOLL[1] * len(judges))
         if len(judges) < 3:
             return float(toll)
         miss, variance = field.surprises(index[:, 0], model, (distance, np.ascontiguousarray(index[:, 1:])))
@@ -280,8 +293,9 @@ def corrected(ground: Ground, field: Grid, errors: Grid | None, model: Model, ve
     ratio = np.square(np.float32(verdict.scatter) / (slack + np.float32(0.1)))
     gain = 1 / (1 + ratio / 4 + np.square(ratio))
     prior = np.maximum(ground.bound, BOUND_DEVIATIONS * model.amplitude * freedom)
-    # A tenth stays near a lone point, for the relief that a smooth field can't give.
-    remaining = ((variance + model.roughness) * prior**2 + 0.1 * ground.bound**2) * (1 - 0.95 * crowded)
+    remaining = ((variance + model.roughness) * prior**2 + _UNRESOLVED * ground.bound**2) * (
+        1 - (1 - _UNRESOLVED / 2) * crowded
+    )
     bound = np.sqrt(remaining + (BOUND_DEVIATIONS * verdict.scatter) ** 2)
     return ground.moved_to(ground.under_surface(gain * change), np.minimum(ground.bound, bound))
 

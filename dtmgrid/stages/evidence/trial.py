@@ -34,19 +34,33 @@ SURE = 1.2
 LAPSE = 1.4
 """Times the depth of a source under a canopy that passed for ground: the deviation that the terrain then has."""
 
-_CLOSED, _RISEN = 0.8, 0.015  # Shares of the marks: far from bare ground, and lifted into the crowns by a false offset.
-_SELDOM, _SEVERAL, _WOOD = 0.45, 10, 10.0  # Of a measured source's lenient deviation; marks; and metres of cover.
-_REGION = 70.0  # Metres over which errors are alike, so that the marks within count as one.
+# The engine.
+_OPEN, _FEWEST_OPEN, _GRASS = 2.0, 3, 0.5  # Metres of cover in the open; marks there that level; metres that it errs.
+_CUT = (0.6, 0.3)  # The shares of its deviation, and of the cover, by which it may have cut into the ground.
+_USED = 0.6  # The share of its variance that a source may plead: most errors are well within a 90% bound.
+_SHARED_HIGH, _SHARED_LOW = 0.4, 0.18  # Deviations by which a whole terrain may lie too high, and too low.
+_SELDOM, _SEVERAL, _WOOD = 0.45, 10, 10.0  # Lenient deviations by which it doesn't, on so many marks under such cover.
+_CANOPY, _CLOSED = (3.0, 40.0), 0.8  # Metres of a canopy that it takes for ground, if this share is far from bare.
+_CROWNS, _RISEN = (
+    0.6,
+    0.015,
+)  # A false offset lifts marks to the first share of the cover, and the second share is many.
+
+# The source.
+_UNUSUAL, _ANY = 0.15, (30.0, 0.6)  # The chance that its offset or scale is unusual, and their deviations then.
+_GEOID, _FOOT = 50.0, 0.3048  # Metres.
+_WELL, _AS_WELL = 1.5, 0.05  # The misfit at which another unit explains it, and by which a datum may do better.
+_PLEADED, _PRESUMED = 2.5, 0.2  # Variances beyond which a miss counts against its region, and the weight of no fault.
+_FAILED = 1 / 7  # The share of outliers at which a region's belief falls by a factor of e.
+
+# Regions, in metres and counts.
+_REGION, _DRIFT_REGION = (
+    70.0,
+    500.0,
+)  # Errors are alike over the first. Over the second, an offset may drift by a metre.
 _MOST_REGIONS = 40  # More would let the small faults of this model outweigh what is usual.
 _SAMPLE, _MOST_MARKS = 512, 50_000  # Marks that stand for all, and those among which they are chosen.
-_SHARED_HIGH, _SHARED_LOW = 0.4, 0.18  # Deviations by which a whole terrain may lie too high, and too low.
-_UNUSUAL = 0.15  # The chance that an offset, or a scale, is nothing like the usual.
-_CANOPY = (3.0, 40.0)  # The least and the most metres of a canopy that an engine takes for ground.
-_DRIFT_REGION = 500.0  # Metres over which the offset may drift by a metre, as a geoid or a tilted DSM makes it.
-_GRASS = 0.5  # Metres by which seen ground may be off with no fault of a source.
-_USED = 0.6  # The share of the engine's variance that a source may plead: most errors are well within a 90% bound.
 _MOST_SQUARES = 2048  # Along a side. Few places far apart must not fill the memory.
-_FOOT = 0.3048
 
 
 class Usual(NamedTuple):
@@ -81,12 +95,16 @@ class Verdict(NamedTuple):
     def room(self, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The variances of the ground below the terrain, and above it. Engines seldom cut deep into the ground."""
         below = marks["deviation"] ** 2 + (np.float32(self.lapse) * marks["remote"]) ** 2
-        return below, np.minimum(0.6 * marks["deviation"], 0.3 * marks["cover"]) ** 2
+        return below, np.minimum(_CUT[0] * marks["deviation"], _CUT[1] * marks["cover"]) ** 2
 
 
 def on_seen_ground(marks: np.ndarray) -> np.ndarray:
     """Which marks lie in the open, on or near bare ground."""
-    return np.asarray((marks["deviation"] < SURE) & (marks["cover"] < 2) & (marks["remote"] < 0.5))
+    return np.asarray(_in_the_open(marks) & (marks["remote"] < 0.5))
+
+
+def _in_the_open(marks: np.ndarray) -> np.ndarray:
+    return np.asarray((marks["deviation"] < SURE) & (marks["cover"] < _OPEN))
 
 
 def is_closed(marks: np.ndarray) -> bool:
@@ -100,8 +118,8 @@ def examine(marks: np.ndarray, usual: Usual, provenance: Provenance, *, is_map: 
     Points and lines are measurements. Where no ground was seen they are never levelled.
     """
     (name, datums, cure), deviation = provenance, np.median(marks["deviation"])
-    least = max(3 * usual.offset[1], 0.25)  # Less may be grass.
-    is_open = np.count_nonzero((marks["deviation"] < SURE) & (marks["cover"] < 2)) >= 3
+    least = max(3 * usual.offset[1], _GRASS / 2)
+    is_open = np.count_nonzero(_in_the_open(marks)) >= _FEWEST_OPEN
     if datums is Datums.LIKELY_DIFFER:
         fits = abs(np.median(marks["miss"])) < deviation
         datums = Datums.MAY_DIFFER if fits and not is_open else Datums.DIFFER
@@ -111,10 +129,10 @@ def examine(marks: np.ndarray, usual: Usual, provenance: Provenance, *, is_map: 
                 f"of {name} and the input, one has heights above the ellipsoid and the other above a geoid. PROJ lacks "
                 f"the grid between those datums, and too few lie on open ground to measure it; {cure}"
             )
-        usual = usual._replace(offset=(0, 50))
+        usual = usual._replace(offset=(0, _GEOID))
     verdict = judge(marks, usual, is_same_datum=datums <= Datums.SAME)
     size = abs(verdict.offset)
-    if size > 5:
+    if size > _CANOPY[0]:
         _refuse_other_unit(marks, verdict._replace(scatter=usual.scatter), name)
     if datums is Datums.SET_BY_HAND or not (is_open or is_map):
         # Once an engine has taken a canopy off, its whole terrain is seldom too high by as much as its deviation.
@@ -129,7 +147,7 @@ def examine(marks: np.ndarray, usual: Usual, provenance: Provenance, *, is_map: 
     elif size > least:
         found = _lying(name, verdict.offset)
         warn(f"{found} ground that was seen, as between two vertical datums: they were shifted; check both datums")
-    if verdict.scatter > max(3 * usual.scatter, 2, deviation):
+    if verdict.scatter > max(3 * usual.scatter, _OPEN, deviation):
         warn(f"the heights of {name} miss by {verdict.scatter:,.1f} m, so they count for little; check their CRS")
     return verdict
 
@@ -144,7 +162,7 @@ def _refuse_other_unit(marks: np.ndarray, levelled: Verdict, name: str) -> None:
     for factor, theirs, ours in ((_FOOT, "metres", "feet"), (1 / _FOOT, "feet", "metres")):
         misses = (marks["terrain"] + marks["miss"]) / factor - marks["terrain"]
         # On level land a datum explains them as well, but hardly one of just that size.
-        if np.average(np.log1p(misses**2 / variance), weights=1 / variance) < min(as_datum + 0.05, 1.5):
+        if np.average(np.log1p(misses**2 / variance), weights=1 / variance) < min(as_datum + _AS_WELL, _WELL):
             raise InputError(
                 f"the heights of {name} are {factor:.2f} times those of the terrain, as if they were in {theirs} and "
                 f"the input in {ours}; convert them, or state their unit"
@@ -157,7 +175,7 @@ def judge(marks: np.ndarray, usual: Usual, *, is_same_datum: bool = False) -> Ve
     verdict = _fit(marks, regions, usual, 0)
     # A source that lies low is in another datum, or under a canopy that passed for ground.
     # Levelled on a canopy, it rises to the surface elsewhere.
-    rises = verdict.errors(marks) > 0.6 * marks["cover"] + np.hypot(max(usual.scatter, SURE), marks["noise"])
+    rises = verdict.errors(marks) > _CROWNS * marks["cover"] + np.hypot(max(usual.scatter, SURE), marks["noise"])
     depth = usual.offset[0] - verdict.offset
     if is_closed(marks) and _CANOPY[0] < depth < _CANOPY[1] and (is_same_datum or rises.mean() > _RISEN):
         return _fit(marks, regions, usual, LAPSE * depth, is_levelled=False)
@@ -201,7 +219,7 @@ def _scatter(marks: np.ndarray, regions: int, verdict: Verdict, usual: Usual) ->
     )
     misfit = 3 * np.log1p((errors / np.where(errors < 0, below, above)) ** 2 / 5) + np.log(below + above)
     # A gross error is as likely under any scatter.
-    cost = -regions * np.logaddexp(-misfit, -8).mean(axis=1) + np.log1p(2 * wider**2)
+    cost = -regions * np.logaddexp(-misfit, -2 * OUTLIER).mean(axis=1) + np.log1p(2 * wider**2)
     return usual.scatter * float(np.exp(np.average(wider, weights=np.exp(cost.min() - cost))))
 
 
@@ -209,7 +227,7 @@ def _line(amount: np.ndarray, miss: np.ndarray, weights: np.ndarray, usual: Usua
     """The posterior mean of the offset and the scale. Each is as usual, or with a small chance, anything."""
     design, (centre, narrow) = np.stack([np.ones(len(miss)), amount]), np.transpose([usual.offset, usual.scale])
     normal, load = design * weights @ design.T, design * weights @ (miss - centre @ design)
-    wide, means, evidence = (30 + abs(load[0]) / normal[0, 0], 0.6), [], []
+    wide, means, evidence = (_ANY[0] + abs(load[0]) / normal[0, 0], _ANY[1]), [], []
     for unusual in product({False, is_levelled}, (False, True)):
         spread = np.where(unusual, wide, narrow)
         precision = normal + np.diag(spread**-2.0)
@@ -267,10 +285,13 @@ def proved(marks: np.ndarray, verdict: Verdict, side: float) -> tuple[np.ndarray
     """
     places, errors, own = marks["place"], verdict.errors(marks), verdict.own(marks)
     expected = own + _USED * np.where(errors < 0, *verdict.room(marks))
-    excess, belief = np.minimum(errors**2, (2 * OUTLIER) ** 2 * expected) - 2.5 * expected, _belief(errors, expected)
-    more = Regions.of(places, excess, (verdict.scatter**2 / expected) ** 2, side, 0.2).at(places)
+    excess, belief = (
+        np.minimum(errors**2, (2 * OUTLIER) ** 2 * expected) - _PLEADED * expected,
+        _belief(errors, expected),
+    )
+    more = Regions.of(places, excess, (verdict.scatter**2 / expected) ** 2, side, _PRESUMED).at(places)
     failed = Regions.of(places, 1 - belief, np.ones(len(marks)), 2 * side, 1).at(places)
     if (seen := on_seen_ground(marks)).any():
         wrong = 1 - _belief(errors[seen], expected[seen] + _GRASS**2)
         failed = np.maximum(failed, Regions.of(places[seen], wrong, np.ones(len(wrong)), 2 * side, 1).at(places) / 2)
-    return own + np.maximum(more, 0), belief, np.exp(-np.square(7 * failed))
+    return own + np.maximum(more, 0), belief, np.exp(-np.square(failed / _FAILED))
