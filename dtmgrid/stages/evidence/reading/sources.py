@@ -60,7 +60,7 @@ def open_points(given: Any, crs: Any = None) -> PointSource:
 
 def _of_cloud(cloud: Cloud) -> Iterator[Heights]:
     """The ground, if anything is classified; otherwise every point."""
-    batches, first, held = cloud.batches(), [], 0
+    batches, first, held = cloud.batches(), list[Batch](), 0
     while held < _HELD and (batch := next(batches, None)) is not None:
         first, held = [*first, batch], held + len(batch.x)
     with warnings.catch_warnings(action="ignore"):  # The other pass gives them.
