@@ -1,7 +1,6 @@
 """Comparing coordinate systems, and moving between them."""
 
 import math
-import warnings
 from functools import lru_cache
 from typing import Any
 
@@ -10,7 +9,7 @@ from pyproj import CRS, Transformer
 from pyproj.crs import CompoundCRS
 from pyproj.exceptions import ProjError
 
-from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.errors import InputError, warn
 
 Bounds = tuple[float, float, float, float]
 """West, south, east and north."""
@@ -88,7 +87,7 @@ def warn_of_unknown_shift(name: str, source: CRS | None, target: CRS | None) -> 
             f"PROJ knows no shift between the datums of {name} ({one}) and the input ({other}), so they may lie "
             "hundreds of metres apart; give each a CRS that names its datum, such as an EPSG code"
         )
-        warnings.warn(message, DtmgridWarning, stacklevel=2)
+        warn(message)
 
 
 @lru_cache(maxsize=16)

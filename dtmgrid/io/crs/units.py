@@ -4,7 +4,6 @@ import logging
 import math
 import re
 import unicodedata
-import warnings
 from functools import cache
 from typing import Any
 
@@ -12,7 +11,7 @@ from pyproj import CRS, Transformer
 from pyproj.database import get_units_map
 from pyproj.exceptions import ProjError
 
-from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
+from dtmgrid.errors import InputError, ParameterError, warn
 from dtmgrid.io.crs.horizontal import horizontal
 
 log = logging.getLogger("dtmgrid")
@@ -116,8 +115,7 @@ def height_unit(crs: CRS | None, override: str | None = None) -> str:
     if not (unit := implied_feet(crs)):
         log.info("no height unit is stated: assuming metres", extra={"assumed_unit": "m"})
         return "m"
-    message = f"no height unit is stated: assuming {UNIT_NAMES[unit]}, as for positions; if not, give --z-unit m"
-    warnings.warn(message, DtmgridWarning, stacklevel=2)
+    warn(f"no height unit is stated: assuming {UNIT_NAMES[unit]}, as for positions; if not, give --z-unit m")
     return unit
 
 
@@ -139,7 +137,7 @@ def refuse_degrees(name: str, bounds: tuple[float, float, float, float], spacing
 def assume_metres(name: str, bounds: tuple[float, float, float, float], spacing: float) -> None:
     """Say that data without a CRS is taken to be in metres, unless it is plainly in degrees."""
     refuse_degrees(name, bounds, spacing)
-    warnings.warn(f"{name} has no CRS: assuming positions in metres; if not, give --crs", DtmgridWarning, stacklevel=2)
+    warn(f"{name} has no CRS: assuming positions in metres; if not, give --crs")
 
 
 def planet_radius(crs: CRS | None) -> float | None:

@@ -16,6 +16,7 @@ FADE = 16
 """The width of the feathering at a DSM's edge, or at a wide void, in cells."""
 
 _AGREEMENT = 1.5  # Metres from the median within which a height counts in full. At twice that it doesn't count.
+_FEW = 3  # Where more DSMs overlap, their median suffices, and comparing every pair would take too long.
 _LEAST_SAY = 1e-3
 _CONFLICT = 10.0  # Metres between two DSMs at which one of them is wrong.
 _CLOUD = 110.0  # Metres. No two vertical datums differ by more, so the higher DSM is on a cloud.
@@ -70,8 +71,7 @@ class Blunders(NamedTuple):
         blame[inside.within(window)] = self.blame[np.ix_(*samples)]
         size = np.minimum(np.abs(difference), np.abs(difference - self.offset))
         # Where the other has a void, a blunder is dropped all the same.
-        doubt = blame * np.nan_to_num(size / _AGREEMENT - 1, nan=1).clip(0, 1)
-        return np.where((np.abs(difference) > _CLOUD) & (blame == 0), np.sign(difference), doubt)
+        return blame * np.nan_to_num(size / _AGREEMENT - 1, nan=1).clip(0, 1)
 
 
 def _blurred(grid: Grid, side: int) -> Grid:
@@ -118,8 +118,9 @@ def fused(
     measured = ~np.isnan(heights)
     down, across = zip(*(_distances(cover.extent, window) for cover in covers), strict=True)
     by_voids = np.stack([_fade_toward_voids(*one) for one in zip(measured, down, across, strict=True)])
-    weight = np.stack(list(map(np.outer, down, across))) * by_voids
-    credit = _credit(heights * metres_per_unit, window, blunders)
+    inside = np.stack(list(map(np.outer, down, across)))
+    weight, are_few = inside * by_voids, np.count_nonzero(inside, axis=0) <= _FEW
+    credit = _credit(heights * metres_per_unit, are_few, window, blunders)
     heights[~measured] = 0
     blend, spread = _mean_and_deviation(heights, weight)
     blend = _mean_and_deviation(heights, weight := weight * credit)[0]
@@ -136,7 +137,7 @@ def fused(
     return blend.astype(np.float32), np.nan_to_num(spread).astype(np.float32)
 
 
-def _credit(heights: np.ndarray, window: Window, blunders: Callable[[int, int], Blunders]) -> np.ndarray:
+def _credit(heights: np.ndarray, are_few: Mask, window: Window, blunders: Callable[[int, int], Blunders]) -> np.ndarray:
     """From 0 where another DSM shows one to be wrong, and no fewer side with that other, to 1.
 
     A blend would ramp up to a blunder, and hide the sheer step by which screening knows the rest of it.
@@ -145,7 +146,9 @@ def _credit(heights: np.ndarray, window: Window, blunders: Callable[[int, int], 
     credit = np.ones(heights.shape)
     for one, other in combinations(range(len(heights)), 2):
         if (np.abs(difference := heights[one] - heights[other]) > _OFFSET).any():
-            doubt = blunders(one, other).doubt(difference, window)
+            is_asked = other < _FEW or (are_few & ~np.isnan(difference)).any()  # The first pairs tell of offsets.
+            doubt = are_few * (blunders(one, other).doubt(difference, window) if is_asked else 0)
+            doubt = np.where((np.abs(difference) > _CLOUD) & (doubt == 0), np.sign(difference), doubt)
             credit[one] *= 1 - doubt.clip(0) * (support[other] >= support[one])
             credit[other] *= 1 + doubt.clip(max=0) * (support[one] >= support[other])
     return credit

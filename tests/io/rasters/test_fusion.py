@@ -6,6 +6,7 @@ from affine import Affine
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dtmgrid import DtmgridError, DtmgridWarning, open_dsm
+from dtmgrid.io.rasters import fusion
 
 Y, X = np.indices((120, 200))
 LAND = np.float32(100 + 0.02 * X)
@@ -76,7 +77,7 @@ def test_a_blunder_in_one_of_two_is_left_out_and_does_not_move_the_level(strip, 
 @pytest.mark.parametrize("shape", [SPOT, np.exp(-(np.hypot(Y - 60, X - 100) ** 2) / 400)], ids=["sheer", "gradual"])
 @pytest.mark.parametrize(("height", "samples"), [(15, 10**6), (-15, 10**6), (80, 3000)])
 def test_a_smooth_blunder_over_a_town_is_known_by_the_other_dsm(strip, monkeypatch, shape, height, samples):
-    monkeypatch.setattr("dtmgrid.io.rasters.fusion._MOST_SAMPLES", samples)
+    monkeypatch.setattr(fusion, "_MOST_SAMPLES", samples)
     town = LAND + 8 * ((Y % 30 < 10) & (X % 35 < 14))
     files = [strip("a", town + height * shape), strip("b", town)]
     fused = open_dsm(files, chunk_size=48)
@@ -87,6 +88,14 @@ def test_a_smooth_blunder_over_a_town_is_known_by_the_other_dsm(strip, monkeypat
 def test_a_blunder_does_not_show_through_the_voids_of_the_other(strip):
     fused = open_dsm([strip("a", LAND - 30 * SPOT), strip("b", np.where(X % 20 < 3, np.nan, LAND))])
     assert abs(fused - LAND).max() < 0.01 and not fused[:20].isnull().any()
+
+
+def test_many_dsms_are_not_compared_pair_by_pair(strip, monkeypatch):
+    compared, blame = [], fusion._blame
+    monkeypatch.setattr(fusion, "_blame", lambda *pair: compared.append(pair) or blame(*pair))
+    files = [strip(str(at), LAND + 20 * (abs(X - 20 * at) < 9)) for at in range(9)]
+    assert_allclose(open_dsm(files), LAND, atol=0.01)
+    assert len(compared) == 3
 
 
 def test_align_needs_overlapping_files(strip, extract):

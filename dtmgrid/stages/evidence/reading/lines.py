@@ -1,13 +1,12 @@
 """Breaklines as runs of close vertices on the input's grid."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import shapely
 
-from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
+from dtmgrid.errors import InputError, ParameterError, warn
 from dtmgrid.io.crs.horizontal import assumed_shared, same_plane, warn_of_unknown_shift
 from dtmgrid.io.grids.georeference import locate
 from dtmgrid.io.grids.grid import GeoGrid
@@ -83,11 +82,11 @@ def _opened(given: Any, whole: GeoGrid) -> Features:
     if not (features := features_in(given)):
         raise ParameterError(f"breaklines are a vector file or a GeoDataFrame, and {str(given)[:80]} is neither")
     if features.bounds is None:
-        warnings.warn(f"{features.name} holds no features, so it changes nothing", DtmgridWarning, stacklevel=2)
+        warn(f"{features.name} holds no features, so it changes nothing")
     elif not reaches(features, whole):
         raise InputError(f"{features.name} doesn't overlap the DSM; check the CRS of both")
     if (features.crs is None) != (whole.crs is None):
-        warnings.warn(assumed_shared(features.name, "the DSM", features.crs), DtmgridWarning, stacklevel=2)
+        warn(assumed_shared(features.name, "the DSM", features.crs))
     warn_of_unknown_shift(features.name, features.crs, whole.crs)
     return features
 

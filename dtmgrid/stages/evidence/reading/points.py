@@ -1,13 +1,12 @@
 """Known terrain heights as places on the input's grid."""
 
-import warnings
 from collections.abc import Iterator
 from itertools import chain
 
 import numpy as np
 from pyproj import CRS
 
-from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.errors import InputError, warn
 from dtmgrid.io.crs.horizontal import height_datum, horizontal, warn_of_unknown_shift
 from dtmgrid.io.grids.georeference import locate
 from dtmgrid.io.grids.grid import GeoGrid
@@ -81,6 +80,5 @@ def _assumed_crs(name: str, points: np.ndarray, grid: GeoGrid, option: str) -> C
     grid_is_elsewhere = west > 360 or east < -360 or south > 90 or north < -90
     if grid.crs is None or not (could_be_degrees and grid_is_elsewhere):
         return None
-    message = f"{name} has no CRS: assuming longitude and latitude on WGS 84; if not, give {option}"
-    warnings.warn(message, DtmgridWarning, stacklevel=2)
+    warn(f"{name} has no CRS: assuming longitude and latitude on WGS 84; if not, give {option}")
     return CRS(4326)
