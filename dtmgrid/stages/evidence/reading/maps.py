@@ -58,17 +58,19 @@ def _on_nodes(
     nodes, values = grid.coarser(*lattice.block), raster.values[0]
     chunks = Tiling.regular(grid.shape, TILE).coarser(*lattice.block).chunks
     # Interpolation holds the values beyond the outermost centres, which is wrong on a slope.
-    extended = da.stack([_extended(values), da.pad(da.ones_like(values), 1)])
+    values = da.pad(values, 1, constant_values=np.nan)
+    extended = values.map_overlap(_extended, 2, np.nan, meta=np.empty((0, 0), np.float32))
+    extended = da.stack([extended, (~da.isnan(values)).astype(np.float32)])
     heights, inside = resample(extended, Warp.between(nodes, source.part(source.whole.grown(1))), chunks)
-    values = da.where(inside >= 0.5, heights, np.float32(np.nan))
+    values = da.where(inside > 0, heights, np.float32(np.nan))
     return MapOnNodes(values, lattice, max(resolution, float(lattice.step.max())), provenance)
 
 
-def _extended(values: da.Array) -> da.Array:
-    """By a cell on every side, linearly."""
-    for _ in range(2):
-        second, last_but_one = (values[1:2], values[-2:-1]) if len(values) > 1 else (values, values)
-        values = da.concatenate([2 * values[:1] - second, values, 2 * values[-1:] - last_but_one]).T
+def _extended(values: Grid) -> Grid:
+    """Linearly, by a cell into every void."""
+    for axis in (0, 1):
+        ahead, behind = (2 * np.roll(values, way, axis) - np.roll(values, 2 * way, axis) for way in (1, -1))
+        values = np.where(np.isnan(values), (np.fmin(ahead, behind) + np.fmax(ahead, behind)) / 2, values)
     return values
 
 
