@@ -39,7 +39,7 @@ from dtmgrid.stages.footprint import find_outside
 from dtmgrid.stages.labelling import CHUNK_SIZE, ITERATIONS, label, pooled_changes
 from dtmgrid.stages.masks import effect_of_masks, with_open_stretches
 from dtmgrid.stages.products import EFFECTS, Products, as_dataset
-from dtmgrid.stages.screening.tasks import BoundWithRejected, screen
+from dtmgrid.stages.screening.tasks import BoundWithRejected, screen, with_sea
 from dtmgrid.stages.upsample import onto_native
 from dtmgrid.stages.water.tasks import Water
 from dtmgrid.stages.working import WorkingGrid, onto_working
@@ -194,6 +194,7 @@ class Extraction:
         bound = BoundWithRejected(bound, result.terrain, read.height, rejected)
         result, bound, effects = self._evidence.weigh(stages, scope, result, bound, native.height)
         effects |= self._effect_of_masks(stages, working)
+        result, bound = with_sea(native.height, result, bound)
         if water:
             result, bound, outside = water.level(stages, result, bound, outside)
 

@@ -1,12 +1,12 @@
 """From stored values to heights: scale, offset, and every way of marking a void, declared or not.
 
-Land comes down to a sea or a lake, since a shore is a contour. A void's outline cuts through land at any height.
+Most land comes down to a sea, and its houses stand back from the shore. A void's outline cuts through anything.
 """
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from scipy import ndimage
@@ -21,7 +21,7 @@ HALO = 3 * WIDEST_FRINGE + 2
 
 _LAND = (-450.0, 8900.0)  # Metres: the lowest and the highest on Earth.
 _STEP, _USUAL_STEP = 100.0, 4.0
-"""Metres by which a code stands off the land. A quay is lower than the second, and a quarry's face than the first."""
+"""Metres by which a code stands off the land. A beach is lower than the second, and a quarry's face than the first."""
 _BLURRED_STEP = 10.0  # Metres. The same, behind the wide fringe of a cubic kernel.
 _FAR = 500.0  # Metres. So high a step needn't be sheer.
 _SLACK = 0.3  # Height units by which a cell in a fringe may lie beyond the land.
@@ -31,6 +31,8 @@ _OPEN = 0.3  # The share of the cells that are smooth.
 _DEEPER_THAN_TREES, _FEWEST_PITS = 70.0, 8  # Metres, and cells of the sample.
 _WIDER_THAN_HOUSES = 2000  # Cells.
 _PROFILE = WIDEST_FRINGE + 6  # Cells.
+_WALL, _QUAY = 2.5, 10.0  # Metres: the lowest wall of a house, and the highest shore that is built straight.
+_STRAIGHT, _ONE_SIDED = 0.85, 0.25  # From 0 to 1: how far an outline keeps to right angles, and faces one way.
 _MOST_PROFILES = 300  # For each window and direction.
 
 
@@ -121,6 +123,10 @@ def _is_code(value: float, is_usual: bool, windows: list[Grid], others: Grid, me
     is_common = sum(map(np.mean, masks)) > 0.01 * len(masks) and bool((others[::7] % 1).any())
     overhangs = is_usual and np.mean(above[:, 0] < -1) > 0.2 and is_common
     is_sheer = _is_sheer(above, least, 2) or _is_sheer(above, max(least, _BLURRED_STEP), 7)
+    if is_sheer and value == 0:
+        is_sheer = _outline(above, windows, masks) != "coast"
+    elif not is_sheer and _is_sheer(above, _QUAY, 2):
+        is_sheer = _outline(above, windows, masks) == "collar"
     return (is_far or overhangs or is_sheer) and (not is_possible or _is_land(windows, masks, is_usual))
 
 
@@ -134,6 +140,29 @@ def _is_sheer(above: Grid, least: float, fringe: int) -> bool:
     has_gaps = np.mean(above[:, fringe - 1 :].min(axis=1) < least) > 0.03
     variation = 3 * np.ptp(above[:, fringe:], axis=1) if has_gaps else 2 * np.abs(above[:, -1] - step)
     return bool(np.mean((step > least + variation) & (steepest > 0.4 * step)) > 0.45)
+
+
+def _outline(above: Grid, windows: list[Grid], level: list[Mask]) -> Literal["coast", "collar"] | None:
+    """What a sheer outline plainly is. A coast winds, lies to one side, and cuts through nothing."""
+    above, facings, enclosed, low = above[~np.isnan(above).any(axis=1)], [], 0, 0
+    if not len(above) or not 0 < (step := np.median(above[:, WIDEST_FRINGE])) < _STEP:
+        return None
+    for window, mask in zip(windows, level, strict=True):
+        land, blurred = ~mask & ~np.isnan(window), ndimage.gaussian_filter(mask.astype(np.float32), 3)
+        shore = mask & ndimage.binary_dilation(land)
+        facings.append(np.arctan2(*(ndimage.sobel(blurred, axis)[shore] for axis in (0, 1))))
+        enclosed += int(np.sum(shore & ndimage.binary_fill_holes(land)))
+        low += int(np.sum((window < _USUAL_STEP) & (blurred < 0.01)))
+    facing, walls = np.exp(1j * np.concatenate(facings)), above[:, 4:] - above[:, 2:-2]
+    # Inland of a cut, the first wall often leads down from a roof or a crown.
+    is_uncut = np.mean(walls[np.arange(len(walls)), (np.abs(walls) > _WALL).argmax(axis=1)] < -_WALL) < 0.02
+    is_winding = abs(np.mean(facing**4)) < _STRAIGHT
+    is_coast = is_uncut and abs(facing.mean()) > _ONE_SIDED and (is_winding or step < _QUAY)
+    if enclosed > len(facing) / 4:
+        return None
+    if is_coast or (is_winding and low > len(facing)):
+        return "coast"
+    return None if is_winding or is_uncut else "collar"
 
 
 def _is_land(windows: list[Grid], level: list[Mask], may_be_smooth: bool) -> bool:

@@ -6,6 +6,7 @@ patch on one level.
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from dtmgrid.stages.screening.patches import STEP, Samples, sampled, thinned
 from dtmgrid.stages.working import repeated
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.regions import TiledRegions
-from dtmgrid.tiling.scenes import Readable, StoredScene
+from dtmgrid.tiling.scenes import Readable, Result, StoredScene
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Shape, Tiling, Window
 
@@ -27,10 +28,14 @@ _LONGEST_LAG = 16  # Cells. More takes memory, since a tile holds whole blocks o
 _COARSEST = 300.0  # Metres between samples. Sparser levels can't tell a cloud from a mountain.
 _MARGIN = 1  # Samples around a blunder that go with it, since its rim is blurred.
 _SPILL = 2  # Samples of a level beyond a patch to which its limits apply.
+_SEA_BOUND = 0.15  # Metres.
 
 
 def screen(stages: Stages, scene: StoredScene, cell: tuple[float, float]) -> tuple[StoredScene, Layer]:
-    """Add the stages. Returns the scene with voids for the rejected cells, and those cells. Lidar clouds lose none."""
+    """Add the stages. Returns the scene with voids for the rejected cells, and those cells. Lidar clouds lose none.
+
+    A sea at 0 below sheer banks becomes a void too, until `with_sea` puts it back.
+    """
     lag = min(working_factor(cell[0]), _LONGEST_LAG), min(working_factor(cell[1]), _LONGEST_LAG)
     block = 2 * lag[0], 2 * lag[1]
     sparsest = [side * STEP ** (_LEVELS - 1) for side in block]
@@ -46,25 +51,47 @@ def screen(stages: Stages, scene: StoredScene, cell: tuple[float, float]) -> tup
         limits=tuple(Layer(scratch, f"limits-{level}", one) for level, one in enumerate(searches)),
         rough=Layer(scratch, "rough", searches[0], False),
         noise=TiledRegions(Layer(scratch, "noise", searches[0], False)),
+        zeros=TiledRegions(Layer(scratch, "zeros", searches[0], False)),
         rejected=Layer(scratch, "rejected", tiling, False),
+        sea=Layer(scratch, "sea", tiling, False),
     )
     stages.each("sample", job.sample, tiling)
     stages.each("screen", job.search, searches[0])
     stages.once("join-noise", job.join)
     stages.each("reject", job.reject, tiling)
-    height = _Screened(scratch, scene.height.name, scene.height.tiling, rejected=job.rejected)
+    height = _Screened(scratch, scene.height.name, scene.height.tiling, rejected=job.rejected, sea=job.sea)
     return replace(scene, layers=scene.layers | {"height": height}), job.rejected
+
+
+def with_sea(height: Layer, result: Result, bound: Readable) -> tuple[Result, Readable]:
+    """With the sea that `screen` took out of these heights, if any."""
+    if not isinstance(height, _Screened):
+        return result, bound
+    return replace(result, terrain=_AtSea(result.terrain, height.sea, 0)), _AtSea(bound, height.sea, _SEA_BOUND)
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Screened(Layer):
     rejected: Layer
+    sea: Layer
 
     def find(self, window: Window) -> np.ndarray | None:
-        height, rejected = super().find(window), self.rejected.find(window)
-        if height is not None and rejected is not None:
-            height[rejected] = np.nan
+        height = super().find(window)
+        for voids in (self.rejected.find(window), self.sea.find(window)):
+            if height is not None and voids is not None:
+                height[voids] = np.nan
         return height
+
+
+@dataclass(frozen=True)
+class _AtSea:
+    land: Readable
+    sea: Layer
+    value: float
+
+    def read(self, window: Window) -> Grid:
+        land, sea = self.land.read(window), self.sea.find(window)
+        return land if sea is None else np.where(sea, np.float32(self.value), land)
 
 
 @dataclass(frozen=True)
@@ -95,7 +122,9 @@ class _Screening:
     limits: tuple[Layer, ...]
     rough: Layer
     noise: TiledRegions
+    zeros: TiledRegions
     rejected: Layer
+    sea: Layer
 
     def sample(self, index: Index) -> None:
         if self.scene.from_points and self.rejected.scratch.load("reported-source") == "lidar":
@@ -130,11 +159,13 @@ class _Screening:
     def _search_water(self, index: Index, height: Grid, core: tuple[slice, slice]) -> None:
         if (noise := water.find_noise(np.ascontiguousarray(height), self.spacing)) is not None:
             self.rough.write(index, noise.rough[core])
-            statistics = noise.statistics[:, *core]
-            self.noise.add(index, noise.candidate[core], lambda labels, count: water.summed(statistics, labels, count))
+            self.noise.add(index, noise.candidate[core], partial(water.summed, noise.statistics[:, *core]))
+        if (zeros := height[core] == 0).mean() > 1e-3:
+            self.zeros.add(index, zeros, partial(water.summed, water.shores(height)[:, *core]))
 
     def join(self) -> None:
-        self.noise.join(lambda sums, _: water.are_water(sums))
+        self.noise.join(water.are_water)
+        self.zeros.join(water.are_banked)
 
     def reject(self, index: Index) -> None:
         core = self.rejected.tiling.window(index)
@@ -143,10 +174,14 @@ class _Screening:
         if (limits := self.limits[0].find(blocks)) is not None:
             flagged |= ~np.isnan(limits).all(axis=0)
         sparse = [limits for level in range(1, _LEVELS) if (limits := self._limits(level, blocks)) is not None]
-        if not (flagged.any() or sparse):
+        if not ((sea := _chosen(self.zeros, blocks)).any() or flagged.any() or sparse):
             return
         cells = blocks.finer(*self._block)
         height = self.scene.height.read(cells)
+        if sea.any():
+            sea = repeated(dilate(sea.astype(np.float32), _MARGIN) > 0, self._block) & (height == 0)
+            self.sea.write(index, sea[core.within(cells)])
+            height[sea] = np.nan
         for floor, ceiling in sparse:
             beyond = (height <= repeated(floor, self._block)) | (height >= repeated(ceiling, self._block))
             flagged |= beyond.reshape(len(flagged), self._block[0], -1, self._block[1]).any(axis=(1, 3))
@@ -165,14 +200,18 @@ class _Screening:
         return repeated(spilled, (side, side))[:, *blocks.within(window.finer(side, side))]
 
     def _noisy_water(self, blocks: Window) -> Mask:
-        window, tiling = blocks.grown(water.HALO), self.rough.tiling
-        found = np.zeros(window.shape, bool)
-        for index in tiling.touching(window):
-            if (chosen := self.noise.chosen(index)) is not None:
-                shared = tiling.window(index).overlap(window)
-                found[shared.within(window)] = chosen[shared.within(tiling.window(index))]
+        found = _chosen(self.noise, window := blocks.grown(water.HALO))
         return (water.to_the_shore(found, self.rough.read(window)) if found.any() else found)[blocks.within(window)]
 
     @property
     def _block(self) -> Shape:
         return 2 * self.lag[0], 2 * self.lag[1]
+
+
+def _chosen(regions: TiledRegions, window: Window) -> Mask:
+    found, tiling = np.zeros(window.shape, bool), regions.mask.tiling
+    for index in tiling.touching(window):
+        if (chosen := regions.chosen(index)) is not None:
+            shared = tiling.window(index).overlap(window)
+            found[shared.within(window)] = chosen[shared.within(tiling.window(index))]
+    return found

@@ -1,13 +1,14 @@
-"""Noise on water: a level region that scatters by metres, as far below its shore as above it.
+"""Water that would mislead an engine: a matcher's noise on it, or a sea that was flattened to 0 below sheer banks.
 
-A wood is as rough, but it lies above the open ground beside it.
+Noise is level at large and scatters by metres, as far below its shore as above it. A wood is as rough, but it lies
+above the open ground beside it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dtmgrid.kernels.filters.morphology import dilate, erode
+from dtmgrid.kernels.filters.morphology import dilate, erode, opening
 from dtmgrid.kernels.filters.neighbours import blur, gradient, magnitude
 from dtmgrid.kernels.filters.pyramid import local_mean, smooth, voided, zeroed
 from dtmgrid.kernels.jit.compiled import Grid, Mask
@@ -28,8 +29,10 @@ _VOTES, _FEWEST_VOTES = 0.5, 100  # The share of a region's shore that must look
 _FLATNESS = 0.55  # The most that a region's local means may scatter, as a share of its noise.
 _SMALLEST = 300  # Samples.
 _TO_THE_SHORE = 8  # Samples by which a region is grown through rough ones.
-
-STATISTICS = ("area", "shore", "votes", "level", "squared_level", "noise")
+_BANK, _TREES = 1.5, (5.0, 45.0)  # Metres: the least height of a bank, and the range of trees'.
+_PER_RELIEF = 6.0  # Metres by which a bank must be higher for each metre of relief on it, beyond the first `_BANK`.
+_WIDER_THAN_HOUSES, _BANKED = 12, 0.1  # Samples of radius of the land behind a bank, and its share of the shore.
+_INLAND_SEA = 20_000  # Samples. A smaller sea must reach the input's border.
 
 
 class Noise(NamedTuple):
@@ -37,7 +40,7 @@ class Noise(NamedTuple):
     candidate: Mask
     """Rough, and level at large."""
     statistics: Grid
-    """Layers to be summed over each connected region of candidates."""
+    """Layers to be summed over each connected region of candidates, as `are_water` takes them."""
 
 
 def find_noise(height: Grid, spacing: float) -> Noise | None:
@@ -61,24 +64,41 @@ def find_noise(height: Grid, spacing: float) -> Noise | None:
     below_too, above_too = (
         smooth(off.astype(np.float32), _AROUND / 2) > total for off in (above < -_OFF, above > _OFF)
     )
-    level = zeroed(level) * measured
-    layers = (measured, by_shore, by_shore & below_too & above_too, level, level, squares)
-    return Noise(rough, candidate, np.stack(layers, dtype=np.float32))
+    level = (zeroed(level) * measured).astype(np.float64)
+    layers = (measured, by_shore, by_shore & below_too & above_too, level, level**2, squares)
+    return Noise(rough, candidate, np.stack(layers))
 
 
 def summed(statistics: Grid, region: np.ndarray, count: int) -> np.ndarray:
-    """A row of `STATISTICS` for each region, numbered from 1. Row 0 is for none."""
+    """A row of the layers' sums for each region, numbered from 1. Row 0 is for none."""
     inside = np.flatnonzero(region)
-    values = statistics.reshape(len(statistics), -1)[:, inside].astype(np.float64)
-    values[STATISTICS.index("squared_level")] **= 2
+    values = statistics.reshape(len(statistics), -1)[:, inside]
     return np.stack([np.bincount(region.ravel()[inside], layer, count + 1) for layer in values], axis=1)
 
 
-def are_water(sums: np.ndarray) -> Mask:
+def are_water(sums: np.ndarray, _: Mask) -> Mask:
     area, shore, votes, level, squared_level, noise = sums.T
     count = np.maximum(area, 1)
     is_flat = squared_level / count - (level / count) ** 2 < _FLATNESS**2 * noise / count
     return np.asarray((area >= _SMALLEST) & (votes >= np.maximum(_VOTES * shore, _FEWEST_VOTES)) & is_flat)
+
+
+def shores(height: Grid) -> Grid:
+    """Layers to be summed over each region at a height of 0, as `are_banked` takes them."""
+    is_dry = (np.abs(height) > 0).astype(np.float32)
+    shore, inland = dilate(is_dry, 1) > 0, voided(height, erode(is_dry, 1) > 0)
+    low, high = erode(inland, 4), dilate(inland, 4)
+    # Drawn roofs on level ground don't bend, and real ones are narrow.
+    is_land = dilate(np.abs(np.diff(inland, 2, prepend=np.nan, append=np.nan)), 4) > 1e-3
+    is_land &= dilate(opening(is_dry, _WIDER_THAN_HOUSES), 4) > 0
+    is_bank = is_land & (low > (_BANK + _PER_RELIEF * (high - low - _BANK)).clip(_BANK, _TREES[1]))
+    return np.stack([np.ones_like(shore), shore, shore & is_bank, shore & ~is_bank & (high > _TREES[0])])
+
+
+def are_banked(sums: np.ndarray, at_border: Mask) -> Mask:
+    """Seas beside which a pier or a cliff would pass for a building. Beside woods, the sea is a guide to the ground."""
+    area, shore, banks, woods = sums.T
+    return np.asarray((at_border | (area > _INLAND_SEA)) & (banks > np.maximum(_BANKED * shore, woods / 2)))
 
 
 def to_the_shore(water: Mask, rough: Mask) -> Mask:

@@ -17,6 +17,7 @@ RANDOM = np.random.default_rng(0)
 HOUSES = 7 * ((Y % 30 < 10) & (X % 35 < 14))
 TOWN = np.float32(grain(RANDOM, Y.shape, 20) + 0.1 * grain(RANDOM, Y.shape, 1) + HOUSES)
 COLLAR = X + 0.6 * Y < 70
+INLAND = X - 45 - 14 * np.sin(Y / 11)
 
 
 @pytest.fixture(params=["file", "array"])
@@ -26,16 +27,24 @@ def read(request):
     return lambda path, chunk=64: as_dsm(rioxarray.open_rasterio(path, chunks=chunk)).to_numpy()
 
 
-@pytest.mark.parametrize("void", [COLLAR, RANDOM.random(Y.shape) < 0.05], ids=["collar", "specks"])
+@pytest.mark.parametrize("void", [COLLAR, INLAND < -5, RANDOM.random(Y.shape) < 0.05], ids=["collar", "edge", "specks"])
 @pytest.mark.parametrize(("level", "code"), [(12, 0), (-25, 0), (400, 47.5), (-3000, -10000)])
 def test_a_value_behind_a_sheer_step_is_a_void(save, read, void, level, code):
     assert_array_equal(read(save(np.where(void, code, TOWN + level))), np.where(void, np.nan, TOWN + level))
+
+
+@pytest.mark.parametrize(("level", "code"), [(5, -88.8888), (50, 1), (30, -17.3)])
+def test_any_value_is_a_void_behind_a_straight_cut_through_houses(save, read, level, code):
+    assert_array_equal(np.isnan(read(save(np.where(COLLAR, code, TOWN + level)))), COLLAR)
 
 
 LEVEL_THINGS = {
     "beach": np.where(COLLAR, 0, 0.1 * (X + 0.6 * Y - 69) + HOUSES + 0.1 * abs(TOWN)),
     "steep coast": np.where(COLLAR, 0, 9 * (X + 0.6 * Y - 69) + TOWN),
     "quay": np.where(COLLAR, 0, 2.5 + HOUSES + 0.01 * TOWN),
+    "sea wall": (X > 22) * (7 + TOWN),
+    "cliffs": (INLAND > 0) * (40 + TOWN - HOUSES * (X < 70)),
+    "wooded shore": (INLAND > 0) * (2 + (INLAND < 50) * (18 + 2 * grain(RANDOM, Y.shape, 2)) + 0.1 * TOWN),
     "houses on level ground": HOUSES * (1 + 0.1 * TOWN),
     "one box on level ground": 150 * ((abs(X - 70) < 20) & (abs(Y - 60) < 20)),
     "flooded quarry": np.where(np.hypot(X - 70, Y - 60) < 25, 60, 100 + TOWN),
@@ -48,7 +57,7 @@ def test_what_is_level_and_real_stays(save, thing):
     assert not open_dsm(save(np.float32(LEVEL_THINGS[thing]))).isnull().any()
 
 
-def test_nodata_nan_keeps_a_sea_under_cliffs(save):
+def test_nodata_nan_keeps_what_looks_like_a_collar(save):
     assert not open_dsm(save(np.where(COLLAR, 0, TOWN + 50)), nodata=np.nan).isnull().any()
 
 

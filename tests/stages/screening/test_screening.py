@@ -159,3 +159,18 @@ def test_patches_are_the_connected_components(random):
     assert len(patches.area) == sum(ndimage.label(levels == level)[1] for level in range(3))
     np.testing.assert_array_equal(patches.area, np.bincount(patches.number.ravel()))
     assert patches.rises.sum() == patches.drops.sum() == sum(np.count_nonzero(np.diff(levels, axis=a)) for a in (0, 1))
+
+
+@pytest.mark.parametrize("top", [3, 8])
+def test_a_pier_keeps_its_height_and_the_sea_stays_at_0(random, top):
+    land = (X < 100) | ((abs(Y - 150) < 35) & (X < 270))
+    result = dtmgrid.extract(as_dsm(land * (top + 0.1 * grain(random, SHAPE, 1.5))), "mrf")
+    assert np.quantile(abs(result.dtm - top * land), 0.99) < 0.5
+    assert not result.rejected.any() and result.uncertainty[0, -1] < 0.5
+
+
+@pytest.mark.parametrize("thing", ["beach", "wood", "houses"])
+def test_level_ground_at_0_is_shown_to_the_engine_unless_banks_hem_it(random, thing):
+    wood = 2 + (X < 250) * (18 + 3 * grain(random, SHAPE, 2))
+    above, land = {"beach": 0.03 * (X - 79), "wood": wood, "houses": HOUSES}[thing], X - 20 * np.sin(Y / 20) > 100
+    assert screened(land * above * (1 + 0.01 * grain(random, SHAPE, 1))).ground.all()
