@@ -336,9 +336,10 @@ class Labels:
         for part, found in self._points.portions(self._tiling.window(index), self._candidates, "batch", "position"):
             ground = self._label(part, found)
             batches, positions = found["batch"][ground], found["position"][ground]
-            for batch in np.unique(batches):
+            numbers, starts = np.unique(batches, return_index=True)  # They are read in order.
+            for batch, own in zip(numbers, np.split(positions, starts[1:]), strict=False):
                 name = batch_name(*self._points.buckets.batches[batch].tolist()[:2])
-                self._scratch.save(f"ground-{name}/{part.top}.{part.left}", positions[batches == batch])
+                self._scratch.save(f"ground-{name}/{part.top}.{part.left}", own)
 
     def _label(self, part: Window, found: Columns) -> np.ndarray:
         window = part.grown(POINT_HALO).overlap(self._tiling.whole)

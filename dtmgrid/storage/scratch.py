@@ -6,6 +6,7 @@ In a store, each process keeps the files that it last wrote or read in memory, a
 import atexit
 import concurrent.futures.thread  # noqa: F401 (its exit hook must be registered before ours, to run after it)
 import io
+import json
 import math
 import mmap
 import os
@@ -22,14 +23,12 @@ from typing import BinaryIO, Self
 
 import numpy as np
 from cachetools import LRUCache, cached
+from numpy.typing import DTypeLike
 
 from dtmgrid.errors import DtmgridError, OutputError
 from dtmgrid.storage.addresses import Address, AnyPath
 from dtmgrid.storage.locating import writable_path
 from dtmgrid.storage.temporary import DiskFolder, close, drafted, own, scratch_failures, writing_to
-
-_PARSING = threading.Lock()  # Python 3.11's `ast` can raise SystemError when two threads parse at once.
-_MAGIC_BYTES = 8
 
 _GROUP = re.compile(r".*?(?:\.(?=[\d(])|$)")  # A name up to its first number, such as "height." of "height.3.4".
 
@@ -69,7 +68,7 @@ class Scratch:
 
     def has(self, name: str) -> bool:
         if isinstance(folder := self.path, Path):
-            return (folder / name).exists()
+            return os.access(f"{folder}/{name}", os.F_OK)
         listed = _listing(folder, name)
         return name in (folder.names(name) if listed is None else listed)
 
@@ -98,14 +97,14 @@ class Scratch:
                 yield file
 
     def content(self, name: str) -> bytes | mmap.mmap:
-        if isinstance(path := self.path / name, Address):
-            return _download(path)
-        with path.open("rb") as file:
-            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if os.fstat(file.fileno()).st_size else b""
+        if isinstance(folder := self.path, Address):
+            return _download(folder / name)
+        with io.FileIO(f"{folder}/{name}") as file:
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if file.seek(0, os.SEEK_END) else b""
 
     def save(self, name: str, array: np.ndarray) -> None:
         with self.writing(name) as file:
-            np.save(file, np.asarray(array, order="C"), allow_pickle=False)
+            file.writelines([array_header(array.shape, array.dtype), np.ascontiguousarray(array).data])
 
     def load(self, name: str) -> np.ndarray:
         return self.view(name).copy()
@@ -113,8 +112,8 @@ class Scratch:
     def view(self, name: str) -> np.ndarray:
         """Like `load`, but read-only. From a disk, only the parts that are used are read."""
         content = self.content(name)
-        start = _MAGIC_BYTES + 2 + int.from_bytes(content[_MAGIC_BYTES : _MAGIC_BYTES + 2], "little")
-        shape, dtype = _parsed(content[_MAGIC_BYTES:start])
+        start = content.find(b"\n") + 1
+        shape, dtype = _parsed(content[:start])
         return np.frombuffer(content, dtype, math.prod(shape), start).reshape(shape)
 
     def remove(self, name: str) -> None:
@@ -130,11 +129,16 @@ class Scratch:
 
 
 @lru_cache(maxsize=256)
+def array_header(shape: tuple[int, ...], dtype: DTypeLike) -> bytes:
+    """The line before an array's bytes, which it keeps aligned. That of a .npy file is slow to make and parse."""
+    line = json.dumps([shape, np.lib.format.dtype_to_descr(np.dtype(dtype))])
+    return f"{line:{len(line) | 63}}\n".encode()
+
+
+@lru_cache(maxsize=256)
 def _parsed(header: bytes) -> tuple[tuple[int, ...], np.dtype]:
-    """Of a file from `np.save`. Most tiles have the same header, and parsing one takes longer than reading a halo."""
-    with _PARSING:
-        shape, _, dtype = np.lib.format.read_array_header_1_0(io.BytesIO(header))
-    return shape, dtype
+    shape, description = json.loads(header)
+    return tuple(shape), np.lib.format.descr_to_dtype(description)
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Self, TypeVar
 
+import dask
 import dask.array as da
 import numpy as np
 import rioxarray
@@ -39,6 +40,8 @@ _MAPPING_ATTRS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}
 _SPARE = "grid_mapping_attrs"
 _CHUNK = 1024
 _KILOMETRES = ("km", "kilometer", "kilometers", "kilometre", "kilometres")
+
+crs_from_wkt = lru_cache(maxsize=16)(parse_crs)  # thousands of tiles share one
 
 
 def named_dims(data: xr.DataArray | xr.Dataset) -> tuple[Hashable, Hashable] | None:
@@ -83,7 +86,7 @@ def grids_in(dataset: xr.Dataset) -> list[Hashable]:
 
 
 def _words(data: xr.DataArray | xr.Dataset, dim: Hashable) -> set[str]:
-    attrs = data[dim].attrs if dim in data.coords else {}
+    attrs = data.coords.variables[dim].attrs if dim in data.coords else {}
     return {str(word).lower() for word in (dim, *map(attrs.get, ("axis", "standard_name", "units")))}
 
 
@@ -119,7 +122,7 @@ def unfused(data: Any) -> Any:
     data = data.copy(deep=False)
     own = data.variables if isinstance(data, xr.Dataset) else {None: data.variable, **data.coords.variables}
     for variable in own.values():
-        if variable.chunks and is_fusable(array := variable.data):
+        if dask.is_dask_collection(variable) and is_fusable(array := variable.data):
             name = f"result-{array.name}"
             tasks: dict[Any, Any] = {(name, *at): (np.asarray, (array.name, *at)) for at in np.ndindex(array.numblocks)}
             variable.data = array_of_tasks(name, tasks, array.chunks, array.dtype, [array])
@@ -166,7 +169,7 @@ def _grid_mapping_attrs(wkt: str | None) -> dict[str, Any]:
 
 def with_attrs_restored(data: xr.DataArray) -> xr.DataArray:
     """`xr.where` strips coordinates of their attributes, and so a grid of its CRS, but leaves their encoding."""
-    stripped = {name: coord for name, coord in data.coords.items() if not (coord.ndim or coord.attrs)}
+    stripped = {name: coord for name, coord in data.coords.variables.items() if not (coord.ndim or coord.attrs)}
     spares = {name: ((), 0, coord.encoding[_SPARE]) for name, coord in stripped.items() if _SPARE in coord.encoding}
     if not spares and "spatial_ref" in stripped:
         warn("the array has lost its CRS, as happens in xr.where; give it back with .rio.write_crs()")
@@ -181,30 +184,30 @@ def grid_mapping_of(data: xr.DataArray) -> Hashable | None:
     """The coordinate that holds the CRS. Arithmetic drops the note of which it is."""
     if (named := data.rio.grid_mapping) in data.coords:
         return named
-    scalars = (name for name, coord in data.coords.items() if coord.ndim == 0 and _MAPPING_ATTRS & set(coord.attrs))
-    return next(scalars, None)
+    coords = data.coords.variables
+    return next((name for name, one in coords.items() if not one.ndim and _MAPPING_ATTRS & set(one.attrs)), None)
 
 
 def crs_of(data: xr.DataArray) -> CRS | None:
     if not data.rio.crs and (mapping := grid_mapping_of(data)):
         data = data.copy(deep=False).rio.write_grid_mapping(str(mapping), inplace=True)
     on_axes = (coord.attrs["crs"] for coord in data.coords.values() if "crs" in coord.attrs)  # as odc-geo may have it
-    return parse_crs(data.rio.crs or next(on_axes, None))
+    return crs_from_wkt(data.rio.crs.to_wkt()) if data.rio.crs else parse_crs(next(on_axes, None))
 
 
 def transform_of(data: xr.DataArray) -> Affine:
     """From columns and rows to x and y: the stored transform, to the bit, unless the coordinates have left it."""
     stored, (rows, cols) = _stored_transform(data), grid_dims(data)
     if whole := _counted_on(data, rows, cols):
-        (across, left), (down, top) = _axis(data[cols], (1, 0)), _axis(data[rows], (1, 0))
+        (across, left), (down, top) = _axis(data, cols, (1, 0)), _axis(data, rows, (1, 0))
         return subgrid(whole, top, left, down, across)
     if stored and is_rotated(stored) and "xc" in data.coords and "yc" in data.coords:
         return _from_cell_centres(data["xc"].transpose(rows, cols), data["yc"].transpose(rows, cols), stored)
     if rows not in data.coords or cols not in data.coords or (stored and is_rotated(stored)):
         return stored or Affine.identity()
-    a, c = _axis(data[cols], (stored.a, stored.c) if stored else None)
-    e, f = _axis(data[rows], (stored.e, stored.f) if stored else None)
-    if data[cols].attrs.get("units") in _KILOMETRES and _metres_per_unit(crs_of(data)) == 1:
+    a, c = _axis(data, cols, (stored.a, stored.c) if stored else None)
+    e, f = _axis(data, rows, (stored.e, stored.f) if stored else None)
+    if data.coords.variables[cols].attrs.get("units") in _KILOMETRES and _metres_per_unit(crs_of(data)) == 1:
         a, c, e, f = (1000 * value for value in (a, c, e, f))
     return Affine(a, 0, c, 0, e, f)
 
@@ -247,7 +250,7 @@ def _from_text(text: Any) -> Affine:
 
 def _mapping_attrs(data: xr.DataArray) -> dict[Any, Any]:
     mapping = grid_mapping_of(data)
-    return {} if mapping is None else data[mapping].attrs
+    return {} if mapping is None else data.coords.variables[mapping].attrs
 
 
 def _stored_transform(data: xr.DataArray) -> Affine | None:
@@ -262,7 +265,7 @@ def _counted_on(data: xr.DataArray, rows: Hashable, cols: Hashable) -> Affine | 
     """Where coordinates count cells, as odc-geo's do if rotated, the transform of the grid that they count on."""
     if rows not in data.coords or cols not in data.coords:
         return None
-    axis = data[cols]
+    axis = data.coords.variables[cols]
     if "GeoTransform" in axis.attrs:
         return _from_text(axis.attrs["GeoTransform"])
     if "gcps" in _mapping_attrs(data):
@@ -272,11 +275,12 @@ def _counted_on(data: xr.DataArray, rows: Hashable, cols: Hashable) -> Affine | 
     return _stored_transform(data) if axis.attrs.get("units") == "pixel" else None
 
 
-def _axis(coordinate: xr.DataArray, stored: tuple[float, float] | None) -> tuple[float, float]:
+def _axis(data: xr.DataArray, dim: Hashable, stored: tuple[float, float] | None) -> tuple[float, float]:
     """The step and the outer edge of evenly spaced cell centres."""
+    coordinate = data.coords.variables[dim]
     if coordinate.dtype.kind not in "iuf":
-        raise InputError(f"the {coordinate.name} coordinates are {coordinate.dtype}; give the positions of the cells")
-    centres = coordinate.to_numpy().astype(np.float64)
+        raise InputError(f"the {dim} coordinates are {coordinate.dtype}; give the positions of the cells")
+    centres = np.asarray(coordinate, np.float64)
     index = np.arange(len(centres)) + 0.5
     step = stored[0] if stored else float(coordinate.attrs.get("resolution", 1))
     if len(centres) > 1:
@@ -293,7 +297,7 @@ def _axis(coordinate: xr.DataArray, stored: tuple[float, float] | None) -> tuple
     edge = float(centres[0]) - step / 2
     if not np.abs(edge + step * index - centres).max() < _IRREGULAR * abs(step):
         cause = "too coarse as float32" if rounding > _IRREGULAR * abs(step) else "not evenly spaced"
-        raise InputError(f"the {coordinate.name} coordinates are {cause}; give those of a regular grid, or resample")
+        raise InputError(f"the {dim} coordinates are {cause}; give those of a regular grid, or resample")
     return step, edge
 
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, Self, TypeVar
 
 import dask.array as da
@@ -15,7 +14,15 @@ from rasterio.io import DatasetReader
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import Bounds, near_longitude, same_plane, transformer
-from dtmgrid.io.grids.georeference import crs_of, fitted_transform, grid_dims, locate, subgrid, transform_of
+from dtmgrid.io.grids.georeference import (
+    crs_from_wkt,
+    crs_of,
+    fitted_transform,
+    grid_dims,
+    locate,
+    subgrid,
+    transform_of,
+)
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.storage.names import PathLike
 from dtmgrid.tiling.tiles import Shape, Tiling, Window
@@ -134,12 +141,9 @@ def whole_cells(span: float) -> int:
 
 def _parsed(name: str, crs: Any) -> CRS | None:
     try:
-        return _from_wkt(crs.to_wkt()) if crs else None
+        return crs_from_wkt(crs.to_wkt()) if crs else None
     except ParameterError as error:
         raise InputError(f"{name}: {error}") from None
-
-
-_from_wkt = lru_cache(maxsize=16)(units.parse_crs)  # thousands of tiles share one
 
 
 @dataclass(frozen=True)

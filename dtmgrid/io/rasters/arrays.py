@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Self
 
 import dask.array as da
@@ -15,9 +16,11 @@ from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.io.rasters.voids import HeightDecoder
 from dtmgrid.io.rasters.warping import Warp, resample
-from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands
+from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, version_of
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.storage.names import file_name
+
+_origins: dict[tuple[str, str], "_Origin"] = {}
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,8 @@ class StoredArray:
         if origin := _Origin.of(array):
             grid, masked = origin.completed(grid, has_coords, role), origin.mask_on(grid, data.data.chunks[-2:])
             data = origin.without_alpha(data)
-        data = data.squeeze([dim for dim in data.dims[:-2] if data.sizes[dim] == 1], drop=True)
+        if lone := [dim for dim in data.dims[:-2] if data.sizes[dim] == 1]:
+            data = data.squeeze(lone, drop=True)
         if data.ndim > 3:
             raise InputError(f"{role} has the dimensions {array.dims}; select one grid, e.g. with .isel()")
         if data.attrs.get("_Unsigned") in ("true", True) and data.dtype.kind == "i":
@@ -91,11 +95,17 @@ class _Origin:
     grid: GeoGrid
 
     @classmethod
-    def of(cls, array: xr.DataArray) -> Self | None:
-        if "rasterio_dtype" in array.encoding and "source" in array.encoding:
-            with suppress(InputError), open_raster(array.encoding["source"]) as file:
-                return cls(Bands.of(file, limit=1), GeoGrid.of_file(file))
-        return None
+    def of(cls, array: xr.DataArray) -> "_Origin | None":
+        """The last is kept for further crops, unless it has sidecars. A new sidecar would change its folder."""
+        if "rasterio_dtype" not in array.encoding or not (source := array.encoding.get("source")):
+            return None
+        if (origin := _origins.get(key := (source, version_of([source, Path(source).parent])))) is None:
+            with suppress(InputError), open_raster(source) as file:
+                origin = cls(Bands.of(file, limit=1), GeoGrid.of_file(file))
+            if origin and origin.bands.is_one_file:
+                _origins.clear()
+                _origins[key] = origin
+        return origin
 
     def completed(self, grid: GeoGrid, has_coords: bool, role: str) -> GeoGrid:
         """The array's grid, with the vertical datum that GDAL hides by default."""

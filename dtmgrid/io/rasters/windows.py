@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
-from pathlib import Path
 from typing import Any, Self
 
 import dask.array as da
@@ -32,7 +31,8 @@ from dtmgrid.io.rasters.gdal import (
 )
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.storage.addresses import Address
-from dtmgrid.storage.scratch import Scratch
+from dtmgrid.storage.names import PathLike
+from dtmgrid.storage.scratch import Scratch, array_header
 
 Decode = Callable[[np.ma.MaskedArray], Grid]
 
@@ -78,7 +78,7 @@ class Bands:
             bytes_per_cell=bytes_per_cell(file),
             sequential=file.driver in _SEQUENTIAL_DRIVERS,
             is_one_file=len(files) == 1,
-            version=_version(files),
+            version=version_of(files),
         )
 
     @property
@@ -173,7 +173,7 @@ class Reads:
 
 @dataclass(frozen=True)
 class _Stripe:
-    """Whole rows of a raster, decoded, in a .npy file of (y, band, x)."""
+    """Whole rows of a raster, decoded, in a scratch file of (y, band, x)."""
 
     scratch: Scratch
     name: str
@@ -185,9 +185,8 @@ class _Stripe:
         (count, _, cols), top, bottom = bands.shape, self.rows.start, self.rows.stop
         step = max(1, _SLAB_BYTES // (4 * count * cols))
         slabs = ((slice(row, min(row + step, bottom)), slice(0, cols)) for row in range(top, bottom, step))
-        header = {"descr": np.dtype(np.float32).str, "fortran_order": False, "shape": (bottom - top, count, cols)}
         with self.scratch.writing(self.name) as file:
-            np.lib.format.write_array_header_1_0(file, header)
+            file.write(array_header((bottom - top, count, cols), np.float32))
             for stored in bands.scan(slabs):
                 file.write(decode(stored).swapaxes(0, 1).tobytes())
         return self
@@ -213,12 +212,10 @@ def _from_stripes(rows: slice, cols: slice, stripes: list[_Stripe]) -> Grid:
     return np.concatenate([stripe.read(rows, cols) for stripe in stripes], axis=1)
 
 
-def _version(files: list[str]) -> str:
+def version_of(files: Iterable[PathLike]) -> str:
     """What the file system can't vouch for, such as a URL, counts as new each time that it is opened."""
     try:
-        states = [
-            (status.st_mtime_ns, status.st_ctime_ns, status.st_size) for status in map(Path.stat, map(Path, files))
-        ]
+        states = [(one.st_mtime_ns, one.st_ctime_ns, one.st_size) for one in map(os.stat, files)]
     except OSError:
         states = []
     return tokenize(states) if states else uuid.uuid4().hex
