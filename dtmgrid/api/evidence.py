@@ -50,7 +50,7 @@ class Evidence:
         """Add a step for each kind, from the coarsest. Returns the new result and bound, and each step's effects."""
         if not self.tags():
             return result, bound, {}
-        # Imported here, since scipy.spatial would slow the start of every run.
+        # Imported here, since they would slow the start of every run.
         from dtmgrid.stages.evidence.ground import COARSE
         from dtmgrid.stages.evidence.maps import CANOPY, COARSE_CANOPY, PRIOR
         from dtmgrid.stages.evidence.reading.maps import canopy_on, prior_on

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from dtmgrid.engines.base import Estimate, Points
 from dtmgrid.kernels.filters.morphology import dilate
-from dtmgrid.kernels.filters.neighbours import box_mean
+from dtmgrid.kernels.filters.neighbours import box_mean, magnitude
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.multigrid import GridSystem, bordered, solve
 from dtmgrid.stages.evidence.ground import BOUND_DEVIATIONS, Ground, sampled
@@ -119,8 +119,12 @@ def followed(ground: Ground, samples: Points, bounds: Grid) -> Estimate:
         return means
 
     on_line = in_cells(np.ones_like(bounds)) > 0
-    distance, nearest = ndimage.distance_transform_edt(~on_line, cell, return_indices=True)
-    distance = distance.astype(np.float32)
+    nearest = ndimage.distance_transform_edt(~on_line, cell, return_distances=False, return_indices=True)
+    distance = magnitude(
+        *(nearest - np.indices(shape, np.int32)).astype(np.float32) * np.array(cell, "f4")[:, None, None]
+    )
+    line_bound = np.maximum(in_cells(bounds), _LINE_BOUND)[*nearest]
+    del nearest  # The solver needs the memory.
     near = np.exp(-np.square(np.square(distance / np.float32(_NEAR))))
     missed = dilate(abs(in_cells(samples.height - sampled(ground.terrain, samples))), reach)
     doubt = box_mean(np.maximum(BOUND_DEVIATIONS * ground.slack(), missed), (reach // 2, reach // 2))
@@ -132,12 +136,11 @@ def followed(ground: Ground, samples: Points, bounds: Grid) -> Estimate:
     )
     east, south = np.full(shape, cell[0] / cell[1], np.float32), np.full(shape, cell[1] / cell[0], np.float32)
     east[:, -1] = south[-1] = 0
-    system = GridSystem(*map(bordered, (east, south, cell[0] * cell[1] / fade**2 + _PINNED * on_line)))
+    system = GridSystem(*map(bordered, (east, south, cell[0] * cell[1] / fade**2 + np.float32(_PINNED) * on_line)))
     load = bordered(_PINNED * in_cells(samples.height - sampled(base, samples)))
     terrain = base + solve(system, load, _TOLERANCE)[1 : shape[0] + 1, 1 : shape[1] + 1]
 
     terrain = near * terrain + (1 - near) * ground.under_surface(terrain - ground.terrain)
-    line_bound = np.maximum(in_cells(bounds), _LINE_BOUND)[*nearest]
     narrowed = line_bound + (ground.bound - line_bound) * (1 - np.exp(-distance / _FADE[1]))
     return ground.moved_to(terrain, np.minimum(ground.bound, narrowed))
 

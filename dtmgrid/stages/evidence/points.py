@@ -8,11 +8,10 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from dtmgrid.engines.base import Estimate, Points
 from dtmgrid.errors import InputError
@@ -188,7 +187,9 @@ class Field:
         return np.ascontiguousarray(self.knots["place"])
 
     @cached_property
-    def _tree(self) -> KDTree:
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree  # It would slow the start of runs with lines.
+
         return KDTree(self._places, balanced_tree=False)
 
     def _kriged(self, model: Model, distance: Values, nearest: np.ndarray) -> Values:
@@ -212,13 +213,14 @@ def fit(marks: np.ndarray, points: np.ndarray, verdict: Verdict, step: float) ->
     # Pits in a stereo surface lie below the true ground, so there is a margin.
     kept = np.flatnonzero(knots["error"] < marks["cover"] + _PIT + OUTLIER * np.sqrt(knots["variance"]))
     for _ in range(6):
-        if not len(kept) or not (wrong := _blunders(Field.of(knots[kept]), step)).any():
+        if not len(kept) or not (wrong := _blunders(Field.of(knots.take(kept)), step)).any():
             break
         kept = kept[~wrong]
     if len(kept):
-        knots["variance"][kept], failed = by_region(marks[kept], verdict)
+        knots["variance"][kept], failed = by_region(marks.take(kept), verdict)
         kept = kept[~failed]
-    return knots[kept], _best_model(Field.of(knots[kept]), step) if len(kept) else Model(0, 0, 0)
+    knots = knots.take(kept)
+    return knots, _best_model(Field.of(knots), step) if len(kept) else Model(0, 0, 0)
 
 
 def _usual_model(knots: np.ndarray, step: float) -> Model:

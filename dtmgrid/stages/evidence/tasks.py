@@ -304,7 +304,7 @@ class PointStep(Step):
         marks, counts = self.gathered("marks", np.empty(0, MARK)), self.gathered("sizes", np.empty(0))
         knots = np.empty(0, points.KNOT)
         if len(marks):
-            marks, counts = marks[kept := ~points.are_codes(marks)], counts[kept]
+            marks, counts = marks.compress(kept := ~points.are_codes(marks)), counts[kept]
             verdict = self.reach_verdict(marks, points.test)
             knots, model = points.fit(marks, counts, verdict, self.before.lattice.step.max())
             self.save("knots", knots)
@@ -355,17 +355,17 @@ class LineStep(Step):
             samples = _in_window(rows, window)
             marks, seen = points.marks_at(ground, samples, window[:2]), ground.seen.flat[samples.cells(window.shape)]
             marks["amount"], inside = 0, ~np.isnan(marks["terrain"])  # A line may well run on what the engine cut off.
-            self.save(f"marks.{index}", marks[inside])
+            self.save(f"marks.{index}", marks.compress(inside))
             self.save(
                 f"samples.{index}", np.column_stack([rows[:, 3:], sampled(ground.surface, samples), seen])[inside]
             )
 
     def judge(self) -> None:
         samples = self.gathered("samples", np.empty((0, 4)))
-        order = np.argsort(samples[:, 0])
-        marks, (number, edge, surface, seen) = self.gathered("marks", np.empty(0, MARK))[order], samples[order].T
+        order = np.argsort(samples[:, 0], kind="stable")
+        marks, (number, edge, surface, seen) = self.gathered("marks", np.empty(0, MARK)).take(order), samples[order].T
         settled, known = np.full((2, len(marks)), np.nan), ~np.isnan(marks["miss"])
-        if len(given := marks[known]):
+        if len(given := marks.compress(known)):
             settled[:, known] = lines.believed(given, edge[known], self.reach_verdict(given, lines.test))
             self._report_failures(np.isnan(settled[0, known]).mean())
         unknown = np.flatnonzero(~known)
