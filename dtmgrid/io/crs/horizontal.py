@@ -17,6 +17,7 @@ Bounds = tuple[float, float, float, float]
 _WGS84_RADIUS = 6_378_137
 
 
+@lru_cache(maxsize=64)
 def horizontal(crs: CRS) -> CRS:
     """Without its heights, or the datum shift that is bound to it."""
     if crs.is_bound and crs.source_crs:

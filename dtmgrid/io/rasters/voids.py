@@ -114,14 +114,16 @@ def _is_code(value: float, is_usual: bool, windows: list[Grid], others: Grid, me
     if not len(others):
         return not is_possible
     masks = [matches(window, value) for window in windows]
+    is_common = sum(map(np.mean, masks)) > 0.01 * len(masks)
+    if not (is_usual or is_common) and np.abs(others - value).max() * metres_per_unit < least:
+        return False
     above = (_profiles(windows, masks) - np.float32(value)) * np.float32(metres_per_unit)
     if not len(above):  # It ends where tiles do.
         clearance = np.quantile(np.abs(others - value), 0.001) * metres_per_unit
         return bool(clearance > least and (is_usual or not is_possible))
     is_far = np.mean(np.fmax.reduce(np.abs(above[:, :3]), axis=1) > _FAR) > 0.5
     # No water stands above its shore. In whole metres, any contour is a repeated value.
-    is_common = sum(map(np.mean, masks)) > 0.01 * len(masks) and bool((others[::7] % 1).any())
-    overhangs = is_usual and np.mean(above[:, 0] < -1) > 0.2 and is_common
+    overhangs = is_usual and is_common and np.mean(above[:, 0] < -1) > 0.2 and bool((others[::7] % 1).any())
     is_sheer = _is_sheer(above, least, 2) or _is_sheer(above, max(least, _BLURRED_STEP), 7)
     if is_sheer and value == 0:
         is_sheer = _outline(above, windows, masks) != "coast"
