@@ -106,7 +106,7 @@ def decode(file: CloudFile, number: int, piece: Piece, selection: Selection, scr
 def pooled(samples: Sequence[np.ndarray]) -> np.ndarray:
     """The points whose hashes are the lowest: a random draw, and the same one in whatever order points come."""
     points = np.concatenate(samples)
-    return points[np.unique(points["hash"], return_index=True)[1][:SAMPLE_POINTS]]
+    return points[_lowest(points["hash"])]
 
 
 def _traits(batch: Batch) -> np.ndarray:
@@ -131,10 +131,16 @@ def _draw(x: np.ndarray, batch: Batch, among: np.ndarray) -> np.ndarray:
     likely = min(2**64 * 2 * SAMPLE_POINTS // max(int(np.count_nonzero(among)), 1), 2**64 - 1)
     for limit in (likely, 2**64 - 1):  # the second is for clouds of many duplicates
         low = np.flatnonzero(among & (hashes <= np.uint64(limit)))
-        sample = pooled([np.asarray(np.rec.fromarrays([hashes[low], x[low], batch.y[low], batch.z[low]], SAMPLE))])
-        if len(sample) == SAMPLE_POINTS:
+        if len(low := low[_lowest(hashes[low])]) == SAMPLE_POINTS:
             break
-    return sample
+    return np.asarray(np.rec.fromarrays([hashes[low], x[low], batch.y[low], batch.z[low]], SAMPLE))
+
+
+def _lowest(hashes: np.ndarray) -> np.ndarray:
+    """Where the lowest lie, each once. `np.unique` sorts stably, which takes several times as long."""
+    order = np.argsort(hashes)
+    firsts = np.flatnonzero(np.diff(hashes[order], prepend=~hashes[order[:1]]))
+    return np.minimum.reduceat(order, firsts)[:SAMPLE_POINTS]
 
 
 def _extent(batch: Batch) -> np.ndarray:

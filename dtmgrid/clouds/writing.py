@@ -83,7 +83,9 @@ class PointTotals:
         return cls(np.bincount(points.return_number, minlength=_RETURNS + 1), ranges)
 
     @classmethod
-    def total(cls, tallies: Sequence["PointTotals"]) -> Self:
+    def total(cls, tallies: Sequence[Self]) -> Self:
+        if len(tallies) == 1:
+            return tallies[0]
         ranges = {}
         for name in {name for tally in tallies for name in tally.ranges}:
             extremes = np.concatenate([tally.ranges[name] for tally in tallies if name in tally.ranges])
@@ -234,9 +236,8 @@ def _from_columns(columns: Columns, storage: Storage) -> Records:
         colour = batch.colour * np.uint16(257 if batch.colour.max(initial=0) < 256 else 1)
         for name, values in zip(COLOURS, colour.T, strict=True):
             points[name] = values
-    for name in {"gps_time", "user_data", "point_source_id", *storage.point_format.extra_dimension_names} & set(
-        columns
-    ):
+    copied = {"gps_time", "user_data", "point_source_id", *storage.point_format.extra_dimension_names}
+    for name in copied & set(columns):
         points[name] = columns[name]
     return points
 
@@ -341,14 +342,14 @@ def write_clouds(files: Sequence[CloudFile], buckets: Buckets, targets: Sequence
     jobs = [list(output.jobs(pieces)) for output in outputs]
     done = iter(run_all("encode-points", [job for own in jobs for job in own]))
     encoded = [[next(done) for _ in own] for own in jobs]
-    seams = [
-        partial(output.packer.mend, f"seams-{number}", [segment for segments, _ in own for segment in segments])
-        for number, (output, own) in enumerate(zip(outputs, encoded, strict=True))
-    ]
-    for output, own, segments in zip(outputs, encoded, run_all("join-points", seams), strict=True):
+    segments = {n: [segment for parts, _ in own for segment in parts] for n, own in enumerate(encoded)}
+    raw = [n for n, own in segments.items() if any(segment.chunks is None for segment in own)]
+    seams = [partial(outputs[n].packer.mend, f"seams-{n}", segments[n]) for n in raw]
+    segments.update(zip(raw, run_all("join-points", seams), strict=True))
+    for output, own, mended in zip(outputs, encoded, segments.values(), strict=True):
         tally = PointTotals.total([tally for _, tally in own])
         if tally.count or not edits.selection.area or len(outputs) == 1:
-            output.write(segments, tally)
+            output.write(mended, tally)
 
 
 def waveforms_beside(file: CloudFile) -> AnyPath | None:
@@ -394,23 +395,25 @@ class _Output:
             before += self._files[number].count or 0
 
     def write(self, segments: Sequence[Segment], tally: PointTotals) -> None:
-        header, compression = self._header, self.packer.compression
+        compression = self.packer.compression
         self._copy_outer_waveforms()
+        tally.enter_in(self._header)
+        head = self._serialised(0)
         with staged(self._target.path) as (temporary,), temporary.open("wb") as stream:
-            stream.seek(len(self._serialised()) + (laz.TABLE_POINTER.size if compression else 0))
+            stream.seek(len(head) + (laz.TABLE_POINTER.size if compression else 0))
             for segment in segments:
                 stream.write(self.packer.scratch.content(segment.name))
                 self.packer.scratch.remove(segment.name)
             pointer = laz.TABLE_POINTER.pack(stream.tell()) if compression else b""
             if compression:
                 stream.write(laz.chunk_table([chunk for one in segments for chunk in one.chunks or ()], compression))
-            place_late_records(header, self._late, stream.tell())
+            head = self._serialised(stream.tell()) if self._late else head
             self._copy_late_records(stream)
-            tally.enter_in(header)
             stream.seek(0)
-            stream.write(self._serialised() + pointer)
+            stream.write(head + pointer)
 
-    def _serialised(self) -> bytes:
+    def _serialised(self, late_start: int) -> bytes:
+        place_late_records(self._header, self._late, late_start)
         try:
             self._header.write_to(stream := io.BytesIO(), encoding_errors="replace")
         except (laspy.LaspyException, OverflowError, ValueError) as error:

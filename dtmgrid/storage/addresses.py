@@ -283,7 +283,7 @@ def identity(path: AnyPath) -> tuple:
     if isinstance(path, Address):
         return os.fspath(path), *path.stat()
     status = path.stat()
-    return str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return str(path.absolute()), status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def head_of(path: AnyPath, size: int) -> bytes:

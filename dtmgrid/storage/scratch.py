@@ -75,8 +75,8 @@ class Scratch:
     def names_in(self, folder: str) -> list[str]:
         """The files that were saved as `folder/...`."""
         within = self.path / folder
-        names = within.names() if isinstance(within, Address) else [path.name for path in within.glob("[!.]*")]
-        return [f"{folder}/{name}" for name in names]
+        names = within.names() if isinstance(within, Address) else os.listdir(within) if within.is_dir() else []  # noqa: PTH208
+        return [f"{folder}/{name}" for name in names if not name.startswith(".")]
 
     @contextmanager
     def writing(self, name: str) -> Iterator[BinaryIO]:

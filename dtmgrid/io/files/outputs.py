@@ -28,13 +28,18 @@ def sidecars_of(path: AnyPath) -> Sequence[AnyPath]:
         with suppress(InputError):
             return path.beside(path.name + added for added in _ADDED)
         return []
-    spellings = (f"{path}{spelling}" for added in _ADDED for spelling in (added, added.upper()))
-    names = [Path(name) for name in spellings if os.path.lexists(name)]
+    stem = str(path).removesuffix(path.suffix)
+    names = _existing(str(path), *_ADDED)
     for suffix, owners in _REPLACING.items():
-        found = [name for name in map(path.with_suffix, (suffix, suffix.upper())) if os.path.lexists(name)]
-        if found and path.suffix.lower() in owners and not _suffixes_of_namesakes(path).intersection(owners):
+        found = _existing(stem, suffix) if path.suffix.lower() in owners else []
+        if found and not _suffixes_of_namesakes(path).intersection(owners):
             names += found
-    return names + [name for name in map(path.with_suffix, (".aux", ".AUX", ".rrd")) if _is_pyramid_of(path, name)]
+    return names + [name for name in _existing(stem, ".aux", ".rrd") if _is_pyramid_of(path, name)]
+
+
+def _existing(start: str, *endings: str) -> list[Path]:
+    spellings = (start + spelling for ending in endings for spelling in (ending, ending.upper()))
+    return [Path(name) for name in spellings if os.path.lexists(name)]
 
 
 def _suffixes_of_namesakes(path: Path) -> set[str]:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -64,13 +65,13 @@ def list_files(source: PathLike | Iterable[PathLike]) -> list[Any]:
     names = list(source) if isinstance(source, Iterable) and not isinstance(source, str) else [source]
     if not names or not all(isinstance(name, str | os.PathLike) for name in names):
         raise ParameterError("a cloud is a path, a list of paths, a folder or a numpy array with rows of x, y, z")
-    found: dict[AnyPath, AnyPath] = {}
+    found: dict[object, AnyPath] = {}
     for name in names:
         if (path := locate(name)) is None:
             raise InputError(f"a cloud can't be read from {name}: give its URL, or download it first")
         if not (tiles := _tiles_in(path) if as_folder(path) else [path]):
             raise InputError(f"{path} holds no LAS, LAZ, PLY or text clouds: name the folder that the tiles are in")
-        found |= {tile.resolve(): tile for tile in tiles}
+        found |= {os.path.realpath(tile) if isinstance(tile, Path) else tile: tile for tile in tiles}
     return list(found.values())
 
 

@@ -4,6 +4,7 @@ import io
 import struct
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cache
 
 import lazrs
 import numpy as np
@@ -24,6 +25,8 @@ _NEWEST = dict.fromkeys((0, 6, 7, 8, _WAVE_PACKET), 2) | dict.fromkeys(_LAYERED,
 _UNCHUNKED = 1
 _PADDING = 4  # Bytes at a chunk's end that a decoder needn't read.
 
+_selection = cache(Layers.to_lazrs)
+
 
 def decode(data: bytes, chunks: Sequence[Chunk], description: bytes, layers: Layers) -> np.ndarray:
     """The bytes of the points in a run of chunks. Raises `lazrs.LazrsError` if a chunk ends before its points do.
@@ -36,7 +39,7 @@ def decode(data: bytes, chunks: Sequence[Chunk], description: bytes, layers: Lay
     records = np.empty(sum(points for points, _ in chunks) * lazrs.LazVlr(description).item_size(), np.uint8)
     full = [chunk for chunk in chunks if chunk[1]]
     as_version_3 = _with_versions(description, lambda kind, version: min(version, 3) if kind in _LAYERED else version)
-    lazrs.decompress_points_with_chunk_table(data, as_version_3, records, full, layers.to_lazrs())
+    lazrs.decompress_points_with_chunk_table(data, as_version_3, records, full, _selection(layers))
     return records
 
 
