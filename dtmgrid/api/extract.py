@@ -1,6 +1,5 @@
 """From a surface model to the terrain beneath it."""
 
-import logging
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -22,7 +21,7 @@ from dtmgrid.clouds.survey import selection_of
 from dtmgrid.engines.base import Engine, Preset, Source, ignores_source
 from dtmgrid.engines.classes import Classes
 from dtmgrid.engines.registry import make_engine, settings_of
-from dtmgrid.errors import InputError, ParameterError
+from dtmgrid.errors import InputError, ParameterError, log
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.inputs import names_clouds
@@ -48,8 +47,6 @@ from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.scenes import Readable, Result, StoredScene
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Tiling
-
-log = logging.getLogger("dtmgrid")
 
 Raster = xr.DataArray | PathLike
 

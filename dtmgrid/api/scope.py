@@ -50,7 +50,7 @@ class Margin:
         return ALIGNMENT * OVERVIEW_FACTOR * self.joined[0], ALIGNMENT * OVERVIEW_FACTOR * self.joined[1]
 
     def aligned(self, window: Window) -> Window:
-        return window.coarser(*self.alignment).finer(*self.alignment)
+        return window.aligned(*self.alignment)
 
     def around(self, window: Window) -> Window:
         (top, left, bottom, right), (down, across) = window, self.cells

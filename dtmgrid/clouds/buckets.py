@@ -1,7 +1,6 @@
 """A cloud's points, decoded once by dask tasks and kept in a scratch folder where any region can be read quickly."""
 
 import uuid
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, Self, TypeVar
@@ -21,7 +20,7 @@ from dtmgrid.clouds.decoding import (
     pooled,
     wanted_traits,
 )
-from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.errors import InputError, warn
 from dtmgrid.graphs import active_scheduler
 from dtmgrid.io.points.batch import Box, CloudFile, Piece, Selection
 from dtmgrid.io.points.cloud import describe
@@ -136,15 +135,11 @@ class Buckets:
         for members in _by_batch(rows):
             batch = int(members["batch"][0])
             file, start, _, has_returns = self.batches[batch].tolist()
-            name, wanted = (
-                batch_name(file, start),
-                Kind.ALL if not has_returns and kind in (Kind.LAST, Kind.FIRST) else kind,
-            )
+            name = batch_name(file, start)
+            wanted = wanted_traits(Kind.ALL if not has_returns and kind in (Kind.LAST, Kind.FIRST) else kind)
             points, spans = np.asarray(self.scratch.view(name)), np.ascontiguousarray(members["span"])
             free = (values[done:] for values in columns.values())
-            count = gather(
-                points, self._scalings[batch], spans, np.array(box, np.float64), wanted_traits(wanted), *free
-            )
+            count = gather(points, self._scalings[batch], spans, np.array(box, np.float64), wanted, *free)
             if "batch" in extras:
                 extras["batch"].append(np.full(count, batch, np.int32))
             if "colour" in extras:
@@ -163,8 +158,7 @@ class Buckets:
         file.warn_of_withheld(sum(report.withheld for report in reports))
         counts, traits = sum((report.counts for report in reports), 0 * self._counts), np.arange(2**TRAIT_BITS)
         if not (has_returns := counts[wanted_traits(Kind.LAST)].sum() >= FEWEST_LAST * counts[1:].sum()):
-            message = f"{file.path} has next to no last returns: ignoring its return numbers"
-            warnings.warn(message, DtmgridWarning, stacklevel=2)
+            warn(f"{file.path} has next to no last returns: ignoring its return numbers")
             traits[1:] |= Kind.LAST | Kind.FIRST
         np.add.at(self._counts, traits, counts)
         return [(number, report.start, report.size, has_returns) for report in reports]

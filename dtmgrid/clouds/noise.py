@@ -66,7 +66,7 @@ def low_noise(survey: Survey, area: Box) -> Staged | None:
     found, floors = Layer(stages.scratch, "sheets", tiling), Layer(stages.scratch, "floors", tiling)
     stages.each("find-sheets", partial(_find_sheets, points, side, survey.z_scale, found), tiling)
     stages.each("find-low-noise", partial(_find_floors, found, side, survey.z_scale, floors), tiling)
-    return _staged(stages, Screen(floors, points.transform, sheets.above_floor))
+    return Staged(Screen(floors, points.transform, sheets.above_floor), stages.finished())
 
 
 def floating_points(survey: Survey, area: Box) -> Staged | None:
@@ -76,7 +76,7 @@ def floating_points(survey: Survey, area: Box) -> Staged | None:
     stages, (points, tiling) = Stages(), _blocks(survey, area, side)
     limits = Layer(stages.scratch, "limits", tiling)
     stages.each("find-birds", partial(_find_limits, points, side, survey.density, survey.z_scale, limits), tiling)
-    return _staged(stages, Screen(limits, points.transform, floating.within_limits))
+    return Staged(Screen(limits, points.transform, floating.within_limits), stages.finished())
 
 
 def _block_side(survey: Survey, least: float) -> float:
@@ -90,10 +90,6 @@ def _blocks(survey: Survey, area: Box, side: float) -> tuple[GriddedPoints, Tili
     transform = Affine(across, 0, cells.left * across, 0, -down, -cells.top * down)
     tiling = Tiling.regular(cells.shape, _TILE)
     return GriddedPoints(survey.buckets, transform, tiling.whole), tiling
-
-
-def _staged(stages: Stages, screen: Screen) -> Staged:
-    return Staged(screen, stages.small("screened", partial(np.zeros, 1), (1,), float))
 
 
 def _find_sheets(points: GriddedPoints, side: float, z_scale: float, found: Layer, index: Index) -> None:

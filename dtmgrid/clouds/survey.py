@@ -1,6 +1,5 @@
 """A cloud once it is decoded: its points, where they lie and how densely."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,7 +11,7 @@ from dtmgrid.clouds.buckets import Buckets
 from dtmgrid.clouds.decoding import Kind, Wanted
 from dtmgrid.clouds.gridded import cells_over
 from dtmgrid.clouds.kernels.density import cell_for_density, point_density
-from dtmgrid.errors import DtmgridWarning, InputError
+from dtmgrid.errors import InputError, warn
 from dtmgrid.io.crs import units
 from dtmgrid.io.crs.horizontal import full_turn
 from dtmgrid.io.crs.vertical import with_height_unit
@@ -167,8 +166,7 @@ def _bounds_without_strays(buckets: Buckets, scale: Scale, name: str) -> Box:
             return buckets.bounds
     if strays:
         where = f"({example[0]:.9g}, {example[1]:.9g})"
-        message = f"{name}: left out {strays} stray point(s) far from all the others, such as the one at {where}"
-        warnings.warn(message, DtmgridWarning, stacklevel=3)
+        warn(f"{name}: left out {strays} stray point(s) far from all the others, such as the one at {where}")
     extremes = np.concatenate(corners)
     return Box(*extremes.min(axis=0).tolist(), *extremes.max(axis=0).tolist())
 

@@ -17,6 +17,8 @@ from dask.system import CPU_COUNT
 
 from dtmgrid.errors import DtmgridError
 from dtmgrid.graphs import (
+    Key,
+    active_client,
     active_scheduler,
     await_cancelled,
     block_keys,
@@ -29,7 +31,6 @@ from dtmgrid.graphs import (
 
 Receiver = Callable[[tuple[slice, ...], np.ndarray], None]
 """Takes the place of a block in its array, and its values."""
-Key = Any
 
 _LEAST_BATCH = 4
 """Blocks. Otherwise there is one for each thread."""
@@ -46,14 +47,12 @@ def stream(jobs: Sequence[tuple[da.Array, Receiver]]) -> None:
             receive(place, np.asarray(block))
 
     merged, graph = tasks_of((array for array, _ in jobs), list(waiting))
-    get = active_scheduler()
-    client = getattr(get, "__self__", None)
-    if "distributed" in sys.modules and isinstance(client, sys.modules["distributed"].Client):
+    if client := active_client():
         # Optimising drops persisted blocks, which stand for themselves.
         graph |= {future.key: future for future in sys.modules["distributed"].futures_of(merged)}
         _on_cluster(client, _Plan.of(graph, list(waiting), sum(client.nthreads().values())), deliver)
     else:
-        _locally(get, _Plan.of(graph, list(waiting), dask.config.get("num_workers", None) or CPU_COUNT), deliver)
+        _locally(_Plan.of(graph, list(waiting), dask.config.get("num_workers", None) or CPU_COUNT), deliver)
     if waiting:
         raise DtmgridError("this dask scheduler doesn't report its results; use threads, processes or distributed")
 
@@ -102,7 +101,7 @@ class _Plan:
         return cls(graph, dependencies, batches, batch_of, sources)
 
 
-def _locally(get: Any, plan: _Plan, deliver: Callable[..., None]) -> None:
+def _locally(plan: _Plan, deliver: Callable[..., None]) -> None:
     # A scheduler keeps what it is asked for until the end. So ask for a receipt, and take the blocks in passing.
     graph = {key: plan.graph[key] for key in plan.batch_of}
     receipts = [("receipt", number) for number in range(len(plan.batches))]
@@ -117,7 +116,7 @@ def _locally(get: Any, plan: _Plan, deliver: Callable[..., None]) -> None:
         for key in due.get(task, ()):
             deliver(key, held[key])
 
-    run_locally(get, graph, receipts[-1], before_task)
+    run_locally(active_scheduler(), graph, receipts[-1], before_task)
 
 
 def _on_cluster(client: Any, plan: _Plan, deliver: Callable[..., None]) -> None:

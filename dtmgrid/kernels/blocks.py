@@ -1,5 +1,7 @@
 """Between a grid and a coarser one whose cells are blocks of it."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,7 +15,8 @@ _LONG_SUM = 8  # Cells in a block. Fewer are summed much faster a layer at a tim
 
 def as_blocks(values: np.ndarray, down: int, across: int, padding: float) -> np.ndarray:
     """Regroup (rows, cols) as (block rows, block cols, cells of the block), padding the last blocks."""
-    padded = np.ascontiguousarray(_in_whole_blocks(values, down, across, padding))
+    short = ((0, -values.shape[0] % down), (0, -values.shape[1] % across))
+    padded = np.ascontiguousarray(np.pad(values, short, constant_values=padding) if np.any(short) else values)
     strips = padded.view(f"V{across * padded.itemsize}")  # A block's row as one item, which is copied much faster.
     blocks = np.ascontiguousarray(strips.reshape(-1, down, strips.shape[1]).swapaxes(1, 2))
     return blocks.view(padded.dtype)
@@ -26,11 +29,6 @@ def block_mean(values: Grid, down: int, across: int) -> Grid:
         blocks = np.moveaxis(np.moveaxis(blocks, 2, 0).copy(), 0, 2)
     with np.errstate(invalid="ignore"):
         return (np.nansum(blocks, axis=2) / (~np.isnan(blocks)).sum(axis=2)).astype(np.float32)
-
-
-def _in_whole_blocks(values: np.ndarray, down: int, across: int, padding: float) -> np.ndarray:
-    short = ((0, -values.shape[0] % down), (0, -values.shape[1] % across))
-    return np.pad(values, short, constant_values=padding) if np.any(short) else values
 
 
 @kernel
@@ -51,10 +49,7 @@ def block_sum(values: Grid, side: int) -> Grid:
 def enlarge(layers: Grid, down: int, across: int, shape: tuple[int, ...]) -> Grid:
     """Interpolate blocks bilinearly to the `shape` of cells that they cover. Beyond the last centre, values hold."""
     stacked = np.ascontiguousarray(layers, np.float32).reshape(-1, *layers.shape[-2:])
-    rows, cols = (
-        _between_centres(shape[-2], down, layers.shape[-2]),
-        _between_centres(shape[-1], across, layers.shape[-1]),
-    )
+    rows, cols = map(_between_centres, shape[-2:], (down, across), layers.shape[-2:])
     out = np.empty((len(stacked), *shape[-2:]), np.float32)
     _enlarge(stacked, *rows, *cols, out)
     return out.reshape(*layers.shape[:-2], *shape[-2:])
@@ -109,6 +104,7 @@ def _enlarge(
                 line[col] = top[col] + share * (bottom[col] - top[col])
 
 
+@lru_cache(maxsize=64)
 def _between_centres(cells: int, factor: int, blocks: int) -> tuple[Index, Index, Grid]:
     position = np.clip((np.arange(cells) + 0.5) / factor - 0.5, 0, blocks - 1)
     before = position.astype(np.uint32)

@@ -13,7 +13,7 @@ from dtmgrid.engines.base import Preset, Source
 from dtmgrid.engines.crf.engine import CRF
 from dtmgrid.engines.crf.model import save_model
 from dtmgrid.engines.levels import working_factor
-from dtmgrid.engines.source import detect_source
+from dtmgrid.engines.source.detector import detect_source
 from dtmgrid.errors import InputError, ParameterError
 from dtmgrid.io.files.outputs import check_outputs, staged
 from dtmgrid.io.inputs import names_clouds, refuse_data

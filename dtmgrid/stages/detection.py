@@ -6,7 +6,7 @@ import numpy as np
 
 from dtmgrid.engines.base import Source
 from dtmgrid.engines.levels import working_factor
-from dtmgrid.engines.source import DRONE_CELL, detect_source, is_precise
+from dtmgrid.engines.source.detector import DRONE_CELL, detect_source, is_precise
 from dtmgrid.kernels.blocks import as_blocks
 from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.layer import Layer

@@ -70,9 +70,12 @@ class Stages:
         """Like `grid`, for an array of one chunk."""
         return self._array(name, {(0,) * len(shape): read}, tuple((size,) for size in shape), dtype)
 
+    def finished(self) -> da.Array:
+        """Computing this runs the stages so far, for what they leave in the scratch folder."""
+        return self.small("finished", partial(np.zeros, 1), (1,), float)
+
     def run(self) -> None:
-        """Compute the stages so far, for what they leave in the scratch folder."""
-        self.small("finished", partial(np.zeros, 1), (1,), float).compute()
+        self.finished().compute()
 
     def _consume(self, label: str, array: da.Array, works: list[Callable[[Any], None]]) -> None:
         """Hand each block of an input to its own function."""

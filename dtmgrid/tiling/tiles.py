@@ -38,6 +38,10 @@ class Window(NamedTuple):
         """The cells of this window's blocks."""
         return Window(self.top * down, self.left * across, self.bottom * down, self.right * across)
 
+    def aligned(self, down: int, across: int) -> "Window":
+        """Grown to whole blocks."""
+        return self.coarser(down, across).finer(down, across)
+
     def within(self, outer: "Window") -> tuple[slice, slice]:
         """Where this window lies in an array that holds `outer`."""
         rows = slice(self.top - outer.top, self.bottom - outer.top)

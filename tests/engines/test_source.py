@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from dtmgrid.engines.base import Scene
-from dtmgrid.engines.source import detect_source
+from dtmgrid.engines.source.detector import detect_source
 from tests.engines.scenes import as_lidar, crowns
 
 Y, X = np.indices((200, 200))

@@ -5,7 +5,7 @@ import pytest
 
 from dtmgrid.engines.base import Scene
 from dtmgrid.engines.mrf import MRF
-from dtmgrid.stages.bound.shared_rule import error_bound, halo
+from dtmgrid.stages.bound.shared_rule import HALO, error_bound
 from tests.engines.scenes import as_lidar, as_stereo, crowns, grain
 
 Y, X = np.indices((192, 192), "f4")
@@ -47,6 +47,6 @@ def test_it_holds_most_errors_and_needs_only_its_halo(source, sensor):
     assert np.mean(abs(estimate.terrain - truth) <= whole) > 0.8
     assert np.median(whole[X > 110]) > 2 * np.median(whole[X < 70])
 
-    cut, core = np.s_[32:, 48:], np.s_[halo(1.0) :, halo(1.0) :]
+    cut, core = np.s_[32:, 48:], np.s_[HALO:, HALO:]
     part = error_bound(Scene(height[cut], 1.0, source), estimate.terrain[cut], estimate.ground[cut])
     np.testing.assert_allclose(part[core], whole[cut][core], atol=1e-4)

@@ -35,64 +35,46 @@ def percentile_grid(
     return chosen.reshape(shape), offset.reshape(2, *shape)
 
 
+@kernel
 def cell_index(row: Coordinates, col: Coordinates, rows: int, cols: int) -> NDArray[np.int64]:
     """The flat index of each point's cell; `rows * cols` for points outside the grid."""
     cell = np.empty(len(row), np.int64)
-    _index(row, col, rows, cols, cell)
-    return cell
-
-
-def group_heights(cell: np.ndarray, height: Grid, cells: int) -> tuple[Grid, NDArray[np.int64]]:
-    """The heights in the order of their cells, and where each cell's end. Those outside the grid come last."""
-    grouped, ends = np.empty_like(height), np.zeros(cells + 1, np.int64)
-    _group(cell, height, ends, grouped)
-    return grouped, ends
-
-
-def group_points(
-    cell: np.ndarray, row: Coordinates, col: Coordinates, height: Grid, cells: int
-) -> tuple[Grid, NDArray[np.int64]]:
-    """Like `group_heights`, with each point as its offsets down and right from the cell's centre, and its height."""
-    grouped, ends = np.empty((len(cell), 3), np.float32), np.zeros(cells + 1, np.int64)
-    _group_with_offsets(cell, row, col, height, ends, grouped)
-    return grouped, ends
-
-
-@kernel
-def _index(row: Coordinates, col: Coordinates, rows: int, cols: int, cell: np.ndarray) -> None:
     for i in range(len(row)):
         inside = 0 <= row[i] < rows and 0 <= col[i] < cols
         cell[i] = int(row[i]) * cols + int(col[i]) if inside else rows * cols
+    return cell
 
 
 @kernel
-def _find_starts(cell: np.ndarray, ends: np.ndarray) -> None:
+def _starts(cell: np.ndarray, cells: int) -> NDArray[np.int64]:
     """The first half of a counting sort. Placing the points then moves each cell's start to its end."""
+    starts, total = np.zeros(cells + 1, np.int64), 0
     for i in range(len(cell)):
-        ends[cell[i]] += 1
-    total = 0
-    for c in range(len(ends)):
-        ends[c], total = total, total + ends[c]
+        starts[cell[i]] += 1
+    for c in range(len(starts)):
+        starts[c], total = total, total + starts[c]
+    return starts
 
 
 @kernel
-def _group(cell: np.ndarray, height: Grid, ends: np.ndarray, grouped: Grid) -> None:
-    _find_starts(cell, ends)
+def group_heights(cell: np.ndarray, height: Grid, cells: int) -> tuple[Grid, NDArray[np.int64]]:
+    """The heights in the order of their cells, and where each cell's end. Those outside the grid come last."""
+    grouped, ends = np.empty(len(cell), np.float32), _starts(cell, cells)
     for i in range(len(cell)):
         grouped[ends[cell[i]]] = height[i]
         ends[cell[i]] += 1
+    return grouped, ends
 
 
 @kernel
-def _group_with_offsets(
-    cell: np.ndarray, row: Coordinates, col: Coordinates, height: Grid, ends: np.ndarray, grouped: Grid
-) -> None:
-    _find_starts(cell, ends)
+def group_points(cell: np.ndarray, row: Coordinates, col: Coordinates, z: Grid, cells: int) -> tuple[Grid, np.ndarray]:
+    """Like `group_heights`, with each point as its offsets down and right from the cell's centre, and its height."""
+    grouped, ends = np.empty((len(cell), 3), np.float32), _starts(cell, cells)
     for i in range(len(cell)):
         at = ends[cell[i]]
-        grouped[at, 0], grouped[at, 1] = row[i] - int(row[i]) - 0.5, col[i] - int(col[i]) - 0.5
-        grouped[at, 2] = height[i]
+        grouped[at, 0], grouped[at, 1], grouped[at, 2] = row[i] - int(row[i]) - 0.5, col[i] - int(col[i]) - 0.5, z[i]
         ends[cell[i]] += 1
+    return grouped, ends
 
 
 @kernel

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtmgrid.engines.base import Scene
+from dtmgrid.kernels.filters.neighbours import forward_steps
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.graphcut import minimum_cut
 
@@ -26,10 +27,7 @@ def gaussian(ratio: Grid) -> Grid:
 
 def steps(values: Grid) -> Grid:
     """Two layers: the rise to the cell below, and to the cell on the right. NaN where either is missing."""
-    rise = np.full((2, *values.shape), np.nan, np.float32)
-    np.subtract(values[1:], values[:-1], out=rise[0, :-1])
-    np.subtract(values[:, 1:], values[:, :-1], out=rise[1, :, :-1])
-    return rise
+    return forward_steps(values, np.nan)
 
 
 def unexplained(rise: Grid, expected: Grid) -> Grid:

@@ -28,6 +28,8 @@ class MRF:
         alpha: The weight of a cell's own height against agreement with its neighbours: above 0, and at most 1.
     """
 
+    name = "mrf"
+
     preset: Preset = "default"
     radius: float | None = None
     delta0: float = 1.5
@@ -42,10 +44,6 @@ class MRF:
             raise ParameterError(f"delta0 is {self.delta0!r}: give metres above 0 and up to 100, such as 1.5")
         if not _within(self.alpha, 1):
             raise ParameterError(f"alpha is {self.alpha!r}: give a weight above 0 and up to 1, such as 0.75")
-
-    @property
-    def name(self) -> str:
-        return "mrf"
 
     def halo(self, cell: float) -> int:
         if self.preset == "paper":

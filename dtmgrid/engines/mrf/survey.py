@@ -89,18 +89,15 @@ def survey(overview: Scene, radius: float, delta0: float, alpha: float) -> Grid:
     flattened = replace(overview, height=height - beneath)
     if overview.source == "stereo":
         roofs, tracks = seed.find_low_roofs(usable, cell)
-        objects = (
-            roofs & ~known_ground if overview.known_object is None else roofs & ~known_ground | overview.known_object
-        )
+        objects = roofs & ~known_ground | (False if overview.known_object is None else overview.known_object)
         raised = (raised | roofs) & ~tracks
         flattened = replace(flattened, known_object=objects, known_ground=known_ground | tracks)
     allowed, start = relief * bareness + _RELIEF_PER_NOISE * noise, (~raised | known_ground) & ~np.isnan(usable)
     ground = Regions(replace(flattened, image=None), allowed, limits.regions, delta0, alpha).label(start, doubtful)
     if overview.image is not None:  # It may add low roofs, and do nothing else.
         guided = Regions(flattened, allowed, limits.regions, delta0, alpha).label(start, doubtful)
-        ground = ground & ~outlined(
-            ground & ~guided, overview.image, (relief < seed.GENTLE_SLOPE * cell) & (noisy < 0.5)
-        )
+        likely = (relief < seed.GENTLE_SLOPE * cell) & (noisy < 0.5)
+        ground = ground & ~outlined(ground & ~guided, overview.image, likely)
     rest = _terrain_over(landform, replace(overview, height=height), cover, ground, limits.regions.fidelity)
     terrain = landform + rest
     base = landform + smooth(rest, _BASE_BLUR)

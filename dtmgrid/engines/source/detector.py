@@ -23,7 +23,8 @@ _WALL = 1.5  # Metres by which a wall's steepest step exceeds the slope on both 
 _TALL = 2.0  # Metres, of a hole, a spike or a step.
 _LEAST_SHARE = 0.002
 _STEP_SHARE = 0.01  # Of the cells. Made-up scenes of flat roofs have whole metres too, and fewer such steps.
-_MEDIAN_ROUGHNESS, _LEAST_ROUGHNESS, _WALL_SHARE = 4, 9, 15  # Their places among the features.
+_MEDIAN_ROUGHNESS, _LEAST_ROUGHNESS, _WALL_SHARE = 4, 9, 15
+"""The places of their logs among the features: between neighbours, and over four cells in the calmest tenth."""
 _FEWEST_CELLS, _FEWEST_WALLS = 100, 10
 
 
@@ -61,21 +62,6 @@ def is_in_whole_metres(scene: Scene) -> bool:
     """Whether the heights were rounded so, which leaves steps of a metre all over."""
     height, steps = scene.height[~np.isnan(scene.height)], np.abs(np.diff(scene.height))
     return bool(height.size and (height == np.round(height)).all() and np.sum(steps == 1) > _STEP_SHARE * height.size)
-
-
-def lacks_walls(features: np.ndarray) -> bool:
-    """Whether the window has next to no walls, so that only its noise tells."""
-    return bool(np.exp(features[_WALL_SHARE]) < 2 * _LEAST_SHARE)
-
-
-def typical_roughness(features: np.ndarray) -> float:
-    """Metres, between neighbouring cells."""
-    return float(np.exp(features[_MEDIAN_ROUGHNESS]))
-
-
-def least_roughness(features: np.ndarray) -> float:
-    """Metres, over four cells, in the calmest tenth of the window."""
-    return float(np.exp(features[_LEAST_ROUGHNESS]))
 
 
 def _of_subcell(scene: Scene, measured: np.ndarray) -> np.ndarray:
@@ -153,7 +139,7 @@ def is_precise(windows: list[Scene]) -> bool:
     """Whether the surface is as free of noise as a drone's, on cells as fine."""
     if not windows or windows[0].cell > DRONE_CELL or any(map(is_in_whole_metres, windows)):
         return False
-    return sum(cells * np.sign(_PRECISE - least_roughness(features)) for features, cells in _described(windows)) > 0
+    return sum(cells * np.sign(_PRECISE - np.exp(own[_LEAST_ROUGHNESS])) for own, cells in _described(windows)) > 0
 
 
 def _described(windows: list[Scene]) -> Iterator[tuple[np.ndarray, int]]:
@@ -168,8 +154,8 @@ def _described(windows: list[Scene]) -> Iterator[tuple[np.ndarray, int]]:
 def _evidence(features: np.ndarray) -> float:
     """Bare land may be a terrain model of any origin. Doubt then falls to lidar, whose heights are kept as they are."""
     log_odds = float(_shipped().log_odds(features))
-    if lacks_walls(features):
-        log_odds = min(log_odds, 0) if typical_roughness(features) < _QUIET else log_odds - _BARE_DOUBT
+    if np.exp(features[_WALL_SHARE]) < 2 * _LEAST_SHARE:  # With next to no walls, only its noise tells.
+        log_odds = min(log_odds, 0) if np.exp(features[_MEDIAN_ROUGHNESS]) < _QUIET else log_odds - _BARE_DOUBT
     return float(np.clip(log_odds, -_SUREST, _SUREST))
 
 

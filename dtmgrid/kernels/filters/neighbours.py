@@ -31,9 +31,10 @@ def gradient(values: Grid) -> tuple[Grid, Grid]:
     return down, right
 
 
-def forward_steps(values: Grid) -> Grid:
-    """Two layers: the rise to the cell below, and to the cell on the right. Zero where there is none."""
-    steps = np.zeros((2, *values.shape), np.float32)
+def forward_steps(values: Grid, beyond: float = 0) -> Grid:
+    """Two layers: the rise to the cell below, and to the cell on the right. `beyond` where there is none."""
+    steps = np.empty((2, *values.shape), np.float32)
+    steps[0, -1] = steps[1, :, -1] = beyond
     np.subtract(values[1:], values[:-1], out=steps[0, :-1])
     np.subtract(values[:, 1:], values[:, :-1], out=steps[1, :, :-1])
     return steps

@@ -11,7 +11,7 @@ from dtmgrid.kernels.filters.morphology import dilate, opening
 from dtmgrid.kernels.filters.neighbours import blur
 from dtmgrid.kernels.filters.pyramid import zeroed
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.stages.bound import shared_rule as uncertainty
+from dtmgrid.stages.bound import shared_rule
 from dtmgrid.stages.bound.voids import VoidBound
 from dtmgrid.stages.working import WorkingGrid
 from dtmgrid.tiling.layer import Layer, interpolate
@@ -57,22 +57,15 @@ class Bound:
         return total / np.maximum(weight, np.float32(1e-6))
 
     def _on_working(self, window: Window) -> Grid:
-        bound, blended = self.own.read(window), coarse.blended_share(self._longer_side) * (not self.scene.from_points)
+        longer_side = self.grid.cell * max(self.grid.split) / max(self.grid.joined)  # Of the input's cells, about.
+        bound, blended = self.own.read(window), coarse.blended_share(longer_side) * (not self.scene.from_points)
         if blended or np.isnan(bound).any():
-            around = window.grown(uncertainty.halo(self.scene.cell)).coarser(ALIGNMENT, ALIGNMENT)
-            around = around.finer(ALIGNMENT, ALIGNMENT).overlap(self.own.tiling.whole)
+            around = window.grown(shared_rule.HALO).aligned(ALIGNMENT, ALIGNMENT).overlap(self.own.tiling.whole)
             scene, core = self.scene.read(around), window.within(around)
             if np.isnan(bound).any():
-                shared = uncertainty.error_bound(
-                    scene, self.result.terrain.read(around), self.result.ground.read(around)
-                )
-                bound = np.where(np.isnan(bound), shared[core], bound)
+                terrain, ground = self.result.terrain.read(around), self.result.ground.read(around)
+                bound = np.where(np.isnan(bound), shared_rule.error_bound(scene, terrain, ground)[core], bound)
             if blended:
                 bound = np.maximum(bound, blended * coarse.least_bound(scene.height)[core])
         hidden = self.voids.squared(window)
         return np.sqrt(bound * bound + hidden) if np.any(hidden) else bound
-
-    @property
-    def _longer_side(self) -> float:
-        """Of the input's cells, about."""
-        return self.grid.cell * max(self.grid.split) / max(self.grid.joined)

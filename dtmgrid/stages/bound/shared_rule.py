@@ -43,10 +43,8 @@ _NEAR, _AROUND = 1.5, 6.0
 _SEARCHES = (1.5, 4.0, 12.0)
 """Cells of blur: for a cell's own values, for its surroundings', and for the search for ground."""
 
-
-def halo(cell: float) -> int:
-    """How many cells beyond a chunk `error_bound` must see to leave no seams."""
-    return 48
+HALO = 48
+"""The cells beyond a chunk that `error_bound` must see to leave no seams."""
 
 
 def error_bound(scene: Scene, terrain: Grid, ground: Mask) -> Grid:

@@ -23,11 +23,6 @@ _PER_RELIEF = 3.5
 _AROUND = (2.0, 4.0)  # The relief of a scale is averaged over these multiples of it.
 
 
-def is_hidden(measured: Grid, scale: float) -> Grid:
-    """From 0 where a quarter or more of the cells within `scale` were measured, to 1 where none was."""
-    return (1 - 4 * smooth(measured, scale)).clip(0)
-
-
 def hidden_relief(terrain: Grid, measured: Grid) -> Grid:
     """The square of a bound, for `SCALES`. `measured` is each cell's share, and `terrain` is NaN beyond the data."""
     squared, finer = np.zeros_like(terrain), terrain
@@ -65,11 +60,12 @@ class VoidBound:
 
     def squared(self, window: Window, level: int = 0) -> Grid | float:
         whole = (self.blocks[level - 1] if level else self.height).tiling.whole
-        around = window.grown(HALO).coarser(ALIGNMENT, ALIGNMENT).finer(ALIGNMENT, ALIGNMENT).overlap(whole)
+        around = window.grown(HALO).aligned(ALIGNMENT, ALIGNMENT).overlap(whole)
         core = window.within(around)
         if not level:
             measured = (~np.isnan(self.height.read(around))).astype(np.float32)
-            if measured[core].all() or not (in_void := is_hidden(measured, SCALES[0])[core]).any():
+            # From 0 where a quarter or more of the cells nearby were measured, to 1 where none was.
+            if measured[core].all() or not (in_void := (1 - 4 * smooth(measured, SCALES[0])[core]).clip(0)).any():
                 return 0.0
             terrain = self.terrain.read(around)
         else:
@@ -88,10 +84,8 @@ class VoidBound:
         terrain = self.terrain.read(window)
         if np.isnan(terrain).all():
             return
-        layers = [
-            zeroed(terrain),
-            *((~np.isnan(grid)).astype(np.float32) for grid in (terrain, self.height.read(window))),
-        ]
+        known = [(~np.isnan(grid)).astype(np.float32) for grid in (terrain, self.height.read(window))]
+        layers = [zeroed(terrain), *known]
         for level, blocks in enumerate(self.blocks):
             layers = [block_sum(layer, STEP) / np.float32(STEP**2) for layer in layers]
             if not level:  # Scattered points show a block's height as well as a full grid does.

@@ -8,7 +8,7 @@ from scipy import ndimage
 import dtmgrid
 from dtmgrid import CRF, Scene
 from dtmgrid.engines.levels import run_whole
-from dtmgrid.engines.source import detect_source
+from dtmgrid.engines.source.detector import detect_source
 from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.kernels.filters.neighbours import blur
 from dtmgrid.kernels.solvers.laplace import fill_laplace

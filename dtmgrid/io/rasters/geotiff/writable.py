@@ -1,6 +1,5 @@
 """Any grid as the values, the nodata value and the tags that a GeoTIFF gets."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -18,7 +17,7 @@ from pyproj.crs import CompoundCRS
 from rasterio.io import DatasetWriter, MemoryFile
 
 from dtmgrid.engines.base import LABEL_MEANINGS
-from dtmgrid.errors import DtmgridWarning, InputError, ParameterError
+from dtmgrid.errors import InputError, ParameterError, warn
 from dtmgrid.io.crs.horizontal import height_datum, same_plane
 from dtmgrid.io.crs.units import parse_crs, vertical_unit
 from dtmgrid.io.files.outputs import staged
@@ -56,8 +55,7 @@ def keep_crs(crs: CRS | None, stored: CRS | None, path: AnyPath) -> None:
         with staged(name.with_name(name.name + SIDECAR), overwrite=True) as (sidecar,):
             sidecar.write_text(f"<PAMDataset><SRS>{escape(crs.to_wkt())}</SRS></PAMDataset>\n", encoding="utf-8")
     lost = "the heights' part of the CRS" if stored else "the CRS"
-    message = f"a GeoTIFF can't hold {lost} {crs.name!r}: it is in {path.name}{SIDECAR}, so keep the two together"
-    warnings.warn(message, DtmgridWarning, stacklevel=2)
+    warn(f"a GeoTIFF can't hold {lost} {crs.name!r}: it is in {path.name}{SIDECAR}, so keep the two together")
 
 
 def _spellings(crs: CRS) -> list[str]:
