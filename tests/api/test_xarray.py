@@ -207,3 +207,17 @@ def test_arrays_that_cannot_be_placed_are_refused(save, heights):
     for cause, data in refusals.items():
         with pytest.raises(InputError, match=cause):
             as_dsm(data)
+
+
+@pytest.mark.parametrize("internal", [True, False])
+def test_a_mask_that_a_file_gains_between_two_calls_is_heeded(tmp_path, internal):
+    heights, path = np.random.default_rng(0).normal(50, 1, (1, 32, 32)).astype("f4"), tmp_path / "dsm.tif"
+    with rasterio.open(path, "w", "GTiff", 32, 32, 1, "EPSG:32631", UTM, "float32") as file:
+        file.write(heights)
+    dsm, valid = rioxarray.open_rasterio(path).load(), np.ones((32, 32), bool)
+    dsm.close()
+    assert as_dsm(dsm).notnull().all()
+    valid[HOLE] = False
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=internal), rasterio.open(path, "r+") as file:
+        file.write_mask(valid)
+    assert_array_equal(as_dsm(dsm).notnull(), valid)

@@ -76,3 +76,13 @@ def test_a_layer_reads_across_tiles_and_beyond_the_grid():
         layer.write(index, values[:, *layer.tiling.window(index).within(layer.tiling.whole)])
     expected = np.pad(values, ((0, 0), (1, 1), (1, 1)), constant_values=np.nan)
     np.testing.assert_array_equal(layer.read(Window(-1, 3, 6, 10)), expected[:, :7, 4:])
+
+
+@pytest.mark.parametrize(
+    "array",
+    [np.array("lidar"), np.zeros((0, 3)), np.arange(12, dtype="f4").reshape(3, 4).T, np.ones(2, [("span", "i4", 2)])],
+)
+def test_an_array_comes_back_as_it_was_and_aligned(array):
+    (scratch := Scratch()).save("a", array)
+    np.testing.assert_array_equal(found := scratch.view("a"), array, strict=True)
+    assert found.flags.aligned
