@@ -14,8 +14,7 @@ from pyproj import CRS
 from scipy import ndimage
 
 from dtmgrid.api.scope import IS_PART
-from dtmgrid.clouds.buckets import Buckets
-from dtmgrid.clouds.decoding import Kind, Wanted, batch_name
+from dtmgrid.clouds.buckets import Buckets, Kind, Wanted, batch_name
 from dtmgrid.clouds.gridded import GriddedPoints, place
 from dtmgrid.clouds.kernels.percentile import cell_index
 from dtmgrid.clouds.survey import selection_of

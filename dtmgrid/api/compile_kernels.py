@@ -16,7 +16,7 @@ from dtmgrid.api.classify_points import classify_points
 from dtmgrid.api.extract import extract
 from dtmgrid.api.fill_voids import fill_voids
 from dtmgrid.api.rasterize import rasterize
-from dtmgrid.clouds.decoding import gather
+from dtmgrid.clouds.buckets import gather
 from dtmgrid.engines.base import Preset, Source
 from dtmgrid.engines.catalogue import ENGINES
 from dtmgrid.errors import OutputError

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from dtmgrid.api.fill_voids import fill_voids
-from dtmgrid.clouds.decoding import Kind
+from dtmgrid.clouds.buckets import Kind
 from dtmgrid.clouds.gridded import cells_over
 from dtmgrid.clouds.surfaces import Surfaces
 from dtmgrid.clouds.survey import Survey

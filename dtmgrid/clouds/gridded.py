@@ -8,8 +8,7 @@ from typing import Self
 import numpy as np
 from affine import Affine
 
-from dtmgrid.clouds.buckets import Buckets, points_in
-from dtmgrid.clouds.decoding import Wanted
+from dtmgrid.clouds.buckets import Buckets, Wanted, points_in
 from dtmgrid.io.grids.georeference import is_rotated, locate
 from dtmgrid.io.points.batch import Box
 from dtmgrid.io.points.columns import Columns

@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 from affine import Affine
 
-from dtmgrid.clouds.decoding import Kind
+from dtmgrid.clouds.buckets import Kind
 from dtmgrid.clouds.gridded import GriddedPoints, cells_over, place
 from dtmgrid.clouds.kernels import floating, sheets
 from dtmgrid.clouds.survey import Survey

@@ -11,8 +11,7 @@ import numpy as np
 from affine import Affine
 from dask.base import tokenize
 
-from dtmgrid.clouds.buckets import Buckets
-from dtmgrid.clouds.decoding import Kind, Wanted
+from dtmgrid.clouds.buckets import Buckets, Kind, Wanted
 from dtmgrid.clouds.gridded import GriddedPoints
 from dtmgrid.clouds.kernels.percentile import cell_index, percentile_grid
 from dtmgrid.clouds.noise import Screen, Staged, floating_points, low_noise

@@ -7,8 +7,7 @@ import numpy as np
 from affine import Affine
 from pyproj import CRS
 
-from dtmgrid.clouds.buckets import Buckets
-from dtmgrid.clouds.decoding import Kind, Wanted
+from dtmgrid.clouds.buckets import Buckets, Kind, Wanted
 from dtmgrid.clouds.gridded import cells_over
 from dtmgrid.clouds.kernels.density import cell_for_density, point_density
 from dtmgrid.errors import InputError, warn
