@@ -3,6 +3,7 @@
 Every array has an even number of rows and columns, and a border of one inactive cell, so that loops need no checks.
 """
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -45,11 +46,7 @@ def solve(system: GridSystem, load: Grid, tolerance: float, *, relative: bool = 
 
     A `relative` tolerance is a share of the largest value of x.
     """
-    levels = [_Level.of(system, load)]
-    while len(levels) < 2 or levels[-2].load.shape != (4, 4):
-        coarse = levels[-1].system.coarser()
-        levels.append(_Level.of(coarse, np.zeros_like(coarse.leak)))
-
+    levels = _levels(system, load)
     estimate = levels[0].solution
     solution, direction, response = np.zeros((3, *load.shape), np.float32)
     previous = np.inf
@@ -67,6 +64,18 @@ def solve(system: GridSystem, load: Grid, tolerance: float, *, relative: bool = 
     return solution
 
 
+def rough_inverse(system: GridSystem) -> Callable[[Grid], Grid]:
+    """One cycle, which is linear and symmetric, as a preconditioner must be. Each call overwrites the last result."""
+    levels = _levels(system, np.zeros_like(system.leak))
+
+    def cycle(load: Grid) -> Grid:
+        levels[0].load[:] = load
+        _cycle(levels)
+        return levels[0].solution
+
+    return cycle
+
+
 class _Level(NamedTuple):
     system: GridSystem
     inverse: Grid
@@ -79,6 +88,14 @@ class _Level(NamedTuple):
         inverse, solution = np.zeros((2, *load.shape), np.float32)
         _invert_diagonal(*system, inverse)
         return cls(system, inverse, load, solution)
+
+
+def _levels(system: GridSystem, load: Grid) -> list[_Level]:
+    levels = [_Level.of(system, load)]
+    while len(levels) < 2 or levels[-2].load.shape != (4, 4):
+        coarse = levels[-1].system.coarser()
+        levels.append(_Level.of(coarse, np.zeros_like(coarse.leak)))
+    return levels
 
 
 def _cycle(levels: list[_Level]) -> None:

@@ -1,8 +1,9 @@
 """The EM of Lu et al. (2009): equation 16 for the surface, equation 22 for the labels."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 from scipy.sparse import linalg
 from scipy.special import expit
 
@@ -10,7 +11,9 @@ from dtmgrid.engines.base import Estimate, Scene
 from dtmgrid.engines.crf.classifier import Classifier
 from dtmgrid.engines.crf.odds import constrain
 from dtmgrid.engines.crf.paper.features import paper_features, scales_of
-from dtmgrid.kernels.solvers.laplace import fill_laplace
+from dtmgrid.kernels.jit.compiled import Grid
+from dtmgrid.kernels.solvers.laplace import fill_laplace, void_system
+from dtmgrid.kernels.solvers.multigrid import bordered, rough_inverse
 
 Field = NDArray[np.float64]
 
@@ -18,6 +21,7 @@ DATA_PRECISION = 100_000.0
 """λ0. The smoothness precision λ1 is 1."""
 _SETTLED = 0.0005  # The share of changed labels at which EM stops, as in the paper.
 _MAX_ITERATIONS = 20
+_TOLERANCE = 1e-5  # Of the M-step, as a share of its first residual.
 
 
 def run_paper(scene: Scene, label_field: Classifier, bias: float, rounds: int | None = None) -> Estimate:
@@ -38,46 +42,49 @@ def run_paper(scene: Scene, label_field: Classifier, bias: float, rounds: int | 
     return Estimate(chance <= 0.5, terrain.astype(np.float32), chance.astype(np.float32), tuple(changes))
 
 
-def laplacian(rows: int, cols: int) -> sparse.csr_array:
+def laplacian(values: np.ndarray) -> np.ndarray:
     """Equation 3, with four neighbours."""
-    down, across = (
-        sparse.eye_array(n, k=1) + sparse.eye_array(n, k=-1) if n > 1 else sparse.csr_array((1, 1))
-        for n in (rows, cols)
-    )
-    joined = sparse.csr_array(sparse.kronsum(across, down))
-    count = joined.sum(axis=1)
-    return sparse.csr_array(
-        sparse.diags_array(1 / np.maximum(count, 1)) @ joined - sparse.diags_array(1.0 * (count > 0))
-    )
+    count = _around(np.ones_like(values))
+    return (_around(values) - count * values) / np.maximum(count, 1)
 
 
 def m_step(height: np.ndarray, chance: Field) -> Field:
     """Solve equation 16, (λ0 (I − W) + LᵀWL) g = λ0 (I − W) z, by conjugate gradients.
 
-    With hard labels the answer is the Laplace fill. That is the start, and its operator is the preconditioner.
+    With hard labels the answer is the Laplace fill. That is the start, and its operator, twice, is the preconditioner.
     """
-    start = fill_laplace(np.where(chance < 1, height, np.nan).astype(np.float32)).astype(float).ravel()
-    weight, bend = chance.ravel(), laplacian(*height.shape)
-    held, free = DATA_PRECISION * (1 - weight), weight == 1
-    smoothness = bend.T @ sparse.diags_array(weight) @ bend
-    system = sparse.csr_array(smoothness + sparse.diags_array(held))
-    diagonal = system.diagonal()
-    membrane = linalg.splu(sparse.csc_array(bend[free][:, free]), "MMD_AT_PLUS_A", 0, relax=1) if free.any() else None
+    free, shape = chance == 1, height.shape
+    known = np.where(free, np.nan, height).astype(np.float32)
+    start, held = fill_laplace(known), (DATA_PRECISION * (1 - chance)).astype(np.float32)
+    count = _around(np.ones_like(held))
+    weight, per_held = (chance / np.maximum(count, 1) ** 2).astype(np.float32), ~free / (held + 1)
+    membrane, cells = rough_inverse(void_system(known, np.ones_like(free))), np.s_[1 : shape[0] + 1, 1 : shape[1] + 1]
 
-    def precondition(residual: Field) -> Field:
-        step = residual / diagonal
-        if membrane is not None:
-            step[free] = membrane.solve(membrane.solve(residual[free], "T"))
-        return step
+    def smoothness(surface: np.ndarray) -> np.ndarray:
+        bend = weight * (_around(surface) - count * surface)
+        return _around(bend) - count * bend
 
-    load = held * np.nan_to_num(height.ravel() - start) - smoothness @ start
-    change, _ = linalg.cg(
-        system, load, rtol=1e-6, atol=1e-8, maxiter=500, M=linalg.LinearOperator(system.shape, precondition)
-    )
-    return (start + change).reshape(height.shape)
+    def precondition(residual: Grid) -> Grid:
+        return per_held * residual + 16 * membrane(membrane(bordered(residual)))[cells]
+
+    def operator(apply: Callable[[Grid], Grid]) -> linalg.LinearOperator:
+        return linalg.LinearOperator((held.size,) * 2, lambda flat: apply(flat.reshape(shape)).ravel(), dtype="f4")
+
+    system, load = operator(lambda step: held * step + smoothness(step)), -smoothness(start.astype(float))
+    change, _ = linalg.cg(system, load.astype("f4").ravel(), rtol=_TOLERANCE, maxiter=500, M=operator(precondition))
+    return start + change.reshape(shape).astype(float)
 
 
 def e_step(height: np.ndarray, terrain: Field, prior: np.ndarray) -> np.ndarray:
     """Equation 22, in log-odds."""
-    bend = (laplacian(*terrain.shape) @ terrain.ravel()).reshape(terrain.shape)
-    return prior - bend**2 / 2 + DATA_PRECISION * np.nan_to_num(terrain - height) ** 2 / 2
+    return prior - laplacian(terrain) ** 2 / 2 + DATA_PRECISION * np.nan_to_num(terrain - height) ** 2 / 2
+
+
+def _around(values: np.ndarray) -> np.ndarray:
+    """The sum of each cell's four neighbours."""
+    total = np.zeros_like(values)
+    total[1:] = values[:-1]
+    total[:-1] += values[1:]
+    total[:, 1:] += values[:, :-1]
+    total[:, :-1] += values[:, 1:]
+    return total

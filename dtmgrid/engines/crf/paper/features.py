@@ -83,10 +83,11 @@ def _segment(height: Grid, cell: float, table: FeatureTable, scales: Scales) -> 
 
 
 def _lowest_in_disc(height: Grid, radius: int) -> Grid:
-    """A disc is a stack of rows, each a running minimum."""
-    padded, lowest = np.pad(height, ((radius, radius), (0, 0)), mode="edge"), height.copy()
-    for down in range(-radius, radius + 1):
-        width = 2 * int(np.sqrt(radius**2 - down**2)) + 1
-        rows = padded[radius + down : radius + down + len(height)]
-        np.minimum(lowest, ndimage.minimum_filter1d(rows, width, axis=1, mode="nearest"), out=lowest)
+    """A disc is a stack of rows. Each is a running minimum, widened from the row further out."""
+    rows, lowest, reach = np.pad(height, radius, mode="edge"), height.copy(), 0
+    for down in range(radius, -1, -1):
+        while (reach + 1) ** 2 + down**2 <= radius**2:
+            rows, reach = np.minimum(np.minimum(rows[:, :-2], rows[:, 2:]), rows[:, 1:-1]), reach + 1
+        for top in {radius - down, radius + down}:
+            np.minimum(lowest, rows[top:, radius - reach :][: len(height), : height.shape[1]], out=lowest)
     return lowest
