@@ -10,6 +10,7 @@ _TRIM_ABOVE_RSS = 400 * 2**20
 
 _MOST_KEPT = 2**30  # Bytes at the top of the heap.
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_MADV_HUGEPAGE = 14
 
 
 def reuse_freed_memory() -> None:
@@ -21,6 +22,16 @@ def reuse_freed_memory() -> None:
         tune(_M_ARENA_MAX, 1)
         tune(_M_MMAP_MAX, 0)
         tune(_M_TRIM_THRESHOLD, _MOST_KEPT)
+        _ask_for_huge_pages()
+
+
+def _ask_for_huge_pages() -> None:
+    """For the heap that is yet to be used, which halves the page faults. Freeing the block keeps the advice."""
+    libc = ctypes.CDLL(None)
+    libc.valloc.restype = ctypes.c_void_p
+    block, size = ctypes.c_void_p(libc.valloc(ctypes.c_size_t(_TRIM_ABOVE_RSS))), ctypes.c_size_t(_TRIM_ABOVE_RSS)
+    libc.madvise(block, size, _MADV_HUGEPAGE)
+    libc.free(block)
 
 
 def release_freed_memory() -> None:

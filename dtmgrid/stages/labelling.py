@@ -77,8 +77,8 @@ def _label_chunk(
         return
     window = tiling.window(index, halo)
     scene, core = scenes.read(window), tiling.window(index).within(window)
-    cells = np.count_nonzero(~np.isnan(scene.height[core]))
-    if not cells:
+    measured = ~np.isnan(scene.height[core])
+    if not (cells := np.count_nonzero(measured)):
         return
     estimate = engine.run(replace(scene, guide=guide.read(window)) if guide else scene)
     _check(engine, estimate, window)
@@ -87,8 +87,9 @@ def _label_chunk(
     terrain, ground, probability = constrained(scene, np.asarray(estimate.terrain, np.float32), ground, probability)
     stored.write(index, terrain[core], ground[core], probability[core])
     if estimate.uncertainty is not None:
-        overruled = (ground != np.asarray(estimate.ground, bool)) & ~np.isnan(scene.height)
-        stored.uncertainty.write(index, np.where(overruled, np.nan, estimate.uncertainty)[core].astype(np.float32))
+        bound = np.array(estimate.uncertainty[core], np.float32)
+        bound[(ground != np.asarray(estimate.ground, bool))[core] & measured] = np.nan  # A mask overruled the engine.
+        stored.uncertainty.write(index, bound)
     if estimate.guide and scene.subcell is not None:
         stored.guide.write(index, np.stack([layer[core] for layer in estimate.guide]))
     stored.ground.scratch.save(f"changes.{index}", np.array([cells, *estimate.changes[:ITERATIONS]], float))

@@ -39,7 +39,7 @@ def onto_native(
         blocks, beyond = onto_working(stages, middle, scene, outside, any_source=True, name="middle")
         found = replace(level, ratio=ratio, scene=blocks, outside=beyond).add(stages, "middle", TILE // 2)
         level = replace(level, ratio=joined, coarser=found.result, guide=found.guide)
-    return level.add(stages, "native", TILE).result
+    return level.add(stages, "native", TILE // 2 if refiner else TILE).result
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class _Level:
         outside = self.outside.read(tiling.window(index))
         if outside.all():
             return
-        window = tiling.window(index, _HALO if self.refiner else 3 * max(self.ratio) + REACH)
+        window = tiling.window(index, (_HALO if "subcell" in self.scene.layers else _HALO // 2) if self.refiner else 3 * max(self.ratio) + REACH)
         blocks = window.coarser(*self.ratio).grown(1).overlap(tiling.whole.coarser(*self.ratio))
         scene, core = self.scene.read(window), tiling.window(index).within(window)
         cells, terrain = blocks.finer(*self.ratio), self._read(self.coarser.terrain, blocks)

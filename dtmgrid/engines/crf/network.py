@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from dtmgrid.errors import DtmgridError
 from dtmgrid.kernels.jit.compiled import IS_INTERPRETED, Grid
 from dtmgrid.kernels.jit.matmul import LANES
-from dtmgrid.kernels.network.layers import Inputs, add_block, add_doubled, halve, input_conv, output_conv
+from dtmgrid.kernels.network.layers import Inputs, add_block, add_doubled, block_factors, halve, input_conv, output_conv
 
 LayerKind = Literal["mix", "block", "down", "up"]
 WEIGHTS_PER_LAYER = {"mix": 1, "block": 3, "down": 1, "up": 1}
@@ -71,16 +72,20 @@ class UNet:
         """With the axes channels, rows and columns."""
         if IS_INTERPRETED:
             raise DtmgridError("the CRF's networks exist only compiled; unset NUMBA_DISABLE_JIT, or use --engine mrf")
-        first, *between, last = self.layers
+        first, *between, last = self._prepared
         images = [input_conv(write_inputs, rows, cols, *first.weights)]
         for kind, weights in between:
             if kind == "block":
-                add_block(images[-1], *weights)
+                add_block(images[-1], weights)
             elif kind == "down":
                 images.append(halve(images[-1], *weights))
             else:
                 add_doubled(images.pop(), weights[0], onto=images[-1])
         return output_conv(images[0], *last.weights)
+
+    @cached_property
+    def _prepared(self) -> list[NetworkLayer]:
+        return [NetworkLayer(kind, block_factors(*its) if kind == "block" else its) for kind, its in self.layers]
 
     def weights(self) -> list[Grid]:
         return [array for layer in self.layers for array in layer.weights]

@@ -70,13 +70,17 @@ def input_conv(write: Callable[[Inputs], None], rows: int, cols: int, weights: G
     return out
 
 
-def add_block(image: Image, weights: Grid, bias: Grid, mixing: Grid) -> None:
+def block_factors(weights: Grid, bias: Grid, mixing: Grid) -> tuple[Grid, Grid, Grid]:
+    """A block's weights, as `add_block` takes them."""
+    return weight_terms(weights), bias_terms(bias), mixing.ravel()
+
+
+def add_block(image: Image, factors: tuple[Grid, ...]) -> None:
     """Add to the image its 3 × 3 convolution, rectified and then mixed."""
     # One more cache line in each term, or they would all compete for the same places in the cache.
     before, after = aligned((2, TERMS**2, _PIECE // SIDE * image.depth + LANES))
     before[:] = 0
     hidden, kept = aligned((SIDE, _PIECE * image.depth)), np.zeros((2, image.line + SIDE * image.depth), np.float32)
-    factors = (weight_terms(weights), bias_terms(bias), mixing.ravel())
     _block(image.values, factors, (before, after, hidden, kept), image[1:])
 
 
