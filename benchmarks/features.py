@@ -10,14 +10,14 @@ import shutil
 import sys
 import tempfile
 import time
-from contextlib import chdir, redirect_stdout
-from io import StringIO
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
 import pyogrio.raw
 import rasterio
 import shapely
+from click.testing import CliRunner
 from measure import heading, measure, row
 from mirror import enlarged
 
@@ -41,8 +41,8 @@ OTHERS = {
         "extract dsm.tif out/tiles/",
         "extract dsm.tif terrain.tif out/t.tif --align",
         "fill dsm.tif out/t.tif",
-        "edit dsm.tif boxes.gpkg out/t.tif --action remove",
-        "edit terrain.tif boxes.gpkg out/t.tif --action restore --dsm dsm.tif",
+        "edit dtm.tif boxes.gpkg out/t.tif --action remove",
+        "edit dtm.tif boxes.gpkg out/t.tif --action restore --dsm dsm.tif",
         "evaluate dsm.tif terrain.tif",
         "evaluate dsm.tif terrain.tif --by slope --errors out/e.tif --report out/r.html",
         "evaluate terrain.tif points.csv --errors out/e.csv",
@@ -56,8 +56,9 @@ def make_inputs(dsm: Path, cloud: Path, size: float) -> None:
     sources = {"dsm.tif": dsm, "terrain.tif": dsm.with_stem(f"{dsm.stem}_ref"), "cloud.laz": cloud}
     for name, source in sources.items():
         shutil.copy(enlarged(source, size, Path()), name)
+    measure([sys.executable, "-m", "dtmgrid", "extract", "dsm.tif", "dtm.tif"])
     with rasterio.open("terrain.tif") as terrain, rasterio.open("dsm.tif") as surface:
-        coarse = [-(-side // 30) for side in terrain.shape]
+        coarse = tuple(-(-side // 30) for side in terrain.shape)
         low, high = (file.read(1, out_shape=coarse, masked=True).filled(np.nan) for file in (terrain, surface))
         transform = terrain.transform * rasterio.Affine.scale(terrain.width / coarse[1], terrain.height / coarse[0])
         for name, values in (("prior.tif", low), ("canopy.tif", (high - low).clip(0))):
@@ -84,8 +85,8 @@ def seconds(job: str) -> tuple[float, float]:
         Path("out").mkdir()
         start = time.perf_counter()
         if in_process:
-            with redirect_stdout(StringIO()):
-                command(words, standalone_mode=False)
+            if (run := CliRunner().invoke(command, words)).exit_code:
+                sys.exit(f"{job}: {run.output}")
         else:
             measure([sys.executable, "-m", "dtmgrid", *words])
         costs.append(time.perf_counter() - start)

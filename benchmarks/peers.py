@@ -5,6 +5,7 @@ This runs in the peers' own environment, and imports only what the named tool ne
     pip install bulldozer-dtm dsm2dtm cloth-simulation-filter pysmrf whitebox-workflows "laspy[lazrs]" rasterio scipy
 """
 
+import subprocess
 import sys
 import tempfile
 import time
@@ -64,6 +65,13 @@ def smrf(source: str, output: Path, classified: str | None = None) -> None:
     _save(cloud, pysmrf.classify(*cloud.xyz.T).is_ground, output, classified)
 
 
+def pdal(source: str, output: Path) -> None:
+    """SMRF, and its ground on cells of 1 m. It needs the `pdal` program, which conda-forge has."""
+    ground = ["smrf", "range", "--filters.range.limits=Classification[2:2]"]
+    grid = ["--writers.gdal.resolution=1", "--writers.gdal.output_type=idw", "--writers.gdal.window_size=6"]
+    subprocess.run(["pdal", "translate", source, output, *ground, *grid], check=True)
+
+
 def decode(source: str, output: Path) -> None:
     """No filter: the time that reading the points takes."""
     import laspy
@@ -99,7 +107,7 @@ def _grid(points, output: Path) -> None:
 
 
 FOR_RASTERS = {"bulldozer": bulldozer, "dsm2dtm": dsm2dtm, "whitebox": whitebox}
-FOR_CLOUDS = {"csf": csf, "smrf": smrf, "decode": decode}
+FOR_CLOUDS = {"csf": csf, "smrf": smrf, "pdal": pdal, "decode": decode}
 
 if __name__ == "__main__":
     (FOR_RASTERS | FOR_CLOUDS)[sys.argv[1]](sys.argv[2], Path(sys.argv[3]), *sys.argv[4:])
