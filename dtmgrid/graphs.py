@@ -83,6 +83,13 @@ def array_of_tasks(
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 
 
+def part_of(values: da.Array, at: int | slice, dtype: str) -> da.Array:
+    """`values[at].astype(dtype)`, for a vector in one chunk. dask's own takes much longer to set up."""
+    name, shape = f"part-{values.name}-{at}-{dtype}", np.empty(values.shape)[at].shape
+    task = (partial(np.asarray, dtype=dtype), (operator.itemgetter(at), (values.name, 0)))
+    return array_of_tasks(name, {(name, *[0] * len(shape)): task}, tuple(zip(shape)), dtype, [values])
+
+
 def block_slices(chunks: Chunks) -> list[tuple[slice, ...]]:
     """Where each block lies, in the order of `block_keys`."""
     return list(slices_from_chunks(chunks))

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from dtmgrid.engines.base import LABEL_MEANINGS
+from dtmgrid.graphs import part_of
 from dtmgrid.io.crs.horizontal import bounds_in
 from dtmgrid.io.grids.georeference import locate
 from dtmgrid.io.grids.grid import Frame, GeoGrid
@@ -75,9 +76,10 @@ class Products:
         """The lazy variables that tell how much of an area has a wide bound."""
         measure = partial(self._measure_doubt, working, GeoGrid.north_up(dsm, self.frame), area)
         values = stages.small("doubt", measure, (len(STATISTICS),), "f8")
+        share, rest = part_of(values, 0, "f4"), part_of(values, slice(1, None), "f8")
         return {
-            "doubtful": xr.Variable((), values[0].astype("f4")),
-            "unreliable": xr.Variable("statistic", values[1:], {"statistics": "share in_voids x y"}),
+            "doubtful": xr.Variable((), share),
+            "unreliable": xr.Variable("statistic", rest, {"statistics": "share in_voids x y"}),
         }
 
     def _measure_doubt(self, working: WorkingGrid, grid: GeoGrid, area: GeoGrid) -> np.ndarray:

@@ -59,7 +59,7 @@ class Scratch:
 
     @property
     def path(self) -> AnyPath:
-        if isinstance(self._path, Path) and not self._path.is_dir():
+        if isinstance(self._path, Path) and not os.access(self._path, os.F_OK):
             raise OutputError(
                 f"the scratch folder {self._path} is gone or out of a worker's sight; "
                 "set DTMGRID_SCRATCH to storage that all workers share, such as s3://bucket/scratch"

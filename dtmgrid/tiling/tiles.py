@@ -28,7 +28,7 @@ class Window(NamedTuple):
         return Window(self.top - halo, self.left - halo, self.bottom + halo, self.right + halo)
 
     def overlap(self, other: "Window") -> "Window":
-        return Window(*map(max, self[:2], other[:2]), *map(min, self[2:], other[2:]))
+        return Window(max(self[0], other[0]), max(self[1], other[1]), min(self[2], other[2]), min(self[3], other[3]))
 
     def coarser(self, down: int, across: int) -> "Window":
         """The blocks that this window touches."""
@@ -81,7 +81,8 @@ class Tiling:
     def window(self, index: Index, halo: int = 0) -> Window:
         """A tile, with as much of its halo as lies on the grid."""
         i, j = index
-        return Window(self.rows[i], self.cols[j], self.rows[i + 1], self.cols[j + 1]).grown(halo).overlap(self.whole)
+        tile = Window(self.rows[i], self.cols[j], self.rows[i + 1], self.cols[j + 1])
+        return tile.grown(halo).overlap(self.whole) if halo else tile
 
     def touching(self, window: Window) -> list[Index]:
         top, left, bottom, right = window.overlap(self.whole)
