@@ -13,42 +13,44 @@ class Phase(NamedTuple):
     """How many are shown."""
     descent: dict[str, Any]
     """The other fields of `Schedule`."""
+    copies: dict[str, str]
+    """Networks that begin here, and the one that each begins as."""
 
 
 _SHARES = {
     # Whole worlds and surveys, by their sensor.
-    "cloud": (0.095, 0.1),
-    "dsm": (0.025, 0.03),
-    "blurred": (0.015, 0.015),
-    "matched": (0.075, 0.12),
+    "cloud": (0.095, 0.1, 0.075),
+    "dsm": (0.025, 0.03, 0.03),
+    "blurred": (0.015, 0.015, 0.02),
+    "matched": (0.075, 0.12, 0.15),
     # Towns and earthworks.
-    "as_surveyed": (0.075, 0.08),
-    "redeveloped": (0.02, 0.03),
-    "cut_roofs": (0.045, 0.065),
-    "embanked": (0.03, 0.06),
-    "bridged": (0.04, 0.03),
-    "open_land": (0.035, 0.03),
-    "levelled": (0.005, 0.003),
+    "as_surveyed": (0.075, 0.08, 0.095),
+    "redeveloped": (0.02, 0.03, 0.03),
+    "cut_roofs": (0.045, 0.065, 0.07),
+    "embanked": (0.03, 0.06, 0.05),
+    "bridged": (0.04, 0.03, 0.025),
+    "open_land": (0.035, 0.03, 0.025),
+    "levelled": (0.005, 0.003, 0.003),
     # Woods.
-    "transplanted": (0.055, 0.05),
-    "closed_woods": (0.075, 0.07),
-    "surveyed_woods": (0.025, 0.025),
-    "wooded_land": (0.055, 0.05),
+    "transplanted": (0.055, 0.05, 0.05),
+    "closed_woods": (0.075, 0.07, 0.07),
+    "surveyed_woods": (0.025, 0.025, 0.025),
+    "wooded_land": (0.055, 0.05, 0.04),
     # Ground that shows.
-    "bare_land": (0.06, 0.05),
-    "patchy_land": (0.03, 0.025),
-    "quarry": (0.04, 0.025),
-    "corridor": (0.035, 0.025),
-    "drone_site": (0.025, 0.01),
-    "bare": (0.02, 0.015),
-    "rugged": (0.03, 0.02),
+    "bare_land": (0.06, 0.05, 0.045),
+    "patchy_land": (0.03, 0.025, 0.02),
+    "quarry": (0.04, 0.025, 0.025),
+    "corridor": (0.035, 0.025, 0.045),
+    "drone_site": (0.025, 0.01, 0.005),
+    "bare": (0.02, 0.015, 0.02),
+    "rugged": (0.03, 0.02, 0.02),
     # Coarse cells.
-    "coarse": (0.055, 0.045),
-    "forested": (0.025, 0.02),
-    "flood_plain": (0.007, 0.005),
-    "radar_surface": (0.003, 0.002),
+    "coarse": (0.055, 0.045, 0.04),
+    "forested": (0.025, 0.02, 0.015),
+    "flood_plain": (0.007, 0.005, 0.005),
+    "radar_surface": (0.003, 0.002, 0.002),
 }
-"""In the first phase, which teaches the new kinds, and in the second, which returns to towns and levees."""
+"""By phase. The first teaches the most kinds of land, and the later ones return to towns and banks."""
 
 WEIGHTS = {
     "closed_woods": 1.6,
@@ -64,16 +66,21 @@ WEIGHTS = {
 SIMULATED_PLACES = 24
 """How many the collages draw on."""
 
-_FIRST, _SECOND = ({kind: shares[phase] for kind, shares in _SHARES.items()} for phase in (0, 1))
+_FIRST, _SECOND, _THIRD = ({kind: shares[phase] for kind, shares in _SHARES.items()} for phase in range(3))
 _STOCK = {kind: math.ceil(14_000 * share) for kind, share in _FIRST.items()}
+_LARGER_STOCK = {kind: max(_STOCK[kind], math.ceil(16_000 * share)) for kind, share in _THIRD.items()}
 _DRONES = {"drone_site": 1500, "drone_quarry": 400}
+_ROOFS = {"redeveloped": 0.08, "cut_roofs": 0.11, "embanked": 0.03, "corridor": 0.05}
+_FINE = {"fine": "cloud", "fine_last": "last"}
+_STEADY = {"batches": 3, "last_rate": 6, "averaged": 0.6}
 
 PHASES = (
-    Phase(_FIRST, _STOCK, 56_000, {"rate": 0.0006, "batches": 3, "last_rate": 8, "averaged": 0.4}),
-    Phase(_SECOND, _STOCK, 26_000, {"rate": 0.0004, "batches": 3, "last_rate": 6, "averaged": 0.6}),
-    Phase(dict(_DRONES), _DRONES, 5000, {"rate": 0.002, "averaged": 0.3, "only_fine": True}),
+    Phase(_FIRST, _STOCK, 56_000, {"rate": 0.0006, "batches": 3, "last_rate": 8, "averaged": 0.4}, {}),
+    Phase(_SECOND, _STOCK, 26_000, {"rate": 0.0004, **_STEADY}, {}),
+    Phase(_THIRD, _LARGER_STOCK, 68_000, {"rate": 0.0005, **_STEADY}, {"middle": "overview"}),
+    Phase(_THIRD | _ROOFS, _LARGER_STOCK, 40_000, {"rate": 0.0004, **_STEADY}, {}),
+    Phase(dict(_DRONES), _DRONES, 5000, {"rate": 0.002, "averaged": 0.3, "only_fine": True}, _FINE),
 )
-"""In the last, the networks for a drone's cells begin as copies of the cloud's and the last step's."""
 
 SCENES = sum(phase.scenes for phase in PHASES)
 

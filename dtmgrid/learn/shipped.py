@@ -127,7 +127,7 @@ class _Run:
 
         phase, checkpoint = recipe.PHASES[number], Path(f"{self.checkpoint}-{number}")
         schedule = Schedule(round(self.size * phase.scenes), seed=self.seed + number, **phase.descent)
-        start = replace(start, fine=start.cloud, fine_last=start.last) if schedule.only_fine else start
+        start = replace(start, **{name: getattr(start, other) for name, other in phase.copies.items()})
         descent = Descent(start, schedule if number else schedule._replace(rate=notes["rate"]))
         if checkpoint.exists():
             stored = torch.load(checkpoint)

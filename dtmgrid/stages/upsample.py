@@ -64,7 +64,10 @@ class _Level:
         outside = self.outside.read(tiling.window(index))
         if outside.all():
             return
-        window = tiling.window(index, (_HALO if "subcell" in self.scene.layers else _HALO // 2) if self.refiner else 3 * max(self.ratio) + REACH)
+        window = tiling.window(
+            index,
+            (_HALO if "subcell" in self.scene.layers else _HALO // 2) if self.refiner else 3 * max(self.ratio) + REACH,
+        )
         blocks = window.coarser(*self.ratio).grown(1).overlap(tiling.whole.coarser(*self.ratio))
         scene, core = self.scene.read(window), tiling.window(index).within(window)
         cells, terrain = blocks.finer(*self.ratio), self._read(self.coarser.terrain, blocks)

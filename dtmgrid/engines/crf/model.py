@@ -38,9 +38,11 @@ class Networks:
     """The working grid has one for each kind of input."""
     last: UNet | None = None
     """The last step's, from format 4 on."""
+    middle: UNet | None = None
+    """For the overview's rounds after the wide ones."""
     fine: UNet | None = None
     fine_last: UNet | None = None
-    """For a drone's cells: the round's below the working grid, and the last step's. They have `STAND_INS`."""
+    """For a drone's cells: the round's below the working grid, and the last step's."""
     bound_scale: float = 1.0
     bound_powers: tuple[float, ...] = (0.32, 0.5, 0.32)
     """The calibration, by which the bound holds its share of errors in places that training didn't see: a factor, and
@@ -78,7 +80,7 @@ class Model:
     notes: dict[str, Any] = field(default_factory=dict)
 
 
-STAND_INS = {"fine": "raster", "fine_last": "last"}
+STAND_INS = {"middle": "overview", "fine": "raster", "fine_last": "last"}
 """For a network that a model may lack, the one that serves then. It takes the same inputs."""
 
 FORMAT = "dtmgrid-crf"
@@ -91,7 +93,7 @@ _LARGEST_MEMBER = 2**26  # Bytes. Far more than a model needs, and little enough
 
 
 def save_model(model: Model, path: str | PathLike[str]) -> None:
-    """Equal models give equal bytes."""
+    """Equal models give equal bytes. Weights hardly compress, and load faster as they are."""
     version = model.networks.version if model.networks else 2  # Trees alone need nothing of later formats.
     header: dict[str, Any] = {"format": FORMAT, "version": version, "preset": model.preset, "notes": model.notes}
     arrays: dict[str, np.ndarray] = {}
@@ -106,9 +108,9 @@ def save_model(model: Model, path: str | PathLike[str]) -> None:
             arrays |= {f"networks/{name}/{i}": array.astype(np.float16) for i, array in enumerate(network.weights())}
     with zipfile.ZipFile(path, "w") as archive:
         for name, array in arrays.items():
-            with archive.open(_member(f"{name}.npy"), "w") as member:
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:
                 np.save(member, array, allow_pickle=False)
-        archive.writestr(_member("header.json"), json.dumps(header))
+        archive.writestr(zipfile.ZipInfo("header.json"), json.dumps(header))
 
 
 def load_model(path: str | PathLike[str]) -> Model:
@@ -138,12 +140,6 @@ def shipped_model() -> Model:
 @cache
 def shipped_paper_model(kind: InputKind) -> Model:
     return load_model(SHIPPED / f"{kind}-paper.model")
-
-
-def _member(name: str) -> zipfile.ZipInfo:
-    member = zipfile.ZipInfo(name)
-    member.compress_type = zipfile.ZIP_DEFLATED
-    return member
 
 
 def _bytes(archive: zipfile.ZipFile, name: str) -> bytes:

@@ -75,6 +75,9 @@ class Land:
             vegetation.trees(world, rng, world.verge, rng.scale(1, 8), rng.scale(0.3, 4))
         behind = self._cover(rng, terrain.shape, cell, wooded=rng.chance(0.5)) * (across > rng.uniform(0, 60))
         lift = np.maximum(world.top - world.terrain, behind * ~world.clear * rng.chance(0.6))
+        if rng.chance(0.5):  # Scrub so dense that it is one lumpy surface.
+            lumps = (1 + rng.scale(0.1, 0.5) * world.noise(rng, rng.scale(1.2, 5))).clip(0.1)
+            lift = np.maximum(lift, blur((world.verge & ~world.clear) * lumps * np.float32(rng.uniform(1, 5))))
         lift = blur(lift, int(rng.integers(3)))
         outside = (across > rng.scale(12, 90)) | (across < -rng.scale(30, 150))
         example = sensed(rng, world.terrain, np.where(outside, np.nan, lift), cell, is_mean=False, matched=0.2)

@@ -41,14 +41,15 @@ class Recipe(NamedTuple):
     esplanades: float
     malls: float
     halls: float
+    podiums: float
     """Numbers to expect."""
     planted: float
     """The chance of trees on the banks. They let no pulse through."""
 
 
-FOR_RASTERS, FOR_CLOUDS = Recipe(0.55, 0, 1.4, 0.2, 0.7), Recipe(0.9, 1, 0.2, 0.2, 0)
+FOR_RASTERS, FOR_CLOUDS = Recipe(0.55, 0, 0.8, 0.2, 2, 0.7), Recipe(0.9, 1, 0.2, 0.2, 0.1, 0)
 """The networks err toward keeping roofs in rasters, and toward losing raised ground in clouds."""
-WIDE_ROOFS = Recipe(0.2, 0, 2.2, 1.5, 0.7)
+WIDE_ROOFS = Recipe(0.2, 0, 1.3, 1.3, 1.5, 0.7)
 
 
 @dataclass(frozen=True)
@@ -73,8 +74,8 @@ class Works:
         if rng.chance(recipe.earth_moved):
             _make(world, rng, angle, (*_EARTHWORKS, (earthworks.esplanade, recipe.esplanades)))
         world.clear[:] = False
-        plan = (buildings.mall, recipe.malls), (buildings.hall, recipe.halls), (buildings.train, 0.4)
-        _make(world, rng, angle, plan)
+        wide = (buildings.mall, recipe.malls), (buildings.hall, recipe.halls), (buildings.podium, recipe.podiums)
+        _make(world, rng, angle, (*wide, (buildings.train, 0.4)))
         if world.verge.any() and rng.chance(recipe.planted):
             vegetation.trees(world, rng, world.verge, rng.scale(5, 22), rng.scale(0.5, 3))
         inside = np.s_[:rows, :cols]

@@ -26,7 +26,7 @@ from dtmgrid.learn.simulator.world import Random
 log = logging.getLogger("dtmgrid.learn")
 
 _BATCH, _FINE_PIECES = 8, 3
-_LABELS = {"overview": 1.0, "raster": 2.0, "cloud": 8.0, "last": 3.0, "fine": 2.0, "fine_last": 1.0}
+_LABELS = {"overview": 1.0, "middle": 1.0, "raster": 2.0, "cloud": 8.0, "last": 3.0, "fine": 2.0, "fine_last": 1.0}
 """The weight of the logistic loss."""
 _WARM_UP, _STEADY, _LAST_RATE = 20, 0.2, 0.1
 """The rate rises over so many steps, holds for that share of the scenes, and falls to this share of itself."""
@@ -57,8 +57,8 @@ class Learner:
         self.average = AveragedModel(self.network)
         self._averaged_from = 1 - schedule.averaged
         self._rate = schedule.rate * (schedule.last_rate if name == "last" else 1)
-        self._learns = name in STAND_INS or not schedule.only_fine
-        self._per_step = schedule.batches * (2 if name == "overview" else 1)
+        self._learns = name.startswith("fine") or not schedule.only_fine
+        self._per_step = schedule.batches * (2 if name in ("overview", "middle") else 1)
         matrices, biases = ([one for one in self.network.parameters() if one.ndim == ndim] for ndim in (2, 1))
         self.optimizers = (
             torch.optim.Muon(matrices, weight_decay=0.03, momentum=0.92, adjust_lr_fn="match_rms_adamw"),

@@ -19,7 +19,6 @@ from dtmgrid.learn.simulator.world import Random
 _OVERVIEW_SIDES, _WORKING_SIDES, _LAST_SIDES = (33, 38, 45, 52, 61, 70, 83, 96), (17, 47, 96), (10, 34, 96)
 """Cells. Scenes are cut to the largest that they fill, or padded to the first, as the runtime pads them."""
 _CLOUD_ROUNDS, _COARSE_ROUNDS = 4, 3  # On the overview. More teach little that is new.
-_WIDE_ROUNDS, _ROUNDS_AFTER_WIDE = 2, 2
 _VOID_WEIGHT = 0.2  # The terrain in voids is filled afresh, but guides the cells around them.
 _SEEN_WEIGHT = 2  # Of a raster's ground, since harm to what shows is worse than a poor guess at what doesn't.
 _CLOUD_GROUND = 2  # A cloud's points are labelled by the terrain, so missing its ground costs extra.
@@ -117,9 +116,9 @@ def _survey(overview: Example, side: int) -> Course:
         rounds = _CLOUD_ROUNDS if overview.scene.from_points else _COARSE_ROUNDS
         return (yield from _rounds("overview", side, overview, State.first(overview.scene), "overview", rounds))
     wider, wide_side = overview.halved(), max(-(-side // 2), _OVERVIEW_SIDES[0])
-    state = yield from _rounds("overview", wide_side, wider, State.first(wider.scene), "wide", _WIDE_ROUNDS)
+    state = yield from _rounds("overview", wide_side, wider, State.first(wider.scene), "wide", schedule.WIDE_ROUNDS)
     state = schedule.finer(state, 2, overview.counted.shape)
-    return (yield from _rounds("overview", side, overview, state, "overview", _ROUNDS_AFTER_WIDE))
+    return (yield from _rounds("middle", side, overview, state, "overview", schedule.overview_rounds(overview.scene)))
 
 
 def _rounds(network: str, side: int, example: Example, state: State, level: Level, count: int) -> Course:

@@ -173,6 +173,27 @@ def mall(world: World, rng: Random, angle: float) -> None:
     world.clear[window] |= site
 
 
+def podium(world: World, rng: Random, angle: float) -> None:
+    """A wide, low roof that is used as a plaza, with blocks on it. On a slope, one side is nearly at street level."""
+    y, x = rng.uniform(0, 1, 2) * world.extent
+    length = rng.scale(30, 150)
+    width = length * rng.uniform(0.4, 1)
+    window, along, across = world.axes(y, x, angle + rng.integers(2) * np.pi / 2, reach=length + 20)
+    beyond = np.maximum(np.abs(along) - length / 2, np.abs(across) - width / 2)
+    ground, site = world.terrain[window], beyond < rng.uniform(1, 8)
+    if not (beyond < 0).any() or np.ptp(ground[site]) > 14:
+        return
+    deck = max(ground[beyond < 0].mean() + rng.uniform(3, 9), ground[beyond < 0].max() + rng.uniform(0.5, 2))
+    part = rng.parcels(along.shape, rng.scale(3, 14) / world.step)
+    roof = deck + (rng.random(PARCELS) < rng.uniform(-0.05, 0.2))[part] * rng.uniform(0.5, 3.5, PARCELS)[part]
+    roof += (beyond > -max(world.step, 0.8)) * rng.choice([0, 1.1])  # A parapet.
+    for _ in range(rng.integers(4)):
+        at, half = rng.uniform(-0.35, 0.35, 2) * (length, width), rng.uniform(0.08, 0.33, 2) * (length, width)
+        roof[(np.abs(along - at[0]) < half[0]) & (np.abs(across - at[1]) < half[1])] = deck + rng.scale(4, 60)
+    world.solid[window][site] = np.where(beyond < 0, roof, -np.inf)[site]
+    world.clear[window] |= site
+
+
 def _courts(rng: Random, along: Grid, across: Grid, length: float, width: float) -> Mask:
     """Rows of courts, or arcades that cross, in a block with a corner at zero."""
     has_arcades = rng.chance(0.55)

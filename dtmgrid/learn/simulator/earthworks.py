@@ -88,7 +88,7 @@ def corridor(world: World, rng: Random) -> Grid:
     across += wave * rng.uniform(-0.3, 0.3) * (1 - np.cos(along / wave))
     start = rng.uniform(-45, 0)
     world.terrain += np.minimum(across - start, 0) * rng.scale(0.005, 0.15)
-    first, hedged = rng.scale(1.5, 9), rng.scale(1, 12)
+    first, hedged = rng.uniform(1.5, 10), rng.scale(1, 16)
     for number in range(rng.integers(1, 5)):
         rise = first * (rng.uniform(-1, 0.8) if number else 1)
         run, level = abs(rise) / (_bank(rng, 0.1) * rng.uniform(0.3, 1)), rng.scale(2, 22)
@@ -97,6 +97,7 @@ def corridor(world: World, rng: Random) -> Grid:
         world.verge |= (edge > run * rng.uniform(-0.5, 1)) & (edge < run + hedged) & rng.chance(0.8)
         paved = across - start - run - hedged
         world.clear |= (paved > 0) & (paved < level) & rng.chance(0.8)
+        world.verge |= (paved > level) & (paved < level + rng.scale(3, 40)) & rng.chance(0.7)
         start += run + hedged + level
     world.clear |= across < -45
     return np.asarray(across, np.float32)

@@ -71,11 +71,9 @@ def _write_inputs(view: View, inputs: Inputs) -> None:
         surface = view.state.terrain + view.residual
         described = (layer for part in (_common, *parts, _of_masks) for layer in part(view, surface, per_unit))
     for number, (layer, scale) in enumerate(islice(described, count)):
-        whole = (
-            np.full((rows, cols), layer, np.float32)
-            if np.isscalar(layer)
-            else np.require(layer, np.float32, ["C", "W"])
-        )
+        whole = np.asarray(layer, np.float32, order="C")
+        if not (whole.ndim and whole.flags.writeable):  # A read-only array would need a kernel of its own.
+            whole = np.full((rows, cols), whole)
         compress_into(inputs, whole, np.float32(scale), number)
 
 

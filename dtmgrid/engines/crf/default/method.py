@@ -87,14 +87,15 @@ class Default:
     def survey(self, overview: Scene) -> Grid:
         """The last state, and how far the terrain was still moving."""
         overview = _on_low_heights(overview)
-        if is_warm := self.networks.is_pyramid and schedule.starts_wide(overview):
+        rounds = self.rounds or schedule.overview_rounds(overview)
+        if self.networks.is_pyramid and schedule.starts_wide(overview):
             wider = BOTH.scene(halved(overview))
-            state = BOTH.state(self._rounds("wide", wider, State.first(wider), 1).state)
-            state = schedule.finer(state, 2, overview.height.shape)
+            wide = self._rounds("wide", wider, State.first(wider), schedule.WIDE_ROUNDS)
+            state = schedule.finer(BOTH.state(wide.state), 2, overview.height.shape)
+            run_round = partial(Round.run, self.networks.middle or self.networks.overview, "overview", self.bias)
+            outcome = iterate(run_round, overview, state, rounds, warm=True)
         else:
-            state = State.first(overview)
-        rounds = 1 + (self.rounds or schedule.overview_rounds(overview))
-        outcome = self._rounds("overview", overview, state, rounds, warm=is_warm)
+            outcome = self._rounds("overview", overview, State.first(overview), 1 + rounds)
         assert outcome.moved is not None
         return np.stack([*outcome.state, pyramid.smooth(outcome.moved, _MOVED_SIGMA)])
 
@@ -132,9 +133,9 @@ class Default:
         network = networks.fine_last if schedule.is_fine(scene) else None
         return last_step(network or networks.last, self.bias, scene, state)
 
-    def _rounds(self, level: Level, scene: Scene, state: State, rounds: int, *, warm: bool = False) -> Outcome:
+    def _rounds(self, level: Level, scene: Scene, state: State, rounds: int) -> Outcome:
         network = self.networks.for_working(scene) if level == "working" else self.networks.overview
-        return iterate(partial(Round.run, network, level, self.bias), scene, state, rounds, warm=warm)
+        return iterate(partial(Round.run, network, level, self.bias), scene, state, rounds)
 
 
 def bound_terms(outcome: Outcome, scene: Scene) -> tuple[Grid, Grid, Grid]:

@@ -9,6 +9,7 @@ from dtmgrid.kernels.blocks import enlarge, spline
 from dtmgrid.kernels.filters.neighbours import blur
 from dtmgrid.kernels.jit.compiled import Grid
 
+WIDE_ROUNDS = 2  # More keep roofs that the edge of the data cuts.
 _WIDE_UNDER = 5.5  # Metres of overview cell. Wider ones see far enough already.
 _JOINED_UNDER = 1.35  # Metres of working cell.
 _COARSE = 2.5  # Metres. Lower gives more grids a second round, which doubles their labelling time.
@@ -16,12 +17,12 @@ _GUIDE_PASSES = 2  # Of blur, which rounds the creases that bilinear interpolati
 
 
 def starts_wide(overview: Scene) -> bool:
-    """Whether a round on cells twice as wide comes first, which sees a whole block of roofs or a wooded hill."""
+    """Whether the first rounds run on cells twice as wide, which see a whole block of roofs or a wooded hill."""
     return not overview.from_points and overview.cell < _WIDE_UNDER
 
 
 def overview_rounds(overview: Scene) -> int:
-    """Those after the first. With fewer, the terrain stops halfway down from a wide roof, or halfway up a levee."""
+    """Those after the first, or after the wide ones. Fewer stop halfway down from a roof, or halfway up a levee."""
     return 4 if overview.from_points else 2
 
 
