@@ -40,6 +40,7 @@ class Networks:
     """The last step's, from format 4 on."""
     middle: UNet | None = None
     """For the overview's rounds after the wide ones."""
+    cloud_overview: UNet | None = None
     fine: UNet | None = None
     fine_last: UNet | None = None
     """For a drone's cells: the round's below the working grid, and the last step's."""
@@ -57,6 +58,9 @@ class Networks:
 
     def by_name(self) -> dict[str, UNet]:
         return {name: network for name, network in vars(self).items() if isinstance(network, UNet)}
+
+    def for_overview(self, scene: Scene) -> UNet:
+        return (self.cloud_overview if scene.from_points else None) or self.overview
 
     def for_working(self, scene: Scene) -> UNet:
         return self.cloud if scene.from_points else self.raster
@@ -80,7 +84,7 @@ class Model:
     notes: dict[str, Any] = field(default_factory=dict)
 
 
-STAND_INS = {"middle": "overview", "fine": "raster", "fine_last": "last"}
+STAND_INS = {"middle": "overview", "cloud_overview": "overview", "fine": "raster", "fine_last": "last"}
 """For a network that a model may lack, the one that serves then. It takes the same inputs."""
 
 FORMAT = "dtmgrid-crf"

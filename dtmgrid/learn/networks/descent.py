@@ -26,8 +26,8 @@ from dtmgrid.learn.simulator.world import Random
 log = logging.getLogger("dtmgrid.learn")
 
 _BATCH, _FINE_PIECES = 8, 3
-_LABELS = {"overview": 1.0, "middle": 1.0, "raster": 2.0, "cloud": 8.0, "last": 3.0, "fine": 2.0, "fine_last": 1.0}
-"""The weight of the logistic loss."""
+_LABELS = {"raster": 2.0, "cloud": 8.0, "last": 3.0, "fine": 2.0}
+"""The weight of the logistic loss, where it isn't 1."""
 _WARM_UP, _STEADY, _LAST_RATE = 20, 0.2, 0.1
 """The rate rises over so many steps, holds for that share of the scenes, and falls to this share of itself."""
 _CLIP = 3  # A lesson's gradient is clipped to this many times the usual norm.
@@ -58,7 +58,7 @@ class Learner:
         self._averaged_from = 1 - schedule.averaged
         self._rate = schedule.rate * (schedule.last_rate if name == "last" else 1)
         self._learns = name.startswith("fine") or not schedule.only_fine
-        self._per_step = schedule.batches * (2 if name in ("overview", "middle") else 1)
+        self._per_step = schedule.batches * (2 if STAND_INS.get(name, name) == "overview" else 1)
         matrices, biases = ([one for one in self.network.parameters() if one.ndim == ndim] for ndim in (2, 1))
         self.optimizers = (
             torch.optim.Muon(matrices, weight_decay=0.03, momentum=0.92, adjust_lr_fn="match_rms_adamw"),
@@ -75,7 +75,7 @@ class Learner:
         answer = (final_step if lessons[0].view.level == "last" else em_round)(cut, views)
         if self._learns:
             truths = Truths(*_stacked((lesson.truths() for lesson in lessons), lessons[0].side, (-1,)))
-            loss, rmse = losses(answer, views, truths, _LABELS[self.name])
+            loss, rmse = losses(answer, views, truths, _LABELS.get(self.name, 1))
             gradient = torch.autograd.grad(loss.sum(), cut)[0].nan_to_num_(0, 0, 0)
             output.backward(gradient * self._weights(lessons, gradient, rmse)[:, None, None, None])
             self.batches += 1

@@ -134,7 +134,7 @@ class Default:
         return last_step(network or networks.last, self.bias, scene, state)
 
     def _rounds(self, level: Level, scene: Scene, state: State, rounds: int) -> Outcome:
-        network = self.networks.for_working(scene) if level == "working" else self.networks.overview
+        network = self.networks.for_working(scene) if level == "working" else self.networks.for_overview(scene)
         return iterate(partial(Round.run, network, level, self.bias), scene, state, rounds)
 
 
