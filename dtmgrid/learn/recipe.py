@@ -82,6 +82,15 @@ PHASES = (
     Phase(dict(_DRONES), _DRONES, 5000, {"rate": 0.002, "averaged": 0.3, "only_fine": True}, _FINE),
 )
 
+MEANS = {
+    "middle": {0: 0.2, 2: 0.3, 3: 0.1, 4: 0.4},
+    "overview": {2: 0.5, 4: 0.5},
+    "raster": {3: 0.5, 4: 0.5},
+    "cloud": {0: 0.5, 2: 0.5},
+    "cloud_overview": {0: 0.5, 2: 0.5},
+}
+"""These networks end as a mean of what they were after so many phases, which makes fewer gross errors than any one."""
+
 SCENES = sum(phase.scenes for phase in PHASES)
 
 HELD_OUT = (

@@ -84,6 +84,7 @@ def main(
             first = load_model(start) if start else None
             notes |= {"rate": rate or (recipe.PHASES[0].descent["rate"] if first else _STARTING_RATE)}
             notes |= {"phases": [phase._asdict() for phase in recipe.PHASES], "weights": recipe.WEIGHTS}
+            notes |= {"means": recipe.MEANS}
             notes |= {"started from": first and first.notes}
             held_out = run.mixture(recipe.HELD_OUT_STOCK, Scenes(held, seed + 1, 0), "held-out")
             models = {"default": _default_model(first, run, held_out, notes)}
@@ -144,15 +145,27 @@ class _Run:
 def _default_model(first: Model | None, run: _Run, held_out: Mixture, notes: dict[str, Any]) -> Model:
     if first and (first.networks is None or first.networks.version < 3):
         raise click.UsageError("start from a default model of format 3 or later")
-    networks = upgraded(first.networks, run.seed) if first and first.networks else new_networks(run.seed)
+    ends = [upgraded(first.networks, run.seed) if first and first.networks else new_networks(run.seed)]
     for number in range(len(recipe.PHASES)):
-        networks = run.trained(networks, number, notes)
+        ends.append(run.trained(ends[-1], number, notes))
+    networks = averaged(ends, has_learned=first is not None)
     model = Model("default", calibrated(networks, (example for _, example in held_out.everything()), fit_powers=True))
     log.info("RMSE in the places held out: %s", held_out_errors(model, held_out))
     if first and first.points:
         return replace(model, points=first.points)
     clouds = _unseen(run.source, "cloud", max(notes["scenes"] // _SCENES_PER_CLOUD, 16))
     return replace(model, points=(fit_point_rule(engine_of(model), clouds, run.seed),))
+
+
+def averaged(ends: list[Networks], *, has_learned: bool) -> Networks:
+    """By the recipe's `MEANS`. The start, `ends[0]`, counts only if it `has_learned`."""
+    means: dict[str, Any] = {}
+    for name, every in recipe.MEANS.items():
+        shares = {after: share for after, share in every.items() if after or has_learned}
+        networks = [ends[after].named(name) for after in shares]
+        arrays = zip(*(network.weights() for network in networks), strict=True)
+        means[name] = networks[0].with_weights([np.average(alike, 0, list(shares.values())) for alike in arrays])
+    return replace(ends[-1], **means)
 
 
 def _train_detector(run: _Run, scenes: int, path: Path) -> None:

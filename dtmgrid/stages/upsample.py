@@ -21,7 +21,7 @@ from dtmgrid.tiling.scenes import Readable, Result, StoredEstimate, StoredScene
 from dtmgrid.tiling.stages import Stages
 from dtmgrid.tiling.tiles import TILE, Index, Shape, Tiling, Window
 
-_HALO = 32  # Cells that a refiner sees beyond its tile.
+_ROUND_HALO, _LAST_HALO = 32, 16  # Cells that a refiner sees beyond its tile: joined ones, and the input's own.
 
 
 def onto_native(
@@ -64,10 +64,8 @@ class _Level:
         outside = self.outside.read(tiling.window(index))
         if outside.all():
             return
-        window = tiling.window(
-            index,
-            (_HALO if "subcell" in self.scene.layers else _HALO // 2) if self.refiner else 3 * max(self.ratio) + REACH,
-        )
+        halo = _ROUND_HALO if "subcell" in self.scene.layers else _LAST_HALO
+        window = tiling.window(index, halo if self.refiner else 3 * max(self.ratio) + REACH)
         blocks = window.coarser(*self.ratio).grown(1).overlap(tiling.whole.coarser(*self.ratio))
         scene, core = self.scene.read(window), tiling.window(index).within(window)
         cells, terrain = blocks.finer(*self.ratio), self._read(self.coarser.terrain, blocks)

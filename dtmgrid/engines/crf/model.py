@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -59,8 +59,9 @@ class Networks:
     def by_name(self) -> dict[str, UNet]:
         return {name: network for name, network in vars(self).items() if isinstance(network, UNet)}
 
-    def for_overview(self, scene: Scene) -> UNet:
-        return (self.cloud_overview if scene.from_points else None) or self.overview
+    def named(self, name: str) -> UNet:
+        """That network, or its stand-in."""
+        return cast(UNet, getattr(self, name) or getattr(self, STAND_INS[name]))
 
     def for_working(self, scene: Scene) -> UNet:
         return self.cloud if scene.from_points else self.raster

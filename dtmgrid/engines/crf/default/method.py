@@ -8,7 +8,7 @@ import numpy as np
 from dtmgrid.engines.base import Estimate, Scene
 from dtmgrid.engines.coarse import TOO_COARSE, as_it_is
 from dtmgrid.engines.crf.default import schedule
-from dtmgrid.engines.crf.default.em import BOTH, Outcome, Round, iterate
+from dtmgrid.engines.crf.default.em import BOTH, Outcome, Round, RunRound, iterate
 from dtmgrid.engines.crf.default.last_step import last_step
 from dtmgrid.engines.crf.default.state import Level, State, View
 from dtmgrid.engines.crf.model import Networks, shipped_model
@@ -89,13 +89,13 @@ class Default:
         overview = _on_low_heights(overview)
         rounds = self.rounds or schedule.overview_rounds(overview)
         if self.networks.is_pyramid and schedule.starts_wide(overview):
-            wider = BOTH.scene(halved(overview))
-            wide = self._rounds("wide", wider, State.first(wider), schedule.WIDE_ROUNDS)
+            wider, leaning = BOTH.scene(halved(overview)), replace(self, bias=self.bias + schedule.WIDE_BIAS)
+            wide = iterate(leaning._round("overview", "wide"), wider, State.first(wider), schedule.WIDE_ROUNDS)
             state = schedule.finer(BOTH.state(wide.state), 2, overview.height.shape)
-            run_round = partial(Round.run, self.networks.middle or self.networks.overview, "overview", self.bias)
-            outcome = iterate(run_round, overview, state, rounds, warm=True)
+            outcome = iterate(self._round("middle", "overview"), overview, state, rounds, warm=True)
         else:
-            outcome = self._rounds("overview", overview, State.first(overview), 1 + rounds)
+            run_round = self._round("cloud_overview" if overview.from_points else "overview", "overview")
+            outcome = iterate(run_round, overview, State.first(overview), 1 + rounds)
         assert outcome.moved is not None
         return np.stack([*outcome.state, pyramid.smooth(outcome.moved, _MOVED_SIGMA)])
 
@@ -104,11 +104,11 @@ class Default:
 
     def iterate(self, scene: Scene) -> Outcome:
         assert scene.guide is not None
-        state = schedule.from_guide(scene.guide)
+        state, run_round = schedule.from_guide(scene.guide), self._round("cloud" if scene.from_points else "raster")
         if not (self.networks.is_pyramid and schedule.ends_in_last_step(scene)):
-            return self._rounds("working", scene, state, schedule.working_rounds(scene.cell))
+            return iterate(run_round, scene, state, schedule.working_rounds(scene.cell))
         joined = to_working(replace(scene, guide=None), 2, 2, 2 * scene.cell, any_source=True)
-        outcome = self._rounds("working", joined, State(*map(pyramid.halved, state)), 1)
+        outcome = iterate(run_round, joined, State(*map(pyramid.halved, state)), 1)
         state = schedule.finer(outcome.state, 2, scene.height.shape, keep_means=True)
         return replace(self._last_step(scene, state), changes=outcome.changes)
 
@@ -123,19 +123,16 @@ class Default:
         state = State(*scene.guide)
         if scene.subcell is None:
             return _as_estimate(self._last_step(scene, state), hold=False)
-        run_round = partial(Round.run, self.networks.fine or self.networks.raster, "working", self.bias)
-        return _as_estimate(iterate(run_round, scene, state, 1), hold=False)
+        return _as_estimate(iterate(self._round("fine"), scene, state, 1), hold=False)
 
     def _last_step(self, scene: Scene, state: State) -> Outcome:
         """A model without one borrows the shipped one, below the working grid."""
         networks = self.networks if self.networks.is_pyramid else shipped_model().networks
-        assert networks is not None and networks.last is not None
-        network = networks.fine_last if schedule.is_fine(scene) else None
-        return last_step(network or networks.last, self.bias, scene, state)
+        assert networks is not None
+        return last_step(networks.named("fine_last" if schedule.is_fine(scene) else "last"), self.bias, scene, state)
 
-    def _rounds(self, level: Level, scene: Scene, state: State, rounds: int) -> Outcome:
-        network = self.networks.for_working(scene) if level == "working" else self.networks.for_overview(scene)
-        return iterate(partial(Round.run, network, level, self.bias), scene, state, rounds)
+    def _round(self, network: str, level: Level = "working") -> RunRound:
+        return partial(Round.run, self.networks.named(network), level, self.bias)
 
 
 def bound_terms(outcome: Outcome, scene: Scene) -> tuple[Grid, Grid, Grid]:

@@ -10,6 +10,7 @@ from dtmgrid.kernels.filters.neighbours import blur
 from dtmgrid.kernels.jit.compiled import Grid
 
 WIDE_ROUNDS = 2  # More keep roofs that the edge of the data cuts.
+WIDE_BIAS = 2  # Log-odds. Finer rounds restore ground more readily than they remove a roof.
 _WIDE_UNDER = 5.5  # Metres of overview cell. Wider ones see far enough already.
 _JOINED_UNDER = 1.35  # Metres of working cell.
 _COARSE = 2.5  # Metres. Lower gives more grids a second round, which doubles their labelling time.
