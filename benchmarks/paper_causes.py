@@ -14,8 +14,8 @@ from dtmgrid import CRF
 from dtmgrid.engines.base import Estimate, Scene
 from dtmgrid.engines.crf.classifier import Classifier, FeatureTable
 from dtmgrid.engines.crf.model import Model
-from dtmgrid.engines.crf.paper.em import e_step, m_step
 from dtmgrid.engines.crf.paper.features import FIRST_SCALES, SCALES, paper_features
+from dtmgrid.engines.crf.paper.method import e_step, m_step
 from dtmgrid.engines.points import label_by_distance
 from dtmgrid.io.points.cloud import list_files
 from dtmgrid.learn.examples import Example

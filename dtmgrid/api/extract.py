@@ -12,8 +12,7 @@ import numpy as np
 import xarray as xr
 
 from dtmgrid.api.classify_points import POINT_RULE, name_point_rule
-from dtmgrid.api.evidence import EFFECT_OF, Evidence, several
-from dtmgrid.api.masks import union_of
+from dtmgrid.api.evidence import EFFECT_OF, Evidence, several, union_of
 from dtmgrid.api.scope import Scope
 from dtmgrid.clouds.buckets import Buckets
 from dtmgrid.clouds.surfaces import Surfaces, mean_colours

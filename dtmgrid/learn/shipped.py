@@ -18,8 +18,7 @@ from dtmgrid.errors import DtmgridError, InputError
 from dtmgrid.io.files.outputs import staged
 from dtmgrid.learn import recipe
 from dtmgrid.learn.bounds import calibrated
-from dtmgrid.learn.curriculum.mixture import Mixture, Scenes
-from dtmgrid.learn.curriculum.real import RealData
+from dtmgrid.learn.curriculum.mixture import Mixture, RealData, Scenes
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.fitting import engine_of
 from dtmgrid.learn.networks import require_torch

@@ -1,30 +1,69 @@
 """Which scene comes next. Each is a function of the seed and its number alone, so training can resume anywhere."""
 
 import pickle
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 from typing import cast, get_args
 from zlib import crc32
 
 from dtmgrid.engines.levels import working_factor
+from dtmgrid.errors import InputError
 from dtmgrid.io.files.outputs import staged
 from dtmgrid.learn import augmentation
 from dtmgrid.learn.curriculum import views
 from dtmgrid.learn.curriculum.collage import Collage
 from dtmgrid.learn.curriculum.land import Land
 from dtmgrid.learn.curriculum.places import BareLand, Place
-from dtmgrid.learn.curriculum.real import RealData
-from dtmgrid.learn.curriculum.views import Sensor
+from dtmgrid.learn.curriculum.views import RealCloud, Sensor
 from dtmgrid.learn.curriculum.works import redeveloped
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.simulator.world import Random, pick
+from dtmgrid.learn.surveys import Pair, read_returns, read_surface
 
 _SURVEYED = 0.2  # The share of whole lidar scenes that are pieces of real clouds. More leans on a handful of them.
 _FEWEST_LABELS = 500
 _BLUNDER, _MOST_BLUNDERS = 6, 0.03
 """Metres under the terrain, and a share of the cells. With more, the matcher failed, and the scene teaches the
 networks to ignore the surface."""
+
+
+@dataclass(frozen=True)
+class RealData:
+    surveys: list[RealCloud]
+    places: list[Place]
+    terrain: list[BareLand]
+    radar: list[BareLand]
+    names: list[str]
+
+    @classmethod
+    def read(cls, folder: Path, names: Collection[str], *, held_out: bool) -> "RealData":
+        """The places with these names if `held_out`, or else the others.
+
+        They are `NAME.laz`, `pairs/NAME.tif` with `NAME_ref.tif`, bare `terrain/NAME.tif` and `radar/NAME.tif`.
+        """
+        clouds, surfaces, bare, radar = (
+            [
+                path
+                for path in sorted(folder.glob(glob))
+                if (path.stem in names) == held_out and "_ref." not in path.name
+            ]
+            for glob in ("*.laz", "pairs/*.tif", "terrain/*.tif", "radar/*.tif")
+        )
+        if not (clouds and surfaces and bare):
+            role = f"to hold out, of {', '.join(names)}" if held_out else "to learn from"
+            raise InputError(f"{folder} needs a cloud, a pair and a bare terrain {role}; see --help")
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            pairs = (Pair.read(path, path.with_stem(f"{path.stem}_ref")) for path in surfaces)
+            return cls(
+                [RealCloud.of(read_returns(path)) for path in clouds],
+                [Place.of(pair.surface.height, pair.terrain, pair.surface.cell) for pair in pairs],
+                [BareLand.of(scene.height, scene.cell) for scene in map(read_surface, bare)],
+                [BareLand.of(scene.height, scene.cell) for scene in map(read_surface, radar)],
+                sorted({path.stem for path in (*clouds, *surfaces, *bare, *radar)}),
+            )
 
 
 class Scenes:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from dtmgrid import CRF, Scene
-from dtmgrid.engines.crf.paper.em import DATA_PRECISION, e_step, m_step
 from dtmgrid.engines.crf.paper.features import FIRST_SCALES, SCALES, paper_features, scales_of
+from dtmgrid.engines.crf.paper.method import DATA_PRECISION, e_step, m_step
 from dtmgrid.engines.levels import run_whole
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 
