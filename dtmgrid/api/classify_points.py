@@ -35,9 +35,7 @@ from dtmgrid.io.points.columns import Columns, TableFile
 from dtmgrid.storage.addresses import AnyPath
 from dtmgrid.storage.locating import as_folder, writable_path
 from dtmgrid.storage.names import PathLike
-from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
+from dtmgrid.tiling import TILE, Index, Layer, Stages, Tiling, Window
 
 LABELLING = ("keep_classes", "height_above_ground")
 """The arguments that say what is written into the points."""

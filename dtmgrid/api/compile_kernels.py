@@ -24,7 +24,7 @@ from dtmgrid.io.grids.georeference import on_grid
 from dtmgrid.kernels.blocks import block_sum
 from dtmgrid.kernels.distance import distance_to_surface
 from dtmgrid.kernels.jit.compiled import IS_INTERPRETED
-from dtmgrid.tiling.tiles import TILE
+from dtmgrid.tiling import TILE
 
 _CRS, _WEST, _NORTH = CRS(32631), 500_000, 5_000_000
 _CELLS = (1.0, 0.5, 30.0)

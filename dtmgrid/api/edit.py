@@ -29,7 +29,7 @@ from dtmgrid.kernels.filters.regression import local_plane
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.storage.names import PathLike
-from dtmgrid.tiling.tiles import TILE, Tiling, Window
+from dtmgrid.tiling import TILE, Tiling, Window
 
 ACTIONS = ("remove", "restore", "smooth", "flatten")
 

@@ -15,9 +15,7 @@ from dtmgrid.io.grids.grid import Frame, GeoGrid
 from dtmgrid.io.masks import marks_on
 from dtmgrid.io.rasters.layers import name_of
 from dtmgrid.stages.products import EFFECTS
-from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scenes import Readable, Result
-from dtmgrid.tiling.stages import Stages
+from dtmgrid.tiling import Layer, Readable, Result, Stages
 
 EFFECT_OF = "effect_of_"
 """Starts the name of the variable in which a result tells what a kind of evidence did."""

@@ -42,10 +42,7 @@ from dtmgrid.stages.upsample import onto_native
 from dtmgrid.stages.water.tasks import Water
 from dtmgrid.stages.working import WorkingGrid, onto_working
 from dtmgrid.storage.names import PathLike, file_name
-from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scenes import Readable, Result, StoredScene
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Tiling
+from dtmgrid.tiling import TILE, Layer, Readable, Result, Stages, StoredScene, Tiling
 
 Raster = xr.DataArray | PathLike
 

@@ -53,7 +53,7 @@ from dtmgrid.stages.products import VARIABLES, as_writable
 from dtmgrid.storage.addresses import AnyPath, identity
 from dtmgrid.storage.locating import as_folder, files_in, locate, writable_path
 from dtmgrid.storage.names import PathLike, file_name, is_on_disk
-from dtmgrid.tiling.tiles import TILE, Window
+from dtmgrid.tiling import TILE, Window
 from dtmgrid.version import __version__
 
 BLOCK_SIZE = 8192

@@ -9,8 +9,7 @@ from dtmgrid.io.rasters.dsm import as_dsm
 from dtmgrid.io.rasters.listing import RasterSource
 from dtmgrid.stages.fill import fill
 from dtmgrid.stages.footprint import find_outside
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import Tiling
+from dtmgrid.tiling import Stages, Tiling
 
 
 def fill_voids(dsm: xr.DataArray | RasterSource) -> xr.DataArray:

@@ -24,7 +24,7 @@ from dtmgrid.io.rasters.area import GridRequest
 from dtmgrid.io.rasters.dsm import checked_chunk_size
 from dtmgrid.io.rasters.warping import onto
 from dtmgrid.storage.names import PathLike
-from dtmgrid.tiling.tiles import TILE, Tiling, Window
+from dtmgrid.tiling import TILE, Tiling, Window
 
 Returns = Literal["last", "first", "all"]
 

@@ -20,7 +20,7 @@ from dtmgrid.io.rasters.dsm import as_dsm, open_for
 from dtmgrid.io.rasters.warping import cropped, onto
 from dtmgrid.stages.labelling import reach
 from dtmgrid.stages.working import WorkingGrid
-from dtmgrid.tiling.tiles import Shape, Window
+from dtmgrid.tiling import Shape, Window
 
 READING = ("crs", "z_unit", "nodata", "percentile")
 """The arguments of `open_dsm` and `rasterize` that say how any one file is read."""

@@ -24,9 +24,7 @@ from dtmgrid.kernels.blocks import block_mean
 from dtmgrid.kernels.filters.regression import local_plane
 from dtmgrid.stages.products import FILLED
 from dtmgrid.storage.names import PathLike
-from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Tiling, Window
+from dtmgrid.tiling import TILE, Layer, Stages, Tiling, Window
 
 MOST = 10_000
 

@@ -12,7 +12,7 @@ from dtmgrid.clouds.buckets import Buckets, Wanted, points_in
 from dtmgrid.io.grids.georeference import is_rotated, locate
 from dtmgrid.io.points.batch import Box
 from dtmgrid.io.points.columns import Columns
-from dtmgrid.tiling.tiles import Window
+from dtmgrid.tiling import Window
 
 _PORTION_POINTS = 300_000  # Read at a time. More takes more memory, and fewer more time.
 _ROUNDING = 1e-3

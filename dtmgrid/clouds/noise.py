@@ -17,9 +17,7 @@ from dtmgrid.clouds.survey import Survey
 from dtmgrid.io.points.batch import Box
 from dtmgrid.io.points.columns import Columns
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import Index, Tiling, Window
+from dtmgrid.tiling import Index, Layer, Stages, Tiling, Window
 
 _TILE = 256
 """In blocks."""

@@ -23,7 +23,7 @@ from dtmgrid.io.points.batch import Box
 from dtmgrid.io.points.columns import Columns
 from dtmgrid.kernels.filters.neighbours import grow_into_voids
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.tiling.tiles import Tiling, Window
+from dtmgrid.tiling import Tiling, Window
 
 # A gap in the top surface is closed if it lies near a point: within a number of point spacings, and of cells.
 _GAP_SPACINGS, _GAP_CELLS = 1.5, (2, 16)

@@ -47,7 +47,7 @@ def fit(split: Split, preset: Preset, seed: int, *, from_scratch: bool) -> Model
     descent.advance(partial(_piece, split, cells), schedule.scenes)
     networks = descent.networks()
     if from_scratch:  # The network for the other kind of input has learned nothing.
-        learned = networks.for_working(split.training[0].scene)
+        learned = networks.cloud if split.training[0].scene.from_points else networks.raster
         networks = replace(networks, raster=learned, cloud=learned)
     rng, copies = Random(seed, 2), -(-_BENDINGS // len(working.calibration))
     model = Model("default", calibrated(networks, (bent(one, rng) for one in [*working.calibration] * copies)))

@@ -14,7 +14,7 @@ import numpy as np
 
 from dtmgrid.engines.crf.model import SHIPPED, Model, Networks, load_model, save_model
 from dtmgrid.engines.source import detector
-from dtmgrid.errors import DtmgridError, InputError
+from dtmgrid.errors import DtmgridError, InputError, log
 from dtmgrid.io.files.outputs import staged
 from dtmgrid.learn import recipe
 from dtmgrid.learn.bounds import calibrated
@@ -27,8 +27,6 @@ from dtmgrid.learn.simulator.photogrammetry import opencv
 from dtmgrid.learn.simulator.world import Random, pick
 from dtmgrid.learn.source import described, fit_detector, idealised, save_detector
 from dtmgrid.learn.trees import Split, finished, fit_label_field, fit_point_rule
-
-log = logging.getLogger("dtmgrid.learn")
 
 _STAGE = 2000  # Scenes between checkpoints.
 _STARTING_RATE = 0.004
@@ -83,8 +81,7 @@ def main(
             first = load_model(start) if start else None
             notes |= {"rate": rate or (recipe.PHASES[0].descent["rate"] if first else _STARTING_RATE)}
             notes |= {"phases": [phase._asdict() for phase in recipe.PHASES], "weights": recipe.WEIGHTS}
-            notes |= {"means": recipe.MEANS}
-            notes |= {"started from": first and first.notes}
+            notes |= {"means": recipe.MEANS, "started from": first and first.notes}
             held_out = run.mixture(recipe.HELD_OUT_STOCK, Scenes(held, seed + 1, 0), "held-out")
             models = {"default": _default_model(first, run, held_out, notes)}
         with staged(*(output / f"{name}.model" for name in models)) as drafts:

@@ -9,10 +9,7 @@ from dtmgrid.engines.levels import working_factor
 from dtmgrid.engines.source.detector import DRONE_CELL, detect_source, is_precise
 from dtmgrid.kernels.blocks import as_blocks
 from dtmgrid.storage.scratch import Scratch
-from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scenes import StoredScene
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Index, Tiling
+from dtmgrid.tiling import TILE, Index, Layer, Stages, StoredScene, Tiling
 
 _WINDOWS, _SIDE = 12, 256  # More, or more cells along each, is steadier and slower.
 _MOST_SCALE = 4  # Windows of fine cells are up to this many times as wide, and fewer.

@@ -16,9 +16,7 @@ from dtmgrid.errors import InputError, warn
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace, void_system
 from dtmgrid.kernels.solvers.multigrid import GridSystem, bordered, solve
-from dtmgrid.tiling.layer import Layer, interpolate
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
+from dtmgrid.tiling import TILE, Index, Layer, Stages, Tiling, Window, interpolate
 
 _ROUNDS = 8  # Hard cases take three. The graph is fixed in advance, and rounds that aren't needed do nothing.
 _REFILL_TASKS = 32  # In a round. Most have nothing to do.

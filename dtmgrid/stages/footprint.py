@@ -6,10 +6,7 @@ import numpy as np
 
 from dtmgrid.errors import InputError
 from dtmgrid.kernels.jit.compiled import Mask
-from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.regions import TiledRegions
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Index, Tiling
+from dtmgrid.tiling import TILE, Index, Layer, Stages, TiledRegions, Tiling
 
 _WIDEST_GAP = 64.0
 """A void that reaches the border is inside if narrower than this many metres, like a river across the scene."""

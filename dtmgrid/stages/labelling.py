@@ -9,9 +9,7 @@ from dtmgrid.engines.base import ALIGNMENT, OVERVIEW_FACTOR, Engine, Estimate, S
 from dtmgrid.errors import ParameterError
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.stages import surveying
-from dtmgrid.tiling.scenes import StoredEstimate, StoredScene
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import Index, Tiling, Window
+from dtmgrid.tiling import Index, Stages, StoredEstimate, StoredScene, Tiling, Window
 
 CHUNK_SIZE = 512
 """Larger chunks are no faster, since what they save in halos they lose in the cache."""

@@ -13,10 +13,7 @@ from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.stages.labelling import constrained
 from dtmgrid.stages.products import MOVED
-from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scenes import StoredScene
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Index, Tiling
+from dtmgrid.tiling import TILE, Index, Layer, Stages, StoredScene, Tiling
 
 _GRADE, _TOLERANCE = 0.2, 0.5
 """A stretch that climbs more steeply than this slope, and by more metres, is covered. It is left to the engine."""

@@ -18,10 +18,7 @@ from dtmgrid.io.rasters.geotiff.writable import Writable
 from dtmgrid.kernels.jit.compiled import Bytes, Grid
 from dtmgrid.stages.bound.doubt import STATISTICS, doubt
 from dtmgrid.stages.working import WorkingGrid
-from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scenes import Readable, Result
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Tiling, Window
+from dtmgrid.tiling import TILE, Layer, Readable, Result, Stages, Tiling, Window
 
 OUTSIDE, GROUND, OBJECT, FILLED = np.arange(4, dtype=np.uint8)
 

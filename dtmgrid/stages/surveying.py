@@ -9,10 +9,7 @@ from dtmgrid.engines.base import OVERVIEW_FACTOR, Surveyor, ignores_source
 from dtmgrid.engines.levels import to_overview
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.storage.scratch import Scratch
-from dtmgrid.tiling.layer import interpolate
-from dtmgrid.tiling.scenes import StoredScene
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
+from dtmgrid.tiling import TILE, Index, Stages, StoredScene, Tiling, Window, interpolate
 
 HALO = 96
 """Overview cells, whatever the chunk size. Fewer is faster, and lets tiles disagree under closed forest."""

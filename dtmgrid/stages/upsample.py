@@ -16,10 +16,20 @@ from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.stages.labelling import constrained
 from dtmgrid.stages.working import WorkingGrid, all_of_block, onto_working, repeated
-from dtmgrid.tiling.layer import Layer, interpolate
-from dtmgrid.tiling.scenes import Readable, Result, StoredEstimate, StoredScene
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Index, Shape, Tiling, Window
+from dtmgrid.tiling import (
+    TILE,
+    Index,
+    Layer,
+    Readable,
+    Result,
+    Shape,
+    Stages,
+    StoredEstimate,
+    StoredScene,
+    Tiling,
+    Window,
+    interpolate,
+)
 
 _ROUND_HALO, _LAST_HALO = 32, 16  # Cells that a refiner sees beyond its tile: joined ones, and the input's own.
 

@@ -12,10 +12,7 @@ from dtmgrid.engines.levels import to_working, working_factor
 from dtmgrid.errors import InputError
 from dtmgrid.kernels.blocks import as_blocks
 from dtmgrid.kernels.jit.compiled import Grid, Mask
-from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scenes import StoredScene
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Index, Shape, Tiling
+from dtmgrid.tiling import TILE, Index, Layer, Shape, Stages, StoredScene, Tiling
 
 _FINEST, _LONGEST = 0.001, 100
 

@@ -25,9 +25,7 @@ from dtmgrid.study import terrains
 from dtmgrid.study.matching import Candidate, check_alignment, splitter
 from dtmgrid.study.scores import HeightErrors, Scores, Strata, Tally
 from dtmgrid.study.terrains import TOLERANCE, Data, LabelledCloud, Places, Surface
-from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Tiling
+from dtmgrid.tiling import TILE, Layer, Stages, Tiling
 
 
 def evaluate(

@@ -34,8 +34,7 @@ from dtmgrid.stages.evidence.reading.points import GroundPoints
 from dtmgrid.stages.evidence.reading.sources import PointSource, open_points
 from dtmgrid.storage.names import PathLike, file_name
 from dtmgrid.study.scores import GROUND, UNKNOWN, Labels
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Tiling, Window
+from dtmgrid.tiling import TILE, Stages, Tiling, Window
 
 Data = PathLike | list[PathLike] | xr.DataArray
 

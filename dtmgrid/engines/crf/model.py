@@ -63,9 +63,6 @@ class Networks:
         """That network, or its stand-in."""
         return cast(UNet, getattr(self, name) or getattr(self, STAND_INS[name]))
 
-    def for_working(self, scene: Scene) -> UNet:
-        return self.cloud if scene.from_points else self.raster
-
 
 @dataclass(frozen=True, eq=False)
 class Model:

@@ -1,6 +1,5 @@
 """Coordinate systems and units: what a step in x, y or z is worth in metres on the ground."""
 
-import logging
 import math
 import re
 import unicodedata
@@ -11,10 +10,8 @@ from pyproj import CRS, Transformer
 from pyproj.database import get_units_map
 from pyproj.exceptions import ProjError
 
-from dtmgrid.errors import InputError, ParameterError, warn
+from dtmgrid.errors import InputError, ParameterError, log, warn
 from dtmgrid.io.crs.horizontal import horizontal
-
-log = logging.getLogger("dtmgrid")
 
 METRES_PER_UNIT = {"m": 1.0, "ft": 0.3048, "us-ft": 1200 / 3937}
 UNIT_NAMES = {"m": "metres", "ft": "feet", "us-ft": "US survey feet"}

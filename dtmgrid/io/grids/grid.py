@@ -25,7 +25,7 @@ from dtmgrid.io.grids.georeference import (
 )
 from dtmgrid.io.rasters.gdal import open_raster
 from dtmgrid.storage.names import PathLike
-from dtmgrid.tiling.tiles import Shape, Tiling, Window
+from dtmgrid.tiling import Shape, Tiling, Window
 
 Array = TypeVar("Array", np.ndarray, da.Array)
 

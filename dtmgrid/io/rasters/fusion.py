@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from dtmgrid.errors import warn
 from dtmgrid.kernels.jit.compiled import Grid, Mask
-from dtmgrid.tiling.tiles import Window
+from dtmgrid.tiling import Window
 
 FADE = 16
 """The width of the feathering at a DSM's edge, or at a wide void, in cells."""

@@ -22,7 +22,7 @@ from dtmgrid.io.rasters.windows import CHUNK_SIZE, Bands, Reads, spread
 from dtmgrid.kernels.filters.morphology import dilate, erode, opening
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.storage.names import PathLike, file_name
-from dtmgrid.tiling.tiles import Window
+from dtmgrid.tiling import Window
 
 _OBJECT_RADIUS, _LOWEST_OBJECT = 15.0, 2.5  # Metres, and height units.
 _WALL_SHARE = 0.04  # Of the cells. Bare land has fewer sheer steps beside level ground.

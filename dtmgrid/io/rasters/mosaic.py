@@ -23,7 +23,7 @@ from dtmgrid.io.rasters.heights import HeightFile
 from dtmgrid.io.rasters.warping import Warp, interpolated, pasted, shifted
 from dtmgrid.io.rasters.windows import Reads
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.tiling.tiles import Tiling, Window
+from dtmgrid.tiling import Tiling, Window
 
 _SLACK = 0.01
 """A tile within this many cells of the grid is on it. Text formats round their corners."""

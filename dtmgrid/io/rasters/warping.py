@@ -22,7 +22,7 @@ from dtmgrid.io.grids.georeference import Data, georeferenced, grid_mapping_of, 
 from dtmgrid.io.grids.grid import GeoGrid
 from dtmgrid.io.rasters.windows import CHUNK_SIZE
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.tiling.tiles import Shape, Tiling, Window
+from dtmgrid.tiling import Shape, Tiling, Window
 
 _OUTLINE = 33  # Positions along each side of a window that tell what it needs of the source.
 _EXACT = {"tolerance": 1e-12, "XSCALE": 1, "YSCALE": 1}

@@ -23,7 +23,7 @@ from dtmgrid.io.rasters.layers import apart
 from dtmgrid.io.vectors.reading import Features
 from dtmgrid.kernels.jit.compiled import Bytes
 from dtmgrid.storage.scratch import Scratch
-from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
+from dtmgrid.tiling import TILE, Index, Tiling, Window
 
 MAX_CROSSINGS = 50_000
 

@@ -1,6 +1,5 @@
 """The one way that loops are compiled, and the array types they take."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cache
@@ -11,7 +10,7 @@ import numpy as np
 from numba.core import event
 from numpy.typing import NDArray
 
-from dtmgrid.errors import DtmgridWarning
+from dtmgrid.errors import warn
 from dtmgrid.version import __version__
 
 Grid = NDArray[np.float32]
@@ -68,8 +67,7 @@ def on_first_compilation(act: Callable[[], None]) -> AbstractContextManager[obje
 
 @cache
 def _warn_once() -> None:
-    message = "kernels can't be kept, so every run compiles them; set NUMBA_CACHE_DIR to a writable folder"
-    warnings.warn(message, DtmgridWarning, stacklevel=1)
+    warn("kernels can't be kept, so every run compiles them; set NUMBA_CACHE_DIR to a writable folder")
 
 
 def _without_warnings(function: Function) -> Function:

@@ -1,6 +1,5 @@
 """Gradient descent on all networks at once. Lessons of one network and size wait for each other, to make a batch."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -16,14 +15,13 @@ from dtmgrid.engines.crf.default.inputs import network_inputs
 from dtmgrid.engines.crf.default.state import State
 from dtmgrid.engines.crf.model import STAND_INS, Networks
 from dtmgrid.engines.crf.network import UNet
+from dtmgrid.errors import log
 from dtmgrid.kernels.network.layers import INPUT_STEP
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.networks.lessons import Course, Lesson, course
 from dtmgrid.learn.networks.losses import Truths, losses
 from dtmgrid.learn.networks.model import TorchUNet, Views, em_round, final_step
 from dtmgrid.learn.simulator.world import Random
-
-log = logging.getLogger("dtmgrid.learn")
 
 _BATCH, _FINE_PIECES = 8, 3
 _LABELS = {"raster": 2.0, "cloud": 8.0, "last": 3.0, "fine": 2.0}
@@ -153,11 +151,7 @@ class Descent:
     def state_dict(self) -> dict[str, Any]:
         """Plain tensors and numbers, for `torch.save`."""
         return {"scenes done": self.scenes_done} | {
-            name: (
-                [part.state_dict() for part in one.parts],
-                one.batches,
-                one.usual_norm,
-            )
+            name: ([part.state_dict() for part in one.parts], one.batches, one.usual_norm)
             for name, one in self._learners.items()
         }
 

@@ -8,9 +8,7 @@ import numpy as np
 
 from dtmgrid.kernels.blocks import block_sum
 from dtmgrid.stages.working import WorkingGrid
-from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scenes import Readable
-from dtmgrid.tiling.tiles import TILE, Window
+from dtmgrid.tiling import TILE, Layer, Readable, Window
 
 DOUBTFUL, UNRELIABLE = 2.0, 6.0
 """Metres of bound, from which terrain is called so. Most stereo towns have the first, and few the second."""

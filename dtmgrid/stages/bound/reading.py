@@ -14,9 +14,7 @@ from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.stages.bound import shared_rule
 from dtmgrid.stages.bound.voids import VoidBound
 from dtmgrid.stages.working import WorkingGrid
-from dtmgrid.tiling.layer import Layer, interpolate
-from dtmgrid.tiling.scenes import Result, StoredScene
-from dtmgrid.tiling.tiles import Window
+from dtmgrid.tiling import Layer, Result, StoredScene, Window, interpolate
 
 _DEVIATIONS = 1.645  # In a 90% bound.
 _THINNEST, _SPILL = 2, 4

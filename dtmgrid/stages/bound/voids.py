@@ -8,10 +8,7 @@ from dtmgrid.engines.base import ALIGNMENT
 from dtmgrid.kernels.blocks import block_sum
 from dtmgrid.kernels.filters.pyramid import local_mean, smooth, zeroed
 from dtmgrid.kernels.jit.compiled import Grid
-from dtmgrid.tiling.layer import Layer, interpolate
-from dtmgrid.tiling.scenes import Readable
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
+from dtmgrid.tiling import TILE, Index, Layer, Readable, Stages, Tiling, Window, interpolate
 
 SCALES = (1.0, 2.0, 4.0)
 """Cells of blur. Wider scales are these on a grid of blocks `STEP` times as wide."""

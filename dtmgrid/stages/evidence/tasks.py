@@ -21,10 +21,7 @@ from dtmgrid.stages.evidence.reading.points import GroundPoints
 from dtmgrid.stages.evidence.trial import MARK, Regions, Verdict, drift
 from dtmgrid.stages.products import MOVED
 from dtmgrid.storage.scratch import Scratch
-from dtmgrid.tiling.layer import Layer, interpolate
-from dtmgrid.tiling.scenes import Readable, Result, StoredEstimate
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
+from dtmgrid.tiling import TILE, Index, Layer, Readable, Result, Stages, StoredEstimate, Tiling, Window, interpolate
 
 if TYPE_CHECKING:
     from dtmgrid.stages.evidence.reading.lines import Breaklines

@@ -16,11 +16,19 @@ from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.stages.screening import blunders, water
 from dtmgrid.stages.screening.patches import STEP, Samples, sampled, thinned
 from dtmgrid.stages.working import repeated
-from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.regions import TiledRegions
-from dtmgrid.tiling.scenes import Readable, Result, StoredScene
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Index, Shape, Tiling, Window
+from dtmgrid.tiling import (
+    TILE,
+    Index,
+    Layer,
+    Readable,
+    Result,
+    Shape,
+    Stages,
+    StoredScene,
+    TiledRegions,
+    Tiling,
+    Window,
+)
 
 _LEVELS = 4
 _SEARCH_TILE = 512  # Samples.

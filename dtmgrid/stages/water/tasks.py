@@ -12,10 +12,7 @@ from scipy import ndimage
 
 from dtmgrid.kernels.blocks import as_blocks
 from dtmgrid.kernels.jit.compiled import Grid, Mask
-from dtmgrid.tiling.layer import Layer
-from dtmgrid.tiling.scenes import Readable, Result, StoredScene
-from dtmgrid.tiling.stages import Stages
-from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
+from dtmgrid.tiling import TILE, Index, Layer, Readable, Result, Stages, StoredScene, Tiling, Window
 
 _PATCH = np.dtype([("id", "i8"), ("place", "f8", 2), ("area", "f8"), ("bank", "f4"), ("open", "?")])
 _MOST_PATCHES = 2**18  # One task holds them all. More follows narrower rivers in a large input.

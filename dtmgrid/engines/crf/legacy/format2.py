@@ -57,7 +57,9 @@ class Format2:
     def run(self, scene: Scene) -> Estimate:
         assert scene.guide is not None
         start, rounds = State(*scene.guide[:-1]), schedule.working_rounds(scene.cell)
-        outcome = self._iterate(self.networks.for_working(scene), "working", scene, start, rounds)
+        outcome = self._iterate(
+            self.networks.cloud if scene.from_points else self.networks.raster, "working", scene, start, rounds
+        )
         if scene.source == "stereo":  # These networks never saw a matcher's noise, and keep it.
             change = outcome.state.terrain - start.terrain
             change = blur(np.maximum(change, closing(change, _STEREO_PIT) - _STEREO_DIP), _STEREO_PASSES)

@@ -26,7 +26,7 @@ from dtmgrid.io.rasters.geotiff.creation import Options, creation_options
 from dtmgrid.io.rasters.geotiff.writable import Writable
 from dtmgrid.storage.addresses import Address, AnyPath
 from dtmgrid.storage.temporary import close, drafted, writing_to
-from dtmgrid.tiling.tiles import Window
+from dtmgrid.tiling import Window
 
 SIDE = 2048
 """Cells. Larger tiles mean fewer requests, and more memory on a worker."""

@@ -15,7 +15,7 @@ from dtmgrid.io.rasters.warping import Warp, resample
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.stages.evidence.ground import SPACING, Lattice
 from dtmgrid.stages.evidence.reading.heights import DatumShift, Provenance
-from dtmgrid.tiling.tiles import TILE, Tiling
+from dtmgrid.tiling import TILE, Tiling
 
 _TALLEST_TREE = 100
 """Metres. Canopy maps mark water, snow and voids by higher codes."""
