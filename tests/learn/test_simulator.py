@@ -71,7 +71,8 @@ def test_land_keeps_its_truth_in_a_strip_and_under_masks(collage, kind):
     for seed in range(3):
         rng = Random(seed)
         example = getattr(Land(collage, [BareLand.fractal(Random(3))]), kind)(rng)
-        example = augmentation.masked(augmentation.strip(example, rng), rng).working()
+        strips = (augmentation.strip(example, rng) for _ in range(20))  # One may miss a corridor, as in training.
+        example = augmentation.masked(next(one for one in strips if one.labelled.any()), rng).working()
         lift = View.of(example.scene, State(*[example.terrain] * 4), "working").residual
         ground = example.labelled & ~example.is_object
         assert example.labelled.any() and np.abs(lift[ground]).sum() <= 1.2 * ground.sum()

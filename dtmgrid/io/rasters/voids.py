@@ -272,8 +272,10 @@ class HeightDecoder:
         metres = [] if self.radius else [window * np.float32(metres_per_unit) for window in windows]
         if not found.fringe and any(map(is_torn, metres)):
             found = replace(found, fringe=WIDEST_FRINGE // 2)
+        # Noise, as on water, has as many spikes as pits.
         pits = (np.count_nonzero(_pits(found.trimmed(window), cell, *_SURE_PIT)) for window in metres)
-        if finds_codes and sum(pits) > _FEWEST_PITS:
+        spikes = (np.count_nonzero(_pits(-found.trimmed(window), cell, *_SURE_PIT)) for window in metres)
+        if finds_codes and (surplus := sum(pits) - _FEWEST_PITS) > 0 and surplus > 2 * sum(spikes):
             found = replace(found, pitted=(metres_per_unit, cell))
         land = np.concatenate([window[::3, ::3] for window in windows], axis=None)
         low, high = np.nanquantile(land, (0.02, 0.98)).tolist() if not np.isnan(land).all() else (0, 0)

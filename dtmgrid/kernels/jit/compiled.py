@@ -67,7 +67,8 @@ def on_first_compilation(act: Callable[[], None]) -> AbstractContextManager[obje
 
 @cache
 def _warn_once() -> None:
-    warn("kernels can't be kept, so every run compiles them; set NUMBA_CACHE_DIR to a writable folder")
+    message = "kernels can't be kept, so every run compiles them; set NUMBA_CACHE_DIR to a writable folder"
+    warn(message)  # Python shows this line too.
 
 
 def _without_warnings(function: Function) -> Function:

@@ -57,9 +57,8 @@ class Format2:
     def run(self, scene: Scene) -> Estimate:
         assert scene.guide is not None
         start, rounds = State(*scene.guide[:-1]), schedule.working_rounds(scene.cell)
-        outcome = self._iterate(
-            self.networks.cloud if scene.from_points else self.networks.raster, "working", scene, start, rounds
-        )
+        network = self.networks.cloud if scene.from_points else self.networks.raster
+        outcome = self._iterate(network, "working", scene, start, rounds)
         if scene.source == "stereo":  # These networks never saw a matcher's noise, and keep it.
             change = outcome.state.terrain - start.terrain
             change = blur(np.maximum(change, closing(change, _STEREO_PIT) - _STEREO_DIP), _STEREO_PASSES)
