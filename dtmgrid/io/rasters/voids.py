@@ -82,6 +82,14 @@ def _pits(metres: Grid, cell: float, reach: int, least: float) -> Mask:
     return found & ((depth > _DEEPER_THAN_TREES) | is_open)
 
 
+def _sure_pits(metres: Grid, cell: float) -> int:
+    """How many cells they have. Noise, as on water, rises around its pits as far as they sink."""
+    if not (pits := _pits(metres, cell, *_SURE_PIT)).any():
+        return 0
+    land = erode(closing(metres, _PIT_RADIUS), 4 * _PIT_RADIUS)
+    return int(np.sum(pits & (dilate(metres, _PIT_RADIUS) - land < (land - metres) / 2)))
+
+
 def _without_fringe(heights: Grid, width: int) -> Grid:
     """Cells within `width` of a void stay only if the land further in is as high and as low as they are."""
     # A small void may be blended throughout, and show only as a steep pit.
@@ -272,10 +280,7 @@ class HeightDecoder:
         metres = [] if self.radius else [window * np.float32(metres_per_unit) for window in windows]
         if not found.fringe and any(map(is_torn, metres)):
             found = replace(found, fringe=WIDEST_FRINGE // 2)
-        # Noise, as on water, has as many spikes as pits.
-        pits = (np.count_nonzero(_pits(found.trimmed(window), cell, *_SURE_PIT)) for window in metres)
-        spikes = (np.count_nonzero(_pits(-found.trimmed(window), cell, *_SURE_PIT)) for window in metres)
-        if finds_codes and (surplus := sum(pits) - _FEWEST_PITS) > 0 and surplus > 2 * sum(spikes):
+        if finds_codes and sum(_sure_pits(found.trimmed(window), cell) for window in metres) > _FEWEST_PITS:
             found = replace(found, pitted=(metres_per_unit, cell))
         land = np.concatenate([window[::3, ::3] for window in windows], axis=None)
         low, high = np.nanquantile(land, (0.02, 0.98)).tolist() if not np.isnan(land).all() else (0, 0)
