@@ -17,7 +17,7 @@ from dtmgrid.engines.crf.model import shipped_model
 from dtmgrid.engines.crf.network import UNet
 from dtmgrid.kernels.network.layers import INPUT_STEP
 
-NETWORKS = ("overview", "middle", "cloud_overview", "raster", "cloud", "last")
+NETWORKS = ("overview", "wide", "middle", "raster", "cloud", "last")
 
 
 def exported(network: UNet) -> bytes:

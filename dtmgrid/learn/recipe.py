@@ -83,11 +83,11 @@ PHASES = (
 )
 
 MEANS = {
-    "middle": {0: 0.2, 2: 0.3, 3: 0.1, 4: 0.4},
-    "overview": {2: 0.5, 4: 0.5},
-    "raster": {3: 0.5, 4: 0.5},
-    "cloud": {0: 0.5, 2: 0.5},
-    "cloud_overview": {0: 0.5, 2: 0.5},
+    "overview": {2: 1},
+    "wide": {2: 0.5, 4: 0.5},
+    "middle": {0: 0.25, 2: 0.2, 3: 0.15, 4: 0.4},
+    "raster": {3: 0.7, 4: 0.3},
+    "cloud": {0: 0.4, 2: 0.2, 4: 0.4},
 }
 """These networks end as a mean of what they were after so many phases, which makes fewer gross errors than any one."""
 

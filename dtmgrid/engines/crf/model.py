@@ -38,9 +38,9 @@ class Networks:
     """The working grid has one for each kind of input."""
     last: UNet | None = None
     """The last step's, from format 4 on."""
+    wide: UNet | None = None
     middle: UNet | None = None
-    """For the overview's rounds after the wide ones."""
-    cloud_overview: UNet | None = None
+    """For the rounds on cells twice as wide as the overview's, and for the overview's after them."""
     fine: UNet | None = None
     fine_last: UNet | None = None
     """For a drone's cells: the round's below the working grid, and the last step's."""
@@ -82,7 +82,7 @@ class Model:
     notes: dict[str, Any] = field(default_factory=dict)
 
 
-STAND_INS = {"middle": "overview", "cloud_overview": "overview", "fine": "raster", "fine_last": "last"}
+STAND_INS = {"wide": "overview", "middle": "overview", "fine": "raster", "fine_last": "last"}
 """For a network that a model may lack, the one that serves then. It takes the same inputs."""
 
 FORMAT = "dtmgrid-crf"

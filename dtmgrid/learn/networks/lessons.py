@@ -113,10 +113,10 @@ def _last_step(network: str, example: Example, joined: int, state: State, rng: R
 
 def _survey(overview: Example, side: int) -> Course:
     if not schedule.starts_wide(overview.scene):
-        name, rounds = ("cloud_overview", _CLOUD_ROUNDS) if overview.scene.from_points else ("overview", _COARSE_ROUNDS)
-        return (yield from _rounds(name, side, overview, State.first(overview.scene), "overview", rounds))
+        rounds = _CLOUD_ROUNDS if overview.scene.from_points else _COARSE_ROUNDS
+        return (yield from _rounds("overview", side, overview, State.first(overview.scene), "overview", rounds))
     wider, wide_side = overview.halved(), max(-(-side // 2), _OVERVIEW_SIDES[0])
-    state = yield from _rounds("overview", wide_side, wider, State.first(wider.scene), "wide", schedule.WIDE_ROUNDS)
+    state = yield from _rounds("wide", wide_side, wider, State.first(wider.scene), "wide", schedule.WIDE_ROUNDS)
     state = schedule.finer(state, 2, overview.counted.shape)
     return (yield from _rounds("middle", side, overview, state, "overview", schedule.overview_rounds(overview.scene)))
 

@@ -90,12 +90,11 @@ class Default:
         rounds = self.rounds or schedule.overview_rounds(overview)
         if self.networks.is_pyramid and schedule.starts_wide(overview):
             wider, leaning = BOTH.scene(halved(overview)), replace(self, bias=self.bias + schedule.WIDE_BIAS)
-            wide = iterate(leaning._round("overview", "wide"), wider, State.first(wider), schedule.WIDE_ROUNDS)
+            wide = iterate(leaning._round("wide", "wide"), wider, State.first(wider), schedule.WIDE_ROUNDS)
             state = schedule.finer(BOTH.state(wide.state), 2, overview.height.shape)
             outcome = iterate(self._round("middle", "overview"), overview, state, rounds, warm=True)
         else:
-            run_round = self._round("cloud_overview" if overview.from_points else "overview", "overview")
-            outcome = iterate(run_round, overview, State.first(overview), 1 + rounds)
+            outcome = iterate(self._round("overview", "overview"), overview, State.first(overview), 1 + rounds)
         assert outcome.moved is not None
         return np.stack([*outcome.state, pyramid.smooth(outcome.moved, _MOVED_SIGMA)])
 
