@@ -40,7 +40,7 @@ Data = PathLike | list[PathLike] | xr.DataArray
 
 TOLERANCE, _TOLERANCE_PER_SLOPE = 0.5, 1.25
 """Metres from a level terrain within which a point is ground, and metres more for each unit of rise over run."""
-_SEARCH_CELLS, _MOST_SEARCHES = 128, 2**15
+_SEARCH_CELLS, _MOST_SEARCHES = 128, 2**14
 """How far beyond a tile the nearest point of a surface is looked for, and for how many places of a batch."""
 _WATER_CLASS = 9
 """Some surveys count it as terrain and others don't, so it is neither right nor wrong as ground."""

@@ -24,37 +24,37 @@ def label(scene: Scene, radius: float, delta0: float, alpha: float) -> Estimate:
     cliques = Cliques.of(steps(height), delta0 * width_factor(scene.image), alpha)
     ground = measured if scene.known_object is None else measured & ~scene.known_object
     changes: list[float] = []
+    previous, rises = np.zeros_like(ground), np.zeros((len(height), height.shape[1] + 1, 2))
     while len(changes) < MAX_CUTS and (not changes or changes[-1] >= SETTLED):
-        above = height - disc_mean(height, ground, radius / scene.cell)
+        above = height - disc_mean(height, ground, radius / scene.cell, previous, rises)
         previous, ground = ground, cut(scene, data_cost(above, delta0, alpha), cliques)
         changes.append(changed_share(previous, ground, measured))
     return Estimate(ground, np.where(ground, height, np.float32(np.nan)), changes=tuple(changes))
 
 
 @kernel
-def disc_mean(values: Grid, chosen: Mask, radius: float) -> Grid:
-    """The mean of the chosen cells within `radius` cells of each cell; NaN where there is none."""
-    rows, cols = values.shape
-    reach = min(int(radius), max(rows, cols))
-    # Running totals and counts along each row, continued past its ends so that no chord needs clipping.
-    running = np.zeros((rows, 2 * (cols + 2 * reach + 1)))
-    for row in range(rows):
-        total = count = 0.0
-        for col in range(cols + reach):
-            if col < cols and chosen[row, col]:
-                total += values[row, col]
-                count += 1
-            running[row, 2 * (col + reach + 1)] = total
-            running[row, 2 * (col + reach + 1) + 1] = count
+def disc_mean(values: Grid, chosen: Mask, radius: float, before: Mask, rises: np.ndarray) -> Grid:
+    """The mean of the chosen cells within `radius` cells of each cell; NaN where there is none.
+
+    `rises` holds how the discs' totals and counts change from column to column, for the cells chosen `before`. It is
+    updated only around the cells that differ, which are few.
+    """
+    (rows, cols), reach = values.shape, int(radius)
+    halves = np.sqrt(radius**2 - np.arange(reach + 1) ** 2).astype(np.int64)
+    for row, col in np.ndindex(rows, cols):
+        if chosen[row, col] == before[row, col]:
+            continue
+        sign = 1.0 if chosen[row, col] else -1.0
+        for other in range(max(row - reach, 0), min(row + reach + 1, rows)):
+            half = halves[abs(other - row)]
+            for at, way in ((max(col - half, 0), sign), (min(col + half + 1, cols), -sign)):
+                rises[other, at, 0] += way * values[row, col]
+                rises[other, at, 1] += way
 
     mean = np.empty((rows, cols), np.float32)
     for row in range(rows):
-        sums = np.zeros(2 * cols)
-        for other in range(max(row - reach, 0), min(row + reach + 1, rows)):
-            half = min(int(np.sqrt(radius * radius - (other - row) ** 2)), reach)
-            after, before = running[other, 2 * (reach + half + 1) :], running[other, 2 * (reach - half) :]
-            for at in range(2 * cols):
-                sums[at] += after[at] - before[at]
+        total = count = 0.0
         for col in range(cols):
-            mean[row, col] = sums[2 * col] / sums[2 * col + 1]
+            total, count = total + rises[row, col, 0], count + rises[row, col, 1]
+            mean[row, col] = total / count if count else np.nan
     return mean

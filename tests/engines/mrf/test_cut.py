@@ -83,7 +83,9 @@ def test_disc_mean_matches_its_definition(radius):
     within = (np.hypot(row[:, None] - row, col[:, None] - col) <= radius) & chosen.ravel()
     with np.errstate(invalid="ignore"):
         expected = within @ values.ravel().astype("f8") / within.sum(axis=1)
-    np.testing.assert_allclose(disc_mean(values, chosen, radius).ravel(), expected, atol=1e-3)
+    earlier, rises = rng.random(values.shape) < 0.5, np.zeros((13, 18, 2))
+    disc_mean(values, earlier, radius, np.zeros_like(chosen), rises)
+    np.testing.assert_allclose(disc_mean(values, chosen, radius, earlier, rises).ravel(), expected, atol=1e-3)
 
 
 def test_count_as_low_matches_its_definition():

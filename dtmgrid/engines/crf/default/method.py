@@ -89,10 +89,7 @@ class Default:
         overview = _on_low_heights(overview)
         rounds = self.rounds or schedule.overview_rounds(overview)
         if self.networks.is_pyramid and schedule.starts_wide(overview):
-            wider, leaning = BOTH.scene(halved(overview)), replace(self, bias=self.bias + schedule.WIDE_BIAS)
-            wide = iterate(leaning._round("wide", "wide"), wider, State.first(wider), schedule.WIDE_ROUNDS)
-            state = schedule.finer(BOTH.state(wide.state), 2, overview.height.shape)
-            outcome = iterate(self._round("middle", "overview"), overview, state, rounds, warm=True)
+            outcome = iterate(self._round("middle", "overview"), overview, self._widely(overview), rounds, warm=True)
         else:
             outcome = iterate(self._round("overview", "overview"), overview, State.first(overview), 1 + rounds)
         assert outcome.moved is not None
@@ -123,6 +120,12 @@ class Default:
         if scene.subcell is None:
             return _as_estimate(self._last_step(scene, state), hold=False)
         return _as_estimate(iterate(self._round("fine"), scene, state, 1), hold=False)
+
+    def _widely(self, overview: Scene) -> State:
+        """The overview's first state, from rounds on cells twice as wide."""
+        wider, leaning = BOTH.scene(halved(overview)), replace(self, bias=self.bias + schedule.WIDE_BIAS)
+        wide = iterate(leaning._round("wide", "wide"), wider, State.first(wider), schedule.WIDE_ROUNDS)
+        return schedule.finer(BOTH.state(wide.state), 2, overview.height.shape)
 
     def _last_step(self, scene: Scene, state: State) -> Outcome:
         """A model without one borrows the shipped one, below the working grid."""
