@@ -279,11 +279,11 @@ AnyPath = Path | Address
 
 
 def identity(path: AnyPath) -> tuple:
-    """Equal for two readings of a file only if it hasn't changed in between."""
+    """Equal for two readings of a file only if it hasn't changed in between. It begins: name, size, version."""
     if isinstance(path, Address):
         return os.fspath(path), *path.stat()
     status = path.stat()
-    return str(path.absolute()), status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return str(path.absolute()), status.st_size, status.st_mtime_ns, status.st_ino, status.st_ctime_ns
 
 
 def head_of(path: AnyPath, size: int) -> bytes:

@@ -1,6 +1,8 @@
 """A folder as the output: the tiles join, a damaged one costs only itself, and a run resumes."""
 
 import io
+import os
+import shutil
 from pathlib import Path
 
 import laspy
@@ -53,6 +55,15 @@ def test_blocks_join_as_one_run_would_and_leave_no_scratch(add_tile, tmp_path, m
         assert_allclose(np.hstack([read(f"{name}/t{number}.tif") for number in range(6)]), whole[name], atol=0.02)
     with rasterio.open("dtm/t3.tif") as output, rasterio.open("tiles/t3.tif") as tile:
         assert (output.transform, output.crs, output.shape) == (tile.transform, tile.crs, tile.shape)
+
+
+def test_a_resumed_run_goes_by_a_tiles_date_and_not_by_its_place_on_disk(add_tile):
+    written()
+    Path("tiles").rename("old")
+    shutil.copytree("old", "tiles")
+    assert written() == []
+    os.utime("tiles/t5.tif", (0, 0))
+    assert written() == [3, 4, 5]
 
 
 def test_a_resumed_run_redoes_only_what_a_change_touches(add_tile):
