@@ -33,6 +33,7 @@ def hidden_relief(terrain: Grid, measured: Grid) -> Grid:
 
 
 _ENOUGH = 2  # Measured cells in the smallest block.
+_PER_LEVEL = 1.15  # The land around a wide void holds fewer of its hills, and understates them.
 _LEVELS = 3  # Of blocks. The widest are half a tile.
 
 
@@ -73,7 +74,9 @@ class VoidBound:
         if level < _LEVELS and (wider := 1 - 2 * smooth(measured, SCALES[-1])[core]).max() > 0:
             blocks = window.coarser(STEP, STEP).grown(1).overlap(self.blocks[level].tiling.whole)
             beyond = np.asarray(self.squared(blocks, level + 1), np.float32)
-            squared += (4 * wider).clip(0, 1) * interpolate(beyond, blocks, STEP, STEP, window)
+            squared += (
+                np.float32(_PER_LEVEL**2) * (4 * wider).clip(0, 1) * interpolate(beyond, blocks, STEP, STEP, window)
+            )
         return squared * in_void
 
     def _reduce(self, index: Index) -> None:
