@@ -48,6 +48,7 @@ def open_stretches(height: Grid, line: Mask, cell: float) -> Mask:
     above = height[line] - height[line].min(initial=0) + 1
     graph = graph + graph.T + sparse.coo_array((above, (np.full(count, count), np.arange(count))), graph.shape)
     covered = np.zeros_like(line)
+    graph = sparse.csr_matrix((graph.data, graph.indices, graph.indptr), graph.shape)  # With SciPy 1.14's int32.
     covered[line] = above > sparse.csgraph.dijkstra(graph, indices=count)[:count] + _TOLERANCE
     return np.asarray(line & ~ndimage.maximum_filter(covered, 2 * round(_MARGIN / cell) + 1))
 
