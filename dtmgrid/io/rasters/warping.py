@@ -159,7 +159,7 @@ def _warped(source: Grid, warp: Warp, shape: Shape, nearest: bool) -> Grid:
         with memory.open("GTiff", width, height, count, source_crs, place, source.dtype, np.nan) as file:
             file.write(source)
         with memory.open() as file, WarpedVRT(file, source_crs, resampling=method, **grid, **_EXACT) as warped:
-            return np.asarray(warped.read())
+            return np.asarray(warped.read(), source.dtype)
 
 
 def cropped(data: xr.DataArray, window: Window) -> xr.DataArray:

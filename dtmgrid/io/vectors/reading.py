@@ -126,15 +126,16 @@ class VectorFile:
     def with_fields(self, names: Sequence[str] | None = None, within: Bounds | None = None) -> Batches:
         """Those that meet a box in the file's CRS, or all. The fields are by default the numeric ones."""
         names, most = self.numeric_fields if names is None else names, _BATCH if self.can_skip else None
-        read = [name for name in self.fields if name in names]  # pyogrio keeps the file's order.
+        read = [name for name in self.fields if name in names]
         for done in count(0, _BATCH):
             with _reading(self.path) as (pyogrio, address):
-                _, _, encoded, fields = pyogrio.raw.read(
+                about, _, encoded, columns = pyogrio.raw.read(
                     address, self.layer, columns=read, bbox=within, skip_features=done, max_features=most
                 )
+            fields = dict(zip(about["fields"], columns, strict=True))  # Their order depends on pyogrio's version.
             for start in range(0, len(encoded), _BATCH):
                 shapes, present = _decoded(encoded[start : start + _BATCH], self.name)
-                yield shapes[present], [fields[read.index(name)][start : start + _BATCH][present] for name in names]
+                yield shapes[present], [fields[name][start : start + _BATCH][present] for name in names]
             if len(encoded) != most:
                 return
 
