@@ -10,6 +10,7 @@ import numpy as np
 from dtmgrid.engines.base import Scene
 from dtmgrid.engines.crf.default.inputs import network_output, sees_masks
 from dtmgrid.engines.crf.default.m_step import COVER, LOG_BOUND, MStep, log_odds_of
+from dtmgrid.engines.crf.default.paving import with_paving
 from dtmgrid.engines.crf.default.state import Level, State, View
 from dtmgrid.engines.crf.network import UNet
 from dtmgrid.engines.crf.odds import changed_share
@@ -100,12 +101,13 @@ class Outcome:
 def iterate(run_round: RunRound, scene: Scene, state: State, rounds: int, *, warm: bool = False) -> Outcome:
     """The number of rounds is fixed, since a stopping rule would make each chunk depend on its own statistics.
 
-    A `warm` state comes from earlier rounds.
+    A `warm` state comes from earlier rounds, and is good enough to show the last round its paving.
     """
     labels, changes = np.zeros_like(state.log_odds), []
     moved = np.zeros_like(labels)
     for number, flip in enumerate(flips_for(rounds)):
         last = None  # Thirty layers, freed before the next round makes its own.
+        scene = with_paving(scene, state.terrain) if warm and number == rounds - 1 else scene
         last = run_round(flip.scene(scene), flip.state(state))
         state = flip.state(last.state)
         changes.append(changed_share(labels, state.log_odds, flip.grid(last.view.measured)))
