@@ -61,6 +61,7 @@ class Program(click.Group):
         kwargs["standalone_mode"] = False
         reuse_freed_memory()
         os.environ["DASK_ARRAY__QUERY_PLANNING"] = "False"  # That kind of array can't be made from a task graph.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # dask has the cores, and idle BLAS threads spin on them.
         try:
             with _stopping_on_signals(), _collecting_rarely():
                 status = super().main(*args, **kwargs)

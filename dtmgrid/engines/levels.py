@@ -78,35 +78,33 @@ def run_whole(engine: Engine, scene: Scene) -> Estimate:
 @kernel
 def _subcell(height: Grid, low: Grid, down: int, across: int) -> Grid:
     """The layers of `Scene.subcell`. An empty block gets NaN."""
-    out = np.empty((3, *low.shape), np.float32)
-    for row in range(low.shape[0]):
-        for col in range(low.shape[1]):
-            total, top, count = ZERO, ZERO, ZERO
-            for i in range(row * down, min((row + 1) * down, height.shape[0])):
-                for j in range(col * across, min((col + 1) * across, height.shape[1])):
-                    above = height[i, j] - low[row, col]
-                    if above == above:
-                        total, top, count = total + above, max(top, above), count + ONE
-            out[0, row, col] = total / count
-            out[1, row, col] = top if count else np.nan
-            out[2, row, col] = count / (down * across) if count else np.nan
+    out, size = np.zeros((3, *low.shape), np.float32), np.float32(down * across)
+    for row in range(len(low)):
+        lows, total, top, count = low[row], out[0, row], out[1, row], out[2, row]
+        for line in height[row * down : (row + 1) * down]:
+            for j in range(across):
+                for col, value in enumerate(line[j::across]):
+                    above, measured = (value - lows[col], ONE) if value == value else (ZERO, ZERO)
+                    total[col], top[col], count[col] = total[col] + above, max(top[col], above), count[col] + measured
+        for col in range(len(lows)):
+            void = ZERO / count[col]  # NaN or 0.
+            total[col], top[col], count[col] = total[col] / count[col], top[col] + void, count[col] / size + void
     return out
 
 
 @kernel
 def _lowest_from(height: Grid, floor: Grid, down: int, across: int) -> tuple[np.ndarray, Grid]:
     """In each block, the first of the lowest cells that reach `floor`: its flat index, and its row and column."""
-    at, place = np.empty(floor.shape, np.intp), np.empty((2, *floor.shape), np.float32)
-    for row in range(floor.shape[0]):
-        for col in range(floor.shape[1]):
-            lowest, best_i, best_j = np.float32(np.inf), 0, 0
-            for i in range(min(down, height.shape[0] - row * down)):
-                for j in range(min(across, height.shape[1] - col * across)):
-                    value = height[row * down + i, col * across + j]
-                    better = (value < lowest) & (value >= floor[row, col])
-                    lowest, best_i, best_j = (value, i, j) if better else (lowest, best_i, best_j)
-            at[row, col] = (row * down + best_i) * height.shape[1] + col * across + best_j
-            place[0, row, col], place[1, row, col] = best_i, best_j
+    at, place = np.empty(floor.shape, np.intp), np.zeros((2, *floor.shape), np.float32)
+    for row in range(len(floor)):
+        floors, lows, rows, cols = floor[row], np.full_like(floor[row], np.inf), place[0, row], place[1, row]
+        for i, line in enumerate(height[row * down : (row + 1) * down]):
+            for j in range(across):
+                for col, value in enumerate(line[j::across]):  # Innermost, since a short loop doesn't vectorise.
+                    best, this = (lows[col], rows[col], cols[col]), (value, np.float32(i), np.float32(j))
+                    lows[col], rows[col], cols[col] = this if (value < lows[col]) & (value >= floors[col]) else best
+        for col in range(len(lows)):
+            at[row, col] = (row * down + int(rows[col])) * height.shape[1] + col * across + int(cols[col])
     return at, place
 
 

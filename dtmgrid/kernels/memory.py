@@ -5,7 +5,7 @@ import mmap
 import sys
 from pathlib import Path
 
-_TRIM_ABOVE_RSS = 400 * 2**20
+_TRIM_ABOVE_RSS = 2**40
 """Bytes. A smaller process keeps what it frees. More faults fewer pages in, and raises the peak."""
 
 _MOST_KEPT = 2**30  # Bytes at the top of the heap.
@@ -29,7 +29,7 @@ def _ask_for_huge_pages() -> None:
     """For the heap that is yet to be used, which halves the page faults. Freeing the block keeps the advice."""
     libc = ctypes.CDLL(None)
     libc.valloc.restype = ctypes.c_void_p
-    block, size = ctypes.c_void_p(libc.valloc(ctypes.c_size_t(_TRIM_ABOVE_RSS))), ctypes.c_size_t(_TRIM_ABOVE_RSS)
+    block, size = ctypes.c_void_p(libc.valloc(ctypes.c_size_t(400<<20))), ctypes.c_size_t(400<<20)
     libc.madvise(block, size, _MADV_HUGEPAGE)
     libc.free(block)
 

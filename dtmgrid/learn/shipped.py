@@ -22,7 +22,7 @@ from dtmgrid.learn.curriculum.mixture import Mixture, RealData, Scenes
 from dtmgrid.learn.examples import Example
 from dtmgrid.learn.fitting import engine_of
 from dtmgrid.learn.networks import require_torch
-from dtmgrid.learn.networks.design import new_networks, upgraded
+from dtmgrid.learn.networks.design import light_last_step, new_networks, upgraded
 from dtmgrid.learn.simulator.photogrammetry import opencv
 from dtmgrid.learn.simulator.world import Random, pick
 from dtmgrid.learn.source import described, fit_detector, idealised, save_detector
@@ -142,9 +142,10 @@ def _default_model(first: Model | None, run: _Run, held_out: Mixture, notes: dic
     if first and (first.networks is None or first.networks.version < 3):
         raise click.UsageError("start from a default model of format 3 or later")
     ends = [upgraded(first.networks, run.seed) if first and first.networks else new_networks(run.seed)]
-    for number in range(len(recipe.PHASES)):
+    for number in range(final := len(recipe.PHASES) - 1):
         ends.append(run.trained(ends[-1], number, notes))
-    networks = averaged(ends, has_learned=first is not None)
+    means = averaged(ends, has_learned=first is not None)
+    networks = run.trained(replace(means, last=light_last_step(run.seed)), final, notes)
     model = Model("default", calibrated(networks, (example for _, example in held_out.everything()), fit_powers=True))
     log.info("RMSE in the places held out: %s", held_out_errors(model, held_out))
     if first and first.points:

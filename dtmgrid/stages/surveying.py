@@ -1,5 +1,6 @@
 """An engine's survey of the overview, tile by tile, and the guide that it leaves for the working grid."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,10 +12,11 @@ from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling import TILE, Index, Stages, StoredScene, Tiling, Window, interpolate
 
-HALO = 96
-"""Overview cells, whatever the chunk size. Fewer is faster, and lets tiles disagree under closed forest."""
+HALO = 64
+"""Overview cells, whatever the chunk size. Fewer is faster, and lets tiles disagree about wide roofs."""
 
-_WINDOW = 608  # Overview cells, halo included: about a chunk's, to keep memory flat.
+_WINDOW = 576  # Overview cells, halo included: about a chunk's, to keep memory flat.
+_SHARED = 384  # Overview cells. In halves of a smaller window, the halos cost what the second core saves.
 _FADE = 32  # Overview cells on each side of a cut. More is gentler, and trusts a tile further into its halo.
 _ALIGNMENT = 32  # Overview cells. Windows start on multiples, so that the engines' own coarser grids agree.
 
@@ -52,18 +54,21 @@ def survey(stages: Stages, engine: Surveyor, scene: StoredScene) -> StoredGuide:
     tiles = tiling.coarser(OVERVIEW_FACTOR, OVERVIEW_FACTOR)
     overview = scene.derived("overview", tiles, scene.cell * OVERVIEW_FACTOR, "offset", "spread", "texture")
     stages.each("overview", partial(_reduce_tile, scene, ignores_source(engine), tiling, overview), tiling)
-    guide = StoredGuide(stages.scratch, Tiling(*map(_cuts, tiles.whole.shape)))
+    guide = StoredGuide(stages.scratch, _in_windows(*tiles.whole.shape))
     stages.each("survey", partial(_survey_tile, engine, overview, guide), guide.tiling)
     return guide
 
 
-def _cuts(cells: int) -> tuple[int, ...]:
-    """The first and last tiles have a halo on one side only, so they can be wider."""
-    outer = _WINDOW - HALO
-    cuts = [0, outer] if cells > _WINDOW else [0]
-    while cuts[-1] and cells - cuts[-1] > outer:
-        cuts.append(cuts[-1] + outer - HALO)
-    return (*cuts, cells)
+def _in_windows(rows: int, cols: int) -> Tiling:
+    """A large window that would be the only one is cut in two, for a second core."""
+    return Tiling(_cuts(rows, 2 if min(rows, cols) > _SHARED and cols <= _WINDOW else 1), _cuts(cols, 1))
+
+
+def _cuts(cells: int, fewest: int) -> tuple[int, ...]:
+    """Into windows of about one size. The first and last tiles have a halo on one side only, so they are wider."""
+    inner = max(cells - 2 * HALO, 1)
+    step = _ALIGNMENT * math.ceil(inner / max(math.ceil(inner / (_WINDOW - 2 * HALO)), fewest) / _ALIGNMENT)
+    return (0, *range(HALO + step, cells - HALO, step), cells)
 
 
 def _shares(cuts: tuple[int, ...], number: int, first: int, stop: int) -> Grid:

@@ -49,13 +49,14 @@ class Layer:
 
     def find(self, window: Window) -> np.ndarray | None:
         """Like `read`, but None if nothing was written there."""
-        values = None
-        for index in self.tiling.touching(window):
-            if not self.scratch.has(self._file(index)):
-                continue
+        values, touched = None, self.tiling.touching(window)
+        written = [index for index in touched if self.scratch.has(self._file(index))]
+        is_covered = written == touched and window == window.overlap(self.tiling.whole)
+        for index in written:
             tile, place = self.scratch.view(self._file(index)), self.tiling.window(index)
             if values is None:
-                values = self._blanks((*tile.shape[:-2], *window.shape))
+                shape = (*tile.shape[:-2], *window.shape)
+                values = np.empty(shape, self._blanks(()).dtype) if is_covered else self._blanks(shape)
             shared = place.overlap(window)
             values[..., *shared.within(window)] = (
                 tile if tile.shape[-2:] == (1, 1) else tile[..., *shared.within(place)]

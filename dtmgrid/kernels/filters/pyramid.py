@@ -50,7 +50,7 @@ def local_mean(values: Grid, sigma: float, weight: Grid | None = None, *, far: f
 
 def zeroed(values: Grid) -> Grid:
     """With 0 for NaN. Several times faster than `np.nan_to_num` or `np.where`."""
-    return np.fmax(values, np.float32(0)) + np.fmin(values, np.float32(0))
+    return np.fmax(values, zeros := np.zeros_like(values)) + np.fmin(values, zeros)
 
 
 def voided(values: Grid, kept: Mask) -> Grid:

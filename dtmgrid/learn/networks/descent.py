@@ -23,7 +23,7 @@ from dtmgrid.learn.networks.losses import Truths, losses
 from dtmgrid.learn.networks.model import TorchUNet, Views, em_round, final_step
 from dtmgrid.learn.simulator.world import Random
 
-_BATCH, _FINE_PIECES = 8, 3
+_BATCH, _PIECES = 8, 3
 _LABELS = {"raster": 2.0, "cloud": 8.0, "last": 3.0, "fine": 2.0}
 """The weight of the logistic loss, where it isn't 1."""
 _WARM_UP, _STEADY, _LAST_RATE = 20, 0.2, 0.1
@@ -43,8 +43,8 @@ class Schedule(NamedTuple):
     """The last step's, as a multiple of `rate`."""
     averaged: float = 0.0
     """The result is the mean of the weights over this last share of the scenes, so that runs agree."""
-    only_fine: bool = False
-    """Whether only the networks for a drone's cells learn, from several pieces of each scene."""
+    only: tuple[str, ...] = ()
+    """If any are named, only these networks learn, from several pieces of each scene."""
 
 
 class Learner:
@@ -55,7 +55,7 @@ class Learner:
         self.average = AveragedModel(self.network)
         self._averaged_from = 1 - schedule.averaged
         self._rate = schedule.rate * (schedule.last_rate if name == "last" else 1)
-        self._learns = name.startswith("fine") or not schedule.only_fine
+        self._learns = name in schedule.only or not schedule.only
         self._per_step = schedule.batches * (2 if STAND_INS.get(name, name) == "overview" else 1)
         matrices, biases = ([one for one in self.network.parameters() if one.ndim == ndim] for ndim in (2, 1))
         self.optimizers = (
@@ -135,7 +135,7 @@ class Descent:
         with threadpool_limits(1):  # The arrays are too small to share out, and results would vary with the threads.
             for _ in range(min(scenes, self.schedule.scenes - self.scenes_done)):
                 rng = Random(self.schedule.seed, self.scenes_done, 7)
-                enrol(course(draw(rng), rng, _FINE_PIECES if self.schedule.only_fine else 1), None)
+                enrol(course(draw(rng), rng, _PIECES if self.schedule.only else 1), None)
                 self.scenes_done += 1
                 teach(_BATCH)
             teach(1)

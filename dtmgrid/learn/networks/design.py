@@ -23,6 +23,11 @@ def new_networks(seed: int) -> Networks:
     )
 
 
+def light_last_step(seed: int) -> UNet:
+    """Twice as fast as the one that the other networks learn beside."""
+    return new_network(np.random.default_rng(seed), INPUTS[Networks.version]["last"], (16, 32), down=(0, 1), up=(1,))
+
+
 def upgraded(stored: Networks, seed: int) -> Networks:
     """A start for training, from format 3 or later. New inputs have no weight, so each network answers as it did."""
     fresh = new_networks(seed)

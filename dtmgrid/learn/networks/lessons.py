@@ -71,8 +71,8 @@ Course = Generator[Lesson, State, State]
 """It is sent the state that each lesson ends in. Each is scored by itself: no gradient flows to the one before."""
 
 
-def course(example: Example, rng: Random, fine_pieces: int = 1) -> Course:
-    """On a drone's cells, `fine_pieces` squares go on below the working grid."""
+def course(example: Example, rng: Random, pieces: int = 1) -> Course:
+    """So many `pieces` go on below the working grid."""
     joined = working_factor(example.scene.cell)
     block = joined * OVERVIEW_FACTOR
     side = _side_for(_in_blocks(example, block), _OVERVIEW_SIDES)
@@ -87,11 +87,12 @@ def course(example: Example, rng: Random, fine_pieces: int = 1) -> Course:
     if schedule.is_fine(example.scene):
         middle = middle_factor(joined)
         state = schedule.finer(state, joined // middle, _in_blocks(example, middle))
-        for _ in range(fine_pieces):
+        for _ in range(pieces):
             piece, found = yield from _level("fine", example, middle, state, rng)
             yield from _last_step("fine_last", piece, middle, found, rng)
     elif joined > 1:
-        yield from _last_step("last", example, joined, state, rng)
+        for _ in range(pieces):
+            yield from _last_step("last", example, joined, state, rng)
     return state
 
 

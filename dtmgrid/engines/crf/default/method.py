@@ -43,14 +43,14 @@ def as_estimate(outcome: Outcome, noise: Grid | np.float32, *, relabel: bool = T
     scene, terrain, is_void = view.scene, state.terrain, np.isnan(view.scene.height)
     lift = (view.residual - (terrain - view.state.terrain)) * view.measured
     reach = noise * view.unit + _SLACK * magnitude(*view.slope)
-    too_far = constrain(CERTAIN * (np.abs(lift) / reach - 1).clip(max=1), scene)
+    too_far = constrain(CERTAIN * (np.abs(lift) / reach - 1).clip(-1, 1), scene)
     log_odds = constrain(state.log_odds.copy(), scene)
     ground = (log_odds < 0) & (too_far < 0) & ~is_void
     if hold:
         terrain = _held(terrain, view, lift, ground, reach if scene.from_points else noise)
     if scene.known_object is not None:  # The fill reaches further for ground than the survey does.
         terrain = np.where(scene.known_object & ~(view.measured & ground.any()), np.float32(np.nan), terrain)
-    chance = logistic(np.maximum(log_odds, np.minimum(too_far, _RELABELLED)) if relabel else log_odds)
+    chance = logistic(np.maximum(log_odds, too_far.clip(-CERTAIN, _RELABELLED)) if relabel else log_odds)
     chance[is_void] = np.nan
     return Estimate(ground, terrain, chance, outcome.changes)
 
@@ -58,7 +58,7 @@ def as_estimate(outcome: Outcome, noise: Grid | np.float32, *, relabel: bool = T
 def _held(terrain: Grid, view: View, lift: Grid, ground: Mask, allowed: Grid | np.float32) -> Grid:
     """Down to the surface, except over pits, and through the cells that are ground."""
     height, from_points = view.scene.height, view.scene.from_points
-    lowering = np.minimum(closing(lift, _CLOUD_PIT if from_points else _RASTER_PIT) + allowed, 0)
+    lowering = (closing(lift, _CLOUD_PIT if from_points else _RASTER_PIT) + allowed).clip(-np.inf, 0)
     terrain = terrain + lowering + ground * (lift - np.minimum(np.maximum(lift, -allowed), allowed) - lowering)
     if from_points:
         return terrain
