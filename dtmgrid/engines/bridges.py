@@ -7,6 +7,7 @@ It shows as a level stretch between two sheer walls that stand on ground of the 
 import numpy as np
 
 from dtmgrid.engines.base import Scene
+from dtmgrid.kernels.filters.morphology import closing, erode
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 
 _WIDEST, _MOST_CELLS = 40.0, 40
@@ -53,7 +54,9 @@ def under_bridges(scene: Scene, ground: Mask, terrain: Grid) -> Grid | None:
         return None
     floor = np.full_like(filled, np.nan)
     np.fmin.at(floor, cells, heights)
-    return floor.reshape(-1, width)[: ground.shape[0], : ground.shape[1]]
+    floor = floor.reshape(-1, width)[: ground.shape[0], : ground.shape[1]]
+    between = np.isnan(floor) & (closing((~np.isnan(floor)).astype(np.float32), _APART) > 0)  # Or they leave furrows.
+    return np.where(between, erode(floor, _APART), floor)
 
 
 def _crossings(

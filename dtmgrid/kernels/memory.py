@@ -29,7 +29,7 @@ def _ask_for_huge_pages() -> None:
     """For the heap that is yet to be used, which halves the page faults. Freeing the block keeps the advice."""
     libc = ctypes.CDLL(None)
     libc.valloc.restype = ctypes.c_void_p
-    block, size = ctypes.c_void_p(libc.valloc(ctypes.c_size_t(400<<20))), ctypes.c_size_t(400<<20)
+    block, size = ctypes.c_void_p(libc.valloc(ctypes.c_size_t(400 << 20))), ctypes.c_size_t(400 << 20)
     libc.madvise(block, size, _MADV_HUGEPAGE)
     libc.free(block)
 

@@ -13,3 +13,14 @@ def test_no_channel_is_cut_across_a_terrace_s_corner(degrees):
     height = np.float32(20 + 4 * (beyond < 0))
     doubted = (beyond > 0) & (beyond < 4) & (np.random.default_rng(0).random(height.shape) < 0.6)
     assert under_bridges(Scene(height, 1.0), ~doubted, height) is None
+
+
+@pytest.mark.parametrize("degrees", [0, 30, 45])
+def test_a_channel_has_no_furrows(degrees):
+    y, x = np.indices((160, 160)) - 80
+    turn = np.radians(degrees)
+    along, across = y * np.cos(turn) + x * np.sin(turn), x * np.cos(turn) - y * np.sin(turn)
+    height = np.float32(20 - 4 * ((abs(across) < 14) & (abs(along) > 8)))
+    doubted = (abs(along) > 8) & (abs(along) < 11) & (np.random.default_rng(0).random(height.shape) < 0.3)
+    floor = under_bridges(Scene(height, 1.0), ~doubted, height)
+    np.testing.assert_allclose(floor[(abs(across) < 9) & (abs(along) < 7)], 16)

@@ -138,3 +138,32 @@ def test_a_district_of_greenhouses_goes(engine):
     terrain = 0.015 * x + 0.5 * grain(random, x.shape, 60)
     surface = as_stereo(random, terrain + ((along % 90 > 6) & (across % 60 > 6)) * (4.2 + abs(along % 8 - 4) / 8))
     assert np.sqrt(np.mean((extracted(surface, engine, source="stereo").dtm - terrain) ** 2)) < 1
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_low_levee_in_quiet_stereo_stays(engine):
+    random, (y, x) = np.random.default_rng(9), np.indices((240, 240))
+    across = abs(0.94 * (x - 120) + 0.34 * (y - 120))
+    terrain = 10 + np.clip((6 - across) / 2, 0, 2.2)
+    surface = np.float32(ndimage.gaussian_filter(terrain, 0.7) + 0.2 * grain(random, x.shape, 1.5))
+    assert (terrain - extracted(surface, engine, source="stereo").dtm.to_numpy())[across < 1].mean() < 0.4
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_ice_between_crevasses_stays(engine):
+    random, (y, x) = np.random.default_rng(10), np.indices((300, 300)) * 2
+    field = np.clip(1.5 - abs(y - 300) / 140, 0, 1)
+    depth = 10 * field * np.clip(1 - abs((y - 0.3 * x + 5 * grain(random, x.shape, 10)) % 34 - 17) / 9, 0, 1)
+    ice = 1500 + 0.06 * y + 4 * grain(random, x.shape, 30) - depth
+    surface = np.float32(ndimage.gaussian_filter(ice, 0.4) + 0.25 * grain(random, x.shape, 1.5))
+    assert (ice - extracted(surface, engine, 2.0).dtm.to_numpy())[(field == 1) & (depth == 0)].mean() < 2
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_houses_that_step_up_a_hill_wall_to_wall_go(engine):
+    random, (y, x) = np.random.default_rng(11), np.indices((360, 360)) * 0.5
+    terrain, house = 50 + 0.32 * x + 3 * np.sin(y / 40), (x // 7 * 40 + (y + 2.5 * (x // 7)) // 6.5).astype(int)
+    roofs = ndimage.maximum(terrain, house, np.arange(house.max() + 1)) + random.choice([3, 5.5, 8], house.max() + 1)
+    surface = ndimage.gaussian_filter(np.where((x % 35 > 2) & (y % 39 > 2.5), roofs[house], terrain), 0.5)
+    error = extracted(as_lidar(random, surface), engine, 0.5, source="stereo").dtm.to_numpy() - terrain
+    assert np.sqrt(np.mean(error[40:-40, 40:-40] ** 2)) < 0.7

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dtmgrid.stages.surveying import HALO, StoredGuide, _around_data
+from dtmgrid.stages.surveying import HALO, StoredGuide, _around_data, _in_windows
 from dtmgrid.storage.scratch import Scratch
 from dtmgrid.tiling.tiles import Tiling, Window
 
@@ -39,4 +39,14 @@ def test_only_the_land_within_a_halo_of_data_is_surveyed():
     window, measured = Window(416, 0, 1024, 608), np.zeros((608, 608), bool)
     assert _around_data(measured, window) is None
     measured[10:50, 300:310] = True
-    assert _around_data(measured, window) == Window(416, 192, 576, 416)
+    assert _around_data(measured, window) == Window(416, 224, 544, 384)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (300, 576), (512, 512), (577, 1024), (1025, 5000)])
+def test_windows_are_aligned_and_no_larger_than_the_limit(shape):
+    tiling = _in_windows(*shape)
+    windows = np.array([tiling.window(index, HALO) for index in tiling.indices()])
+    assert tiling.whole.shape == shape
+    assert not (windows[:, :2] % 32).any()
+    assert (windows[:, 2:] - windows[:, :2]).max() <= 576
+    assert (len(windows) > 1) == (shape[0] > 300)

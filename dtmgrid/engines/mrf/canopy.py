@@ -12,7 +12,7 @@ from scipy import fft
 
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Scene
 from dtmgrid.engines.mrf.energy import steps
-from dtmgrid.kernels.filters.morphology import erode
+from dtmgrid.kernels.filters.morphology import dilate, erode
 from dtmgrid.kernels.filters.neighbours import blur, magnitude
 from dtmgrid.kernels.filters.pyramid import local_mean, smooth, zeroed
 from dtmgrid.kernels.jit.compiled import Grid, Mask
@@ -75,8 +75,15 @@ share keeps tall buildings out of the landform, and loses the ridges that a road
 _CALM_REACH, _USUAL_NOISE = 10, 0.3
 """The calmest land within this many overview cells tells the noise, if it bends by more metres than a canopy does."""
 
+_QUIET = 0.1
+"""With this share of flat blocks, what bends is not noise but the walls of small houses."""
+
 _SMOOTH_RATIO, _ROUGH_RATIO = 0.2, 0.28
 """A bend is all the terrain's own up to the first ratio, and none of it from the second. Higher keeps more woods."""
+
+_EVEN, _WALL_SCATTER, _FINEST_FOR_GULLIES = (0.12, 0.15), 0.375, 6
+"""The same ratios for gullies and crevasses; a block's scatter, per metre of its side, that only a wall gives; and the
+metres of overview cell under which a matcher's blurred town bends as evenly."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +96,8 @@ class LandCover:
     """Metres: the typical second difference between cells, less the terrain's."""
     ruggedness: Grid
     """Metres: the bend on the spot, where it is the terrain's own."""
+    gullies: Grid
+    """Metres: the typical bend, where it is so even and so far from any wall that the hollows are no streets."""
 
     @classmethod
     def of(cls, overview: Scene) -> Self:
@@ -103,16 +112,25 @@ class LandCover:
         between_here, within_here = (local_mean(roots, 1) ** 2 for roots in bends)
         own = (_ROUGH_RATIO - within_here / (between_here + 1e-3)) / (_ROUGH_RATIO - _SMOOTH_RATIO)
         paved = smooth((overview.texture[2] + 0 * median < _FLAT).astype(np.float32), stand)
-        return cls(canopy.clip(0, 1) * (1 - paved / _TOWN).clip(0), between, foliage, between_here * own.clip(0, 1))
+        canopy = canopy.clip(0, 1) * (1 - paved / _TOWN).clip(0)
+        even = ((_EVEN[1] - within / (between + 1e-3)) / (_EVEN[1] - _EVEN[0])).clip(0, 1)
+        walls = smooth(zeroed(dilate(overview.texture[1] + 0 * median, 3)), 2) / (_WALL_SCATTER * overview.cell)
+        gullies = between * even * (6 * (1 - walls)).clip(0, 1) * (overview.cell > _FINEST_FOR_GULLIES)
+        return cls(canopy, between, foliage, between_here * own.clip(0, 1), gullies)
 
 
-def excess_noise(overview: Scene) -> Grid:
-    """Metres by which even the calmest stereo around bends more than a good matcher's. Its dips are then no gaps."""
+def unrest(overview: Scene) -> tuple[Grid, Grid]:
+    """Why even the calmest land around bends much. Walls leave flat blocks between them, and noise leaves none.
+
+    Returns the metres of stereo's noise beyond a good matcher's, and from 0 to 1 how crowded with houses the land is.
+    """
     assert overview.texture is not None
-    if overview.source != "stereo":
-        return np.zeros_like(overview.height)
-    calmest = erode(local_mean(overview.texture[2] + 0 * overview.height, 1), _CALM_REACH)
-    return (smooth(calmest, _CALM_REACH) - np.float32(_USUAL_NOISE * max(overview.cell / 4, 1))).clip(0)
+    bend = overview.texture[2] + 0 * overview.height
+    calmest = smooth(erode(local_mean(bend, 1), _CALM_REACH), _CALM_REACH)
+    usual = np.float32(_USUAL_NOISE * max(overview.cell / 4, 1))
+    quiet = (2 * smooth((bend < _FLAT).astype(np.float32), _CALM_REACH) / _QUIET - 1).clip(0, 1)
+    noise = (calmest - usual).clip(0) * (1 - quiet) * (overview.source == "stereo")
+    return noise, (2 * calmest / usual - 1).clip(0, 1) * quiet * (not overview.from_points)
 
 
 def _bend(height: Grid) -> Grid:

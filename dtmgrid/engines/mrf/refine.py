@@ -9,13 +9,14 @@ import numpy as np
 
 from dtmgrid.engines.base import Estimate, Scene
 from dtmgrid.engines.bridges import under_bridges
+from dtmgrid.engines.mrf.banks import lidar_banks, stereo_banks
 from dtmgrid.engines.mrf.canopy import missed_relief
 from dtmgrid.engines.mrf.contrast import width_factor
 from dtmgrid.engines.mrf.energy import Cliques, changed_share, cut, data_cost, steps, unexplained
 from dtmgrid.engines.mrf.survey import Guide
 from dtmgrid.engines.mrf.tolerances import tolerances_for
 from dtmgrid.kernels.filters.morphology import closing, dilate, erode, opening
-from dtmgrid.kernels.filters.neighbours import bends, blur, forward_steps, gradient
+from dtmgrid.kernels.filters.neighbours import blur, gradient
 from dtmgrid.kernels.filters.pyramid import fill_nearby, local_mean, voided, zeroed
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 
@@ -37,13 +38,15 @@ _NOISE = {"lidar": 0.3, "stereo": 1.0}
 """Metres by which the surface may stray from a terrain that is right. Less lets noise into it."""
 
 
-def terrain_under(scene: Scene, guide: Guide, ground: Mask, blurs: int) -> tuple[Mask, Grid]:
+def terrain_under(scene: Scene, guide: Guide, ground: Mask, banks: Mask, blurs: int) -> tuple[Mask, Grid]:
     """The ground that the terrain passes through, and that terrain. Heights must be those at the cells' centres."""
     noise = _NOISE[scene.source]
     known_ground = np.zeros_like(ground) if scene.known_ground is None else scene.known_ground
-    seen = _smoothed(scene, guide, ground, blurs) if scene.source == "stereo" else _firm(scene, guide, ground, blurs)
+    seen = (_smoothed if scene.source == "stereo" else _firm)(scene, guide, ground, blurs)
+    if scene.source == "stereo" and banks.any():  # The usual smoothing would halve a levee.
+        seen = np.where(_near(banks, 2), _smoothed(scene, guide, ground, 1), seen)
     terrain = _filled(seen, guide)
-    if (channels := under_bridges(scene, ground, terrain)) is not None:
+    if scene.source == "lidar" and (channels := under_bridges(scene, ground, terrain)) is not None:
         decks = ~np.isnan(channels) & ~known_ground
         terrain = _filled(np.where(decks, channels, seen), guide)
     terrain = np.fmin(terrain, closing(scene.height, _PIT_RADIUS) + noise)
@@ -103,14 +106,6 @@ _GROWTH = 0.4
 _BARE = 0.6
 """The bareness from which the rims of steps are kept. Lower keeps undergrowth too."""
 
-_STEEPEST = 0.95  # Earth stands no steeper.
-_ALONG = 0.12  # Metres that a bank bends at most in its straightest direction. More takes in clipped hedges.
-_PER_ACROSS = 0.2  # And this share of its bend across, since a bank seldom runs exactly in one of four directions.
-_LEVEL, _RIM = 0.15, 12  # The slope of a rim, and its width in cells. More climbs onto shrubs, and out onto decks.
-_CLEAR = 3  # Cells that must lie between a bank and anything rough or sheer. Fewer climbs onto roofs and decks.
-_FLANK = 6  # Cells from a bank's foot to its crest.
-_COARSEST = 1.6  # Metres. On wider cells a shed is as smooth.
-
 
 def label(scene: Scene, delta0: float, alpha: float) -> Estimate:
     assert scene.guide is not None
@@ -142,10 +137,9 @@ def label(scene: Scene, delta0: float, alpha: float) -> Estimate:
         previous, ground = ground, cut(scene, data, cliques) & sound
         changes.append(changed_share(previous, ground, measured))
 
-    if scene.source == "lidar":  # Stereo makes hedges as smooth.
-        ground = with_banks(scene, height, ground) & sound
-        ground &= True if scene.known_object is None else ~scene.known_object
-    ground, terrain = terrain_under(replace(scene, height=height), guide, ground, blurs)
+    banks = (lidar_banks if scene.source == "lidar" else stereo_banks)(scene, height, ground) & sound
+    banks &= True if scene.known_object is None else ~scene.known_object
+    ground, terrain = terrain_under(replace(scene, height=height), guide, ground | banks, banks, blurs)
     return Estimate(ground, terrain, changes=tuple(changes))
 
 
@@ -174,34 +168,3 @@ def _above_ground(height: Grid, above_mean: Grid, ground: Mask, bare_height: Gri
     if bare_height is None:
         return above_mean
     return np.fmin(above_mean, voided(bare_height, ground) - opening(voided(height, ground), 2))
-
-
-def with_banks(scene: Scene, height: Grid, ground: Mask) -> Mask:
-    """The ground, grown over the level land and up the smooth slopes that join it. `height` is at cells' centres."""
-    if (cell := scene.cell) > _COARSEST:
-        return ground
-    # Beside a cliff the survey's slope is not the land's, so moving heights along it roughens them.
-    level = np.abs(forward_steps(scene.height)) < _LEVEL * cell
-    for _ in range(_RIM):
-        ground = _grown(ground, level)
-    raised = ~ground & ~np.isnan(height)
-    down, right = np.abs(forward_steps(height)) > _STEEPEST * cell
-    sheer = down | right
-    sheer[1:] |= down[:-1]
-    sheer[:, 1:] |= right[:, :-1]
-    _, across, along = bends(height)
-    rough = raised & (sheer | ~(along < _ALONG + _PER_ACROSS * np.maximum(across, 0)))
-    bank = raised & ~(dilate(rough.astype(np.float32), _CLEAR) > 0)
-    for _ in range(_FLANK if bank.any() else 0):
-        ground = ground | (_grown(ground, np.ones_like(level)) & bank)
-    return ground
-
-
-def _grown(ground: Mask, passable: Mask) -> Mask:
-    """By one cell, across the steps down and to the right that are passable."""
-    (down, right), grown = passable, ground.copy()
-    grown[1:] |= ground[:-1] & down[:-1]
-    grown[:-1] |= ground[1:] & down[:-1]
-    grown[:, 1:] |= ground[:, :-1] & right[:, :-1]
-    grown[:, :-1] |= ground[:, 1:] & right[:, :-1]
-    return grown

@@ -11,7 +11,7 @@ import numpy as np
 
 from dtmgrid.engines.base import OVERVIEW_FACTOR, Scene
 from dtmgrid.engines.mrf import canopy, seed
-from dtmgrid.engines.mrf.canopy import LandCover, excess_noise
+from dtmgrid.engines.mrf.canopy import LandCover
 from dtmgrid.engines.mrf.contrast import outlined, width_factor
 from dtmgrid.engines.mrf.energy import Cliques, cut, data_cost, steps, unexplained
 from dtmgrid.engines.mrf.patches import Patches, abrupt, fit_planes, lesser, walls_over
@@ -56,6 +56,9 @@ _HALF_BARE = 1.5
 _FLATTENED = 0.3
 """The share of the relief that taking off a trusted landform removes. Higher finds deeper gaps, and cuts ridges."""
 
+_CROWDED = 0.7
+"""The share of the relief that isn't allowed for among crowded houses, whose roofs step uphill as ledges do."""
+
 _BASE_BLUR = 1.5
 """Overview cells. More keeps a block that was wrongly taken for ground out of the fill, but lags on curved slopes."""
 
@@ -69,9 +72,9 @@ _RUGGED_SHARE, _RUGGED_CELLS = 0.8, (1.5, 6.0)
 """The share of the ruggedness that is allowed for as well. It fades in between these cell sizes, in metres, since
 on fine cells a roof bends as smoothly as a hill."""
 
-_NOISY, _RELIEF_PER_NOISE = 0.15, 3.0
+_NOISY, _RELIEF_PER_NOISE, _SMOOTHER = 0.15, 3.0, 2
 """At this many metres of excess noise a block's median stands for it, since its low heights lie under the ground.
-The noise is allowed for like this many times as much relief."""
+The noise is allowed for like this many times as much relief, and the terrain is so many times stiffer."""
 
 _VOID = np.float32(np.nan)
 
@@ -169,7 +172,7 @@ def survey(overview: Scene, radius: float, delta0: float, alpha: float) -> Grid:
     """The layers of a `Guide`."""
     assert overview.spread is not None and overview.offset is not None
     limits, cell = tolerances_for(overview), overview.cell
-    noise = excess_noise(overview)
+    noise, crowded = canopy.unrest(overview)
     noisy = (noise / _NOISY).clip(max=1)
     lowered = np.float32(limits.seed.lowering) * overview.spread[0]
     height = overview.height + lowered + noisy * (overview.spread[1] - lowered)
@@ -186,7 +189,8 @@ def survey(overview: Scene, radius: float, delta0: float, alpha: float) -> Grid:
     trusted = canopy.trust(overview, cover, relief)
     landform = canopy.landform(overview, cover, trusted)
     beneath = landform + (gradient(landform) * overview.offset).sum(axis=0)
-    relief *= (1 - _FLATTENED * trusted) * max(cell / 8, 1) ** 0.5
+    relief *= (1 - _FLATTENED * trusted) * (1 - _CROWDED * crowded) * max(cell / 8, 1) ** 0.5
+    relief += cover.gullies
     bareness = 1 / (1 + np.square(cover.foliage / _HALF_BARE))
 
     raised, doubtful = seed.find_raised(usable - beneath, cell, radius, relief, limits.seed)
@@ -203,20 +207,21 @@ def survey(overview: Scene, radius: float, delta0: float, alpha: float) -> Grid:
         guided = Regions(flattened, allowed, limits.regions, delta0, alpha).label(start, doubtful)
         likely = (relief < seed.GENTLE_SLOPE * cell) & (noisy < 0.5)
         ground = ground & ~outlined(ground & ~guided, overview.image, likely)
-    rest = _terrain_over(landform, replace(overview, height=height), cover, ground, limits.regions.fidelity)
+    fidelity = limits.regions.fidelity / (1 + _SMOOTHER * noisy)
+    rest = _terrain_over(landform, replace(overview, height=height), cover, ground, fidelity)
     terrain = landform + rest
     base = landform + smooth(rest, _BASE_BLUR)
     return np.stack(Guide(terrain, base, _slope(terrain, cover, cell) + noise, bareness, trusted))
 
 
-def _terrain_over(landform: Grid, overview: Scene, cover: LandCover, ground: Mask, fidelity: float) -> Grid:
+def _terrain_over(landform: Grid, overview: Scene, cover: LandCover, ground: Mask, fidelity: Grid) -> Grid:
     """A membrane through the ground's heights above the landform, once they are moved to their cells' centres."""
     assert overview.offset is not None
     planes = fit_planes(overview.height, overview.offset, ground, 1)
     height = np.where(ground, overview.height, _VOID)
     depth = canopy.unseen_depth(overview, cover, ground, abs(height - planes[0]))
     centred = height - (planes[1:] * overview.offset).sum(axis=0)
-    weight = np.full_like(height, fidelity * max(overview.cell / OVERVIEW_FACTOR, 1) ** 2)
+    weight = fidelity * np.float32(max(overview.cell / OVERVIEW_FACTOR, 1) ** 2)
     return fill_laplace(centred - depth - landform, weight, tolerance=0.02)
 
 
