@@ -10,8 +10,6 @@ from dtmgrid.kernels.jit.compiled import Grid, kernel
 
 Index = NDArray[np.uint32]
 
-_LONG_SUM = 8  # Cells in a block. Fewer are summed much faster a layer at a time than a block at a time.
-
 
 def as_blocks(values: np.ndarray, down: int, across: int, padding: float) -> np.ndarray:
     """Regroup (rows, cols) as (block rows, block cols, cells of the block), padding the last blocks."""
@@ -24,11 +22,20 @@ def as_blocks(values: np.ndarray, down: int, across: int, padding: float) -> np.
 
 def block_mean(values: Grid, down: int, across: int) -> Grid:
     """The mean of each block's measured cells; NaN where it has none."""
-    blocks = as_blocks(values, down, across, np.nan)
-    if blocks.shape[2] < _LONG_SUM:
-        blocks = np.moveaxis(np.moveaxis(blocks, 2, 0).copy(), 0, 2)
+    sums = np.zeros((2, -(-len(values) // down), -(-values.shape[1] // across)))
+    _add_measured(np.ascontiguousarray(values, np.float32), int(down), int(across), *sums)
     with np.errstate(invalid="ignore"):
-        return (np.nansum(blocks, axis=2) / (~np.isnan(blocks)).sum(axis=2)).astype(np.float32)
+        return np.divide(*sums).astype(np.float32)
+
+
+@kernel
+def _add_measured(values: Grid, down: int, across: int, totals: np.ndarray, counts: np.ndarray) -> None:
+    for row in range(len(values)):
+        total, count = totals[row // down], counts[row // down]
+        for first in range(across):
+            for col, value in enumerate(values[row, first::across]):
+                total[col] += value if value == value else 0
+                count[col] += value == value
 
 
 @kernel

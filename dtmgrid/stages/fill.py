@@ -78,7 +78,9 @@ class Fill:
             return
         values, inside = self.values.read(window), ~self.outside.read(window)
         free = np.isnan(values) & inside
-        surface = fill_laplace(values, inside=inside) if free.any() else values
+        if not free.any():
+            return self._keep(values, free, index, 0)
+        surface = fill_laplace(values, inside=inside)
         self._keep(np.where(np.isnan(surface), np.float32(self._load("level")), surface), free, index, 0)
         if core != window:
             system = void_system(values, inside)
@@ -173,7 +175,7 @@ class Fill:
     def _coarse_problem(self) -> "CoarseProblem":
         blocks = self.tiling.coarser(self.block, self.block)
         conductances = np.zeros((3, *blocks.whole.shape), np.float32)
-        for index in self._tiles_within(self.tiling.whole):
+        for index in (index for index in self.tiling.indices() if self._has("system", *index)):
             conductances[:, *blocks.window(index).within(blocks.whole)] = self._load("system", *index)
         return CoarseProblem(blocks, self.block, conductances)
 

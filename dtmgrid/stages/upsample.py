@@ -12,6 +12,7 @@ from dtmgrid.engines.base import Engine, Estimate, Refiner, Scene, ignores_sourc
 from dtmgrid.engines.detail import REACH, blended, fine_ground
 from dtmgrid.engines.levels import middle_factor
 from dtmgrid.kernels.blocks import block_mean, spline
+from dtmgrid.kernels.filters.pyramid import zeroed
 from dtmgrid.kernels.jit.compiled import Grid
 from dtmgrid.kernels.solvers.laplace import fill_laplace
 from dtmgrid.stages.labelling import constrained
@@ -94,7 +95,7 @@ class _Level:
         assert self.refiner is not None
         if self.guide.is_blank(blocks.finer(*self.split)):  # Nothing was measured here.
             return Estimate(np.zeros(window.shape, bool), smooth, scene.height)
-        layers = interpolate(np.nan_to_num(self._read(self.guide, blocks)), blocks, *self.ratio, window)
+        layers = interpolate(zeroed(self._read(self.guide, blocks)), blocks, *self.ratio, window)
         return self.refiner.refine(replace(scene, guide=np.concatenate([smooth[None], layers])))
 
     def _by_rule(self, scene: Scene, smooth: Grid, blocks: Window, window: Window) -> Estimate:

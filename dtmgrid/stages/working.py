@@ -10,7 +10,7 @@ import numpy as np
 from dtmgrid.engines.base import Scene
 from dtmgrid.engines.levels import to_working, working_factor
 from dtmgrid.errors import InputError
-from dtmgrid.kernels.blocks import as_blocks
+from dtmgrid.kernels.blocks import block_mean
 from dtmgrid.kernels.jit.compiled import Grid, Mask
 from dtmgrid.tiling import TILE, Index, Layer, Shape, Stages, StoredScene, Tiling
 
@@ -89,9 +89,7 @@ def _resample(
 
 
 def all_of_block(mask: Mask, block: Shape) -> Mask:
-    if mask.all():
-        return mask[:: block[0], :: block[1]]
-    return np.asarray(as_blocks(mask, *block, True).all(axis=2))
+    return np.equal(block_mean(mask.astype(np.float32), *block), 1)
 
 
 def repeated(values: np.ndarray, times: Shape) -> np.ndarray:

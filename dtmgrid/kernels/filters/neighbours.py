@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dtmgrid.kernels.jit.compiled import Grid, kernel
+from dtmgrid.kernels.jit.compiled import Grid, inlined, kernel
 
-ZERO, HALF, ONE = np.float32(0), np.float32(0.5), np.float32(1)
+ZERO, HALF, ONE, INF = np.float32(0), np.float32(0.5), np.float32(1), np.float32(np.inf)
 
 
 def blur(values: Grid, times: int = 1) -> Grid:
@@ -50,29 +50,31 @@ def bends(values: Grid) -> Grid:
     return _bends(np.pad(values, 1, mode="edge"))
 
 
-@kernel
 def grow_into_voids(values: Grid) -> Grid:
     """Give each void beside measured cells their lower median, which keeps walls sharp."""
-    rows, cols = values.shape
-    out = values.copy()
-    found = np.empty(9, np.float32)
-    for row in range(rows):
-        for col in range(cols):
-            if values[row, col] == values[row, col]:
-                continue
-            count = 0
-            for r in range(max(row - 1, 0), min(row + 2, rows)):
-                for c in range(max(col - 1, 0), min(col + 2, cols)):
-                    value = values[r, c]
-                    if value == value:
-                        at = count
-                        while at and found[at - 1] > value:
-                            found[at] = found[at - 1]
-                            at -= 1
-                        found[at] = value
-                        count += 1
-            if count:
-                out[row, col] = found[(count - 1) // 2]
+    padded = np.pad(np.ascontiguousarray(values, np.float32), 1, constant_values=np.nan)
+    return _lower_medians(padded, np.empty(values.shape, np.float32))
+
+
+@inlined
+def _with_value(lowest: tuple, value: np.float32) -> tuple:
+    """The lowest four in order, and the count of all. Without a branch, so that it vectorises."""
+    a, b, c, d, count = lowest
+    value, count = (value, count + ONE) if value == value else (INF, count)
+    return min(a, value), min(b, max(a, value)), min(c, max(b, value)), min(d, max(c, value)), count
+
+
+@kernel
+def _lower_medians(padded: Grid, out: Grid) -> Grid:
+    for row in range(len(out)):
+        above, here, below, line = padded[row], padded[row + 1], padded[row + 2], out[row]
+        for col in range(len(line)):
+            own, lowest = here[col + 1], (INF, INF, INF, INF, ZERO)
+            for at in range(3):
+                lowest = _with_value(_with_value(_with_value(lowest, above[col + at]), here[col + at]), below[col + at])
+            a, b, c, d, count = lowest
+            median = d if count > 6 else c if count > 4 else b if count > 2 else a
+            line[col] = median if (count > 0) & (own != own) else own
     return out
 
 
