@@ -49,13 +49,6 @@ are ground. More lowers woods on plains to the ground, and digs into narrow stre
 _GAPS_CLOSE = (2.0, 5.0)
 """Metres. Between these sizes, cells grow too wide to see into a gap."""
 
-
-_MISSED_CELLS = (3.0, 12.0)
-"""Metres. Between these cell sizes, the relief that the overview misses comes to outweigh that of the trees."""
-
-_CROWNS, _RESOLVED = 20.0, 4.0
-"""That relief lies between a blur of `_CROWNS` metres and one of `_RESOLVED` working cells."""
-
 _STAND, _LEAST_STAND = 16.0, 2.5
 """Metres, and overview cells, over which texture is averaged. Wider is steadier, but blurs the edge of a wood."""
 
@@ -75,13 +68,13 @@ share keeps tall buildings out of the landform, and loses the ridges that a road
 _CALM_REACH, _USUAL_NOISE = 10, 0.3
 """The calmest land within this many overview cells tells the noise, if it bends by more metres than a canopy does."""
 
-_QUIET = 0.1
-"""With this share of flat blocks, what bends is not noise but the walls of small houses."""
+_QUIET = 0.15
+"""With this share of flat blocks, what bends is not noise but the walls of small houses. Less takes in matched woods."""
 
 _SMOOTH_RATIO, _ROUGH_RATIO = 0.2, 0.28
 """A bend is all the terrain's own up to the first ratio, and none of it from the second. Higher keeps more woods."""
 
-_EVEN, _WALL_SCATTER, _FINEST_FOR_GULLIES = (0.12, 0.15), 0.375, 6
+_EVEN, _WALL_SCATTER, _FINEST_FOR_GULLIES = (0.12, 0.14), 0.375, 6
 """The same ratios for gullies and crevasses; a block's scatter, per metre of its side, that only a wall gives; and the
 metres of overview cell under which a matcher's blurred town bends as evenly."""
 
@@ -128,7 +121,7 @@ def unrest(overview: Scene) -> tuple[Grid, Grid]:
     bend = overview.texture[2] + 0 * overview.height
     calmest = smooth(erode(local_mean(bend, 1), _CALM_REACH), _CALM_REACH)
     usual = np.float32(_USUAL_NOISE * max(overview.cell / 4, 1))
-    quiet = (2 * smooth((bend < _FLAT).astype(np.float32), _CALM_REACH) / _QUIET - 1).clip(0, 1)
+    quiet = (3 * smooth((bend < _FLAT).astype(np.float32), _CALM_REACH) / _QUIET - 2).clip(0, 1)
     noise = (calmest - usual).clip(0) * (1 - quiet) * (overview.source == "stereo")
     return noise, (2 * calmest / usual - 1).clip(0, 1) * quiet * (not overview.from_points)
 
@@ -181,15 +174,6 @@ def unseen_depth(overview: Scene, cover: LandCover, ground: Mask, scatter: Grid)
         blurred = (1 - cover.foliage / _NOISE).clip(0)  # Sharp foliage means that the source was misjudged.
         depth = np.maximum(depth, _DEPTH_PER_BEND * lone * blurred * cover.canopy * cover.bend)
     return depth if overview.known_ground is None else depth * ~overview.known_ground
-
-
-def missed_relief(scene: Scene, terrain: Grid, trusted: Grid) -> Grid | None:
-    """The ridges and gullies that are wider than crowns but too narrow for the overview. None on fine cells."""
-    share = 0.0 if scene.from_points else float(np.interp(scene.cell, _MISSED_CELLS, (0, 1)))
-    if not share:
-        return None
-    above = scene.height - terrain
-    return share * trusted * (local_mean(above, max(_CROWNS / scene.cell, 0.7)) - local_mean(above, _RESOLVED))
 
 
 def _integrated(down: Grid, right: Grid) -> Grid:

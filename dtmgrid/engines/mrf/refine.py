@@ -10,7 +10,6 @@ import numpy as np
 from dtmgrid.engines.base import Estimate, Scene
 from dtmgrid.engines.bridges import under_bridges
 from dtmgrid.engines.mrf.banks import lidar_banks, stereo_banks
-from dtmgrid.engines.mrf.canopy import missed_relief
 from dtmgrid.engines.mrf.contrast import width_factor
 from dtmgrid.engines.mrf.energy import Cliques, changed_share, cut, data_cost, steps, unexplained
 from dtmgrid.engines.mrf.survey import Guide
@@ -111,8 +110,6 @@ def label(scene: Scene, delta0: float, alpha: float) -> Estimate:
     assert scene.guide is not None
     limits, guide = tolerances_for(scene).cells, Guide(*scene.guide)
     height = _at_centres(scene, guide.terrain)
-    if (missed := missed_relief(scene, guide.terrain, guide.trust)) is not None:
-        guide = guide._replace(terrain=guide.terrain + missed, base=guide.base + missed)
     relative, measured = height - guide.terrain, ~np.isnan(height)
     delta0 *= max(scene.cell, 1) ** _GROWTH
     blurs = max(1, round(limits.blurs / max(scene.cell, 1)))

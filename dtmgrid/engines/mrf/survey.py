@@ -164,8 +164,6 @@ class Guide(NamedTuple):
     """The rise per working cell to allow for, in metres."""
     bareness: Grid
     """From 1 where roughness is the terrain's own, to 0 in foliage."""
-    trust: Grid
-    """How far the canopy's relief is believed, from 0 to 1."""
 
 
 def survey(overview: Scene, radius: float, delta0: float, alpha: float) -> Grid:
@@ -211,7 +209,7 @@ def survey(overview: Scene, radius: float, delta0: float, alpha: float) -> Grid:
     rest = _terrain_over(landform, replace(overview, height=height), cover, ground, fidelity)
     terrain = landform + rest
     base = landform + smooth(rest, _BASE_BLUR)
-    return np.stack(Guide(terrain, base, _slope(terrain, cover, cell) + noise, bareness, trusted))
+    return np.stack(Guide(terrain, base, _slope(terrain, cover, cell) + noise, bareness))
 
 
 def _terrain_over(landform: Grid, overview: Scene, cover: LandCover, ground: Mask, fidelity: Grid) -> Grid:
