@@ -15,7 +15,6 @@ from dask.system import CPU_COUNT
 from numpy.typing import DTypeLike
 
 from dtmgrid.graphs import Shortcut, active_client, array_of_tasks, block_keys, require_graph_arrays
-from dtmgrid.kernels.memory import release_freed_memory
 from dtmgrid.storage.scratch import Scratch, in_stage
 from dtmgrid.tiling.layer import Layer
 from dtmgrid.tiling.tiles import TILE, Index, Tiling, Window
@@ -141,7 +140,6 @@ def _finish(
             with in_stage(_new_stage()):
                 work()
         _mark(scratch, label)
-        release_freed_memory()  # glibc would keep it, and each stage's peak would add to the last's.
     return _new_stage()
 
 

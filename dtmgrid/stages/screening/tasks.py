@@ -167,9 +167,9 @@ class _Screening:
     def _search_water(self, index: Index, height: Grid, core: tuple[slice, slice]) -> None:
         if (noise := water.find_noise(np.ascontiguousarray(height), self.spacing)) is not None:
             self.rough.write(index, noise.rough[core])
-            self.noise.add(index, noise.candidate[core], partial(water.summed, noise.statistics[:, *core]))
+            self.noise.add(index, noise.candidate[core], partial(water.summed, noise.statistics, core))
         if (zeros := height[core] == 0).mean() > 1e-3:
-            self.zeros.add(index, zeros, partial(water.summed, water.shores(height)[:, *core]))
+            self.zeros.add(index, zeros, partial(water.summed, water.shores(height), core))
 
     def join(self) -> None:
         self.noise.join(water.are_water)

@@ -4,6 +4,7 @@ Noise is level at large and scatters by metres, as far below its shore as above 
 above the open ground beside it.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ class Noise(NamedTuple):
     rough: Mask
     candidate: Mask
     """Rough, and level at large."""
-    statistics: Grid
+    statistics: tuple[np.ndarray, ...]
     """Layers to be summed over each connected region of candidates, as `are_water` takes them."""
 
 
@@ -66,14 +67,13 @@ def find_noise(height: Grid, spacing: float) -> Noise | None:
     )
     level = (zeroed(level) * measured).astype(np.float64)
     layers = (measured, by_shore, by_shore & below_too & above_too, level, level**2, squares)
-    return Noise(rough, candidate, np.stack(layers))
+    return Noise(rough, candidate, layers)
 
 
-def summed(statistics: Grid, region: np.ndarray, count: int) -> np.ndarray:
+def summed(statistics: Iterable[np.ndarray], core: tuple[slice, slice], region: np.ndarray, count: int) -> np.ndarray:
     """A row of the layers' sums for each region, numbered from 1. Row 0 is for none."""
-    inside = np.flatnonzero(region)
-    values = statistics.reshape(len(statistics), -1)[:, inside]
-    return np.stack([np.bincount(region.ravel()[inside], layer, count + 1) for layer in values], axis=1)
+    numbers = region[inside := region > 0].astype(np.intp)
+    return np.stack([np.bincount(numbers, layer[core][inside], count + 1) for layer in statistics], axis=1)
 
 
 def are_water(sums: np.ndarray, _: Mask) -> Mask:

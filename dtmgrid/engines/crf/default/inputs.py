@@ -71,10 +71,10 @@ def _write_inputs(view: View, inputs: Inputs) -> None:
         surface = view.state.terrain + view.residual
         described = (layer for part in (_common, *parts, _of_masks) for layer in part(view, surface, per_unit))
     for number, (layer, scale) in enumerate(islice(described, count)):
-        whole = np.asarray(layer, np.float32, order="C")
-        if not (whole.ndim and whole.flags.writeable):  # A read-only array would need a kernel of its own.
-            whole = np.full((rows, cols), whole)
+        # A read-only array would need a kernel of its own.
+        whole = np.require(layer if np.ndim(layer) else np.full((1, cols), layer), np.float32, "CW")
         compress_into(inputs, whole, np.float32(scale), number)
+        inputs[len(whole) : rows, number] = inputs[0, number]
 
 
 def _common(view: View, surface: Grid, per_unit: float) -> Layers:

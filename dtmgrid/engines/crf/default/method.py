@@ -152,5 +152,7 @@ def _as_estimate(outcome: Outcome, *, relabel: bool = True, hold: bool = True) -
 def _on_low_heights(overview: Scene) -> Scene:
     """An overview that was made for another engine has a stereo block's lower quartile in place of its lowest."""
     assert overview.spread is not None
+    if not (overview.spread[0] < 0).any():
+        return overview
     lowering = np.minimum(overview.spread[0], 0)
     return replace(overview, height=overview.height + lowering, spread=overview.spread - lowering)
