@@ -58,7 +58,7 @@ def save_preview(
     labels = np.where(rejected, _REJECTED, labels)
     cells = [side * step / frame.z_scale for side in frame.cell]
     # Half of a cloud's cells can be empty, which would speckle the picture white.
-    lifted = np.where(labels > 0, grow_into_voids(np.ascontiguousarray(above, np.float32)), np.nan)
+    lifted = np.where(labels > 0, grow_into_voids(above), np.nan)
     surface = hillshade(terrain + lifted, *cells)
     palette = np.array([(1, 1, 1), *map(to_rgb, _LABELS.values())])
 

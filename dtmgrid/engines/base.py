@@ -53,6 +53,10 @@ class Scene:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
 
+    def at_centres(self, down: Grid, right: Grid) -> Grid:
+        """The heights, moved along these rises per cell from where they were measured to their cells' centres."""
+        return self.height if self.offset is None else self.height - down * self.offset[0] - right * self.offset[1]
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -130,3 +134,8 @@ def ignores_source(engine: object) -> bool:
 
 
 POINT_HALO = 8  # Working cells around its points that `label_points` is shown.
+
+
+def changed_share(before: Mask, after: Mask, measured: Mask) -> float:
+    """One of an estimate's `changes`."""
+    return int(np.count_nonzero((before != after) & measured)) / max(int(np.count_nonzero(measured)), 1)

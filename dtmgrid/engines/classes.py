@@ -1,11 +1,11 @@
 """The stand-in for an engine where a cloud's producer has already told the ground from the rest."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dtmgrid.engines.base import ALIGNMENT, Estimate, Points, Scene
-from dtmgrid.engines.detail import at_centres
+from dtmgrid.engines.detail import near_centres
 from dtmgrid.kernels.filters.neighbours import blur, gradient
 from dtmgrid.kernels.jit.compiled import Mask
 from dtmgrid.kernels.solvers.laplace import fill_laplace
@@ -31,7 +31,7 @@ class Classes:
         if not ground.any():
             return Estimate(ground, height)
         down, right = gradient(blur(fill_laplace(height, tolerance=_ROUGH_FILL)))
-        return Estimate(ground, at_centres(height, scene, down, right))
+        return Estimate(ground, near_centres(replace(scene, height=height), down, right))
 
     def label_points(self, points: Points, scene: Scene, estimate: Estimate) -> Mask:
         """It is shown only the producer's ground."""

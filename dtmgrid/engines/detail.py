@@ -29,17 +29,12 @@ _FADE = 0.1
 """The weight of having no detail, where a neighbourhood full of it has 1. Lower carries it further under objects."""
 
 
-def at_centres(height: Grid, scene: Scene, down: Grid, right: Grid) -> Grid:
-    """Heights that were measured at the scene's offsets, moved along these slopes to their cells' centres.
-
-    Beside a cliff the slope is not the cell's own, so no height is moved far beyond those around it.
-    """
+def near_centres(scene: Scene, down: Grid, right: Grid) -> Grid:
+    """`Scene.at_centres`, but never far beyond the heights around, since beside a cliff the slope is not the cell's."""
     if scene.offset is None:
-        return height
+        return scene.height
     margin = np.float32(_MOST_BEYOND * scene.cell)
-    return (height - down * scene.offset[0] - right * scene.offset[1]).clip(
-        erode(height, 1) - margin, dilate(height, 1) + margin
-    )
+    return scene.at_centres(down, right).clip(erode(scene.height, 1) - margin, dilate(scene.height, 1) + margin)
 
 
 def fine_ground(
@@ -51,7 +46,7 @@ def fine_ground(
     `joined` of the scene's, down and across. `precision` is 1 to keep the detail, and 0 where it is noise.
     """
     down, right = gradient(smooth)
-    height = at_centres(scene.height, scene, down, right)
+    height = near_centres(scene, down, right)
     above, slack = height - smooth, _RISE_SHARE * magnitude(down * joined[0], right * joined[1])
     limit, depth = (noisy + precision * (precise - noisy) + slack for noisy, precise in (_ABOVE, _BELOW))
     ground = (above > -depth) & ((within & (above < limit)) | (near & (above < _ABOVE_WHERE_ROUGH)))

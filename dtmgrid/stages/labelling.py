@@ -30,7 +30,7 @@ def label(stages: Stages, engine: Engine, scene: StoredScene, chunk_size: int) -
 
 def reach(engine: Engine, cell: float) -> int:
     """How many working cells away the surface can bear on a cell's label."""
-    return _aligned(engine.halo(cell)) + surveying.HALO * (OVERVIEW_FACTOR if isinstance(engine, Surveyor) else 1)
+    return _aligned(engine.halo(cell)) + surveying.REACH * (OVERVIEW_FACTOR if isinstance(engine, Surveyor) else 1)
 
 
 def pooled_changes(estimate: StoredEstimate) -> Grid:

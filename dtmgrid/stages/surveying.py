@@ -18,6 +18,7 @@ HALO = 64
 _WINDOW = 576  # Overview cells, halo included: about a chunk's, to keep memory flat.
 _SHARED = 384  # Overview cells. In halves of a smaller window, the halos cost what the second core saves.
 _FADE = 32  # Overview cells on each side of a cut. More is gentler, and trusts a tile further into its halo.
+REACH = HALO + _FADE  # Around parts that meet without fading, such as the blocks of a survey.
 _ALIGNMENT = 32  # Overview cells. Windows start on multiples, so that the engines' own coarser grids agree.
 
 

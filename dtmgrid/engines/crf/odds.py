@@ -3,7 +3,7 @@
 import numpy as np
 
 from dtmgrid.engines.base import Scene
-from dtmgrid.kernels.jit.compiled import Grid, Mask
+from dtmgrid.kernels.jit.compiled import Grid
 
 CERTAIN = np.float32(16)  # Log-odds that nothing outweighs.
 
@@ -19,8 +19,3 @@ def constrain(log_odds: Grid, scene: Scene) -> Grid:
     if scene.known_object is not None:
         log_odds[scene.known_object] = CERTAIN
     return log_odds
-
-
-def changed_share(before: Grid, after: Grid, among: Mask) -> float:
-    """Of the cells, those whose label differs."""
-    return int(np.count_nonzero(((before > 0) != (after > 0)) & among)) / max(int(np.count_nonzero(among)), 1)

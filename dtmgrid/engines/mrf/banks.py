@@ -38,9 +38,7 @@ def _up_slopes(height: Grid, ground: Mask, cell: float, most_along: float) -> Ma
         return ground
     raised = ~ground & ~np.isnan(height)
     down, right = np.abs(forward_steps(height)) > _STEEPEST * cell
-    sheer = down | right
-    sheer[1:] |= down[:-1]
-    sheer[:, 1:] |= right[:, :-1]
+    sheer = down | right | np.roll(down, 1, axis=0) | np.roll(right, 1, axis=1)  # The last row and column have no step.
     _, across, along = bends(height)
     rough = raised & (sheer | ~(along < most_along + _PER_ACROSS * np.maximum(across, 0)))
     bank = raised & ~(dilate(rough.astype(np.float32), _CLEAR) > 0)

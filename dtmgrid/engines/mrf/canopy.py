@@ -69,7 +69,7 @@ _CALM_REACH, _USUAL_NOISE = 10, 0.3
 """The calmest land within this many overview cells tells the noise, if it bends by more metres than a canopy does."""
 
 _QUIET = 0.15
-"""With this share of flat blocks, what bends is not noise but the walls of small houses. Less takes in matched woods."""
+"""With this share of flat blocks, what bends is the walls of small houses. Less takes in matched woods."""
 
 _SMOOTH_RATIO, _ROUGH_RATIO = 0.2, 0.28
 """A bend is all the terrain's own up to the first ratio, and none of it from the second. Higher keeps more woods."""
@@ -128,10 +128,8 @@ def unrest(overview: Scene) -> tuple[Grid, Grid]:
 
 def _bend(height: Grid) -> Grid:
     """The mean size of the second differences down and across; NaN at the border and beside voids."""
-    bend, twice = np.full_like(height, np.nan), 2 * height[1:-1, 1:-1]
-    down, across = height[2:, 1:-1] + height[:-2, 1:-1] - twice, height[1:-1, 2:] + height[1:-1, :-2] - twice
-    bend[1:-1, 1:-1] = (abs(down) + abs(across)) / 2
-    return bend
+    padded = np.pad(height, 1, constant_values=np.nan)
+    return (abs(np.diff(padded[:, 1:-1], 2, axis=0)) + abs(np.diff(padded[1:-1], 2, axis=1))) / 2
 
 
 def trust(overview: Scene, cover: LandCover, relief: Grid) -> Grid:

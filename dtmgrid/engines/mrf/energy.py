@@ -76,7 +76,3 @@ def cut(scene: Scene, data: Grid, cliques: Cliques) -> Mask:
     if scene.known_object is not None:
         cost[scene.known_object] = _CERTAIN
     return minimum_cut(cost, cliques.bonds) & ~np.isnan(scene.height)
-
-
-def changed_share(before: Mask, after: Mask, measured: Mask) -> float:
-    return int(np.count_nonzero(before != after)) / max(int(np.count_nonzero(measured)), 1)

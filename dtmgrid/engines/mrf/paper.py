@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dtmgrid.engines.base import Estimate, Scene
+from dtmgrid.engines.base import Estimate, Scene, changed_share
 from dtmgrid.engines.mrf.contrast import width_factor
-from dtmgrid.engines.mrf.energy import Cliques, changed_share, cut, data_cost, steps
+from dtmgrid.engines.mrf.energy import Cliques, cut, data_cost, steps
 from dtmgrid.kernels.jit.compiled import Grid, Mask, kernel
 
 RADIUS = 20.0

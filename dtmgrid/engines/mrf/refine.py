@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from dtmgrid.engines.base import Estimate, Scene
+from dtmgrid.engines.base import Estimate, Scene, changed_share
 from dtmgrid.engines.bridges import under_bridges
 from dtmgrid.engines.mrf.banks import lidar_banks, stereo_banks
 from dtmgrid.engines.mrf.contrast import width_factor
-from dtmgrid.engines.mrf.energy import Cliques, changed_share, cut, data_cost, steps, unexplained
+from dtmgrid.engines.mrf.energy import Cliques, cut, data_cost, steps, unexplained
 from dtmgrid.engines.mrf.survey import Guide
 from dtmgrid.engines.mrf.tolerances import tolerances_for
 from dtmgrid.kernels.filters.morphology import closing, dilate, erode, opening
@@ -109,7 +109,7 @@ _BARE = 0.6
 def label(scene: Scene, delta0: float, alpha: float) -> Estimate:
     assert scene.guide is not None
     limits, guide = tolerances_for(scene).cells, Guide(*scene.guide)
-    height = _at_centres(scene, guide.terrain)
+    height = scene.at_centres(*gradient(guide.terrain))
     relative, measured = height - guide.terrain, ~np.isnan(height)
     delta0 *= max(scene.cell, 1) ** _GROWTH
     blurs = max(1, round(limits.blurs / max(scene.cell, 1)))
@@ -138,14 +138,6 @@ def label(scene: Scene, delta0: float, alpha: float) -> Estimate:
     banks &= True if scene.known_object is None else ~scene.known_object
     ground, terrain = terrain_under(replace(scene, height=height), guide, ground | banks, banks, blurs)
     return Estimate(ground, terrain, changes=tuple(changes))
-
-
-def _at_centres(scene: Scene, terrain: Grid) -> Grid:
-    """A low point on a slope lies downhill of its cell's centre: move it there."""
-    if scene.offset is None:
-        return scene.height
-    down, right = gradient(terrain)
-    return scene.height - down * scene.offset[0] - right * scene.offset[1]
 
 
 def _joined(values: Grid, measured: Mask) -> Grid:

@@ -74,12 +74,10 @@ def _of_subcell(scene: Scene, measured: np.ndarray) -> np.ndarray:
 
 def _at_centres(scene: Scene) -> Grid:
     """On a slope, points that lie off their cells' centres would pass for noise."""
-    height = grow_into_voids(np.ascontiguousarray(scene.height))
+    height = grow_into_voids(scene.height)
     if scene.offset is None:
         return height
-    down, right = np.nan_to_num(gradient(blur(height))).clip(-scene.cell, scene.cell)
-    offset = np.nan_to_num(scene.offset)
-    return grow_into_voids(scene.height - down * offset[0] - right * offset[1])
+    return grow_into_voids(scene.at_centres(*np.nan_to_num(gradient(blur(height))).clip(-scene.cell, scene.cell)))
 
 
 def _roughness(height: Grid, lag: int) -> Grid:

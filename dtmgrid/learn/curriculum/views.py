@@ -77,7 +77,7 @@ def resensed(rng: Random, surface: Sensed, cell: float) -> Example:
 
 def sensed(rng: Random, terrain: Grid, lift: Grid, cell: float, *, is_mean: bool, matched: float = _MATCHED) -> Example:
     if is_mean and np.isnan(lift).any():
-        lift = grow_into_voids(np.ascontiguousarray(lift, np.float32))
+        lift = grow_into_voids(lift)
     height, ground = (terrain + lift).astype(np.float32), np.abs(lift) < LOWEST_OBJECT
     if cell < 3.5 and not is_mean and rng.chance(matched):
         return stereo_example(height, terrain, cell, rng)

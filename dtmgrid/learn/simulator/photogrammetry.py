@@ -306,7 +306,7 @@ def _finished(height: Grid, rng: Random) -> Grid:
 def _subject(height: Grid, terrain: Grid, cell: float, zoom: int, rng: Random) -> Subject:
     """A camera doesn't see through the pinholes that lidar finds in a canopy, so most are closed."""
     terrain = np.nan_to_num(fill_laplace(np.ascontiguousarray(terrain, np.float32), tolerance=0.1))
-    lift = grow_into_voids(grow_into_voids(np.ascontiguousarray(height - terrain, np.float32)))
+    lift = grow_into_voids(grow_into_voids(height - terrain))
     water, lift = np.isnan(lift), np.nan_to_num(lift).clip(0)
     if cell < 1.3:
         closed = closing(lift, 1 if cell > 0.6 or rng.chance(0.5) else 2)

@@ -36,10 +36,8 @@ _FELLED, _PASSED = 0.2, 0.1  # A tree under the first share of its mapped height
 # The terrain's error.
 _WIDE, _WIDE_SHARE = 55.0, 0.3  # The radius in metres of its wide part, and that part's share.
 _SEEN, _FREE = 0.4, 0.9  # Metres of deviation up to which a cell stays, and from which it moves with its block.
-_HELD, _FROM_GAPS = (
-    0.08,
-    (15, 65),
-)  # The share of it that a map resolves beside gaps, and the metres over which it grows.
+_HELD = 0.08  # The share of it that a map resolves beside gaps.
+_FROM_GAPS = (15, 65)  # Metres from a gap over which that share grows.
 _BY_SLOPE = (0.12, 0.36), (0.65, 3)  # Slopes, and the shares that it grows to on them.
 _USUAL_WEIGHT, _MOST_SHARE = 2, 2  # That share's weight against what a map shows nearby, and the most that it shows.
 _RESOLVED = 0.7  # The most of its variance that a map takes away.

@@ -35,11 +35,8 @@ _LENGTHS = (10, 30, 80)  # Metres: the field's usual length at the least, for er
 _TOLL = (2, 0.03)  # Log-likelihood that ten times the roughness must gain, and more for each knot.
 _GROWTH, _FREED = 0.3, 0.6  # The freedom's exponent beyond 1, and the lengths over which a knot frees the terrain.
 _UNRESOLVED = 0.1  # The share of the variance that stays beside a lone point: relief that a smooth field can't give.
-_MISPLACED, _WALL, _PIT = (
-    1 / 3,
-    2.0,
-    2.0,
-)  # Cells of error in a position; metres of rise in a cell; and of a stereo pit.
+_MISPLACED = 1 / 3  # Cells of error in a position.
+_WALL, _PIT = 2.0, 2.0  # Metres of rise in a cell, and of a stereo pit.
 _BELIEVED, _MANY_FAILED = (0.2, 0.7), 0.1  # The belief that a point needs before and after this share has failed.
 _SPREAD = 1.2  # Deviations in the median spread of a knot's neighbours.
 _FAR = 200.0  # Metres.

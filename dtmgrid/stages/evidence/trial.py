@@ -41,10 +41,8 @@ _USED = 0.6  # The share of its variance that a source may plead: most errors ar
 _SHARED_HIGH, _SHARED_LOW = 0.4, 0.18  # Deviations by which a whole terrain may lie too high, and too low.
 _SELDOM, _SEVERAL, _WOOD = 0.45, 10, 10.0  # Lenient deviations by which it doesn't, on so many marks under such cover.
 _CANOPY, _CLOSED = (3.0, 40.0), 0.8  # Metres of a canopy that it takes for ground, if this share is far from bare.
-_CROWNS, _RISEN = (
-    0.6,
-    0.015,
-)  # A false offset lifts marks to the first share of the cover, and the second share is many.
+_CROWNS = 0.6  # The share of the cover to which a false offset lifts marks.
+_RISEN = 0.015  # A share of the marks that counts as many.
 
 # The source.
 _UNUSUAL, _ANY = 0.15, (30.0, 0.6)  # The chance that its offset or scale is unusual, and their deviations then.
@@ -54,10 +52,8 @@ _PLEADED, _PRESUMED = 2.5, 0.2  # Variances beyond which a miss counts against i
 _FAILED = 1 / 7  # The share of outliers at which a region's belief falls by a factor of e.
 
 # Regions, in metres and counts.
-_REGION, _DRIFT_REGION = (
-    70.0,
-    500.0,
-)  # Errors are alike over the first. Over the second, an offset may drift by a metre.
+_REGION = 70.0  # Errors are alike over this.
+_DRIFT_REGION = 500.0  # Over this, an offset may drift by a metre.
 _MOST_REGIONS = 40  # More would let the small faults of this model outweigh what is usual.
 _SAMPLE, _MOST_MARKS = 512, 50_000  # Marks that stand for all, and those among which they are chosen.
 _MOST_SQUARES = 2048  # Along a side. Few places far apart must not fill the memory.

@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dtmgrid.engines.base import Scene
+from dtmgrid.engines.base import Scene, changed_share
 from dtmgrid.engines.crf.default.inputs import network_output, sees_masks
 from dtmgrid.engines.crf.default.m_step import COVER, LOG_BOUND, MStep, log_odds_of
 from dtmgrid.engines.crf.default.paving import with_paving
 from dtmgrid.engines.crf.default.state import Level, State, View
 from dtmgrid.engines.crf.network import UNet
-from dtmgrid.engines.crf.odds import changed_share
 from dtmgrid.kernels.jit.compiled import Grid
 
 
@@ -110,7 +109,7 @@ def iterate(run_round: RunRound, scene: Scene, state: State, rounds: int, *, war
         scene = with_paving(scene, state.terrain) if warm and number == rounds - 1 else scene
         last = run_round(flip.scene(scene), flip.state(state))
         state = flip.state(last.state)
-        changes.append(changed_share(labels, state.log_odds, flip.grid(last.view.measured)))
+        changes.append(changed_share(labels > 0, state.log_odds > 0, flip.grid(last.view.measured)))
         labels = state.log_odds
         moved += np.abs(flip.grid(last.change)) / np.float32(rounds - 1 + warm) if number or warm else 0
     assert last is not None

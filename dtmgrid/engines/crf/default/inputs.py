@@ -72,7 +72,7 @@ def _write_inputs(view: View, inputs: Inputs) -> None:
         described = (layer for part in (_common, *parts, _of_masks) for layer in part(view, surface, per_unit))
     for number, (layer, scale) in enumerate(islice(described, count)):
         # A read-only array would need a kernel of its own.
-        whole = np.require(layer if np.ndim(layer) else np.full((1, cols), layer), np.float32, "CW")
+        whole = np.require(layer if np.ndim(layer) else np.full((1, cols), layer), np.float32, ["C", "W"])
         compress_into(inputs, whole, np.float32(scale), number)
         inputs[len(whole) : rows, number] = inputs[0, number]
 

@@ -98,12 +98,12 @@ class Relief:
         measured = ~np.isnan(scene.height)
         offset = np.zeros((2, *measured.shape), np.float32) if scene.offset is None else np.nan_to_num(scene.offset)
         trend, base = _low_surfaces(scene.height) if scene.guide is None else scene.guide[:2]
-        height, covered = _at_centres(scene, trend, offset), measured
+        height, covered = scene.at_centres(*gradient(trend)), measured
         if not measured.all():
             height = grow_into_voids(grow_into_voids(height))
             covered = ~np.isnan(height)
             height = np.where(covered, height, trend)
-        above_base = np.where(measured, _at_centres(scene, base, offset), height) - base
+        above_base = np.where(measured, scene.at_centres(*gradient(base)), height) - base
         return cls(scene, measured, covered, height, trend, height - trend, offset, base, above_base)
 
     @property
@@ -124,12 +124,6 @@ class Relief:
         """Each measurement's height above the finest planes, at its own position."""
         level, down, right = planes
         return self.above_base - level - down * self.offset[0] - right * self.offset[1]
-
-
-def _at_centres(scene: Scene, surface: Grid, offset: Grid) -> Grid:
-    """The heights, slid along the surface's slope from where they were measured to their cells' centres."""
-    down, right = gradient(surface)
-    return np.ascontiguousarray(scene.height - down * offset[0] - right * offset[1])
 
 
 def _low_surfaces(height: Grid) -> tuple[Grid, Grid]:

@@ -37,7 +37,7 @@ def scales_of(features: Sequence[str]) -> Scales:
 
 
 def paper_features(scene: Scene, scales: Scales = SCALES) -> FeatureTable:
-    height = fill_laplace(grow_into_voids(np.ascontiguousarray(scene.height)), tolerance=0.01)
+    height = fill_laplace(grow_into_voids(scene.height), tolerance=0.01)
     table = FeatureTable(height.size)
     _vertex(height, scene.cell, table)
     _segment(height, scene.cell, table, scales)
