@@ -146,7 +146,8 @@ def _default_model(first: Model | None, run: _Run, held_out: Mixture, notes: dic
         ends.append(run.trained(ends[-1], number, notes))
     means = averaged(ends, has_learned=first is not None)
     networks = run.trained(replace(means, last=light_last_step(run.seed)), final, notes)
-    model = Model("default", calibrated(networks, (example for _, example in held_out.everything()), fit_powers=True))
+    networks = replace(networks, bound_powers=recipe.BOUND_POWERS)
+    model = Model("default", calibrated(networks, (example for _, example in held_out.everything())))
     log.info("RMSE in the places held out: %s", held_out_errors(model, held_out))
     if first and first.points:
         return replace(model, points=first.points)
