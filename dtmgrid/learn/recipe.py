@@ -69,7 +69,7 @@ SIMULATED_PLACES = 24
 _FIRST, _SECOND, _THIRD = ({kind: shares[phase] for kind, shares in _SHARES.items()} for phase in range(3))
 _STOCK = {kind: math.ceil(14_000 * share) for kind, share in _FIRST.items()}
 _LARGER_STOCK = {kind: max(_STOCK[kind], math.ceil(16_000 * share)) for kind, share in _THIRD.items()}
-_DETAILED = dict(list(_FIRST.items())[:-4]) | {"drone_site": 0.005}
+_DETAILED = dict(list(_FIRST.items())[:-4]) | {"drone_site": 0.005, "embanked": 0.12, "rugged": 0.05}
 _DETAILED_STOCK = {kind: math.ceil(5000 * share) for kind, share in _DETAILED.items()}
 _DRONES = {"drone_site": 1500, "drone_quarry": 400}
 _ROOFS = {"redeveloped": 0.08, "cut_roofs": 0.11, "embanked": 0.03, "corridor": 0.05}
@@ -82,7 +82,7 @@ PHASES = (
     Phase(_THIRD, _LARGER_STOCK, 68_000, {"rate": 0.0005, **_STEADY}, {"middle": "overview"}),
     Phase(_THIRD | _ROOFS, _LARGER_STOCK, 40_000, {"rate": 0.0004, **_STEADY}, {}),
     Phase(dict(_DRONES), _DRONES, 5000, {"rate": 0.002, "averaged": 0.3, "only": tuple(_FINE)}, _FINE),
-    Phase(_DETAILED, _DETAILED_STOCK, 40_000, {"rate": 0.003, "batches": 2, "averaged": 0.2, "only": ("last",)}, {}),
+    Phase(_DETAILED, _DETAILED_STOCK, 60_000, {"rate": 0.003, "batches": 2, "averaged": 0.2, "only": ("last",)}, {}),
 )
 """The last phase follows the `MEANS`, and teaches a lighter last step from new."""
 
@@ -95,7 +95,7 @@ MEANS = {
 }
 """These networks end as a mean of what they were after so many phases, which makes fewer gross errors than any one."""
 
-BOUND_POWERS = (0.4, 0.43, 0.17)
+BOUND_POWERS = (0.42, 0.46, 0.2)
 """Of `bound_terms`. Held-out places hardly tell such weights apart, and these even out the benchmark's suites."""
 
 SCENES = sum(phase.scenes for phase in PHASES)
