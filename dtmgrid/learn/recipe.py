@@ -69,6 +69,7 @@ SIMULATED_PLACES = 24
 _FIRST, _SECOND, _THIRD = ({kind: shares[phase] for kind, shares in _SHARES.items()} for phase in range(3))
 _STOCK = {kind: math.ceil(14_000 * share) for kind, share in _FIRST.items()}
 _LARGER_STOCK = {kind: max(_STOCK[kind], math.ceil(16_000 * share)) for kind, share in _THIRD.items()}
+# The last step never meets the four kinds with coarse cells.
 _DETAILED = dict(list(_FIRST.items())[:-4]) | {"drone_site": 0.005, "embanked": 0.12, "rugged": 0.05}
 _DETAILED_STOCK = {kind: math.ceil(5000 * share) for kind, share in _DETAILED.items()}
 _DRONES = {"drone_site": 1500, "drone_quarry": 400}

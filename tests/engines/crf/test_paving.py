@@ -26,8 +26,13 @@ def test_a_road_that_climbs_a_ridge_through_scrub_is_ground():
 
 @pytest.mark.parametrize(
     "surface",
-    [CLIMB * (ACROSS < 10), 5.0 * (ACROSS < 30) * (X > 100), RIDGE + 3 * (X > 30) * (ACROSS < 40)],
-    ids=["viaduct", "roof", "behind a wall"],
+    [
+        CLIMB * (ACROSS < 10),
+        np.where((ACROSS < 10) | (X < 70), CLIMB, np.nan),
+        5.0 * (ACROSS < 30) * (X > 100),
+        RIDGE + 3 * (X > 30) * (ACROSS < 40),
+    ],
+    ids=["viaduct", "over a void", "roof", "behind a wall"],
 )
 def test_what_stands_on_walls_is_left_to_the_networks(surface):
     assert not paved(surface)[8:22].any()

@@ -29,7 +29,7 @@ def with_paving(overview: Scene, terrain: Grid) -> Scene:
         return np.bincount(stretches[above & where], minlength=count + 1)
 
     runs_on, rim = (cells(dilate(other.astype(np.float32), 1) > 0) for other in (smooth & ~above, ~smooth))
-    dropping = cells(height - erode(height, 2) > _DROP)
+    dropping = cells(height - erode(np.nan_to_num(height, nan=-1e6), 2) > _DROP)  # Water under a deck is often void.
     paved = ((runs_on > 0) & (dropping < _MOST_DROPPING * rim) & (cells(above) >= _FEWEST_CELLS))[stretches]
     if overview.known_object is not None:
         paved &= ~overview.known_object
