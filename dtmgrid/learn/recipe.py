@@ -70,7 +70,7 @@ _FIRST, _SECOND, _THIRD = ({kind: shares[phase] for kind, shares in _SHARES.item
 _STOCK = {kind: math.ceil(14_000 * share) for kind, share in _FIRST.items()}
 _LARGER_STOCK = {kind: max(_STOCK[kind], math.ceil(16_000 * share)) for kind, share in _THIRD.items()}
 # The last step never meets the four kinds with coarse cells.
-_DETAILED = dict(list(_FIRST.items())[:-4]) | {"drone_site": 0.005, "embanked": 0.12, "rugged": 0.05}
+_DETAILED = dict(list(_FIRST.items())[:-4]) | {"drone_site": 0.005}
 _DETAILED_STOCK = {kind: math.ceil(5000 * share) for kind, share in _DETAILED.items()}
 _DRONES = {"drone_site": 1500, "drone_quarry": 400}
 _ROOFS = {"redeveloped": 0.08, "cut_roofs": 0.11, "embanked": 0.03, "corridor": 0.05}
@@ -83,7 +83,7 @@ PHASES = (
     Phase(_THIRD, _LARGER_STOCK, 68_000, {"rate": 0.0005, **_STEADY}, {"middle": "overview"}),
     Phase(_THIRD | _ROOFS, _LARGER_STOCK, 40_000, {"rate": 0.0004, **_STEADY}, {}),
     Phase(dict(_DRONES), _DRONES, 5000, {"rate": 0.002, "averaged": 0.3, "only": tuple(_FINE)}, _FINE),
-    Phase(_DETAILED, _DETAILED_STOCK, 60_000, {"rate": 0.003, "batches": 2, "averaged": 0.2, "only": ("last",)}, {}),
+    Phase(_DETAILED, _DETAILED_STOCK, 40_000, {"rate": 0.003, "batches": 2, "averaged": 0.2, "only": ("last",)}, {}),
 )
 """The last phase follows the `MEANS`, and teaches a lighter last step from new."""
 
@@ -91,7 +91,7 @@ MEANS = {
     "overview": {2: 1.0},
     "wide": {2: 0.5, 4: 0.5},
     "middle": {0: 0.25, 2: 0.2, 3: 0.15, 4: 0.4},
-    "raster": {3: 0.7, 4: 0.3},
+    "raster": {3: 1.0},
     "cloud": {0: 0.4, 2: 0.2, 4: 0.4},
 }
 """These networks end as a mean of what they were after so many phases, which makes fewer gross errors than any one."""
